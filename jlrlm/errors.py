@@ -1,0 +1,35 @@
+"""Refusals and notices: the two ways in which jlrlm tells a user that something is wrong."""
+
+import difflib
+import logging
+from collections.abc import Iterable
+
+notice = logging.getLogger("jlrlm").warning
+
+
+class JlrlmError(Exception):
+    """A request that cannot be met. The message says what, where, and what to do."""
+
+
+class InputError(JlrlmError, ValueError):
+    """A file or text that is missing, unreadable or malformed."""
+
+
+class SettingError(JlrlmError, ValueError):
+    """An option or setting that is unknown or out of range."""
+
+
+class DivergenceError(JlrlmError, ArithmeticError):
+    """Training reached numbers that are not finite."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the nearest known one, then all of them.
+
+    >>> suggest("rnak", ["epochs", "rank"])
+    "Did you mean 'rank'? Choose from: epochs, rank."
+    """
+    names = list(known)
+    nearest = difflib.get_close_matches(name, names, n=1)
+    guess = f"Did you mean {nearest[0]!r}? " if nearest else ""
+    return f"{guess}Choose from: {', '.join(names)}."

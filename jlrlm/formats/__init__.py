@@ -1,0 +1,1 @@
+"""Files: corpora, tables and the model file. NumPy only."""

@@ -1,0 +1,118 @@
+"""Opening files: reading through any compression, and writing all or nothing."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import re
+import secrets
+import shutil
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from jlrlm.errors import InputError
+
+PathLike = str | os.PathLike[str]
+STANDARD_STREAM = "-"
+COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
+HEAD_BYTES = 4096
+
+_DECOMPRESSORS: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+
+
+def display_name(path: PathLike) -> str:
+    return "standard input" if os.fspath(path) == STANDARD_STREAM else os.fspath(path)
+
+
+@contextmanager
+def reading(path: PathLike) -> Iterator[tuple[bytes, IO[bytes]]]:
+    """Open a file or `-`, decompressed if its content says so: its first bytes, and all of it."""
+    name = display_name(path)
+    try:
+        with ExitStack() as stack:
+            if os.fspath(path) == STANDARD_STREAM:
+                head, stream = _peek(sys.stdin.buffer)
+            else:
+                head, stream = _peek(stack.enter_context(Path(path).open("rb")))
+            for magic, decompress in _DECOMPRESSORS.items():
+                if re.match(magic, head):
+                    head, stream = _peek(stack.enter_context(decompress(stream)))
+            yield head, stream
+    except FileNotFoundError:
+        raise InputError(f"{name}: there is no such file. Check its name and folder.") from None
+    except IsADirectoryError:
+        raise InputError(f"{name} is a folder. Name the files inside it instead.") from None
+    except PermissionError:
+        raise InputError(f"{name} may not be read. Check its permissions.") from None
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise InputError(
+            f"{name} cannot be read to its end ({error}). If it was cut short, copy it again."
+        ) from None
+
+
+def _peek(stream: IO[bytes]) -> tuple[bytes, IO[bytes]]:
+    head = stream.read(HEAD_BYTES)
+    return head, io.BufferedReader(_Rewound(head, stream))
+
+
+class _Rewound(io.RawIOBase):
+    """A stream with its first bytes put back, since a pipe cannot seek."""
+
+    def __init__(self, head: bytes, rest: IO[bytes]) -> None:
+        self.head, self.rest = io.BytesIO(head), rest
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self.head.read(len(buffer)) or self.rest.read(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
+
+@contextmanager
+def writing(path: PathLike) -> Iterator[IO[bytes]]:
+    """Write beside `path`, and replace it only once everything is on the disk."""
+    with _draft(path) as (draft, target):
+        with draft.open("wb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+
+
+def check_writable(path: PathLike) -> None:
+    """Refuse now, before long work, an output that `writing` could not create."""
+    with _draft(path):
+        pass
+
+
+@contextmanager
+def _draft(path: PathLike) -> Iterator[tuple[Path, Path]]:
+    """A new empty file that is gone afterwards, and the file that `path` leads to."""
+    target = Path(os.path.realpath(path))
+    try:
+        if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
+            raise InputError(f"{path} is not a file that may be replaced. Name another output.")
+        draft = target.with_name(f".jlrlm-{secrets.token_hex(6)}.part")
+        draft.touch(exist_ok=False)
+        try:
+            yield draft, target
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be written ({error.strerror or error}). Nothing was changed; "
+            f"name a folder that exists, may be written to and has room."
+        ) from None

@@ -1,0 +1,99 @@
+"""The `.jlm` file: an uncompressed NumPy archive with a JSON header. See docs/model-file.md."""
+
+import io
+import json
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from jlrlm.errors import InputError, JlrlmError
+from jlrlm.formats.files import PathLike, display_name, reading, writing
+from jlrlm.version import __version__
+
+FORMAT_VERSION = 1
+_HEADER = "jlrlm"  # The first member, so that the file's first bytes say what it is.
+_ZIP_MAGIC = b"PK\x03\x04"
+
+
+class State(NamedTuple):
+    """All that a file holds: JSON values, and named arrays."""
+
+    header: Mapping[str, Any]
+    arrays: Mapping[str, np.ndarray]
+
+
+def nest(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Put arrays in a folder of their own."""
+    return {f"{prefix}/{name}": array for name, array in arrays.items()}
+
+
+def unnest(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Undo `nest`."""
+    folder = f"{prefix}/"
+    return {key.removeprefix(folder): arrays[key] for key in arrays if key.startswith(folder)}
+
+
+def pack_json(value: Any) -> np.ndarray:
+    return np.frombuffer(json.dumps(value, ensure_ascii=False).encode(), np.uint8)
+
+
+def unpack_json(array: np.ndarray) -> Any:
+    return json.loads(array.tobytes())
+
+
+def write_model(path: PathLike, state: State) -> None:
+    """Save atomically. The same state gives the same bytes: members carry no date."""
+    stamp = {"format": FORMAT_VERSION, "written_by": __version__, "arrays": list(state.arrays)}
+    members = {_HEADER: pack_json({**stamp, **state.header}), **state.arrays}
+    with writing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
+        for name, array in members.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def is_model_file(head: bytes) -> bool:
+    return head.startswith(_ZIP_MAGIC)
+
+
+def read_model(path: PathLike) -> State:
+    """Load a file whole, checking every member against its checksum."""
+    name = display_name(path)
+    with reading(path) as (head, stream):
+        if not is_model_file(head):
+            raise InputError(
+                f"{name} is not a model. Check the order of the arguments, or make a model "
+                f"with 'jlrlm train'."
+            )
+        content = io.BytesIO(stream.read())
+    with reporting_damage(name), zipfile.ZipFile(content) as archive:
+        if _HEADER.encode() not in head and f"{_HEADER}.npy" not in archive.namelist():
+            raise InputError(f"{name} is a zip archive, but not a model made by 'jlrlm train'.")
+        header = unpack_json(_read_array(archive, _HEADER))
+        if header["format"] > FORMAT_VERSION:
+            raise InputError(
+                f"{name} has format {header['format']}, from jlrlm {header['written_by']}; this "
+                f"is jlrlm {__version__}, which reads up to format {FORMAT_VERSION}. Upgrade jlrlm."
+            )
+        return State(header, {key: _read_array(archive, key) for key in header["arrays"]})
+
+
+@contextmanager
+def reporting_damage(name: str) -> Iterator[None]:
+    """Turn the many ways in which broken content fails into one message."""
+    try:
+        yield
+    except (JlrlmError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{name} is damaged or cut short ({error!s:.80}). Copy it again, or train it anew."
+        ) from error
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    # Reading the member whole checks it before NumPy trusts the shape that it declares.
+    member: IO[bytes] = io.BytesIO(archive.read(f"{name}.npy"))
+    return np.lib.format.read_array(member, allow_pickle=False)

@@ -1,0 +1,150 @@
+"""Sentences as one array of word ids, and the histories that a model reads from it."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain, count, repeat
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jlrlm.text.vocabulary import BOS, EOS, MARKS, NOTHING, UNK, Vocabulary, VocabularyRule
+
+Sentences = Sequence[Sequence[str]]
+
+
+class Histories(NamedTuple):
+    """What a model may condition on, for a batch of predictions.
+
+    Attributes:
+        words: The preceding words, newest last, padded on the left with -1. A sentence starts
+            with one `<s>`. Ids past the vocabulary index `novel`.
+        novel: Spellings of the unknown words.
+        values: Active factor values, padded with -1.
+    """
+
+    words: Int[np.ndarray, "batch window"]
+    novel: tuple[str, ...]
+    values: Int[np.ndarray, "batch active"]
+
+    @classmethod
+    def of(cls, words: Int[np.ndarray, "batch window"], novel: tuple[str, ...] = ()) -> "Histories":
+        """Histories with no factor values."""
+        return cls(words, novel, np.empty((len(words), 0), np.int32))
+
+    def take(self, rows: Int[np.ndarray, " rows"] | slice) -> "Histories":
+        return Histories(self.words[rows], self.novel, self.values[rows])
+
+    def followed_by(self, words: Int[np.ndarray, " batch"]) -> "Histories":
+        return self._replace(words=np.column_stack([self.words, words])[:, 1:])
+
+    def last(self, width: int, vocabulary_size: int) -> Int[np.ndarray, "batch width"]:
+        """The newest `width` words, with `<unk>` for each novel one."""
+        words = self.words[:, max(self.words.shape[1] - width, 0) :]
+        words = np.where(words < vocabulary_size, words, UNK)
+        return np.pad(words, ((0, 0), (width - words.shape[1], 0)), constant_values=NOTHING)
+
+    def distinct(self) -> tuple["Histories", Int[np.ndarray, " batch"]]:
+        """Each history once, and where each of the batch is found among them."""
+        table = np.column_stack([np.zeros(len(self.words), np.int32), self.words, self.values])
+        order = np.lexsort(table.T)
+        is_first = np.ones(len(table), bool)
+        is_first[1:] = np.diff(table[order], axis=0).any(axis=1)
+        inverse = np.empty(len(table), np.intp)
+        inverse[order] = np.cumsum(is_first) - 1
+        return self.take(order[is_first]), inverse
+
+
+@dataclass(frozen=True, eq=False)
+class Corpus:
+    """The tokens to predict: each sentence's words, then `</s>`.
+
+    >>> corpus = Corpus.encode([["red", "owl"], []], Vocabulary.of(["red"]))
+    >>> corpus.ids, corpus.novel, corpus.targets
+    (array([3, 4, 2, 2], dtype=int32), ('owl',), array([3, 0, 2, 2], dtype=int32))
+    >>> corpus.histories(2).words.tolist()
+    [[-1, 1], [1, 3], [3, 4], [-1, 1]]
+    """
+
+    ids: Int[np.ndarray, " tokens"]  # Ids past the vocabulary index `novel`.
+    vocabulary: Vocabulary
+    novel: tuple[str, ...] = ()
+
+    @classmethod
+    def collect(cls, chunks: Iterable[Sentences]) -> "Corpus":
+        """Read sentences a chunk at a time, keeping every word and no string twice."""
+        ids: dict[str, int] = defaultdict(count(len(MARKS)).__next__, Vocabulary.of([]).ids)
+        parts = [
+            _close(np.fromiter(map(ids.__getitem__, chain.from_iterable(chunk)), np.int32), chunk)
+            for chunk in chunks
+        ]
+        return cls(np.concatenate([np.empty(0, np.int32), *parts]), Vocabulary(tuple(ids)))
+
+    @classmethod
+    def encode(cls, sentences: Sentences, vocabulary: Vocabulary) -> "Corpus":
+        """Encode sentences with a given vocabulary."""
+        ids, novel = _look_up(list(chain.from_iterable(sentences)), vocabulary)
+        return cls(_close(ids, sentences), vocabulary, novel)
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @cached_property
+    def targets(self) -> Int[np.ndarray, " tokens"]:
+        """The ids, with `<unk>` for each novel word."""
+        return np.where(self.ids < len(self.vocabulary), self.ids, UNK) if self.novel else self.ids
+
+    @cached_property
+    def bounds(self) -> Int[np.ndarray, " sentences+1"]:
+        """Sentence `i` is `ids[bounds[i]:bounds[i + 1]]`."""
+        return np.concatenate([[0], np.flatnonzero(self.ids == EOS) + 1])
+
+    @property
+    def num_sentences(self) -> int:
+        return len(self.bounds) - 1
+
+    def histories(
+        self, window: int, at: Int[np.ndarray, " batch"] | None = None, *, bos: bool = True
+    ) -> Histories:
+        """The `window` words before each token, or before the tokens numbered `at`."""
+        at = np.arange(len(self)) if at is None else at
+        words = np.empty((window, len(at)), np.int32)
+        inside = np.ones(len(at), bool)
+        for back in range(1, window + 1):
+            word = self.ids.take(at - back, mode="wrap")  # Before the first token lies a `</s>`.
+            words[-back] = np.where(word == EOS, BOS if bos else NOTHING, word)
+            words[-back, ~inside] = NOTHING
+            inside &= word != EOS
+        return Histories.of(words.T, self.novel)
+
+    def with_vocabulary(self, vocabulary: Vocabulary) -> "Corpus":
+        """The same text, encoded with another vocabulary."""
+        renumbered, novel = _look_up((*self.vocabulary, *self.novel), vocabulary)
+        return Corpus(renumbered[self.ids], vocabulary, novel)
+
+    def restricted(self, rule: VocabularyRule) -> "Corpus":
+        """The same text, encoded with the vocabulary that `rule` chooses from it."""
+        words = (*self.vocabulary, *self.novel)
+        return self.with_vocabulary(rule.choose(words, np.bincount(self.ids, minlength=len(words))))
+
+    def select(self, keep: Bool[np.ndarray, " tokens"]) -> "Corpus":
+        """The marked tokens. A sentence that is cut short is closed with `</s>`."""
+        is_cut = keep & (self.ids != EOS) & ~np.roll(keep, -1)
+        return replace(self, ids=np.insert(self.ids[keep], np.flatnonzero(is_cut[keep]) + 1, EOS))
+
+
+def _look_up(words: Sequence[str], vocabulary: Vocabulary) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Ids that go on past the vocabulary's end for the words that it lacks, and those words."""
+    ids = np.fromiter(map(vocabulary.ids.get, words, repeat(NOTHING)), np.int32, len(words))
+    novel: dict[str, int] = defaultdict(count(len(vocabulary)).__next__)
+    missing = np.flatnonzero(ids == NOTHING)
+    ids[missing] = [novel[words[position]] for position in missing.tolist()]
+    return ids, tuple(novel)
+
+
+def _close(ids: Int[np.ndarray, " words"], sentences: Sentences) -> Int[np.ndarray, " tokens"]:
+    """End each sentence with `</s>`. Inside a sentence, a mark is just an unknown word."""
+    ends = np.cumsum(np.fromiter(map(len, sentences), np.intp, len(sentences)))
+    return np.insert(np.where((ids == BOS) | (ids == EOS), UNK, ids), ends, EOS)
