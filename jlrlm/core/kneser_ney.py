@@ -1,0 +1,93 @@
+"""Interpolated modified Kneser-Ney (Chen and Goodman, 1998), estimated as KenLM does.
+
+With a the adjusted count and D its discount, each n-gram keeps a - D, its context frees the sum
+of the discounts, and p(w|h) = (kept + freed * p(w|h shortened)) / total. Below the unigrams stands
+the uniform distribution over every word but `<s>`.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jlrlm.core.backoff import BackoffModel
+from jlrlm.core.ngrams import NgramCounts, Rows
+from jlrlm.text.vocabulary import BOS, NOTHING, Vocabulary
+
+FALLBACK_DISCOUNTS = (0.5, 1.0, 1.5)
+
+
+class Level(NamedTuple):
+    """The estimate at one depth."""
+
+    kept: Float[np.ndarray, " ngrams"]  # (a - D) / total: the part that is not interpolated.
+    gamma: Float[np.ndarray, " contexts"]  # freed / total; 1 where nothing follows the context.
+    probs: Float[np.ndarray, " ngrams"]
+    fell_back: bool  # The discounts could not be estimated.
+
+
+@dataclass(frozen=True, eq=False)
+class KneserNey:
+    counts: NgramCounts
+    levels: tuple[Level, ...]
+
+    def to_backoff(self, vocabulary: Vocabulary) -> BackoffModel:
+        with np.errstate(divide="ignore"):  # `<s>` has probability zero.
+            listed = tuple(np.log(level.probs).astype(np.float32) for level in self.levels)
+        backoffs = tuple(np.log(level.gamma).astype(np.float32) for level in self.levels[1:])
+        return BackoffModel(vocabulary, self.counts.index, listed, backoffs)
+
+    def log_boosts(self, depth: int) -> Float[np.ndarray, " ngrams"]:
+        """The model in exponential form: ln[p(w|h) / (gamma(h) p(w|h shortened))], never negative.
+
+        p(w|h) is proportional to the unigram times the exponent of each matching n-gram's boost.
+        """
+        level = self.levels[depth]
+        return -np.log1p(-level.kept / level.probs)
+
+    def draw(
+        self, contexts: list[Rows], draws: int, rng: np.random.Generator
+    ) -> Int[np.ndarray, "histories draws"]:
+        """Independent next words after each history, at a cost free of the vocabulary's size.
+
+        At each depth, longest first, a draw lands in a successor's kept share or falls through.
+        """
+        index = self.counts.index
+        words = np.full((len(contexts[0]), draws), NOTHING)
+        for depth in range(index.order - 1, -1, -1):
+            level = self.levels[depth]
+            edges = np.concatenate([[0], np.cumsum(level.kept if depth else level.probs)])
+            starts, stops = index.ranges(depth, contexts[depth])
+            points = edges[starts, None] + rng.random(words.shape) * (1 if depth else edges[-1])
+            landed = (words == NOTHING) & (points < edges[stops, None])
+            words[landed] = index.words(depth)[np.searchsorted(edges, points[landed], "right") - 1]
+        return words
+
+
+def estimate_discounts(counts: Int[np.ndarray, " ngrams"]) -> tuple[float, ...] | None:
+    """D1, D2 and D3+ from how many n-grams have each small count; None if they are unusable."""
+    n = np.bincount(np.minimum(counts, 5), minlength=5).tolist()
+    if not (n[1] and n[2] and n[3]):
+        return None
+    y = n[1] / (n[1] + 2 * n[2])
+    discounts = tuple(k - (k + 1) * y * n[k + 1] / n[k] for k in (1, 2, 3))
+    # A discount of zero could leave a context nothing for the words that it has not seen.
+    return discounts if min(discounts) > 0 else None
+
+
+def estimate(counts: NgramCounts) -> KneserNey:
+    index, levels = counts.index, list[Level]()
+    uniform = np.full(index.vocabulary_size, 1 / (index.vocabulary_size - 1))
+    uniform[BOS] = 0
+    for depth, adjusted in enumerate(counts.adjusted):
+        estimated = estimate_discounts(adjusted)
+        discounts = np.array([0, *(estimated or FALLBACK_DISCOUNTS)])[np.minimum(adjusted, 3)]
+        contexts, size = index.contexts(depth), index.num_contexts(depth)
+        total, freed = np.bincount(contexts, adjusted, size), np.bincount(contexts, discounts, size)
+        gamma = np.divide(freed, total, out=np.ones(size), where=total > 0)
+        kept = (adjusted - discounts) / total[contexts]
+        lower = levels[-1].probs[index.suffixes[depth]] if depth else uniform
+        fell_back = estimated is None and len(adjusted) > 0
+        levels.append(Level(kept, gamma, kept + gamma[contexts] * lower, fell_back))
+    return KneserNey(counts, tuple(levels))

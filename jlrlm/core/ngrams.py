@@ -1,0 +1,190 @@
+"""Sorted n-gram tables, and the counts of a corpus in them.
+
+N-grams are grouped by *depth*, the number of words before the last: unigrams have depth 0. An
+n-gram's key packs the row of its context, one depth up, with its last word, so any order fits in
+64 bits. Sorted keys put the n-grams in ARPA's order, and a context's successors side by side.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Int
+
+from jlrlm.text.corpus import Corpus
+from jlrlm.text.vocabulary import BOS, NOTHING
+
+Rows = Int[np.ndarray, " rows"]
+
+
+@dataclass(frozen=True, eq=False)
+class NgramIndex:
+    """Numbers a set of n-grams that holds every word, and the context of each member."""
+
+    keys: tuple[Int[np.ndarray, " ngrams"], ...]
+
+    @property
+    def order(self) -> int:
+        return len(self.keys)
+
+    @property
+    def vocabulary_size(self) -> int:
+        return len(self.keys[0])
+
+    @property
+    def sizes(self) -> list[int]:
+        return [len(keys) for keys in self.keys]
+
+    def num_contexts(self, depth: int) -> int:
+        return len(self.keys[depth - 1]) if depth else 1
+
+    def contexts(self, depth: int) -> Rows:
+        """The row of each n-gram without its last word."""
+        return self.keys[depth] // self.vocabulary_size
+
+    def words(self, depth: int) -> Rows:
+        """The last word of each n-gram."""
+        return self.keys[depth] % self.vocabulary_size
+
+    @cached_property
+    def suffixes(self) -> tuple[Rows, ...]:
+        """By depth, the row of each n-gram without its first word; -1 if that is not listed."""
+        rows = [np.zeros(self.vocabulary_size, np.intp)]
+        for depth in range(1, self.order):
+            rows.append(self.find(depth - 1, rows[-1][self.contexts(depth)], self.words(depth)))
+        return tuple(rows)
+
+    def find(self, depth: int, contexts: Rows, words: Rows) -> Rows:
+        """The row of each context followed by its word, or -1. Either may itself be -1."""
+        if depth == 0:
+            return words.astype(np.intp)
+        rows = np.full(len(words), NOTHING, np.intp)
+        asked = np.flatnonzero((contexts >= 0) & (words >= 0))
+        keys = contexts[asked].astype(np.int64) * self.vocabulary_size + words[asked]
+        rows[asked] = search(self.keys[depth], keys)
+        return rows
+
+    def find_ngrams(self, ngrams: Int[np.ndarray, "rows length"]) -> Rows:
+        """The row of each spelled-out n-gram, or -1."""
+        rows = np.zeros(len(ngrams), np.intp)
+        for depth, words in enumerate(ngrams.T):
+            rows = self.find(depth, rows, words)
+        return rows
+
+    def find_contexts(self, words: Int[np.ndarray, "rows window"]) -> list[Rows]:
+        """By depth, the row of each history's last `depth` words, or -1."""
+        window = words.shape[1]
+        return [self.find_ngrams(words[:, window - depth :]) for depth in range(self.order)]
+
+    def ranges(self, depth: int, contexts: Rows) -> tuple[Rows, Rows]:
+        """Where the successors of each context start and stop; -1 has none."""
+        first_keys = contexts.astype(np.int64) * self.vocabulary_size
+        starts = np.searchsorted(self.keys[depth], first_keys)
+        return starts, np.searchsorted(self.keys[depth], first_keys + self.vocabulary_size)
+
+    def successors(self, depth: int, contexts: Rows) -> tuple[Rows, Rows]:
+        """Every n-gram that continues one of `contexts`: which of them, and its own row."""
+        return expand(*self.ranges(depth, contexts))
+
+    def spell(self, depth: int, rows: Rows) -> Int[np.ndarray, "rows length"]:
+        """The words of the n-grams at `rows`."""
+        ngrams = np.empty((depth + 1, len(rows)), np.int32)
+        for position in range(depth, -1, -1):
+            rows, ngrams[position] = np.divmod(self.keys[position][rows], self.vocabulary_size)
+        return ngrams.T
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        arrays = {}
+        for depth in range(self.order):
+            fanout = np.bincount(self.contexts(depth), minlength=self.num_contexts(depth))
+            arrays[f"fanout.{depth}"] = narrow(fanout)
+            arrays[f"words.{depth}"] = narrow(self.words(depth))
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "NgramIndex":
+        size = len(arrays["words.0"])
+        levels = zip(by_depth(arrays, "fanout"), by_depth(arrays, "words"), strict=True)
+        return cls(tuple(np.repeat(np.arange(len(n)) * size, n) + words for n, words in levels))
+
+
+@dataclass(frozen=True, eq=False)
+class NgramCounts:
+    """How often each n-gram of a corpus ends at a predicted token."""
+
+    index: NgramIndex
+    counts: tuple[Int[np.ndarray, " ngrams"], ...]
+
+    @cached_property
+    def adjusted(self) -> tuple[Int[np.ndarray, " ngrams"], ...]:
+        """Kneser-Ney's counts: the distinct words seen before an n-gram, if any can be."""
+        lower = []
+        for raw, suffixes in zip(self.counts, self.index.suffixes[1:], strict=False):
+            predecessors = np.bincount(suffixes, minlength=len(raw))
+            lower.append(np.where(predecessors > 0, predecessors, raw))
+        return (*lower, self.counts[-1])
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return self.index.to_arrays() | named_by_depth("counts", tuple(map(narrow, self.counts)))
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "NgramCounts":
+        counts = tuple(level.astype(np.int64) for level in by_depth(arrays, "counts"))
+        return cls(NgramIndex.from_arrays(arrays), counts)
+
+
+def count_ngrams(corpus: Corpus, order: int) -> NgramCounts:
+    """Count the n-grams of every order up to `order`, with one `<s>` before each sentence."""
+    size = len(corpus.vocabulary)
+    stream = np.insert(corpus.targets, corpus.bounds[:-1], BOS)
+    keys = [np.arange(size)]
+    counts = [np.bincount(corpus.targets, minlength=size)]
+    ends, rows = np.arange(len(stream)), stream.astype(np.int64)  # The n-grams of the last depth.
+    for depth in range(1, order):
+        goes_on = stream.take(ends + 1, mode="wrap") != BOS
+        ends = ends[goes_on] + 1
+        packed = rows[goes_on] * size + stream[ends]
+        if depth < order - 1:
+            distinct, rows, repeats = np.unique(packed, return_inverse=True, return_counts=True)
+        else:  # Nothing continues the top order, and the inverse is most of the cost.
+            distinct, repeats = np.unique(packed, return_counts=True)
+        keys.append(distinct)
+        counts.append(repeats)
+    return NgramCounts(NgramIndex(tuple(keys)), tuple(counts))
+
+
+def search(table: Int[np.ndarray, " entries"], keys: Rows) -> Rows:
+    """The position of each key in a sorted table, or -1."""
+    if len(table) == 0:
+        return np.full(len(keys), NOTHING, np.intp)
+    order = np.argsort(keys)  # Searches in ascending order stay in the cache.
+    rows = np.empty(len(keys), np.intp)
+    rows[order] = np.searchsorted(table, keys[order])
+    return np.where(table.take(rows, mode="clip") == keys, rows, NOTHING)
+
+
+def expand(starts: Rows, stops: Rows) -> tuple[Rows, Rows]:
+    """The members of many ranges, in turn: the range that each lies in, and its value.
+
+    >>> expand(np.array([5, 9, 2]), np.array([7, 9, 3]))
+    (array([0, 0, 2]), array([5, 6, 2]))
+    """
+    lengths = stops - starts
+    owners = np.repeat(np.arange(len(starts)), lengths)
+    return owners, np.arange(len(owners)) + np.repeat(stops - np.cumsum(lengths), lengths)
+
+
+def narrow(values: Int[np.ndarray, " values"]) -> Int[np.ndarray, " values"]:
+    """Non-negative integers in the smallest type that holds them."""
+    return values.astype(np.min_scalar_type(values.max(initial=0)))
+
+
+def named_by_depth(name: str, levels: tuple[np.ndarray, ...]) -> dict[str, np.ndarray]:
+    return {f"{name}.{depth}": level for depth, level in enumerate(levels)}
+
+
+def by_depth(arrays: Mapping[str, np.ndarray], name: str) -> tuple[np.ndarray, ...]:
+    """Undo `named_by_depth`."""
+    order = sum(key.rpartition(".")[0] == name for key in arrays)
+    return tuple(arrays[f"{name}.{depth}"] for depth in range(order))

@@ -1,0 +1,106 @@
+"""What the families' settings share: how one is declared, parsed and checked. Free of JAX."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple, Self
+
+from jlrlm.errors import SettingError, suggest
+
+AUTO = "auto"
+_TRUTH = {"true": True, "yes": True, "on": True, "1": True} | dict.fromkeys(
+    ("false", "no", "off", "0"), False
+)
+
+
+class Setting(NamedTuple):
+    """A setting's meaning and range.
+
+    Attributes:
+        kind: `bool`, `int`, `float` or `str`.
+        choices: The values that a `str` may take.
+        steps: The factors by which tuning moves it; none if it is not tuned.
+    """
+
+    help: str
+    kind: type
+    least: float = 0
+    most: float = math.inf
+    choices: tuple[str, ...] = ()
+    steps: tuple[float, ...] = ()
+
+    def parse(self, name: str, given: object) -> Any:
+        """The value that a Python object, or its spelling on a command line, stands for."""
+        if self.kind is str:
+            if given not in self.choices:
+                raise SettingError(f"{name} is {given!r}. {suggest(str(given), self.choices)}")
+            return given
+        if self.kind is bool:
+            if str(given).lower() not in _TRUTH:
+                raise SettingError(f"{name} is {given!r}; it must be true or false.")
+            return _TRUTH[str(given).lower()]
+        try:
+            value = float(given) if isinstance(given, str | numbers.Real) else math.nan
+        except ValueError:
+            value = math.nan
+        in_range = math.isfinite(value) and self.least <= value <= self.most
+        if not in_range or (self.kind is int and not value.is_integer()):
+            what = "a whole number" if self.kind is int else "a number"
+            bounds = f"from {self.least:g} to {self.most:g}"
+            if self.most == math.inf:
+                bounds = f"of at least {self.least:g}"
+            raise SettingError(f"{name} is {given!r}; it must be {what} {bounds}.")
+        return self.kind(value)
+
+
+def setting(default: Any, help: str, kind: type | None = None, **limits: Any) -> Any:
+    """Declare a field of a `Settings` class. A default of None is chosen for each corpus."""
+    declared = Setting(help, kind or type(default), **limits)
+    return field(default=default, metadata={"setting": declared})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The base of each family's settings.
+
+    A field that is not declared with `setting` carries what `fit` chose on held-out text to a
+    later fit on all of the text. Users cannot set it.
+    """
+
+    @classmethod
+    def declared(cls) -> dict[str, Setting]:
+        return {item.name: item.metadata["setting"] for item in fields(cls) if item.metadata}
+
+    def values(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.declared()}
+
+    def resolved(self, tokens: int) -> Self:
+        """A copy with the settings that follow from the size of the text filled in."""
+        return self
+
+    def memory(self, tokens: int, words: int, order: int) -> int:
+        """Roughly how many bytes training needs, beyond those of counting."""
+        return 0
+
+    def scaled(self, name: str, factor: float) -> Self:
+        """A copy with one number multiplied, then rounded and kept within its range."""
+        declared, value = self.declared()[name], getattr(self, name) * factor
+        value = round(value) if declared.kind is int else float(f"{value:.2g}")
+        return replace(
+            self, **{name: declared.kind(min(max(value, declared.least), declared.most))}
+        )
+
+    def updated(self, changes: Mapping[str, object]) -> Self:
+        """A copy with the user's changes, each checked."""
+        declared, parsed = self.declared(), {}
+        for spelling, given in changes.items():
+            name = spelling.replace("-", "_")
+            if name not in declared:
+                advice = suggest(name, declared) if declared else "This model has none."
+                raise SettingError(f"There is no setting {spelling!r}. {advice}")
+            is_default = given is None or given == AUTO
+            parsed[name] = (
+                getattr(type(self), name) if is_default else declared[name].parse(name, given)
+            )
+        return replace(self, **parsed)

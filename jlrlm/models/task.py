@@ -1,0 +1,54 @@
+"""What a family's `fit` is given, and what it hands back."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol, TypeVar
+
+from jlrlm.core import kneser_ney
+from jlrlm.core.model import Model
+from jlrlm.core.ngrams import NgramCounts, count_ngrams
+from jlrlm.models.settings import Settings
+from jlrlm.text.corpus import Corpus
+
+T = TypeVar("T")
+
+
+class Progress(Protocol):
+    """Wraps a long loop to show how far it is. `tqdm` itself is one."""
+
+    def __call__(self, items: Iterable[T], /, *, desc: str, total: int) -> Iterable[T]: ...
+
+
+def silent(items: Iterable[T], /, *, desc: str, total: int) -> Iterable[T]:
+    return items
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A text to learn from, with the counts and the baseline that every fit to it shares."""
+
+    corpus: Corpus
+    order: int
+    dev: Corpus | None = None
+    seed: int = 0
+    progress: Progress = silent
+
+    @cached_property
+    def counts(self) -> NgramCounts:
+        return count_ngrams(self.corpus, self.order)
+
+    @cached_property
+    def kneser_ney(self) -> kneser_ney.KneserNey:
+        return kneser_ney.estimate(self.counts)
+
+
+class Fit(NamedTuple):
+    """A model, and its settings with all that was chosen on held-out text filled in.
+
+    Fitting those settings to more text needs no held-out text.
+    """
+
+    model: Model
+    settings: Settings
+    remark: str | None = None  # What the user should know, if this is the model handed back.
