@@ -1,0 +1,37 @@
+"""Fitting the sparse plus low rank model: lay it out, train it, weigh it against Kneser-Ney."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from jlrlm.models.slr import fast
+from jlrlm.models.slr.calibration import Terms, without_zeros
+from jlrlm.models.slr.layout import Layout, lay_out
+from jlrlm.models.slr.model import Tables
+from jlrlm.models.slr.settings import SlrSettings
+from jlrlm.models.task import Fit, Task
+from jlrlm.optim import forks
+
+Trainer = Callable[[Task, SlrSettings, Layout], Tables[np.ndarray]]
+
+NO_EVIDENCE = (
+    "Held-out text showed no gain that could be trusted, so this model is Kneser-Ney in sparse "
+    "plus low rank form. Give more text, or --dev text that does not repeat it."
+)
+
+
+def fit(task: Task, settings: SlrSettings, train: Trainer = fast.train) -> Fit:
+    forks.require_jax()
+    settings = settings.resolved(len(task.corpus))
+    layout = lay_out(task, settings)
+    model = layout.model
+    if task.dev is not None or settings.blend or not settings.calibrate:
+        model = replace(model, parameters=train(task, settings, layout))
+    if not settings.calibrate:
+        return Fit(without_zeros(model), settings)
+    terms = Terms(model, task.kneser_ney, layout.model.parameters, layout.templates)
+    if task.dev is not None:
+        rng = np.random.default_rng(task.seed)
+        settings = replace(settings, blend=terms.choose(task.corpus, task.dev, rng))
+    return Fit(terms.blended(settings.blend), settings, None if settings.blend else NO_EVIDENCE)

@@ -1,0 +1,163 @@
+"""The model: score(w, h) = b[w] + W[w] . sum_f x_f(h) U[f] + sum_k S[c_k(h), w], and its softmax.
+
+Large jobs are normalised by a jitted function. Small ones stay in NumPy, which spares them JAX's
+start-up, and so does all scoring in a forked worker, where JAX would hang.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jlrlm.core.ngrams import NgramCounts
+from jlrlm.formats.model_file import State, nest, unnest
+from jlrlm.models.slr.features import FeatureMap, View
+from jlrlm.models.slr.pairs import Pairs
+from jlrlm.optim import forks
+from jlrlm.text.corpus import Histories
+from jlrlm.text.vocabulary import Vocabulary
+
+T = TypeVar("T")
+
+JIT_FROM_SCORES = 1 << 27  # Histories times words.
+BLOCK_HISTORIES = 256
+BLOCK_SCORES = 1 << 24
+
+
+class Tables(NamedTuple, Generic[T]):
+    """One thing for each of the model's four tables: its values, say, or its rows in a batch."""
+
+    history: T  # U, [features, rank].
+    word: T  # W, [words, rank]. The low-rank matrix L = W U^T is never formed.
+    bias: T  # b, [words].
+    sparse: T  # S, [pairs].
+
+
+class Block(NamedTuple):
+    """All that the scores of some histories depend on, beside W and b."""
+
+    vectors: Float[np.ndarray, "batch rank"]
+    cells: Int[np.ndarray, " cells"]  # Places in a flat [batch, words] that have a sparse weight.
+    weights: Float[np.ndarray, " cells"]
+
+
+@dataclass(frozen=True, eq=False)
+class SlrModel:
+    """Equation 4.6 of Hutchinson (2013).
+
+    Attributes:
+        counts: The training text's n-grams, which the templates look contexts up in.
+        features: From a history to rows of U.
+        contexts: From a history to rows of S.
+    """
+
+    vocabulary: Vocabulary
+    counts: NgramCounts
+    features: FeatureMap
+    contexts: FeatureMap
+    pairs: Pairs
+    parameters: Tables[np.ndarray]
+
+    @property
+    def order(self) -> int:
+        return self.counts.index.order
+
+    @property
+    def window(self) -> int:
+        return max(self.features.window, self.contexts.window)
+
+    def view(self, histories: Histories) -> View:
+        return View(histories, self.counts.index)
+
+    def history_vectors(
+        self, features: Int[np.ndarray, "batch slots"]
+    ) -> Float[np.ndarray, "batch rank"]:
+        table = self.parameters.history
+        vectors = np.zeros((len(features), table.shape[1]), np.float32)
+        for rows, scale in zip(features.T, self.features.scales, strict=True):
+            vectors[rows >= 0] += scale * table[rows[rows >= 0]]
+        return vectors
+
+    def log_probs(
+        self, histories: Histories, words: Int[np.ndarray, " batch"]
+    ) -> Float[np.ndarray, " batch"]:
+        distinct, which = histories.distinct()
+        vectors, contexts = self._read(distinct)
+        _, word, bias, sparse = self.parameters
+        scores = np.einsum("br,br->b", vectors[which], word[words]) + bias[words].astype(float)
+        for slot in contexts[which].T:
+            pairs = self.pairs.find(slot, words)
+            scores[pairs >= 0] += sparse[pairs[pairs >= 0]]
+        return np.minimum(scores - self._log_normalisers(vectors, contexts)[which], 0)
+
+    def next_log_probs(self, histories: Histories) -> Float[np.ndarray, "batch vocabulary"]:
+        log_probs = np.empty((len(histories.words), len(self.vocabulary)), np.float32)
+        for rows, block in self._blocks(*self._read(histories)):
+            scores = self._scores(block)
+            log_probs[rows] = scores - _logsumexp(scores)[:, None]
+        return log_probs
+
+    def _read(self, histories: Histories) -> tuple[np.ndarray, np.ndarray]:
+        view = self.view(histories)
+        return self.history_vectors(self.features.rows(view)), self.contexts.rows(view)
+
+    def _blocks(self, vectors: np.ndarray, contexts: np.ndarray) -> Iterator[tuple[slice, Block]]:
+        size = min(BLOCK_HISTORIES, max(BLOCK_SCORES // len(self.vocabulary), 1))
+        for start in range(0, len(vectors), size):
+            rows = slice(start, start + size)
+            cells, pairs = self.pairs.cells(contexts[rows])
+            yield rows, Block(vectors[rows], cells, self.parameters.sparse[pairs])
+
+    def _scores(self, block: Block) -> Float[np.ndarray, "batch vocabulary"]:
+        scores = block.vectors @ self.parameters.word.T
+        scores += self.parameters.bias
+        np.add.at(scores.reshape(-1), block.cells, block.weights)
+        return scores
+
+    def _log_normalisers(self, vectors: np.ndarray, contexts: np.ndarray) -> np.ndarray:
+        blocks = (block for _, block in self._blocks(vectors, contexts))
+        if len(vectors) * len(self.vocabulary) >= JIT_FROM_SCORES and forks.jax_is_usable():
+            from jlrlm.models.slr.normaliser import log_normalisers
+
+            return log_normalisers(self.parameters.word, self.parameters.bias, blocks)
+        return np.concatenate([[], *(_logsumexp(self._scores(block)) for block in blocks)])
+
+    def describe(self) -> dict[str, int | list[int]]:
+        return {
+            "ngrams": self.counts.index.sizes,
+            "rank": self.parameters.word.shape[1],
+            "history_features": self.features.size,
+            "sparse_weights": len(self.pairs),
+        }
+
+    def to_state(self) -> State:
+        features, contexts = self.features.to_state(), self.contexts.to_state()
+        return State(
+            {"features": features.header, "contexts": contexts.header},
+            nest("counts", self.counts.to_arrays())
+            | nest("features", features.arrays)
+            | nest("contexts", contexts.arrays)
+            | nest("pairs", self.pairs.to_arrays())
+            | nest("parameters", self.parameters._asdict()),
+        )
+
+    @classmethod
+    def from_state(cls, state: State, vocabulary: Vocabulary) -> "SlrModel":
+        header, arrays = state
+        return cls(
+            vocabulary,
+            NgramCounts.from_arrays(unnest("counts", arrays)),
+            FeatureMap.from_state(State(header["features"], unnest("features", arrays))),
+            FeatureMap.from_state(State(header["contexts"], unnest("contexts", arrays))),
+            Pairs.from_arrays(unnest("pairs", arrays), len(vocabulary)),
+            Tables(**unnest("parameters", arrays)),
+        )
+
+
+def _logsumexp(scores: Float[np.ndarray, "batch words"]) -> Float[np.ndarray, " batch"]:
+    # SciPy's is several times slower, and its import would double the time of a small job.
+    peak = scores.max(axis=1)
+    shifted = scores - peak[:, None]
+    return peak + np.log(np.exp(shifted, out=shifted).sum(axis=1))

@@ -1,0 +1,55 @@
+"""The exact normaliser ln Z(h), jitted, for large scoring jobs."""
+
+from collections.abc import Iterable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jlrlm.optim.adagrad import add_rows
+
+FEWEST_CELLS = 1 << 14
+
+
+@jax.jit
+def log_normaliser(
+    word: Float[Array, "words rank"],
+    bias: Float[Array, " words"],
+    vectors: Float[Array, "batch rank"],
+    cells: Int[Array, " cells"],
+    weights: Float[Array, " cells"],
+) -> Float[Array, " batch"]:
+    """The log of the sum over all words; each of `weights` adds to one cell of the flat scores."""
+    scores = jnp.matmul(vectors, word.T, precision="highest")
+    scores = add_rows(scores.ravel(), cells, weights).reshape(scores.shape)
+    return jax.nn.logsumexp(scores + bias[None, :], axis=1)
+
+
+def log_normalisers(
+    word: Float[np.ndarray, "words rank"],
+    bias: Float[np.ndarray, " words"],
+    blocks: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]],
+) -> Float[np.ndarray, " histories"]:
+    """Apply `log_normaliser` to each block, padded so that only a few shapes are compiled."""
+    tables, height, total = jax.device_put((word, bias)), 0, 0
+    done, running = [], np.zeros(0)
+    for vectors, cells, weights in blocks:
+        height, total, capacity = max(height, len(vectors)), total + len(vectors), FEWEST_CELLS
+        while capacity < len(cells):
+            capacity *= 4
+        padded = (
+            _pad(vectors, height),
+            _pad(cells.astype(np.int32), capacity),
+            _pad(weights, capacity),
+        )
+        done.append(np.asarray(running))  # The host stays only one block ahead.
+        running = log_normaliser(*tables, *padded)
+    return np.concatenate([*done, running])[:total]
+
+
+def _pad(array: np.ndarray, length: int) -> np.ndarray:
+    padded = np.zeros((length, *array.shape[1:]), array.dtype)
+    padded[: len(array)] = array
+    return padded

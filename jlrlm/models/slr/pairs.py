@@ -1,0 +1,65 @@
+"""The (context, word) pairs that have a sparse weight."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jlrlm.core.ngrams import Rows, expand, narrow, search
+from jlrlm.text.vocabulary import NOTHING
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """The support of S, numbered by context and then by word."""
+
+    keys: Int[np.ndarray, " pairs"]
+    shape: tuple[int, int]  # Contexts, words.
+
+    @classmethod
+    def collect(
+        cls, contexts: Int[np.ndarray, "tokens slots"], words: Rows, shape: tuple[int, int]
+    ) -> tuple["Pairs", Int[np.ndarray, "tokens slots"]]:
+        """The pairs that occur, and each token's own (or -1)."""
+        filled = contexts >= 0
+        keys = (contexts.astype(np.int64) * shape[1] + words[:, None])[filled]
+        own = np.full(contexts.shape, NOTHING, np.int32)
+        distinct, own[filled] = np.unique(keys, return_inverse=True)
+        return cls(distinct, shape), own
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    @cached_property
+    def words(self) -> Int[np.ndarray, " pairs"]:
+        return (self.keys % self.shape[1]).astype(np.int32)
+
+    @cached_property
+    def starts(self) -> Int[np.ndarray, " contexts+1"]:
+        """Context c has the pairs from `starts[c]` up to `starts[c + 1]`."""
+        return np.searchsorted(self.keys, np.arange(self.shape[0] + 1) * self.shape[1])
+
+    def find(self, contexts: Rows, words: Rows) -> Rows:
+        """The number of each pair, or -1; the two arguments broadcast."""
+        keys = contexts.astype(np.int64) * self.shape[1] + words
+        return search(self.keys, keys.ravel()).reshape(keys.shape)
+
+    def cells(self, contexts: Int[np.ndarray, "batch slots"]) -> tuple[Rows, Rows]:
+        """All pairs of each history: where each lies in a flat [batch, words], and its number."""
+        histories, slots = np.nonzero(contexts >= 0)
+        filled = contexts[histories, slots]
+        owners, pairs = expand(self.starts[filled], self.starts[filled + 1])
+        return (histories * self.shape[1])[owners] + self.words[pairs], pairs
+
+    def select(self, keep: Bool[np.ndarray, " pairs"]) -> "Pairs":
+        return Pairs(self.keys[keep], self.shape)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return {"fanout": narrow(np.diff(self.starts)), "words": narrow(self.words)}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, np.ndarray], vocabulary_size: int) -> "Pairs":
+        contexts = len(arrays["fanout"])
+        firsts = np.repeat(np.arange(contexts) * vocabulary_size, arrays["fanout"])
+        return cls(firsts + arrays["words"], (contexts, vocabulary_size))

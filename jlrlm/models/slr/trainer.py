@@ -1,0 +1,79 @@
+"""The fast trainer: Adagrad on the sampled likelihood plus penalties, as `init` and `step`.
+
+Ridge on both factors, (lambda / 2)(|U|^2 + |W|^2), is lambda times the nuclear norm of L at its
+minimum. A step touches only its batch's rows, so each row pays its penalty in instalments that
+add up to the whole over an epoch.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jlrlm.models.slr.likelihood import Batch, gather, loss_and_gradient, touched
+from jlrlm.models.slr.model import Tables
+from jlrlm.optim.adagrad import adagrad_rows, take_rows
+
+FIRST_ACCUMULATORS = Tables(history=0.01, word=0.01, bias=1.0, sparse=0.1)
+
+
+class Problem(NamedTuple):
+    """What stays fixed during training. Each penalty is one instalment."""
+
+    rates: Tables[float]
+    history_ridge: Float[Array, " features"]  # Due whenever the feature occurs.
+    word_ridge: Float[Array, " words"]  # Due whenever the word is drawn.
+    sparse_l1: Float[Array, " pairs"]  # Both due whenever the pair occurs.
+    sparse_ridge: Float[Array, " pairs"]
+    is_seen: Float[Array, " words"]  # A word that training lacks keeps its starting bias.
+
+
+class TrainState(NamedTuple):
+    parameters: Tables[Array]
+    accumulators: Tables[Array]
+
+
+def init(parameters: Tables[np.ndarray]) -> TrainState:
+    accumulators = jax.tree.map(
+        lambda table, first: np.full(len(table), first, table.dtype), parameters, FIRST_ACCUMULATORS
+    )
+    return TrainState(*jax.tree.map(jnp.array, (parameters, accumulators)))
+
+
+def penalised(
+    gradient: Tables[Array], rows: Tables[Array], problem: Problem, batch: Batch
+) -> Tables[Array]:
+    """Add the gradient of the instalments that fall due in this batch."""
+    size, targets = len(batch.weights), batch.target_pairs.ravel()
+    history_due = take_rows(problem.history_ridge, batch.features.ravel())
+    word_due = jnp.pad(problem.word_ridge[batch.words[size:]], (size, 0))
+    is_seen = problem.is_seen[batch.words]
+
+    weights, (own, drawn) = rows.sparse[: len(targets)], jnp.split(gradient.sparse, [len(targets)])
+    own += take_rows(problem.sparse_l1, targets)
+    own += take_rows(problem.sparse_ridge, targets) * jnp.maximum(weights, 0)
+    own = jnp.where(weights > 0, own, jnp.minimum(own, 0))  # Push no further below zero.
+    return Tables(
+        history=gradient.history + history_due[:, None] * rows.history,
+        word=is_seen[:, None] * (gradient.word + word_due[:, None] * rows.word),
+        bias=is_seen * gradient.bias,
+        sparse=jnp.concatenate([own, drawn]),
+    )
+
+
+def step(
+    state: TrainState, problem: Problem, paced: tuple[Batch, Float[Array, ""]]
+) -> tuple[TrainState, Float[Array, ""]]:
+    """One update, at the given share of the full rates. Returns the loss before it."""
+    batch, pace = paced
+    rows = gather(state.parameters, batch)
+    loss, gradient = loss_and_gradient(rows, batch)
+    gradient = penalised(gradient, rows, problem, batch)
+    rates = [pace * rate for rate in problem.rates]
+    parameters, accumulators = zip(
+        *map(adagrad_rows, *state, touched(batch), gradient, rates), strict=True
+    )
+    return TrainState(Tables(*parameters), Tables(*accumulators)), loss

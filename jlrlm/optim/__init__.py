@@ -1,0 +1,1 @@
+"""Solvers and their parts. They know arrays, not language."""

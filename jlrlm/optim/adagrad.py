@@ -1,0 +1,40 @@
+"""Adagrad on the few rows of a table that a batch touches."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int
+
+
+def take_rows(table: Float[Array, "rows ..."], rows: Int[Array, " n"]) -> Float[Array, "n ..."]:
+    """`table[rows]`, with zeros for row -1."""
+    if not table.size:
+        return jnp.zeros((len(rows), *table.shape[1:]), table.dtype)
+    return table.at[rows].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+
+
+def add_rows(
+    table: Float[Array, "rows ..."], rows: Int[Array, " n"], values: Float[Array, "n ..."]
+) -> Float[Array, "rows ..."]:
+    """The transpose of `take_rows`: repeats add up, and row -1 is ignored."""
+    return table.at[rows].add(values, mode="drop", wrap_negative_indices=False)
+
+
+def adagrad_rows(
+    table: Float[Array, "rows ..."],
+    accumulator: Float[Array, " rows"],
+    rows: Int[Array, " n"],
+    gradients: Float[Array, "n ..."],
+    rate: ArrayLike,
+) -> tuple[Float[Array, "rows ..."], Float[Array, " rows"]]:
+    """Step `table[rows]` against `gradients`; with donated buffers, nothing else is copied.
+
+    A row has one accumulator, which adds the mean square of each gradient that the row is given.
+    """
+    if not table.size:
+        return table, accumulator
+    within_row = tuple(range(1, table.ndim))
+    accumulator = add_rows(accumulator, rows, jnp.mean(gradients**2, axis=within_row))
+    steps = -jax.lax.rsqrt(accumulator.at[rows].get(mode="clip")) * rate
+    return add_rows(table, rows, jnp.expand_dims(steps, within_row) * gradients), accumulator

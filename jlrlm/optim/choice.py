@@ -1,0 +1,49 @@
+"""The conditional logit: which weights make the chosen option of each set the likeliest?"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+
+class ChoiceFit(NamedTuple):
+    weights: Float[np.ndarray, " features"]
+    gain: float  # Log likelihood above that of zero weights, in nats.
+    optimism: float  # How much of the gain will not carry over to new sets (Akaike's estimate).
+
+
+def fit_choices(
+    options: Float[np.ndarray, "sets options features"], ridge: float, tolerance: float = 0.01
+) -> ChoiceFit:
+    """Minimise `sum(logsumexp(options @ w) - options[:, 0] @ w) + ridge / 2 * |w|^2`.
+
+    Option 0 of each set was chosen. Newton's method stops within about `tolerance` nats.
+    """
+    sets, _, size = options.shape
+    flat = (options - options[:, :1]).reshape(-1, size)
+
+    def evaluate(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        scores = (flat @ weights.astype(flat.dtype)).reshape(sets, -1)
+        peak = scores.max(axis=1, keepdims=True)
+        odds = np.exp(scores - peak)
+        total = odds.sum(axis=1, keepdims=True)
+        loss = np.sum(np.log(total) + peak, dtype=np.float64)
+        return float(loss + ridge / 2 * weights @ weights), odds / total
+
+    weights = np.zeros(size)
+    start, probs = evaluate(weights)
+    loss = start
+    for _ in range(50):
+        weighted = flat * probs.reshape(-1, 1)
+        means = weighted.reshape(sets, -1, size).sum(axis=1, dtype=np.float64)
+        information = weighted.T @ flat - means.T @ means
+        hessian = information + ridge * np.eye(size)
+        gradient = means.sum(axis=0) + ridge * weights
+        step = np.linalg.solve(hessian, gradient)
+        while step @ gradient > tolerance and not (trial := evaluate(weights - step))[0] < loss:
+            step /= 2
+        if not step @ gradient > tolerance:
+            break
+        weights, (loss, probs) = weights - step, trial
+    gain = start - loss + ridge / 2 * weights @ weights
+    return ChoiceFit(weights, float(gain), float(np.trace(np.linalg.solve(hessian, information))))
