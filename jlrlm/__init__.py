@@ -1,0 +1,31 @@
+"""Low-rank and sparse language models for small corpora.
+
+>>> import jlrlm
+>>> lm = jlrlm.train(["red fox", "red hen"], model="kn", order=2)
+>>> round(lm.evaluate(["red fox"]).perplexity, 2)
+1.94
+>>> [prediction.word for prediction in lm.predict("red", top=2)]
+['fox', 'hen']
+"""
+
+from jlrlm.api.language_model import LanguageModel, load
+from jlrlm.api.scoring import SentenceScore
+from jlrlm.api.training import train
+from jlrlm.apply.prediction import Prediction
+from jlrlm.core.perplexity import Evaluation
+from jlrlm.errors import DivergenceError, InputError, JlrlmError, SettingError
+from jlrlm.version import __version__
+
+__all__ = [
+    "DivergenceError",
+    "Evaluation",
+    "InputError",
+    "JlrlmError",
+    "LanguageModel",
+    "Prediction",
+    "SentenceScore",
+    "SettingError",
+    "__version__",
+    "load",
+    "train",
+]

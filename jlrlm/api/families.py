@@ -1,0 +1,57 @@
+"""The table of model families. Each is imported only when it is asked for."""
+
+from pkgutil import resolve_name
+from typing import NamedTuple
+
+from jlrlm.core.model import Model
+from jlrlm.errors import SettingError, suggest
+from jlrlm.formats.model_file import State
+from jlrlm.models.settings import Settings
+from jlrlm.models.task import Fit, Task
+from jlrlm.text.vocabulary import Vocabulary
+
+
+class Family(NamedTuple):
+    """Where a family's parts are, as `module:name` under `jlrlm`.
+
+    Attributes:
+        needs_dev: Whether text is set aside for it when the user gives none.
+    """
+
+    summary: str
+    settings_class: str
+    fit_function: str
+    model_class: str
+    needs_dev: bool = True
+
+    def settings(self) -> Settings:
+        return resolve_name(f"jlrlm.{self.settings_class}")()
+
+    def fit(self, task: Task, settings: Settings) -> Fit:
+        return resolve_name(f"jlrlm.{self.fit_function}")(task, settings)
+
+    def restore(self, state: State, vocabulary: Vocabulary) -> Model:
+        return resolve_name(f"jlrlm.{self.model_class}").from_state(state, vocabulary)
+
+
+FAMILIES = {
+    "slr": Family(
+        "Sparse plus low rank (Hutchinson, 2013). The default, and the lowest perplexity",
+        "models.slr.settings:SlrSettings",
+        "models.slr.fit:fit",
+        "models.slr.model:SlrModel",
+    ),
+    "kn": Family(
+        "Modified Kneser-Ney, equal to KenLM's. The baseline, and the fastest",
+        "models.kn:KnSettings",
+        "models.kn:fit",
+        "core.backoff:BackoffModel",
+        needs_dev=False,
+    ),
+}
+
+
+def family_named(name: str) -> Family:
+    if name not in FAMILIES:
+        raise SettingError(f"There is no model {name!r}. {suggest(name, FAMILIES)}")
+    return FAMILIES[name]

@@ -1,0 +1,227 @@
+"""A model joined to its tokenizer: the object that users hold."""
+
+import math
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jlrlm.api.families import FAMILIES
+from jlrlm.api.limits import check_whole
+from jlrlm.api.reading import chunks, no_text
+from jlrlm.api.scoring import SentenceScore, notice_unknown_rate, score_chunks
+from jlrlm.api.summary import Summary
+from jlrlm.apply import prediction, sampling
+from jlrlm.core import perplexity
+from jlrlm.core.model import Model
+from jlrlm.errors import InputError, SettingError, notice
+from jlrlm.formats import model_file
+from jlrlm.formats.files import PathLike, display_name
+from jlrlm.formats.model_file import State, nest, pack_json, unnest, unpack_json
+from jlrlm.formats.records import Reader, Text
+from jlrlm.text.corpus import Corpus, Histories
+from jlrlm.text.tokenizer import Tokenizer
+from jlrlm.text.vocabulary import Vocabulary
+
+Sentence = str | Sequence[str]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LanguageModel:
+    """A trained model, made by `train` or `load`. It is immutable, and it pickles.
+
+    Attributes:
+        family: Its name in `jlrlm models`.
+        model: The distribution itself, over word ids.
+        summary: How it was trained, and how it compared with Kneser-Ney.
+    """
+
+    family: str
+    model: Model
+    tokenizer: Tokenizer
+    summary: Summary | None = None
+
+    @property
+    def vocabulary(self) -> Vocabulary:
+        return self.model.vocabulary
+
+    @property
+    def order(self) -> int:
+        return self.model.order
+
+    def evaluate(
+        self,
+        text: Text,
+        *,
+        format: str | None = None,
+        text_column: str | None = None,
+        encoding: str | None = None,
+    ) -> perplexity.Evaluation:
+        """Perplexity on a text given as to `train`. Blank lines are skipped, as in training."""
+        records = Reader(format, text_column, encoding).records(text)
+        pieces = chunks(records, self.tokenizer, blanks=False)
+        corpora = (Corpus.encode(chunk.sentences, self.vocabulary) for chunk in pieces)
+        result = perplexity.evaluate(self.model, corpora)
+        if not result.tokens:
+            raise no_text(text)
+        advice = "Compare only models that share a vocabulary."
+        notice_unknown_rate(result.unknown, result.tokens - result.sentences, advice)
+        return result
+
+    def score(
+        self, sentences: Text, *, bos: bool = True, eos: bool = True, unknown_penalty: float = 0.0
+    ) -> Float[np.ndarray, " sentences"]:
+        """The log10 probability of each sentence. A string is a sentence, and a `Path` a file.
+
+        Args:
+            bos: Whether a sentence is taken to start where its text does.
+            eos: Whether `</s>` is predicted after it.
+            unknown_penalty: Subtracted from the log10 probability of each unknown word.
+        """
+        pieces = chunks(Reader().items(_several(sentences)), self.tokenizer, blanks=True)
+        scored = score_chunks(self.model, pieces, bos=bos, eos=eos, unknown_penalty=unknown_penalty)
+        return np.concatenate([[], *(chunk.totals() for chunk in scored)])
+
+    def score_tokens(
+        self,
+        sentences: Text,
+        *,
+        bos: bool = True,
+        eos: bool = True,
+        unknown_penalty: float = 0.0,
+        format: str | None = None,
+        text_column: str | None = None,
+        encoding: str | None = None,
+    ) -> Iterator[SentenceScore]:
+        """As `score`, but lazily, and with each sentence's record, tokens and unknown words."""
+        records = Reader(format, text_column, encoding).items(_several(sentences))
+        pieces = chunks(records, self.tokenizer, blanks=True)
+        scored = score_chunks(self.model, pieces, bos=bos, eos=eos, unknown_penalty=unknown_penalty)
+        return (sentence for chunk in scored for sentence in chunk.sentences(self.tokenizer))
+
+    def next_log_probs(
+        self, openings: Iterable[Sentence], *, bos: bool = True
+    ) -> Float[np.ndarray, "openings vocabulary"]:
+        """The natural log probability of every word of `vocabulary` after each opening."""
+        openings = [openings] if isinstance(openings, str) else openings
+        return self.model.next_log_probs(self._histories(openings, bos=bos))
+
+    def predict(
+        self,
+        opening: Sentence = "",
+        top: int = 10,
+        *,
+        starts_with: str = "",
+        marks: bool = False,
+        bos: bool = True,
+    ) -> list[prediction.Prediction]:
+        """The likeliest next words, as (word, probability).
+
+        Args:
+            starts_with: The letters of the next word that are already typed.
+            marks: Whether `</s>` and `<unk>` may be among the results.
+            bos: Whether the opening is the start of a sentence.
+        """
+        check_whole("The number of predictions", top, 1)
+        history, prefix = self._histories([opening], bos=bos), self.tokenizer.normalise(starts_with)
+        return prediction.predict(self.model, history, top, prefix, marks)
+
+    def sample(
+        self,
+        count: int = 1,
+        *,
+        seed: int | None = None,
+        temperature: float = 1.0,
+        opening: Sentence = "",
+        max_tokens: int = 200,
+        unknown: bool = False,
+    ) -> list[str]:
+        """Draw sentences that begin with `opening`.
+
+        Args:
+            temperature: Below 1 favours likely words, and 0 always takes the likeliest.
+            max_tokens: A sentence is cut off after this many drawn tokens.
+            unknown: Whether `<unk>` may be drawn.
+        """
+        check_whole("The number of sentences", count, 0)
+        check_whole("The number of tokens", max_tokens, 1)
+        check_whole("The seed", seed or 0, 0)
+        if not 0 <= temperature < math.inf:
+            raise SettingError(f"The temperature is {temperature}; it must be at least 0.")
+        drawn = sampling.sample(
+            self.model,
+            self._histories([opening]),
+            count,
+            np.random.default_rng(seed),
+            temperature=temperature,
+            max_tokens=max_tokens,
+            unknown=unknown,
+        )
+        first = self.tokenizer.split_opening(opening)
+        return [self.tokenizer.join([*first, *(self.vocabulary[w] for w in ids)]) for ids in drawn]
+
+    def info(self) -> dict[str, Any]:
+        """What the model is, how it reads text, its sizes and its training, as JSON values."""
+        return {
+            "model": self.family,
+            "order": self.order,
+            "vocabulary": len(self.vocabulary),
+            "tokenizer": asdict(self.tokenizer),
+            **self.model.describe(),
+            "training": self.summary and self.summary.to_dict(),
+        }
+
+    def save(self, path: PathLike) -> None:
+        """Write a model file. If that fails, a file already at `path` is left as it was."""
+        model_file.write_model(path, self._to_state())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _from_state, (self._to_state(),)  # The file's form, without any cached tables.
+
+    def __repr__(self) -> str:
+        return f"<LanguageModel {self.family}, order {self.order}, {len(self.vocabulary):,} words>"
+
+    def _histories(self, openings: Iterable[Sentence], *, bos: bool = True) -> Histories:
+        sentences = [self.tokenizer.split_opening(opening) for opening in openings]
+        corpus = Corpus.encode(sentences, self.vocabulary)
+        return corpus.histories(self.model.window, corpus.bounds[1:] - 1, bos=bos)
+
+    def _to_state(self) -> State:
+        state = self.model.to_state()
+        header = {
+            "family": self.family,
+            "tokenizer": asdict(self.tokenizer),
+            "summary": self.summary and self.summary.to_dict(),
+            "model": state.header,
+        }
+        vocabulary = {"vocabulary": pack_json(self.vocabulary.words)}
+        return State(header, vocabulary | nest("model", state.arrays))
+
+
+def load(path: PathLike) -> LanguageModel:
+    """Open a model file, written by this release or any earlier one."""
+    state, name = model_file.read_model(path), display_name(path)
+    with model_file.reporting_damage(name):
+        if (family := state.header["family"]) not in FAMILIES:
+            raise InputError(
+                f"{name} holds a {family!r} model, which is newer than this jlrlm. Upgrade."
+            )
+        return _from_state(state)
+
+
+def _from_state(state: State) -> LanguageModel:
+    header, arrays = state
+    vocabulary = Vocabulary(tuple(unpack_json(arrays["vocabulary"])))
+    family = FAMILIES[header["family"]]
+    model = family.restore(State(header["model"], unnest("model", arrays)), vocabulary)
+    summary = header["summary"] and Summary.from_dict(header["summary"])
+    return LanguageModel(header["family"], model, Tokenizer(**header["tokenizer"]), summary)
+
+
+def _several(sentences: Text) -> Iterable[Any]:
+    if isinstance(sentences, str) and os.path.isfile(sentences):  # noqa: PTH113
+        notice(f"Scoring {sentences!r} as a sentence. To score that file, pass it as a Path.")
+    return [sentences] if isinstance(sentences, str | os.PathLike) else sentences

@@ -1,0 +1,100 @@
+"""Scores for each sentence and token of a text, as corpus filters and rescorers want them."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jlrlm.api.reading import Chunk
+from jlrlm.core.model import Model
+from jlrlm.core.perplexity import LN_10, perplexity, token_log_probs
+from jlrlm.errors import SettingError, notice
+from jlrlm.text.corpus import Corpus
+from jlrlm.text.tokenizer import Tokenizer
+from jlrlm.text.vocabulary import EOS, MARKS, UNK
+
+HIGH_UNKNOWN_RATE = 0.3
+FEWEST_TO_JUDGE = 20
+
+
+@dataclass(frozen=True, eq=False)
+class SentenceScore:
+    """One sentence, token by token.
+
+    Attributes:
+        record: The table's row, or else `{"text": sentence}`.
+        tokens: What was predicted: the sentence's tokens and, unless left out, `</s>`.
+    """
+
+    record: Mapping[str, Any]
+    text: str
+    tokens: list[str]
+    log10_probabilities: Float[np.ndarray, " tokens"]
+    is_unknown: Bool[np.ndarray, " tokens"]
+
+    @property
+    def log10_probability(self) -> float:
+        return float(self.log10_probabilities.sum())
+
+    @property
+    def unknown(self) -> int:
+        return int(self.is_unknown.sum())
+
+    @property
+    def perplexity(self) -> float:
+        return perplexity(self.log10_probability, len(self.tokens))
+
+
+class ScoredChunk(NamedTuple):
+    chunk: Chunk
+    corpus: Corpus
+    log10_probabilities: Float[np.ndarray, " tokens"]  # Zero for a `</s>` that is left out.
+    eos: bool
+
+    def totals(self) -> Float[np.ndarray, " sentences"]:
+        return np.add.reduceat(self.log10_probabilities, self.corpus.bounds[:-1])
+
+    def sentences(self, tokenizer: Tokenizer) -> Iterator[SentenceScore]:
+        is_unknown, ending = self.corpus.targets == UNK, [MARKS[EOS]] * self.eos
+        spans = pairwise(self.corpus.bounds.tolist())
+        for record, tokens, (start, stop) in zip(*self.chunk, spans, strict=True):
+            text = record.text if isinstance(record.text, str) else tokenizer.join(record.text)
+            span = slice(start, stop if self.eos else stop - 1)
+            row = record.row or {"text": text}
+            yield SentenceScore(
+                row, text, tokens + ending, self.log10_probabilities[span], is_unknown[span]
+            )
+
+
+def score_chunks(
+    model: Model, chunks: Iterable[Chunk], *, bos: bool, eos: bool, unknown_penalty: float
+) -> Iterator[ScoredChunk]:
+    if not 0 <= unknown_penalty < math.inf:
+        raise SettingError(
+            f"The penalty for unknown words is {unknown_penalty}. It is subtracted from their "
+            f"log10 probability, so give a number of at least 0, such as 5."
+        )
+    unknown = words = 0
+    for chunk in chunks:
+        corpus = Corpus.encode(chunk.sentences, model.vocabulary)
+        scores = token_log_probs(model, corpus, bos=bos) / LN_10
+        is_unknown = corpus.targets == UNK
+        scores[is_unknown] -= unknown_penalty
+        if not eos:
+            scores[corpus.ids == EOS] = 0
+        unknown, words = unknown + int(is_unknown.sum()), words + len(corpus) - len(chunk.records)
+        yield ScoredChunk(chunk, corpus, scores, eos)
+    if not unknown_penalty:
+        notice_unknown_rate(unknown, words, "To rank or filter text, add --unknown-penalty 5.")
+
+
+def notice_unknown_rate(unknown: int, words: int, advice: str) -> None:
+    if words >= FEWEST_TO_JUDGE and unknown > HIGH_UNKNOWN_RATE * words:
+        notice(
+            f"{unknown / words:.0%} of the words are unknown to the model. Each is scored as "
+            f"<unk>, which can make foreign text look fluent. {advice}"
+        )

@@ -1,0 +1,77 @@
+"""The record of a training run, with the comparison that says whether it was worth it."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from jlrlm.core.model import Model
+from jlrlm.core.perplexity import Evaluation, tally, token_log_probs
+from jlrlm.models.task import Task
+from jlrlm.text.vocabulary import UNK
+
+MOST_SCORES = 10**9  # Tokens times words; a longer held-out text is judged by a sample of it.
+FEWEST_TOKENS = 5_000
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A model and Kneser-Ney, trained on the same text and scored on the same held-out tokens.
+
+    Attributes:
+        set_aside: Whether those tokens came from the training text. The figures are then those
+            of a first model, trained without them.
+        counts_unknown: Whether training saw `<unk>`, so that predicting it is part of the job.
+    """
+
+    model: Evaluation
+    kneser_ney: Evaluation
+    set_aside: bool
+    counts_unknown: bool
+
+    @property
+    def perplexities(self) -> tuple[float, float]:
+        """The model's and Kneser-Ney's, without unknown words unless `counts_unknown`."""
+        if self.counts_unknown:
+            return self.model.perplexity, self.kneser_ney.perplexity
+        return self.model.perplexity_known, self.kneser_ney.perplexity_known
+
+    @property
+    def ratio(self) -> float:
+        """Below one if the model is better."""
+        ours, theirs = self.perplexities
+        return ours / theirs
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a model was trained on and with. It is saved in the model's file."""
+
+    sentences: int
+    words: int
+    seed: int
+    settings: dict[str, Any]
+    comparison: Comparison | None
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> "Summary":
+        if comparison := saved["comparison"]:
+            scores = {name: Evaluation(**comparison[name]) for name in ("model", "kneser_ney")}
+            comparison = Comparison(**comparison | scores)
+        return cls(**saved | {"comparison": comparison})
+
+
+def compare(model: Model, task: Task, *, set_aside: bool) -> Comparison:
+    """Score a model and Kneser-Ney exactly on the task's held-out text."""
+    dev = task.dev
+    assert dev is not None
+    most = max(MOST_SCORES // len(model.vocabulary), FEWEST_TOKENS)
+    at = np.sort(np.random.default_rng(0).permutation(len(dev))[:most])
+    ours, theirs = (
+        tally(dev.targets[at], token_log_probs(scorer, dev, at))
+        for scorer in (model, task.kneser_ney.to_backoff(model.vocabulary))
+    )
+    return Comparison(ours, theirs, set_aside, bool(task.counts.counts[0][UNK] > 0))

@@ -1,0 +1,149 @@
+"""`train`: from text to a model, and the evidence that it beats Kneser-Ney."""
+
+import logging
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+
+from jlrlm.api import limits, tuning
+from jlrlm.api.families import Family, family_named
+from jlrlm.api.language_model import LanguageModel
+from jlrlm.api.reading import no_text, read_corpus, read_word_list
+from jlrlm.api.summary import Comparison, Summary, compare
+from jlrlm.errors import SettingError, notice
+from jlrlm.formats.files import PathLike
+from jlrlm.formats.records import Reader, Text
+from jlrlm.models.settings import Settings
+from jlrlm.models.task import Fit, Progress, Task, silent
+from jlrlm.text import held_out
+from jlrlm.text.corpus import Corpus
+from jlrlm.text.tokenizer import Tokenizer
+from jlrlm.text.vocabulary import VocabularyRule
+
+_log = logging.getLogger("jlrlm")
+
+
+def train(
+    text: Text,
+    *,
+    model: str = "slr",
+    order: int = 3,
+    dev: Text | None = None,
+    tune: bool = False,
+    budget: int | str | None = None,
+    seed: int = 0,
+    settings: Mapping[str, object] | None = None,
+    tokens: str = "words",
+    lowercase: bool = False,
+    nfc: bool = False,
+    vocab: PathLike | Iterable[str] | None = None,
+    vocab_size: int | None = None,
+    min_count: int | None = None,
+    format: str | None = None,
+    text_column: str | None = None,
+    encoding: str | None = None,
+    progress: Progress | None = None,
+) -> LanguageModel:
+    """Train a language model.
+
+    Args:
+        text: A path, a list of paths, or any iterable of sentences, token lists or rows.
+        model: The family; `jlrlm models` lists them.
+        order: The length of the longest n-grams, from 1 to 20.
+        dev: Held-out text, for choosing settings and for the summary. Without it, a first model
+            is judged on blocks set aside from `text`, and the final one learns from all of it.
+        tune: Whether to search the settings on held-out text.
+        budget: For that search, a number of trials or a time such as "10m". It implies `tune`.
+        seed: The same seed gives the same model.
+        settings: The family's settings, by name. Tuning leaves these as they are.
+        tokens: "words" or "chars".
+        lowercase: Whether to lower-case all text, now and when scoring.
+        nfc: Whether to bring all text to Unicode's composed form, now and when scoring.
+        vocab: A word list, or a file with one word a line. Other words become `<unk>`.
+        vocab_size: Keep only this many of the commonest words.
+        min_count: Keep only the words seen this often.
+        format: "text", "tsv", "csv" or "jsonl", where a file's name does not tell.
+        text_column: The column of a table that holds the text, if it is not "text".
+        encoding: Of files without a byte-order mark, if it is not UTF-8.
+        progress: Wraps each long loop; pass `tqdm` to see progress bars.
+
+    >>> lm = train(["red fox", "red hen"], model="kn", order=2)
+    >>> lm.score(["red fox"]).round(6)
+    array([-0.864867])
+    """
+    family, changes = family_named(model), settings or {}
+    start = family.settings().updated(changes)
+    limits.check_whole("The order", order, 1, limits.HIGHEST_ORDER)
+    limits.check_whole("The seed", seed, 0)
+    tuning_budget = tuning.Budget.parse(budget) if tune or budget is not None else None
+    if tuning_budget and not any(setting.steps for setting in start.declared().values()):
+        notice(f"The {model} model has no settings to tune.")
+        tuning_budget = None
+    tokenizer, reader = Tokenizer(tokens, lowercase, nfc), Reader(format, text_column, encoding)
+    word_list = None if vocab is None else read_word_list(vocab, tokenizer, encoding)
+    rule = VocabularyRule(vocab_size, min_count, word_list)
+
+    dev_corpus = None if dev is None else _read(dev, reader, tokenizer)
+    corpus = _read(text, reader, tokenizer).restricted(rule)
+    sentences, words = corpus.num_sentences, len(corpus) - corpus.num_sentences
+    _log.info(
+        f"Read {sentences:,} sentences, {words:,} {tokens}; vocabulary {len(corpus.vocabulary):,}"
+    )
+    limits.check_memory(start, len(corpus), len(corpus.vocabulary), order)
+
+    task = Task(corpus, int(order), None, int(seed), progress or silent)
+    fixed = {name.replace("-", "_") for name in changes}
+    choose = partial(_choose, family, start.resolved(len(corpus)), fixed, tuning_budget)
+    if dev_corpus is not None:
+        dev_corpus = dev_corpus.with_vocabulary(corpus.vocabulary)
+        fit, comparison = choose(replace(task, dev=dev_corpus), set_aside=False)
+    elif (family.needs_dev or tuning_budget) and (pilot := _pilot(task, rule)):
+        fit, comparison = choose(pilot, set_aside=True)
+        chosen = fit.settings
+        del fit, pilot  # The second model needs their memory.
+        _log.info("Training again, on all of the text")
+        fit = family.fit(task, chosen)
+    else:
+        fit, comparison = family.fit(task, start.resolved(len(corpus))), None
+    if fit.remark:
+        notice(fit.remark)
+    summary = Summary(sentences, words, int(seed), fit.settings.values(), comparison)
+    return LanguageModel(model, fit.model, tokenizer, summary)
+
+
+def _read(text: Text, reader: Reader, tokenizer: Tokenizer) -> Corpus:
+    corpus = read_corpus(reader.records(text), tokenizer)
+    if not len(corpus):
+        raise no_text(text)
+    return corpus
+
+
+def _pilot(task: Task, rule: VocabularyRule) -> Task | None:
+    """The task with part of its text held out, whose words are then new to it."""
+    if (parts := held_out.split(task.corpus)) is None:
+        return None
+    try:
+        corpus = parts[0].restricted(rule)
+    except SettingError:  # No word is frequent enough in the smaller text.
+        return None
+    _log.info(f"Setting {len(parts[1]):,} tokens aside to judge a first model on")
+    return replace(task, corpus=corpus, dev=parts[1].with_vocabulary(corpus.vocabulary))
+
+
+def _choose(
+    family: Family,
+    start: Settings,
+    fixed: set[str],
+    budget: tuning.Budget | None,
+    task: Task,
+    *,
+    set_aside: bool,
+) -> tuple[Fit, Comparison | None]:
+    """Fit once, or as often as tuning may, and judge the result on held-out text."""
+
+    def trial(settings: Settings) -> tuple[float, tuple[Fit, Comparison]]:
+        fit = family.fit(task, settings)
+        comparison = compare(fit.model, task, set_aside=set_aside)
+        return comparison.perplexities[0], (fit, comparison)
+
+    return tuning.search(trial, start, fixed, budget) if budget else trial(start)[1]

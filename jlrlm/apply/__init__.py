@@ -1,0 +1,1 @@
+"""Uses of a model, written once against the protocol."""

@@ -1,0 +1,66 @@
+"""The command line. Each command is a call or two of the Python interface."""
+
+import logging
+import sys
+from typing import Any
+
+import click
+
+from jlrlm.cli import demo, inspect, train, use
+from jlrlm.cli.display import StderrHandler
+from jlrlm.errors import JlrlmError
+from jlrlm.version import __version__
+
+
+class Commands(click.Group):
+    """Shows notices while a command runs, and turns any refusal into one line."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        logger, handler = logging.getLogger("jlrlm"), StderrHandler()
+        level = logger.level
+        logger.addHandler(handler)
+        logger.setLevel(logging.INFO)
+        try:
+            return super().invoke(ctx)
+        except JlrlmError as error:
+            raise click.ClickException(str(error)) from None
+        except MemoryError:
+            message = "Out of memory. Lower the order, the vocabulary size or the rank."
+            raise click.ClickException(message) from None
+        except BrokenPipeError:
+            raise  # click ends quietly, as `| head` expects.
+        except OSError as error:
+            raise click.ClickException(f"The output cannot be written ({error}).") from None
+        finally:
+            logger.removeHandler(handler)
+            logger.setLevel(level)
+
+
+@click.group(
+    cls=Commands,
+    commands=[
+        demo.demo,
+        train.train,
+        use.evaluate,
+        use.score,
+        use.predict,
+        use.sample,
+        inspect.info,
+        inspect.models,
+    ],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="jlrlm")
+def jlrlm() -> None:
+    """Language models for small corpora that beat Kneser-Ney. Start with: jlrlm demo"""
+
+
+def main() -> None:
+    # Models are UTF-8, and so is what they print, whatever the locale.
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+    jlrlm(prog_name="jlrlm")

@@ -1,0 +1,87 @@
+"""Tables, progress bars and notices. Results go to stdout, and all else to stderr."""
+
+import json
+import logging
+import math
+import re
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeVar
+
+import click
+
+from jlrlm.api.summary import Comparison
+
+T = TypeVar("T")
+
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
+
+
+class StderrHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Note: " if record.levelno >= logging.WARNING else ""
+        click.echo(prefix + record.getMessage(), err=True)
+
+
+def progress_bar(items: Iterable[T], /, *, desc: str, total: int) -> Iterable[T]:
+    """A bar on a terminal; in a log file, a line now and then."""
+    from tqdm import tqdm
+
+    layout = "{desc} {percentage:3.0f}% {bar} {elapsed}, {remaining} left"
+    if sys.stderr.isatty():
+        return tqdm(items, desc, total, leave=False, bar_format=layout)
+    layout = "{desc} {percentage:3.0f}%, {remaining} left\n"
+    return tqdm(
+        items, desc, total, leave=False, bar_format=layout, mininterval=10, maxinterval=20, delay=10
+    )
+
+
+def plain(text: str) -> str:
+    """Text that stays in its cell and cannot steer a terminal: control characters are spelled."""
+    return _CONTROL.sub(lambda c: " " if c[0].isspace() else f"\\x{ord(c[0]):02x}", text)
+
+
+def table(rows: Iterable[Sequence[str]], align: str) -> str:
+    """Columns padded to one width; `align` has `<` or `>` for each."""
+    rows = [[plain(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join(f"{c:{a}{w}}" for c, a, w in zip(row, align, widths, strict=True)).rstrip()
+        for row in rows
+    )
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON on one line: a number that is not finite becomes null."""
+    try:
+        return json.dumps(value, ensure_ascii=False, allow_nan=False)
+    except ValueError:
+        return to_json(json.loads(json.dumps(value), parse_constant=lambda _: None))
+
+
+def number(value: float, places: int = 2) -> str:
+    return "-" if math.isnan(value) else f"{value:.{places}f}"
+
+
+def comparison_table(name: str, comparison: Comparison, place: str | None = None) -> str:
+    """Perplexity beside Kneser-Ney's, and the verdict."""
+    ours, theirs = comparison.model, comparison.kneser_ney
+    place = place or ("set aside from the text" if comparison.set_aside else "of dev text")
+    rows = [["", "known words", "all words"]] + [
+        [label, number(scores.perplexity_known), number(scores.perplexity)]
+        for label, scores in {"kn": theirs, name: ours}.items()
+    ]
+    if not ours.unknown:
+        rows = [row[:2] for row in rows[1:]]
+    lines = [
+        f"Perplexity on {ours.tokens:,} tokens {place} ({ours.unknown:,} unknown):",
+        table([["", *row] for row in rows], "<<>>"[: len(rows[0]) + 1]),
+    ]
+    change = comparison.ratio - 1
+    if name != "kn" and abs(change) < 0.0005:
+        lines.append(f"{name} is level with Kneser-Ney.")
+    elif name != "kn":
+        side = "below" if change < 0 else "above"
+        words = "all" if comparison.counts_unknown or not ours.unknown else "known"
+        lines.append(f"{name} is {abs(change):.1%} {side} Kneser-Ney on {words} words.")
+    return "\n".join(lines)

@@ -1,0 +1,118 @@
+"""`jlrlm eval`, `score`, `predict` and `sample`."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+import jlrlm
+from jlrlm.cli.display import number, plain, table, to_json
+from jlrlm.cli.options import FILE, bos_option, json_option, model_argument, reading_options
+from jlrlm.formats.files import STANDARD_STREAM
+
+
+@click.command("eval", short_help="Measure a model's perplexity on text.")
+@model_argument
+@click.argument("text", nargs=-1, required=True, type=FILE)
+@json_option
+@reading_options
+def evaluate(model: Path, text: tuple[Path, ...], as_json: bool, **reading: Any) -> None:
+    """Measure the perplexity of MODEL on TEXT, counting tokens as KenLM does."""
+    result = jlrlm.load(model).evaluate(text, **reading)
+    rows = [
+        ["perplexity", number(result.perplexity)],
+        ["perplexity of known words", number(result.perplexity_known)],
+        ["tokens", f"{result.tokens:,}"],
+        ["unknown", f"{result.unknown:,}"],
+        ["sentences", f"{result.sentences:,}"],
+        ["log10 probability", number(result.log10_probability)],
+    ]
+    click.echo(to_json(result.to_dict()) if as_json else table(rows, "<>"))
+
+
+@click.command(short_help="Score each line of a text.")
+@model_argument
+@click.argument("text", nargs=-1, type=FILE)
+@click.option("--json", "as_json", is_flag=True, help="Print each record with its scores added.")
+@click.option("--per-token", is_flag=True, help="Add each token's log10 probability.")
+@bos_option
+@click.option(
+    "--eos/--no-eos", default=True, help="Whether the sentence's end is scored (default)."
+)
+@click.option(
+    "--unknown-penalty",
+    default=0.0,
+    metavar="LOG10",
+    help="Taken off each unknown word's score. For filtering, try 5.",
+)
+@reading_options
+def score(
+    model: Path, text: tuple[Path, ...], as_json: bool, per_token: bool, **options: Any
+) -> None:
+    """Print the log10 probability of each line of TEXT (by default stdin), then the line."""
+    lm, layout = jlrlm.load(model), _json_line if as_json else _text_line
+    for sentence in lm.score_tokens(text or Path(STANDARD_STREAM), **options):
+        sys.stdout.write(layout(sentence, per_token) + "\n")
+    sys.stdout.flush()
+
+
+def _text_line(sentence: jlrlm.SentenceScore, per_token: bool) -> str:
+    cells = [plain(sentence.text)]
+    if per_token:
+        scores = zip(sentence.tokens, sentence.log10_probabilities, strict=True)
+        cells = [f"{plain(token)} {score:.6f}" for token, score in scores]
+    return "\t".join([f"{sentence.log10_probability:.6f}", *cells])
+
+
+def _json_line(sentence: jlrlm.SentenceScore, per_token: bool) -> str:
+    added: dict[str, Any] = {
+        "log10_probability": sentence.log10_probability,
+        "tokens": len(sentence.tokens),
+        "unknown": sentence.unknown,
+        "perplexity": sentence.perplexity,
+    }
+    if per_token:
+        scores = (sentence.log10_probabilities.tolist(), sentence.is_unknown.tolist())
+        added["per_token"] = [
+            {"token": token, "log10_probability": score, "unknown": unknown}
+            for token, score, unknown in zip(sentence.tokens, *scores, strict=True)
+        ]
+    record = dict(sentence.record)
+    for name, value in added.items():
+        while name in record:  # The record's own fields are never overwritten.
+            name = f"jlrlm_{name}"
+        record[name] = value
+    return to_json(record)
+
+
+@click.command(short_help="List the likeliest next words.")
+@model_argument
+@click.argument("opening", nargs=-1)
+@click.option("--top", default=10, show_default=True, help="How many to list.")
+@click.option("--starts-with", default="", metavar="LETTERS", help="Complete a partly typed word.")
+@click.option("--marks", is_flag=True, help="Also list </s> and <unk>.")
+@bos_option
+@json_option
+def predict(model: Path, opening: tuple[str, ...], as_json: bool, **options: Any) -> None:
+    """List the likeliest words after OPENING, each with its probability."""
+    predictions = jlrlm.load(model).predict(" ".join(opening), **options)
+    if as_json:
+        click.echo(to_json([prediction._asdict() for prediction in predictions]))
+    else:
+        for word, probability in predictions:
+            click.echo(f"{plain(word)}\t{probability:.4g}")
+
+
+@click.command(short_help="Draw sentences from a model.")
+@model_argument
+@click.argument("opening", nargs=-1)
+@click.option("-n", "--count", default=5, show_default=True, help="How many sentences.")
+@click.option("--seed", type=int, help="The same seed gives the same sentences.")
+@click.option("--temperature", default=1.0, show_default=True, help="Lower favours likely words.")
+@click.option("--max-tokens", default=200, show_default=True, help="Cut a sentence off here.")
+@click.option("--unknown", is_flag=True, help="Let <unk> be drawn.")
+def sample(model: Path, opening: tuple[str, ...], **options: Any) -> None:
+    """Draw sentences from MODEL that begin with OPENING."""
+    for sentence in jlrlm.load(model).sample(opening=" ".join(opening), **options):
+        click.echo(plain(sentence))
