@@ -1,0 +1,63 @@
+import jax
+import pytest
+from click.testing import CliRunner
+from hypothesis import HealthCheck, settings
+
+import jlrlm
+from jlrlm.cli import jlrlm as commands
+from tests.support import story
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+class Shell:
+    """Runs the command line in this process."""
+
+    def __call__(self, *arguments, stdin=None):
+        result = self.attempt(*arguments, stdin=stdin)
+        assert result.exit_code == 0, result.stderr
+        return result
+
+    def attempt(self, *arguments, stdin=None):
+        arguments = [str(argument) for argument in arguments]
+        return CliRunner().invoke(commands, arguments, input=stdin, catch_exceptions=False)
+
+    def refusal(self, *arguments, stdin=None):
+        """The one line of a refusal."""
+        result = self.attempt(*arguments, stdin=stdin)
+        assert result.exit_code == 1
+        assert not result.stdout
+        (message,) = [line for line in result.stderr.splitlines() if line.startswith("Error: ")]
+        assert result.stderr.endswith(f"{message}\n")
+        return message
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return Shell()
+
+
+@pytest.fixture(scope="session")
+def slr():
+    return jlrlm.train(story(600, seed=0), dev=story(200, seed=1), settings={"rank": 8})
+
+
+@pytest.fixture(scope="session")
+def kn():
+    return jlrlm.train(story(600, seed=0), model="kn")
+
+
+@pytest.fixture
+def tiny():
+    """The bigram model that tests/cases/README.md works out by hand."""
+    return jlrlm.train(["red fox", "red hen"], model="kn", order=2)

@@ -1,0 +1,122 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.special
+
+from jlrlm.models.slr import trainer
+from jlrlm.models.slr.batches import Batches
+from jlrlm.models.slr.layout import Examples
+from jlrlm.models.slr.likelihood import gather, loss, loss_and_gradient
+from jlrlm.models.slr.model import Tables
+from jlrlm.models.slr.pairs import Pairs
+from jlrlm.optim.adagrad import add_rows
+from jlrlm.optim.subsets import inclusion_chances
+
+TOKENS, WORDS, FEATURES, CONTEXTS, RANK = 40, 9, 6, 5, 3
+SCALES = np.array([1, 0.5], np.float32)
+
+
+@pytest.fixture(autouse=True)
+def double_precision():
+    with jax.enable_x64(True):
+        yield
+
+
+def random_problem(samples, batch_size=TOKENS + 3, epochs=1):
+    rng = np.random.default_rng(0)
+    targets = rng.integers(WORDS, size=TOKENS)
+    contexts = np.column_stack([rng.integers(-1, 2, TOKENS), rng.integers(2, CONTEXTS, TOKENS)])
+    pairs, own = Pairs.collect(contexts, targets, (CONTEXTS, WORDS))
+    examples = Examples(rng.integers(-1, FEATURES, (TOKENS, 2)), contexts, own, targets)
+    chances = inclusion_chances(np.arange(1.0, WORDS + 1), samples)
+    parameters = Tables(
+        rng.normal(size=(FEATURES, RANK)),
+        rng.normal(size=(WORDS, RANK)),
+        rng.normal(size=WORDS),
+        rng.uniform(0.1, 1, len(pairs)),
+    )
+    return Batches(examples, SCALES, pairs, chances, batch_size, epochs, seed=0), parameters
+
+
+def each_batch(batches):
+    for stack, paces in batches:
+        for at in range(len(paces)):
+            yield jax.tree.map(lambda array, at=at: array[at], stack)
+
+
+def dense_scores(batches, parameters):
+    """Every token's score for every word, by loops."""
+    sparse = np.zeros(CONTEXTS * WORDS)
+    sparse[batches.pairs.keys] = parameters.sparse
+    scores = np.tile(parameters.bias, (TOKENS, 1))
+    for token, (features, contexts) in enumerate(zip(*batches.examples[:2], strict=True)):
+        for feature, scale in zip(features, SCALES, strict=True):
+            scores[token] += scale * parameters.word @ parameters.history[feature] * (feature >= 0)
+        scores[token] += sparse.reshape(CONTEXTS, WORDS)[contexts[contexts >= 0]].sum(axis=0)
+    return scores
+
+
+def total_loss(batches, parameters):
+    parameters = jax.tree.map(jnp.asarray, parameters)
+    return sum(jax.jit(loss)(gather(parameters, batch), batch) for batch in each_batch(batches))
+
+
+@pytest.mark.parametrize("batch_size", [2, 7, 64])
+def test_drawing_every_word_gives_the_full_softmax_once_for_each_token(batch_size):
+    batches, parameters = random_problem(WORDS, batch_size, epochs=2)
+    log_probs = scipy.special.log_softmax(dense_scores(batches, parameters), axis=1)
+    expected = -2 * log_probs[np.arange(TOKENS), batches.examples.targets].sum()
+    assert total_loss(batches, parameters) == pytest.approx(expected)
+
+
+def test_the_sampled_loss_is_a_softmax_over_the_candidates():
+    batches, parameters = random_problem(samples=4)
+    drawn = np.asarray(next(each_batch(batches)).words[-4:])
+    scores, expected = dense_scores(batches, parameters) - np.log(batches.chances), 0
+    for row, target in zip(scores, batches.examples.targets, strict=True):
+        expected += scipy.special.logsumexp(row[list({target, *drawn})]) - row[target]
+    assert total_loss(batches, parameters) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("samples", [4, WORDS])
+def test_the_written_gradient_equals_autodiff_and_finite_differences(samples):
+    batches, parameters = random_problem(samples)
+    batch = next(each_batch(batches))
+    rows = gather(jax.tree.map(jnp.asarray, parameters), batch)
+    rows = rows._replace(sparse=rows.sparse.at[-20::3].multiply(-1) + 1e-3)  # Off the kink at 0.
+    value, gradient = loss_and_gradient(rows, batch)
+    assert value == pytest.approx(loss(rows, batch))
+    for written, automatic in zip(gradient, jax.grad(loss)(rows, batch), strict=True):
+        np.testing.assert_allclose(written, automatic, atol=1e-10)
+
+    rng = np.random.default_rng(1)
+    for name, table in rows._asdict().items():
+        move = 1e-6 * rng.normal(size=table.shape)
+        up, down = (loss(rows._replace(**{name: table + sign * move}), batch) for sign in (1, -1))
+        assert (up - down) / 2 == pytest.approx(np.vdot(getattr(gradient, name), move), rel=1e-5)
+
+
+def test_instalments_add_up_to_each_whole_penalty_over_an_epoch():
+    batches, parameters = random_problem(WORDS, batch_size=5)
+    examples, parameters = batches.examples, jax.tree.map(jnp.asarray, parameters)
+    feature_counts, pair_counts = (
+        np.bincount(rows[rows >= 0]) for rows in (examples.features, examples.pairs)
+    )
+    problem = trainer.Problem(
+        None,
+        jnp.array(2 / feature_counts),
+        jnp.full(WORDS, 3 / 8),
+        jnp.array(0.5 / pair_counts),
+        jnp.array(4 / pair_counts),
+        jnp.ones(WORDS),
+    )
+    total = jax.tree.map(jnp.zeros_like, parameters)
+    for batch in each_batch(batches):
+        if batch.weights.any():
+            rows = gather(parameters, batch)
+            due = trainer.penalised(jax.tree.map(jnp.zeros_like, rows), rows, problem, batch)
+            total = jax.tree.map(add_rows, total, trainer.touched(batch), due)
+    expected = (2 * parameters.history, 3 * parameters.word, 0, 0.5 + 4 * parameters.sparse)
+    for found, whole in zip(total, expected, strict=True):
+        np.testing.assert_allclose(found, whole)

@@ -1,0 +1,68 @@
+"""Made-up text, and slow plain implementations to test against."""
+
+from collections import Counter, defaultdict
+from pathlib import Path
+
+import numpy as np
+
+from jlrlm.text.corpus import Corpus
+from jlrlm.text.vocabulary import VocabularyRule
+
+CASES = Path(__file__).parent / "cases"
+PATTERNS = ["DNVDN", "DANVPDN", "DNV", "DNVDAN"]
+CLASS_SIZES = {"D": 3, "A": 25, "N": 80, "V": 40, "P": 5}
+
+
+def story(sentences, seed):
+    """Sentences in which word classes follow patterns, so that a low-rank model can gain."""
+    rng = np.random.default_rng(seed)
+
+    def word(kind):
+        weights = 1 / np.arange(1, CLASS_SIZES[kind] + 1)
+        return f"{kind.lower()}{rng.choice(len(weights), p=weights / weights.sum())}"
+
+    return [" ".join(map(word, rng.choice(PATTERNS))) for _ in range(sentences)]
+
+
+def corpus_of(sentences):
+    return Corpus.collect([[line.split() for line in sentences]]).restricted(VocabularyRule())
+
+
+def ngrams_of(sentences, order):
+    counts = Counter()
+    for sentence in sentences:
+        words = ["<s>", *sentence.split(), "</s>"]
+        for end in range(1, len(words)):
+            for start in range(max(end - order + 1, 0), end + 1):
+                counts[tuple(words[start : end + 1])] += 1
+    return counts
+
+
+def plain_kneser_ney(sentences, order):
+    """p(word, history), from dictionaries, straight from the definition."""
+    raw = ngrams_of(sentences, order)
+    before = Counter(gram[1:] for gram in raw)
+    adjusted = {g: c if len(g) == order or g[0] == "<s>" else before[g] for g, c in raw.items()}
+    following = defaultdict(dict)
+    for gram, count in adjusted.items():
+        following[gram[:-1]][gram[-1]] = count
+    discounts = {}
+    for length in range(order):
+        n = Counter(count for gram, count in adjusted.items() if len(gram) == length + 1)
+        discounts[length] = [0, 0.5, 1, 1.5]
+        if n[1] and n[2] and n[3]:
+            y = n[1] / (n[1] + 2 * n[2])
+            estimated = [k - (k + 1) * y * n[k + 1] / n[k] for k in (1, 2, 3)]
+            if min(estimated) > 0:
+                discounts[length] = [0, *estimated]
+
+    def probability(word, history):
+        history = tuple(history)[max(len(history) - order + 1, 0) :]
+        lower = probability(word, history[1:]) if history else 1 / len({*following[()], "<unk>"})
+        if not (counts := following.get(history)):
+            return lower
+        discount, count = discounts[len(history)], counts.get(word, 0)
+        freed = sum(discount[min(c, 3)] for c in counts.values())
+        return (count - discount[min(count, 3)] + freed * lower) / sum(counts.values())
+
+    return probability
