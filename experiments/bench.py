@@ -1,0 +1,91 @@
+"""What an experiment works with: corpora, KenLM, a scratch folder and a stopwatch."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import jlrlm
+from experiments.corpora import Dataset
+from jlrlm.errors import JlrlmError
+
+Row = dict[str, Any]
+T = TypeVar("T")
+
+
+class Cost(NamedTuple):
+    cpu_seconds: float
+    wall_seconds: float
+    peak_gb: float
+    output: str
+
+
+def measure(*command: object, stdin: Path | None = None) -> Cost:
+    """Run a program to its end. It inherits this process's cores."""
+    with Path(stdin or os.devnull).open("rb") as source, tempfile.TemporaryFile("w+") as log:
+        began = time.perf_counter()
+        process = subprocess.Popen(list(map(str, command)), stdin=source, stdout=log, stderr=log)
+        _, status, usage = os.wait4(process.pid, 0)
+        wall, process.returncode = time.perf_counter() - began, status
+        log.seek(0)
+        output = log.read()
+    if status:
+        raise JlrlmError(f"{command[0]} failed:\n{output[-2000:]}")
+    return Cost(usage.ru_utime + usage.ru_stime, wall, usage.ru_maxrss * 1024 / 1e9, output)
+
+
+def median_cost(costs: Iterable[Cost]) -> Cost:
+    ordered = sorted(costs)
+    return ordered[len(ordered) // 2]
+
+
+def cpu_seconds(work: Callable[[], T]) -> tuple[float, T]:
+    began = time.process_time()
+    result = work()
+    return time.process_time() - began, result
+
+
+def fair_perplexity(result: jlrlm.Evaluation, dataset: Dataset) -> float:
+    """Without unknown words, unless the corpus makes `<unk>` an ordinary word."""
+    is_closed = dataset.name == "ptb" or dataset.word_list
+    return result.perplexity if is_closed else result.perplexity_known
+
+
+@dataclass(frozen=True)
+class Bench:
+    data: Path
+    kenlm: Path | None
+    scratch: Path
+    only: tuple[str, ...] = ()
+
+    def dataset(self, name: str) -> Dataset:
+        return Dataset(self.data, name)
+
+    def chosen(self, cases: Iterable[tuple[Any, ...]]) -> Iterator[tuple[Any, ...]]:
+        """The cases that `--only` admits; each starts with its name."""
+        return (case for case in cases if not self.only or case[0] in self.only)
+
+    def jlrlm(self, *arguments: object) -> Cost:
+        return measure(sys.executable, "-m", "jlrlm", *arguments)
+
+    def program(self, name: str) -> str:
+        if not (path := shutil.which(name, path=self.kenlm)):
+            raise JlrlmError(f"KenLM's {name} was not found. Name its folder with --kenlm.")
+        return path
+
+    def lmplz(self, text: Path, order: int, arpa: Path, *options: object) -> Cost:
+        files = ["--text", text, "--arpa", arpa, "-T", self.scratch]
+        return measure(self.program("lmplz"), "-o", order, "-S", "2G", *files, *options)
+
+    def query(self, arpa: Path, text: Path) -> tuple[float, float]:
+        """KenLM's perplexity, with and without unknown words."""
+        output = measure(self.program("query"), "-v", "summary", arpa, stdin=text).output
+        including, excluding = re.findall(r"Perplexity \w+ OOVs:\s+(\S+)", output)
+        return float(including), float(excluding)

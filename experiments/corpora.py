@@ -1,0 +1,55 @@
+"""The evaluation corpora, found under a folder that the user names. See docs/experiments.md."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from jlrlm.errors import InputError
+from jlrlm.formats.records import Reader
+
+UNKNOWN_FOR_KENLM = "UNKWORD"  # lmplz refuses a literal <unk>.
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Named by its folder. `ami-100k` is a training size; `ami-100k-5k` fixes the vocabulary."""
+
+    root: Path
+    name: str
+
+    @property
+    def folder(self) -> Path:
+        return self.root / self.name.split("-")[0]
+
+    @property
+    def word_list(self) -> Path | None:
+        return self.folder / "vocab-5k.txt" if self.name.endswith("-5k") else None
+
+    def path(self, split: str) -> Path:
+        size = self.name.split("-")[1:2] if split == "train" else []
+        stem = "-".join([split, *size])
+        names = [f"{stem}.txt", f"lm-{stem}.txt", f"{stem}.ref.tsv", f"{stem}.tsv"]
+        for name in names:
+            for path in (self.folder / name, self.folder / f"{name}.gz"):
+                if path.exists():
+                    return path
+        raise InputError(
+            f"{self.folder} has no {names[0]}. See docs/experiments.md for the layout."
+        )
+
+    def lines(self, split: str) -> Iterator[str]:
+        return (str(record.text) for record in Reader().records(self.path(split)))
+
+    def for_kenlm(self, split: str, scratch: Path) -> Path:
+        """A plain copy, in which unknown words are an ordinary word."""
+        listed = set(self.word_list.read_text("utf-8").split()) if self.word_list else None
+
+        def spell(word: str) -> str:
+            is_known = word != "<unk>" and (listed is None or word in listed)
+            return word if is_known else UNKNOWN_FOR_KENLM
+
+        path = scratch / f"{self.name}.{split}.txt"
+        if not path.exists():
+            lines = (" ".join(map(spell, line.split())) + "\n" for line in self.lines(split))
+            path.write_text("".join(lines), "utf-8")
+        return path

@@ -1,0 +1,58 @@
+"""Results as data, and the tables in the docs that are made from them."""
+
+import json
+import os
+import platform
+import re
+from importlib.metadata import version
+from pathlib import Path
+
+from experiments.bench import Row
+
+RESULTS = Path(__file__).parent / "results"
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def machine() -> Row:
+    cpuinfo = Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else []
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    packages = {name: version(name) for name in ("jlrlm", "jax", "numpy", "scipy")}
+    cpu = names[0] if names else platform.processor()
+    return {"cpu": cpu, "cores_used": cores, "python": platform.python_version(), **packages}
+
+
+def save(path: Path, rows: list[Row], *, merge: bool) -> None:
+    """Write the rows. With `merge`, saved rows stay unless a new one starts with the same cell."""
+    if merge and path.exists():
+        groups: dict[object, list[Row]] = {}
+        for batch in (json.loads(path.read_text("utf-8"))["rows"], rows):
+            firsts = [next(iter(row.values())) for row in batch]
+            groups |= {a: [r for r, b in zip(batch, firsts, strict=True) if a == b] for a in firsts}
+        rows = [row for group in groups.values() for row in group]
+    lines = ",\n".join(f"  {json.dumps(row, ensure_ascii=False)}" for row in rows)
+    path.write_text(f'{{"machine": {json.dumps(machine())},\n "rows": [\n{lines}\n]}}\n', "utf-8")
+
+
+def markdown(rows: list[Row]) -> str:
+    columns = list(dict.fromkeys(name for row in rows for name in row))
+    cells = [[_cell(row.get(name)) for name in columns] for row in rows]
+    return "".join(
+        f"| {' | '.join(line)} |\n" for line in [columns, ["---"] * len(columns), *cells]
+    )
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, int) and not isinstance(value, bool):
+        return f"{value:,}"
+    return "" if value is None else str(value).replace("|", "\\|")
+
+
+def with_current_tables(page: str) -> str:
+    """Put the saved results between each `<!-- results: NAME -->` and `<!-- end -->`."""
+
+    def table(match: re.Match[str]) -> str:
+        rows = json.loads((RESULTS / f"{match[1]}.json").read_text("utf-8"))["rows"]
+        return f"<!-- results: {match[1]} -->\n{markdown(rows)}<!-- end -->"
+
+    return re.sub(r"<!-- results: ([\w-]+) -->.*?<!-- end -->", table, page, flags=re.DOTALL)
