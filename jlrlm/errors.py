@@ -1,8 +1,10 @@
 """Refusals and notices: the two ways in which jlrlm tells a user that something is wrong."""
 
 import difflib
+import importlib
 import logging
 from collections.abc import Iterable
+from typing import Any
 
 notice = logging.getLogger("jlrlm").warning
 
@@ -33,3 +35,13 @@ def suggest(name: str, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(name, names, n=1)
     guess = f"Did you mean {nearest[0]!r}? " if nearest else ""
     return f"{guess}Choose from: {', '.join(names)}."
+
+
+def import_extra(module: str, extra: str) -> Any:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise JlrlmError(
+            f"This needs {module}. In the jlrlm folder, run: pip install '.[{extra}]'"
+        ) from None

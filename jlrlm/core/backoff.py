@@ -1,14 +1,24 @@
 """The back-off table: what an ARPA file holds, and what every n-gram smoother produces."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jlrlm.core.ngrams import NgramIndex, by_depth, named_by_depth
+from jlrlm.core.ngrams import NgramIndex, Rows, by_depth, named_by_depth, positions
 from jlrlm.formats.model_file import State
 from jlrlm.text.corpus import Histories
 from jlrlm.text.vocabulary import Vocabulary
+
+
+class Entries(NamedTuple):
+    """N-grams of one length, spelled out, with natural logarithms."""
+
+    ngrams: Int[np.ndarray, "entries length"]
+    log_probs: Float[np.ndarray, " entries"]
+    backoffs: Float[np.ndarray, " entries"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,15 +57,62 @@ class BackoffModel:
         return log_probs
 
     def next_log_probs(self, histories: Histories) -> Float[np.ndarray, "batch vocabulary"]:
-        contexts = self.index.find_contexts(histories.last(self.window, len(self.vocabulary)))
-        log_probs = np.tile(self.listed[0], (len(histories.words), 1))
+        return self.shortlist_scores(histories, np.arange(len(self.vocabulary)))
+
+    def shortlist_scores(
+        self, histories: Histories, words: Int[np.ndarray, " shortlist"]
+    ) -> Float[np.ndarray, "batch shortlist"]:
+        size, columns = len(self.vocabulary), positions(words, len(self.vocabulary))
+        # Row `which[i]` serves history i. Histories that end alike share their rows so far.
+        log_probs, which = self.listed[0][None, words], np.zeros(len(histories.words), np.intp)
+        contexts = self.index.find_contexts(histories.last(self.window, size))
         for depth in range(1, self.order):
-            seen = np.flatnonzero(contexts[depth] >= 0)
-            log_probs[seen] += self.backoffs[depth - 1][contexts[depth][seen], None]
-            owners, rows = self.index.successors(depth, contexts[depth])
-            words = self.index.keys[depth][rows] % len(self.vocabulary)
-            log_probs[owners, words] = self.listed[depth][rows]
-        return log_probs
+            pairs = (contexts[depth] + 1) * len(log_probs) + which
+            _, first, inverse = np.unique(pairs, return_index=True, return_inverse=True)
+            log_probs, own, which = log_probs[which[first]], contexts[depth][first], inverse
+            backoffs = np.zeros(len(own), log_probs.dtype)
+            backoffs[own >= 0] = self.backoffs[depth - 1][own[own >= 0]]
+            log_probs += backoffs[:, None]
+            owners, rows = self.index.successors(depth, own)
+            places = columns[self.index.keys[depth][rows] - own[owners] * size]
+            asked = places >= 0
+            log_probs[owners[asked], places[asked]] = self.listed[depth][rows[asked]]
+        return log_probs[which]
+
+    def truncated(self, order: int) -> "BackoffModel":
+        index = NgramIndex(self.index.keys[:order])
+        return BackoffModel(self.vocabulary, index, self.listed[:order], self.backoffs[: order - 1])
+
+    @classmethod
+    def from_entries(
+        cls, vocabulary: Vocabulary, levels: Sequence[Entries], *, with_suffixes: bool = False
+    ) -> tuple["BackoffModel", list[Rows]]:
+        """A table from entries in any order, and the row of each entry.
+
+        A context or suffix that has to be added takes the value that backing off gives it, so that
+        no probability changes.
+        """
+        ngrams = [level.ngrams for level in levels]
+        index, rows = NgramIndex.holding(len(vocabulary), ngrams, with_suffixes=with_suffixes)
+        listed = tuple(np.full(size, np.nan, np.float32) for size in index.sizes)
+        backoffs = tuple(np.zeros(size, np.float32) for size in index.sizes)
+        table = cls(vocabulary, index, listed, backoffs[:-1])
+        for depth, level in enumerate(levels):
+            listed[depth][rows[depth]], backoffs[depth][rows[depth]] = (
+                level.log_probs,
+                level.backoffs,
+            )
+            if depth and len(added := np.flatnonzero(np.isnan(listed[depth]))):
+                spelled = index.spell(depth, added)
+                lower = table.truncated(depth).log_probs(
+                    Histories.of(spelled[:, :-1]), spelled[:, -1]
+                )
+                listed[depth][added] = lower + backoffs[depth - 1][index.contexts(depth)[added]]
+        return table, rows
+
+    def entries(self) -> list[Entries]:
+        backoffs = (*self.backoffs, np.zeros_like(self.listed[-1]))
+        return list(map(Entries, self.index.spell_all(), self.listed, backoffs))
 
     def describe(self) -> dict[str, int | list[int]]:
         return {"ngrams": self.index.sizes}

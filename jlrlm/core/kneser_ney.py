@@ -5,26 +5,18 @@ of the discounts, and p(w|h) = (kept + freed * p(w|h shortened)) / total. Below 
 the uniform distribution over every word but `<s>`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jlrlm.core.backoff import BackoffModel
-from jlrlm.core.ngrams import NgramCounts, Rows
-from jlrlm.text.vocabulary import BOS, NOTHING, Vocabulary
+from jlrlm.core.ngrams import NgramCounts, NgramIndex, Rows
+from jlrlm.core.smoothing import Level, context_sums, smooth, to_table
+from jlrlm.text.vocabulary import NOTHING, Vocabulary
 
 FALLBACK_DISCOUNTS = (0.5, 1.0, 1.5)
-
-
-class Level(NamedTuple):
-    """The estimate at one depth."""
-
-    kept: Float[np.ndarray, " ngrams"]  # (a - D) / total: the part that is not interpolated.
-    gamma: Float[np.ndarray, " contexts"]  # freed / total; 1 where nothing follows the context.
-    probs: Float[np.ndarray, " ngrams"]
-    fell_back: bool  # The discounts could not be estimated.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +25,7 @@ class KneserNey:
     levels: tuple[Level, ...]
 
     def to_backoff(self, vocabulary: Vocabulary) -> BackoffModel:
-        with np.errstate(divide="ignore"):  # `<s>` has probability zero.
-            listed = tuple(np.log(level.probs).astype(np.float32) for level in self.levels)
-        backoffs = tuple(np.log(level.gamma).astype(np.float32) for level in self.levels[1:])
-        return BackoffModel(vocabulary, self.counts.index, listed, backoffs)
+        return to_table(vocabulary, self.counts.index, self.levels)
 
     def log_boosts(self, depth: int) -> Float[np.ndarray, " ngrams"]:
         """The model in exponential form: ln[p(w|h) / (gamma(h) p(w|h shortened))], never negative.
@@ -76,18 +65,19 @@ def estimate_discounts(counts: Int[np.ndarray, " ngrams"]) -> tuple[float, ...] 
     return discounts if min(discounts) > 0 else None
 
 
+def discounted(
+    index: NgramIndex, depth: int, counts: Int[np.ndarray, " ngrams"], discounts: Sequence[float]
+) -> Float[np.ndarray, " ngrams"]:
+    """Each n-gram's share of its context after its count is lowered; the last discount repeats."""
+    lowered = counts - np.array([0, *discounts])[np.minimum(counts, len(discounts))]
+    return lowered / context_sums(index, depth, counts)
+
+
 def estimate(counts: NgramCounts) -> KneserNey:
-    index, levels = counts.index, list[Level]()
-    uniform = np.full(index.vocabulary_size, 1 / (index.vocabulary_size - 1))
-    uniform[BOS] = 0
-    for depth, adjusted in enumerate(counts.adjusted):
-        estimated = estimate_discounts(adjusted)
-        discounts = np.array([0, *(estimated or FALLBACK_DISCOUNTS)])[np.minimum(adjusted, 3)]
-        contexts, size = index.contexts(depth), index.num_contexts(depth)
-        total, freed = np.bincount(contexts, adjusted, size), np.bincount(contexts, discounts, size)
-        gamma = np.divide(freed, total, out=np.ones(size), where=total > 0)
-        kept = (adjusted - discounts) / total[contexts]
-        lower = levels[-1].probs[index.suffixes[depth]] if depth else uniform
-        fell_back = estimated is None and len(adjusted) > 0
-        levels.append(Level(kept, gamma, kept + gamma[contexts] * lower, fell_back))
-    return KneserNey(counts, tuple(levels))
+    shares = [
+        discounted(
+            counts.index, depth, adjusted, estimate_discounts(adjusted) or FALLBACK_DISCOUNTS
+        )
+        for depth, adjusted in enumerate(counts.adjusted)
+    ]
+    return KneserNey(counts, smooth(counts.index, shares))

@@ -1,10 +1,12 @@
 """The protocol that every language model meets, and against which every use is written."""
 
-from typing import Protocol
+from collections.abc import Mapping
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from jlrlm.core.ngrams import NgramCounts
 from jlrlm.formats.model_file import State
 from jlrlm.text.corpus import Histories
 from jlrlm.text.vocabulary import Vocabulary
@@ -32,8 +34,34 @@ class Model(Protocol):
     def next_log_probs(self, histories: Histories) -> Float[np.ndarray, "batch vocabulary"]:
         """The whole distribution after each history; `<s>` has minus infinity."""
 
-    def describe(self) -> dict[str, int | list[int]]:
-        """Its sizes, by name."""
+    def describe(self) -> Mapping[str, object]:
+        """Its sizes and other facts, as JSON values."""
 
     def to_state(self) -> State:
         """Settings and arrays, without the vocabulary. The family's `from_state` undoes it."""
+
+
+@runtime_checkable
+class Counted(Model, Protocol):
+    """A model that keeps the counts of its training text, which conversion to a table needs."""
+
+    @property
+    def counts(self) -> NgramCounts: ...
+
+
+@runtime_checkable
+class Shortlisting(Protocol):
+    """A model that can score a few words for less than the cost of all."""
+
+    def shortlist_scores(
+        self, histories: Histories, words: Int[np.ndarray, " shortlist"]
+    ) -> Float[np.ndarray, "batch shortlist"]:
+        """Log probabilities of distinct words, up to a constant for each history."""
+
+
+@runtime_checkable
+class Shortening(Protocol):
+    """A model that can forget its long contexts."""
+
+    def shortened(self, length: int) -> Model:
+        """The model as if training had seen no context of more than `length` words."""

@@ -5,12 +5,12 @@ n-gram's key packs the row of its context, one depth up, with its last word, so 
 64 bits. Sorted keys put the n-grams in ARPA's order, and a context's successors side by side.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.vocabulary import BOS, NOTHING
@@ -94,6 +94,42 @@ class NgramIndex:
             rows, ngrams[position] = np.divmod(self.keys[position][rows], self.vocabulary_size)
         return ngrams.T
 
+    def spell_all(self) -> list[Int[np.ndarray, "rows length"]]:
+        return [self.spell(depth, np.arange(size)) for depth, size in enumerate(self.sizes)]
+
+    def select(self, keep: Sequence[Bool[np.ndarray, " ngrams"]]) -> "NgramIndex":
+        """The marked n-grams, renumbered. The context and the word of each must be marked too."""
+        word_ids, size = np.cumsum(keep[0]) - 1, int(keep[0].sum())
+        keys = [np.arange(size)]
+        for depth in range(1, len(keep)):
+            contexts, words = np.divmod(self.keys[depth][keep[depth]], self.vocabulary_size)
+            keys.append((np.cumsum(keep[depth - 1]) - 1)[contexts] * size + word_ids[words])
+        return NgramIndex(tuple(keys))
+
+    @classmethod
+    def holding(
+        cls, vocabulary_size: int, ngrams: Sequence[np.ndarray], *, with_suffixes: bool
+    ) -> tuple["NgramIndex", list[Rows]]:
+        """The least index that holds `ngrams`, which are spelled out by depth, and their rows.
+
+        Contexts that are missing are added, and so are suffixes if that is asked for.
+        """
+        wanted, keys, rows = list(ngrams), [np.arange(vocabulary_size)], [ngrams[0][:, 0]]
+        while (depth := len(keys)) < len(wanted):
+            index, level = cls(tuple(keys)), wanted[depth]
+            contexts = index.find_ngrams(level[:, :-1])
+            missing = level[contexts < 0, :-1]
+            if with_suffixes:
+                missing = np.concatenate([missing, level[index.find_ngrams(level[:, 1:]) < 0, 1:]])
+            if len(missing):  # Go back and index the depth above again.
+                wanted[depth - 1] = np.concatenate([wanted[depth - 1], missing])
+                del keys[-1], rows[-1]
+                continue
+            level_keys, own = distinct(contexts * vocabulary_size + level[:, -1])
+            keys.append(level_keys)
+            rows.append(own[: len(ngrams[depth])])
+        return cls(tuple(keys)), rows
+
     def to_arrays(self) -> dict[str, np.ndarray]:
         arrays = {}
         for depth in range(self.order):
@@ -140,16 +176,17 @@ def count_ngrams(corpus: Corpus, order: int) -> NgramCounts:
     stream = np.insert(corpus.targets, corpus.bounds[:-1], BOS)
     keys = [np.arange(size)]
     counts = [np.bincount(corpus.targets, minlength=size)]
-    ends, rows = np.arange(len(stream)), stream.astype(np.int64)  # The n-grams of the last depth.
+    rows = stream.astype(np.int64)  # Of the n-gram that ends at each place, at the last depth.
     for depth in range(1, order):
-        goes_on = stream.take(ends + 1, mode="wrap") != BOS
-        ends = ends[goes_on] + 1
-        packed = rows[goes_on] * size + stream[ends]
+        goes_on = (rows[:-1] >= 0) & (stream[1:] != BOS)
+        packed = (rows[:-1] * size + stream[1:])[goes_on]
         if depth < order - 1:
-            distinct, rows, repeats = np.unique(packed, return_inverse=True, return_counts=True)
+            rows.fill(NOTHING)
+            level, inverse = distinct(packed)
+            rows[1:][goes_on], repeats = inverse, np.bincount(inverse)
         else:  # Nothing continues the top order, and the inverse is most of the cost.
-            distinct, repeats = np.unique(packed, return_counts=True)
-        keys.append(distinct)
+            level, repeats = np.unique(packed, return_counts=True)
+        keys.append(level)
         counts.append(repeats)
     return NgramCounts(NgramIndex(tuple(keys)), tuple(counts))
 
@@ -158,10 +195,33 @@ def search(table: Int[np.ndarray, " entries"], keys: Rows) -> Rows:
     """The position of each key in a sorted table, or -1."""
     if len(table) == 0:
         return np.full(len(keys), NOTHING, np.intp)
-    order = np.argsort(keys)  # Searches in ascending order stay in the cache.
-    rows = np.empty(len(keys), np.intp)
-    rows[order] = np.searchsorted(table, keys[order])
-    return np.where(table.take(rows, mode="clip") == keys, rows, NOTHING)
+    ascending, order = _sorted(keys)  # Searches in ascending order stay in the cache.
+    places, rows = np.searchsorted(table, ascending), np.empty(len(keys), np.intp)
+    rows[order] = np.where(table.take(places, mode="clip") == ascending, places, NOTHING)
+    return rows
+
+
+def distinct(keys: Rows) -> tuple[Rows, Rows]:
+    """`np.unique` with the inverse, but faster."""
+    ascending, order = _sorted(keys)
+    is_first = np.ones(len(keys), bool)
+    is_first[1:] = ascending[1:] != ascending[:-1]
+    inverse = np.empty(len(keys), np.intp)
+    inverse[order] = np.cumsum(is_first) - 1
+    return ascending[is_first], inverse
+
+
+def _sorted(keys: Rows) -> tuple[Rows, Rows]:
+    """The keys in ascending order, and where each came from."""
+    bits = len(keys).bit_length()
+    if max(int(keys.max(initial=0)), -int(keys.min(initial=0))) >> (62 - bits):
+        order = np.argsort(keys)
+        return keys[order], order
+    # Sorting is several times faster than `argsort`, so carry each position in the low bits.
+    packed = np.left_shift(keys, bits, dtype=np.int64)
+    packed |= np.arange(len(keys))
+    packed.sort()
+    return packed >> bits, packed & ((1 << bits) - 1)
 
 
 def expand(starts: Rows, stops: Rows) -> tuple[Rows, Rows]:
@@ -173,6 +233,13 @@ def expand(starts: Rows, stops: Rows) -> tuple[Rows, Rows]:
     lengths = stops - starts
     owners = np.repeat(np.arange(len(starts)), lengths)
     return owners, np.arange(len(owners)) + np.repeat(stops - np.cumsum(lengths), lengths)
+
+
+def positions(chosen: Rows, size: int) -> Rows:
+    """Where each number below `size` stands in `chosen`, or -1."""
+    places = np.full(size, NOTHING, np.int32)
+    places[chosen] = np.arange(len(chosen))
+    return places
 
 
 def narrow(values: Int[np.ndarray, " values"]) -> Int[np.ndarray, " values"]:

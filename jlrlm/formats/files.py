@@ -11,7 +11,8 @@ import shutil
 import sys
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,7 +20,6 @@ from jlrlm.errors import InputError
 
 PathLike = str | os.PathLike[str]
 STANDARD_STREAM = "-"
-COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
 HEAD_BYTES = 4096
 
 _DECOMPRESSORS: dict[bytes, Any] = {
@@ -27,6 +27,12 @@ _DECOMPRESSORS: dict[bytes, Any] = {
     rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
 }
+_COMPRESSORS: dict[str, Any] = {
+    ".gz": lambda stream: gzip.GzipFile("", "wb", compresslevel=4, fileobj=stream, mtime=0),
+    ".bz2": partial(bz2.open, mode="wb"),
+    ".xz": partial(lzma.open, mode="wb", preset=2),
+}
+COMPRESSED_SUFFIXES = tuple(_COMPRESSORS)
 
 
 def display_name(path: PathLike) -> str:
@@ -92,10 +98,29 @@ def writing(path: PathLike) -> Iterator[IO[bytes]]:
         draft.replace(target)
 
 
+@contextmanager
+def writing_text(path: PathLike) -> Iterator[IO[bytes]]:
+    """As `writing`, but compressed if the name's suffix says so, or to standard output for `-`."""
+    if os.fspath(path) == STANDARD_STREAM:
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+        return
+    compress = _COMPRESSORS.get(Path(path).suffix.lower(), nullcontext)
+    with writing(path) as stream, compress(stream) as packed:
+        yield packed
+
+
+def plain_suffix(path: PathLike) -> str:
+    """The suffix of a name in lower case, looking past that of any compression."""
+    name = Path(os.fspath(path).lower())
+    return (name.with_suffix("") if name.suffix in COMPRESSED_SUFFIXES else name).suffix
+
+
 def check_writable(path: PathLike) -> None:
     """Refuse now, before long work, an output that `writing` could not create."""
-    with _draft(path):
-        pass
+    if os.fspath(path) != STANDARD_STREAM:
+        with _draft(path):
+            pass
 
 
 @contextmanager

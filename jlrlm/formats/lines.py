@@ -35,21 +35,27 @@ def read_lines(path: PathLike, encoding: str | None = None) -> Iterator[str]:
 
     A byte-order mark decides the encoding; without one it is `encoding`, by default UTF-8.
     """
-    name = display_name(path)
     with reading(path) as (head, stream):
-        for magic, what in _NOT_TEXT.items():
-            if re.match(magic, head, re.DOTALL):
-                raise InputError(f"{name} is {what}.")
-        pending: list[str] = []  # The pieces of a line that spans blocks.
-        for block in _decode(stream, _choose_encoding(head, encoding), name):
-            first, *lines = block.replace(BOM, "").split("\n")  # Joined files keep their marks.
-            pending.append(first)
-            if lines:
-                yield "".join(pending)
-                pending = [lines.pop()]
-                yield from lines
-        if last := "".join(pending).removesuffix("\x1a"):  # DOS ends a file with Ctrl-Z.
-            yield last
+        for block in read_blocks(head, stream, display_name(path), encoding):
+            yield from block.split("\n")
+
+
+def read_blocks(
+    head: bytes, stream: IO[bytes], name: str, encoding: str | None = None
+) -> Iterator[str]:
+    """Runs of whole lines, joined by LF, from what `reading` opened."""
+    for magic, what in _NOT_TEXT.items():
+        if re.match(magic, head, re.DOTALL):
+            raise InputError(f"{name} is {what}.")
+    pending: list[str] = []  # The pieces of a line that spans blocks.
+    for block in _decode(stream, _choose_encoding(head, encoding), name):
+        whole, line_end, rest = block.replace(BOM, "").rpartition("\n")  # Joined files keep marks.
+        if line_end:
+            yield "".join([*pending, whole])
+            pending = []
+        pending.append(rest)
+    if last := "".join(pending).removesuffix("\x1a"):  # DOS ends a file with Ctrl-Z.
+        yield last
 
 
 def _choose_encoding(head: bytes, given: str | None) -> str:

@@ -10,7 +10,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from jlrlm.errors import InputError, JlrlmError
-from jlrlm.formats.files import PathLike, display_name, reading, writing
+from jlrlm.formats.files import PathLike, writing
 from jlrlm.version import __version__
 
 FORMAT_VERSION = 1
@@ -58,16 +58,9 @@ def is_model_file(head: bytes) -> bool:
     return head.startswith(_ZIP_MAGIC)
 
 
-def read_model(path: PathLike) -> State:
-    """Load a file whole, checking every member against its checksum."""
-    name = display_name(path)
-    with reading(path) as (head, stream):
-        if not is_model_file(head):
-            raise InputError(
-                f"{name} is not a model. Check the order of the arguments, or make a model "
-                f"with 'jlrlm train'."
-            )
-        content = io.BytesIO(stream.read())
+def read_model(head: bytes, stream: IO[bytes], name: str) -> State:
+    """Load what `reading` opened, whole, checking every member against its checksum."""
+    content = io.BytesIO(stream.read())
     with reporting_damage(name), zipfile.ZipFile(content) as archive:
         if _HEADER.encode() not in head and f"{_HEADER}.npy" not in archive.namelist():
             raise InputError(f"{name} is a zip archive, but not a model made by 'jlrlm train'.")

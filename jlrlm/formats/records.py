@@ -7,12 +7,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, count, islice, repeat
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from jlrlm.errors import InputError, SettingError, suggest
 from jlrlm.formats import tables
-from jlrlm.formats.files import COMPRESSED_SUFFIXES, PathLike, display_name
+from jlrlm.formats.files import COMPRESSED_SUFFIXES, PathLike, display_name, plain_suffix
 from jlrlm.formats.lines import BOM, read_lines
 
 Text = PathLike | Iterable[PathLike | Sequence[str] | Mapping[str, Any]]
@@ -101,8 +100,7 @@ class Reader:
         return (self._from_row(row, name, line) for line, row in rows)
 
     def _guess_format(self, name: str, top: list[str]) -> str:
-        path = Path(name.lower())
-        suffix = (path.with_suffix("") if path.suffix in COMPRESSED_SUFFIXES else path).suffix
+        suffix = plain_suffix(name)
         if suffix in _SUFFIXES:
             return _SUFFIXES[suffix]
         if re.search(r"^\\data\\\s+ngram\s+1\s*=", "\n".join(top), re.MULTILINE):

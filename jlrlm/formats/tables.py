@@ -37,7 +37,7 @@ def missing_column(place: str, wanted: str, columns: Iterable[str]) -> InputErro
     shown = [column if len(column) <= 30 else f"{column[:27]}..." for column in columns]
     return InputError(
         f"{place}: there is no column {wanted!r}. {suggest(wanted, shown[:20])} "
-        f"Name the text's column with --text-column, or read whole lines with --format text."
+        f"Rename a column, or name the one that holds the text with --text-column."
     )
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jlrlm.text.fields import Fields, Numbering
 from jlrlm.text.vocabulary import BOS, EOS, MARKS, NOTHING, UNK, Vocabulary, VocabularyRule
 
 Sentences = Sequence[Sequence[str]]
@@ -73,14 +74,21 @@ class Corpus:
     novel: tuple[str, ...] = ()
 
     @classmethod
-    def collect(cls, chunks: Iterable[Sentences]) -> "Corpus":
-        """Read sentences a chunk at a time, keeping every word and no string twice."""
+    def collect(cls, chunks: Iterable[Sentences | Fields]) -> "Corpus":
+        """Read a chunk at a time, keeping every word, no string twice, and no empty sentence.
+
+        A chunk is token lists, or fields among which `</s>` ends each sentence.
+        """
         ids: dict[str, int] = defaultdict(count(len(MARKS)).__next__, Vocabulary.of([]).ids)
-        parts = [
-            _close(np.fromiter(map(ids.__getitem__, chain.from_iterable(chunk)), np.int32), chunk)
-            for chunk in chunks
-        ]
-        return cls(np.concatenate([np.empty(0, np.int32), *parts]), Vocabulary(tuple(ids)))
+        number, parts = Numbering(ids.__getitem__), [np.empty(0, np.int32)]
+        for chunk in chunks:
+            if isinstance(chunk, Fields):
+                part = number(chunk)
+            else:
+                words = chain.from_iterable(chunk)
+                part = _close(np.fromiter(map(ids.__getitem__, words), np.int32), chunk)
+            parts.append(part[(part != EOS) | (np.roll(part, 1) != EOS)])
+        return cls(np.concatenate(parts), Vocabulary(tuple(ids)))
 
     @classmethod
     def encode(cls, sentences: Sentences, vocabulary: Vocabulary) -> "Corpus":

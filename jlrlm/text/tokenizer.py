@@ -2,13 +2,16 @@
 
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import cast
 
-from jlrlm.errors import SettingError, suggest
+from jlrlm.text import pieces
+from jlrlm.text.fields import Fields
 from jlrlm.text.vocabulary import BOS, EOS, MARKS
 
 SPACE = "<space>"  # Longer than a character, so no character of the text can be taken for it.
-UNITS = ("words", "chars")
+_OTHER_SPACES = [c for c in map(chr, range(0x3001)) if c.isspace() and c not in " \t\n"]
 
 
 @dataclass(frozen=True)
@@ -23,13 +26,21 @@ class Tokenizer:
     ['a', '<space>', '<unk>']
     """
 
-    unit: str = "words"
+    unit: str = "words"  # Or "chars", or "pieces".
     lowercase: bool = False
     nfc: bool = False
+    pieces: bytes | None = field(default=None, repr=False)  # A SentencePiece model.
 
-    def __post_init__(self) -> None:
-        if self.unit not in UNITS:
-            raise SettingError(f"There are no {self.unit!r} tokens. {suggest(self.unit, UNITS)}")
+    def __str__(self) -> str:
+        unit = f"{len(self.piece_ids)} pieces" if self.piece_ids else self.unit
+        return ", ".join([unit, *["lower-cased"] * self.lowercase, *["in NFC"] * self.nfc])
+
+    def options(self) -> dict[str, str | bool]:
+        return {"unit": self.unit, "lowercase": self.lowercase, "nfc": self.nfc}
+
+    @property
+    def piece_ids(self) -> dict[str, int] | None:
+        return pieces.piece_ids(self.pieces) if self.pieces else None
 
     def normalise(self, text: str) -> str:
         if self.lowercase:
@@ -41,7 +52,20 @@ class Tokenizer:
         if not isinstance(sentence, str):
             return _unmarked([self._token(token) for token in sentence])
         words = _unmarked(self.normalise(sentence).split())
+        if self.pieces:
+            return _pieces(words, self.pieces)
         return words if self.unit == "words" else _characters(words)
+
+    def split_many(self, sentences: Sequence[str | Sequence[str]]) -> Fields | None:
+        """The words of all sentences, each closed by `</s>`; None unless this fast way is right."""
+        if self.unit != "words" or set(map(type, sentences)) != {str}:
+            return None
+        text = self.normalise(f" {MARKS[EOS]} ".join([*cast(Sequence[str], sentences), ""]))
+        if MARKS[BOS] in text or text.count(MARKS[EOS]) > len(sentences):
+            return None
+        for space in _OTHER_SPACES:
+            text = text.replace(space, " ")
+        return Fields.split(text)
 
     def split_opening(self, opening: str | Sequence[str]) -> list[str]:
         """The tokens of a sentence that goes on, where a final space is a character typed."""
@@ -50,6 +74,8 @@ class Tokenizer:
         return [*tokens, SPACE] if tokens and typed_space else tokens
 
     def join(self, tokens: Iterable[str]) -> str:
+        if self.pieces:
+            return pieces.processor(self.pieces).decode_pieces(list(tokens))
         if self.unit == "words":
             return " ".join(tokens)
         return "".join(" " if token == SPACE else token for token in tokens)
@@ -72,3 +98,11 @@ def _characters(words: list[str]) -> list[str]:
     for word in words:
         tokens += (SPACE, word) if word in MARKS else (SPACE, *word)
     return tokens[1:]
+
+
+def _pieces(words: list[str], model: bytes) -> list[str]:
+    tokens: list[str] = []
+    for are_marks, group in groupby(words, MARKS.__contains__):
+        run = list(group)
+        tokens += run if are_marks else pieces.processor(model).encode(" ".join(run), out_type=str)
+    return tokens

@@ -71,15 +71,21 @@ class VocabularyRule:
 
     def choose(self, words: Sequence[str], counts: Int[np.ndarray, " words"]) -> Vocabulary:
         """The commonest words first, and ties in code point order."""
-        seen = dict(zip(words, counts.tolist(), strict=True))
         if self.word_list is not None:
-            seen = {word: seen.get(word, 0) for word in self.word_list}
+            seen, words = (
+                dict(zip(words, counts.tolist(), strict=True)),
+                tuple(dict.fromkeys(self.word_list)),
+            )
+            counts = np.array([seen.get(word, 0) for word in words], int)
         least = self.min_count or int(self.word_list is None)
-        kept = sorted(word for word, count in seen.items() if count >= least and word not in MARKS)
-        kept.sort(key=seen.__getitem__, reverse=True)
+        by_spelling = np.array(sorted(range(len(words)), key=words.__getitem__), int)
+        ranked = by_spelling[np.argsort(-counts[by_spelling], kind="stable")]
+        kept = [
+            words[at] for at in ranked[counts[ranked] >= least].tolist() if words[at] not in MARKS
+        ]
         if not kept:
             raise SettingError(
                 f"No word of the text is left in the vocabulary (minimum count {least}). "
                 f"Lower the minimum count, or give more text."
             )
-        return Vocabulary.of(kept[: self.size])
+        return Vocabulary((*MARKS, *kept[: self.size]))
