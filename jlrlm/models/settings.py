@@ -18,7 +18,7 @@ class Setting(NamedTuple):
     """A setting's meaning and range.
 
     Attributes:
-        kind: `bool`, `int`, `float` or `str`.
+        kind: `bool`, `int`, `float`, `str`, or `tuple` for several whole numbers.
         choices: The values that a `str` may take.
         steps: The factors by which tuning moves it; none if it is not tuned.
     """
@@ -36,6 +36,11 @@ class Setting(NamedTuple):
             if given not in self.choices:
                 raise SettingError(f"{name} is {given!r}. {suggest(str(given), self.choices)}")
             return given
+        if self.kind is tuple:
+            items = (
+                given if isinstance(given, list | tuple) else str(given).replace(",", " ").split()
+            )
+            return tuple(self._replace(kind=int).parse(name, item) for item in items)
         if self.kind is bool:
             if str(given).lower() not in _TRUTH:
                 raise SettingError(f"{name} is {given!r}; it must be true or false.")
@@ -73,7 +78,9 @@ class Settings:
         return {item.name: item.metadata["setting"] for item in fields(cls) if item.metadata}
 
     def values(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.declared()}
+        """The declared settings, as JSON values."""
+        values = {name: getattr(self, name) for name in self.declared()}
+        return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
 
     def resolved(self, tokens: int) -> Self:
         """A copy with the settings that follow from the size of the text filled in."""

@@ -3,12 +3,10 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import islice
+from itertools import islice, pairwise
 
 import jax
 import numpy as np
-import scipy.sparse
 from jax import Array
 from jaxtyping import Float, Int
 
@@ -85,24 +83,13 @@ class Batches:
             left = np.pad(left, (0, size - len(left)), constant_values=NOTHING)
             yield left.reshape(STEPS_PER_STACK, self.batch_size)
 
-    @cached_property
-    def _numbers(self) -> scipy.sparse.csr_array:
-        """Each pair's number at [context, word], with an empty last row for context -1."""
-        contexts, words = self.pairs.shape
-        starts = np.append(self.pairs.starts, len(self.pairs)).astype(np.int32)
-        numbers = np.arange(len(self.pairs), dtype=np.int32)
-        return scipy.sparse.csr_array((numbers, self.pairs.words, starts), (contexts + 1, words))
-
     def _cells(self, tokens: Rows, drawn: Rows) -> Iterator[tuple[Rows, Rows]]:
         """For each batch that shares a draw, the cells with a sparse weight, and its number."""
-        contexts = self.examples.contexts[tokens]
-        distinct, which = np.unique(contexts.ravel(), return_inverse=True)
-        found = self._numbers[distinct][:, drawn][which]
-        starts = found.indptr[np.arange(len(tokens) + 1) * contexts.shape[1]]
-        firsts = np.arange(len(tokens), dtype=np.int32) % self.batch_size * len(drawn)
-        cuts = starts[self.batch_size : -1 : self.batch_size]
-        cells = np.repeat(firsts, np.diff(starts)) + found.indices
-        return zip(np.split(cells, cuts), np.split(found.data, cuts), strict=True)
+        cells, pairs = self.pairs.cells_among(self.examples.contexts[tokens], drawn)
+        firsts = np.arange(STEPS_PER_DRAW + 1, dtype=np.int32) * self.batch_size * len(drawn)
+        cuts = np.searchsorted(cells, firsts)  # Cells ascend from token to token.
+        for first, (start, stop) in zip(firsts, pairwise(cuts), strict=False):
+            yield cells[start:stop] - first, pairs[start:stop]
 
 
 def _round_up(size: float) -> int:

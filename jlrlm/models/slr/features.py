@@ -140,6 +140,16 @@ class FeatureMap:
                 slot += 1
         return rows
 
+    def shortened(self, length: int) -> "FeatureMap":
+        """The same rows, but none for any context of more than `length` words."""
+        tables = (
+            np.broadcast_to(NOTHING, table.shape)
+            if isinstance(kind, Context) and kind.length > length
+            else table
+            for kind, table in zip(self.templates, self.tables, strict=True)
+        )
+        return FeatureMap(self.templates, tuple(tables))
+
     def to_state(self) -> State:
         kinds = {template: kind for kind, template in TEMPLATES.items()}
         templates = [{"kind": kinds[type(item)], **asdict(item)} for item in self.templates]

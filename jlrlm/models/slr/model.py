@@ -5,7 +5,7 @@ start-up, and so does all scoring in a forked worker, where JAX would hang.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -36,8 +36,9 @@ class Tables(NamedTuple, Generic[T]):
 
 
 class Block(NamedTuple):
-    """All that the scores of some histories depend on, beside W and b."""
+    """All that the scores of some histories depend on, beside W."""
 
+    bias: Float[np.ndarray, " words"]  # With the sparse weights that all of them share.
     vectors: Float[np.ndarray, "batch rank"]
     cells: Int[np.ndarray, " cells"]  # Places in a flat [batch, words] that have a sparse weight.
     weights: Float[np.ndarray, " cells"]
@@ -99,20 +100,41 @@ class SlrModel:
             log_probs[rows] = scores - _logsumexp(scores)[:, None]
         return log_probs
 
+    def shortlist_scores(
+        self, histories: Histories, words: Int[np.ndarray, " shortlist"]
+    ) -> Float[np.ndarray, "batch shortlist"]:
+        vectors, contexts = self._read(histories)
+        _, word, bias, sparse = self.parameters
+        scores = vectors @ word[words].T
+        scores += bias[words]
+        cells, pairs = self.pairs.cells_among(contexts, words)
+        np.add.at(scores.reshape(-1), cells, sparse[pairs])
+        return scores
+
+    def shortened(self, length: int) -> "SlrModel":
+        return replace(
+            self, features=self.features.shortened(length), contexts=self.contexts.shortened(length)
+        )
+
     def _read(self, histories: Histories) -> tuple[np.ndarray, np.ndarray]:
         view = self.view(histories)
         return self.history_vectors(self.features.rows(view)), self.contexts.rows(view)
 
     def _blocks(self, vectors: np.ndarray, contexts: np.ndarray) -> Iterator[tuple[slice, Block]]:
+        _, _, bias, sparse = self.parameters
         size = min(BLOCK_HISTORIES, max(BLOCK_SCORES // len(self.vocabulary), 1))
         for start in range(0, len(vectors), size):
             rows = slice(start, start + size)
-            cells, pairs = self.pairs.cells(contexts[rows])
-            yield rows, Block(vectors[rows], cells, self.parameters.sparse[pairs])
+            # Distinct histories are sorted, so those of a busy context fill whole blocks.
+            is_shared = (contexts[rows] == contexts[start]).all(axis=0)
+            words, pairs = self.pairs.cells(contexts[start, is_shared][None, :])
+            shared = bias + np.bincount(words, sparse[pairs], len(bias)).astype(np.float32)
+            cells, pairs = self.pairs.cells(contexts[rows, ~is_shared])
+            yield rows, Block(shared, vectors[rows], cells, sparse[pairs])
 
     def _scores(self, block: Block) -> Float[np.ndarray, "batch vocabulary"]:
         scores = block.vectors @ self.parameters.word.T
-        scores += self.parameters.bias
+        scores += block.bias
         np.add.at(scores.reshape(-1), block.cells, block.weights)
         return scores
 
@@ -121,7 +143,7 @@ class SlrModel:
         if len(vectors) * len(self.vocabulary) >= JIT_FROM_SCORES and forks.jax_is_usable():
             from jlrlm.models.slr.normaliser import log_normalisers
 
-            return log_normalisers(self.parameters.word, self.parameters.bias, blocks)
+            return log_normalisers(self.parameters.word, blocks)
         return np.concatenate([[], *(_logsumexp(self._scores(block)) for block in blocks)])
 
     def describe(self) -> dict[str, int | list[int]]:
@@ -152,7 +174,8 @@ class SlrModel:
             FeatureMap.from_state(State(header["features"], unnest("features", arrays))),
             FeatureMap.from_state(State(header["contexts"], unnest("contexts", arrays))),
             Pairs.from_arrays(unnest("pairs", arrays), len(vocabulary)),
-            Tables(**unnest("parameters", arrays)),
+            # Unpickled arrays have a dtype of their own, which takes `np.add.at` off its fast path.
+            Tables(**{k: v.view(np.float32) for k, v in unnest("parameters", arrays).items()}),
         )
 
 

@@ -29,13 +29,12 @@ def log_normaliser(
 
 def log_normalisers(
     word: Float[np.ndarray, "words rank"],
-    bias: Float[np.ndarray, " words"],
-    blocks: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]],
+    blocks: Iterable[tuple[np.ndarray, ...]],
 ) -> Float[np.ndarray, " histories"]:
     """Apply `log_normaliser` to each block, padded so that only a few shapes are compiled."""
-    tables, height, total = jax.device_put((word, bias)), 0, 0
+    table, height, total = jax.device_put(word), 0, 0
     done, running = [], np.zeros(0)
-    for vectors, cells, weights in blocks:
+    for bias, vectors, cells, weights in blocks:
         height, total, capacity = max(height, len(vectors)), total + len(vectors), FEWEST_CELLS
         while capacity < len(cells):
             capacity *= 4
@@ -45,7 +44,7 @@ def log_normalisers(
             _pad(weights, capacity),
         )
         done.append(np.asarray(running))  # The host stays only one block ahead.
-        running = log_normaliser(*tables, *padded)
+        running = log_normaliser(table, bias, *padded)
     return np.concatenate([*done, running])[:total]
 
 

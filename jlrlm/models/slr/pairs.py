@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jlrlm.core.ngrams import Rows, expand, narrow, search
+from jlrlm.core.ngrams import Rows, distinct, expand, narrow, search
 from jlrlm.text.vocabulary import NOTHING
 
 
@@ -25,8 +26,8 @@ class Pairs:
         filled = contexts >= 0
         keys = (contexts.astype(np.int64) * shape[1] + words[:, None])[filled]
         own = np.full(contexts.shape, NOTHING, np.int32)
-        distinct, own[filled] = np.unique(keys, return_inverse=True)
-        return cls(distinct, shape), own
+        keys, own[filled] = distinct(keys)
+        return cls(keys, shape), own
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -51,6 +52,25 @@ class Pairs:
         filled = contexts[histories, slots]
         owners, pairs = expand(self.starts[filled], self.starts[filled + 1])
         return (histories * self.shape[1])[owners] + self.words[pairs], pairs
+
+    def cells_among(
+        self, contexts: Int[np.ndarray, "batch slots"], words: Rows
+    ) -> tuple[Rows, Rows]:
+        """As `cells`, in a flat [batch, len(words)] that has a column for each of `words` only."""
+        rows, which = distinct(contexts.ravel())
+        found = self._numbers[rows][:, words][which]
+        lengths = np.diff(found.indptr[np.arange(len(contexts) + 1) * contexts.shape[1]])
+        firsts = np.arange(len(contexts), dtype=np.int32) * len(words)
+        return np.repeat(firsts, lengths) + found.indices, found.data
+
+    @cached_property
+    def _numbers(self) -> Any:
+        """Each pair's number at [context, word], with an empty last row for context -1."""
+        from scipy.sparse import csr_array  # Slow to import, and plain scoring does without.
+
+        starts = np.append(self.starts, len(self)).astype(np.int32)
+        numbers = np.arange(len(self), dtype=np.int32)
+        return csr_array((numbers, self.words, starts), (self.shape[0] + 1, self.shape[1]))
 
     def select(self, keep: Bool[np.ndarray, " pairs"]) -> "Pairs":
         return Pairs(self.keys[keep], self.shape)
