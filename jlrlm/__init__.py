@@ -9,6 +9,8 @@
 """
 
 from jlrlm.api.language_model import LanguageModel, load
+from jlrlm.api.mixing import mix
+from jlrlm.api.rescoring import rescore
 from jlrlm.api.scoring import SentenceScore
 from jlrlm.api.training import train
 from jlrlm.apply.prediction import Prediction
@@ -27,5 +29,7 @@ __all__ = [
     "SettingError",
     "__version__",
     "load",
+    "mix",
+    "rescore",
     "train",
 ]

@@ -34,6 +34,11 @@ class Family(NamedTuple):
         return resolve_name(f"jlrlm.{self.model_class}").from_state(state, vocabulary)
 
 
+def _smoother(summary: str, name: str, *, needs_dev: bool = False) -> Family:
+    parts = f"models.smoothers:{name}", "models.smoothers:fit", "core.backoff:BackoffModel"
+    return Family(summary, *parts, needs_dev)
+
+
 FAMILIES = {
     "slr": Family(
         "Sparse plus low rank (Hutchinson, 2013). The default, and the lowest perplexity",
@@ -41,13 +46,18 @@ FAMILIES = {
         "models.slr.fit:fit",
         "models.slr.model:SlrModel",
     ),
-    "kn": Family(
-        "Modified Kneser-Ney, equal to KenLM's. The baseline, and the fastest",
-        "models.kn:KnSettings",
-        "models.kn:fit",
-        "core.backoff:BackoffModel",
-        needs_dev=False,
+    "kn": _smoother(
+        "Modified Kneser-Ney, equal to KenLM's. The baseline, and the fastest", "KneserNey"
     ),
+    "absolute": _smoother("Absolute discounting", "Absolute"),
+    "additive": _smoother("Additive (Lidstone) smoothing", "Additive"),
+    "jm": _smoother(
+        "Jelinek-Mercer, with bucketed weights fitted on held-out text",
+        "JelinekMercer",
+        needs_dev=True,
+    ),
+    "katz": _smoother("Katz back-off, with Good-Turing discounts", "Katz"),
+    "wb": _smoother("Witten-Bell", "WittenBell"),
 }
 
 

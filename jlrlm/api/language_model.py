@@ -3,25 +3,26 @@
 import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jlrlm.api.families import FAMILIES
+from jlrlm.api import exporting, storage
 from jlrlm.api.limits import check_whole
-from jlrlm.api.reading import chunks, no_text
+from jlrlm.api.reading import chunks, no_text, read_corpus, tokenizer_for
 from jlrlm.api.scoring import SentenceScore, notice_unknown_rate, score_chunks
-from jlrlm.api.summary import Summary
+from jlrlm.api.summary import Summary, judge
 from jlrlm.apply import prediction, sampling
 from jlrlm.core import perplexity
 from jlrlm.core.model import Model
-from jlrlm.errors import InputError, SettingError, notice
+from jlrlm.errors import SettingError, notice
 from jlrlm.formats import model_file
-from jlrlm.formats.files import PathLike, display_name
-from jlrlm.formats.model_file import State, nest, pack_json, unnest, unpack_json
+from jlrlm.formats.files import PathLike
+from jlrlm.formats.model_file import State
 from jlrlm.formats.records import Reader, Text
+from jlrlm.models.task import Progress, silent
 from jlrlm.text.corpus import Corpus, Histories
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import Vocabulary
@@ -169,7 +170,7 @@ class LanguageModel:
             "model": self.family,
             "order": self.order,
             "vocabulary": len(self.vocabulary),
-            "tokenizer": asdict(self.tokenizer),
+            "tokenizer": self.tokenizer.options(),
             **self.model.describe(),
             "training": self.summary and self.summary.to_dict(),
         }
@@ -177,6 +178,53 @@ class LanguageModel:
     def save(self, path: PathLike) -> None:
         """Write a model file. If that fails, a file already at `path` is left as it was."""
         model_file.write_model(path, self._to_state())
+
+    def export(
+        self,
+        path: PathLike,
+        *,
+        size: int | None = None,
+        order: int | None = None,
+        decoder: str | None = None,
+        alphabet: PathLike | Iterable[str] | None = None,
+        case: str | None = None,
+        unk: str | None = None,
+        dev: Text | None = None,
+        format: str | None = None,
+        text_column: str | None = None,
+        encoding: str | None = None,
+        progress: Progress | None = None,
+    ) -> exporting.Export:
+        """Write an ARPA file, compressed if its name says so. A back-off model is written exactly.
+
+        Args:
+            size: The most entries, all orders together. By default a back-off model keeps all of
+                its own, and any other gets as many as Kneser-Ney has on the same text.
+            order: The highest order to write.
+            decoder: Apply the rules of "kaldi", "k2", "nemo", "pyctcdecode" or "pocketsphinx".
+            alphabet: The acoustic model's labels, or their file, to check the vocabulary against.
+            case: Write the words in "lower" or "upper" case.
+            unk: How to spell the unknown word.
+            dev: Text on which to measure what the file loses.
+        """
+        corpus = None
+        if dev is not None:
+            records = Reader(format, text_column, encoding).records(dev)
+            corpus = read_corpus(records, self.tokenizer, dev).with_vocabulary(self.vocabulary)
+        table, is_exact = exporting.export(
+            self.model,
+            self.tokenizer,
+            path,
+            size=size,
+            order=order,
+            decoder=decoder,
+            alphabet=alphabet,
+            case=case,
+            unk=unk,
+            progress=progress or silent,
+        )
+        scores = [] if corpus is None else judge([self.model, table], corpus)
+        return exporting.Export(table.index.sizes, is_exact, *scores)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _from_state, (self._to_state(),)  # The file's form, without any cached tables.
@@ -190,35 +238,33 @@ class LanguageModel:
         return corpus.histories(self.model.window, corpus.bounds[1:] - 1, bos=bos)
 
     def _to_state(self) -> State:
-        state = self.model.to_state()
-        header = {
-            "family": self.family,
-            "tokenizer": asdict(self.tokenizer),
-            "summary": self.summary and self.summary.to_dict(),
-            "model": state.header,
-        }
-        vocabulary = {"vocabulary": pack_json(self.vocabulary.words)}
-        return State(header, vocabulary | nest("model", state.arrays))
+        return storage.to_state(
+            storage.Parts(self.family, self.model, self.tokenizer, self.summary)
+        )
 
 
-def load(path: PathLike) -> LanguageModel:
-    """Open a model file, written by this release or any earlier one."""
-    state, name = model_file.read_model(path), display_name(path)
-    with model_file.reporting_damage(name):
-        if (family := state.header["family"]) not in FAMILIES:
-            raise InputError(
-                f"{name} holds a {family!r} model, which is newer than this jlrlm. Upgrade."
-            )
-        return _from_state(state)
+def load(
+    path: PathLike,
+    *,
+    tokens: PathLike | None = None,
+    unk: str | None = None,
+    encoding: str | None = None,
+) -> LanguageModel:
+    """Open a model file, written by this release or any earlier one, or an ARPA file.
+
+    The options say what an ARPA file cannot; a model file has no use for them.
+
+    Args:
+        tokens: "words", "chars", or the SentencePiece file whose pieces it lists.
+        unk: Its unknown word, if that is not `<unk>`, `<UNK>` or `[UNK]`.
+        encoding: Its encoding, if that is not UTF-8.
+    """
+    tokenizer = None if tokens is None else tokenizer_for(tokens)
+    return LanguageModel(*storage.read(path, tokenizer, unk, encoding))
 
 
 def _from_state(state: State) -> LanguageModel:
-    header, arrays = state
-    vocabulary = Vocabulary(tuple(unpack_json(arrays["vocabulary"])))
-    family = FAMILIES[header["family"]]
-    model = family.restore(State(header["model"], unnest("model", arrays)), vocabulary)
-    summary = header["summary"] and Summary.from_dict(header["summary"])
-    return LanguageModel(header["family"], model, Tokenizer(**header["tokenizer"]), summary)
+    return LanguageModel(*storage.from_state(state))
 
 
 def _several(sentences: Text) -> Iterable[Any]:

@@ -3,18 +3,22 @@
 import os
 import unicodedata
 from collections.abc import Iterable, Iterator
+from itertools import compress
 from typing import NamedTuple
 
-from jlrlm.errors import InputError, notice
-from jlrlm.formats.files import PathLike, display_name
+from jlrlm.errors import InputError, SettingError, notice, suggest
+from jlrlm.formats.files import PathLike, display_name, reading
 from jlrlm.formats.lines import read_lines
 from jlrlm.formats.records import Record
+from jlrlm.text import pieces
 from jlrlm.text.corpus import Corpus
+from jlrlm.text.fields import Fields
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import BOS, EOS, MARKS
 
-CHUNK_TOKENS = 1 << 16
+CHUNK_CHARACTERS = 1 << 18
 LONGEST_TOKEN = 1_000
+UNITS = ("words", "chars")
 
 
 class Chunk(NamedTuple):
@@ -24,18 +28,52 @@ class Chunk(NamedTuple):
 
 def chunks(records: Iterable[Record], tokenizer: Tokenizer, *, blanks: bool) -> Iterator[Chunk]:
     """Tokenised records in pieces of bounded size, with or without those that hold no token."""
-    chunk, size = Chunk([], []), 0
+    for batch in _batches(records):
+        sentences = [tokenizer.split(record.text) for record in batch]
+        if not blanks:
+            batch, sentences = list(compress(batch, sentences)), list(filter(None, sentences))
+        if batch:
+            yield Chunk(batch, sentences)
+
+
+def _batches(records: Iterable[Record]) -> Iterator[list[Record]]:
+    batch, size = [], 0
     for record in records:
-        tokens = tokenizer.split(record.text)
-        if tokens or blanks:
-            chunk.records.append(record)
-            chunk.sentences.append(tokens)
-            size += len(tokens) + 1
-        if size >= CHUNK_TOKENS:
-            yield chunk
-            chunk, size = Chunk([], []), 0
-    if size:
-        yield chunk
+        batch.append(record)
+        size += len(record.text) + 4
+        if size >= CHUNK_CHARACTERS:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
+
+
+def tokenizer_for(
+    tokens: int | PathLike,
+    lowercase: bool = False,
+    nfc: bool = False,
+    sentences: Iterable[Record] | None = None,
+) -> Tokenizer:
+    """From "words", "chars", a SentencePiece file, or a number of pieces to learn."""
+    name = str(tokens)
+    if name in UNITS:
+        return Tokenizer(name, lowercase, nfc)
+    if name.isdecimal() and sentences is not None:
+        by_word = Tokenizer("words", lowercase, nfc)
+        lines = (
+            " ".join(w for w in by_word.split(record.text) if w not in MARKS)
+            for record in sentences
+        )
+        model = pieces.learn(filter(None, lines), int(name))
+    elif os.path.isfile(name):  # noqa: PTH113
+        with reading(name) as (_, stream):
+            model = pieces.checked(stream.read(), name)
+    else:
+        raise SettingError(
+            f"There are no {name!r} tokens, and no such file. {suggest(name, UNITS)} Or give a "
+            f"SentencePiece file or, in training, a number of pieces."
+        )
+    return Tokenizer("pieces", lowercase, nfc, model)
 
 
 def name_of(text: object) -> str:
@@ -51,23 +89,28 @@ def no_text(text: object) -> InputError:
     return InputError(f"{name_of(text)} holds no text. Give at least one line with a word on it.")
 
 
-def read_corpus(records: Iterable[Record], tokenizer: Tokenizer) -> Corpus:
+def read_corpus(records: Iterable[Record], tokenizer: Tokenizer, source: object) -> Corpus:
     """All of a text to train or tune on, with every word in its vocabulary."""
-    corpus = Corpus.collect(map(_checked, chunks(records, tokenizer, blanks=False)))
+    corpus = Corpus.collect(_split(batch, tokenizer) for batch in _batches(records))
+    if not len(corpus):
+        raise no_text(source)
     if not tokenizer.nfc:
         _notice_mixed_forms(corpus)
     return corpus
 
 
-def _checked(chunk: Chunk) -> list[list[str]]:
-    for record, tokens in zip(*chunk, strict=True):
-        could_be_long = len(record.text) > LONGEST_TOKEN or not isinstance(record.text, str)
-        if could_be_long and (length := max(map(len, tokens))) > LONGEST_TOKEN:
+def _split(batch: list[Record], tokenizer: Tokenizer) -> Fields | list[list[str]]:
+    fields = tokenizer.split_many([record.text for record in batch])
+    if fields is not None and fields.sizes.max() <= LONGEST_TOKEN:
+        return fields
+    sentences = [tokenizer.split(record.text) for record in batch]
+    for record, tokens in zip(batch, sentences, strict=True):
+        if (length := max(map(len, tokens), default=0)) > LONGEST_TOKEN:
             raise InputError(
                 f"{record.place}: a token of {length:,} characters; the limit is "
                 f"{LONGEST_TOKEN:,}. Remove it or, for text without spaces, use --tokens chars."
             )
-    return chunk.sentences
+    return sentences
 
 
 def _notice_mixed_forms(corpus: Corpus) -> None:

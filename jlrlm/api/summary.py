@@ -1,5 +1,6 @@
 """The record of a training run, with the comparison that says whether it was worth it."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from jlrlm.core.model import Model
 from jlrlm.core.perplexity import Evaluation, tally, token_log_probs
 from jlrlm.models.task import Task
+from jlrlm.text.corpus import Corpus
 from jlrlm.text.vocabulary import UNK
 
 MOST_SCORES = 10**9  # Tokens times words; a longer held-out text is judged by a sample of it.
@@ -65,13 +67,17 @@ class Summary:
 
 
 def compare(model: Model, task: Task, *, set_aside: bool) -> Comparison:
-    """Score a model and Kneser-Ney exactly on the task's held-out text."""
-    dev = task.dev
-    assert dev is not None
-    most = max(MOST_SCORES // len(model.vocabulary), FEWEST_TOKENS)
-    at = np.sort(np.random.default_rng(0).permutation(len(dev))[:most])
-    ours, theirs = (
-        tally(dev.targets[at], token_log_probs(scorer, dev, at))
-        for scorer in (model, task.kneser_ney.to_backoff(model.vocabulary))
-    )
+    """Score a model and Kneser-Ney on the task's held-out text."""
+    assert task.dev is not None
+    ours, theirs = judge([model, task.kneser_ney.to_backoff(task.dev.vocabulary)], task.dev)
     return Comparison(ours, theirs, set_aside, bool(task.counts.counts[0][UNK] > 0))
+
+
+def judge(models: Sequence[Model], dev: Corpus) -> list[Evaluation]:
+    """Score each model exactly on the same tokens: all of `dev`, or a sample if that is slow."""
+    most = max(MOST_SCORES // len(dev.vocabulary), FEWEST_TOKENS)
+    at = np.sort(np.random.default_rng(0).permutation(len(dev))[:most])
+    texts = [dev.with_vocabulary(model.vocabulary) for model in models]
+    return [
+        tally(t.targets[at], token_log_probs(m, t, at)) for m, t in zip(models, texts, strict=True)
+    ]

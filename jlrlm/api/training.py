@@ -8,15 +8,14 @@ from functools import partial
 from jlrlm.api import limits, tuning
 from jlrlm.api.families import Family, family_named
 from jlrlm.api.language_model import LanguageModel
-from jlrlm.api.reading import no_text, read_corpus, read_word_list
+from jlrlm.api.reading import no_text, read_corpus, read_word_list, tokenizer_for
 from jlrlm.api.summary import Comparison, Summary, compare
 from jlrlm.errors import SettingError, notice
 from jlrlm.formats.files import PathLike
-from jlrlm.formats.records import Reader, Text
+from jlrlm.formats.records import Reader, Record, Text
 from jlrlm.models.settings import Settings
 from jlrlm.models.task import Fit, Progress, Task, silent
 from jlrlm.text import held_out
-from jlrlm.text.corpus import Corpus
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import VocabularyRule
 
@@ -33,7 +32,7 @@ def train(
     budget: int | str | None = None,
     seed: int = 0,
     settings: Mapping[str, object] | None = None,
-    tokens: str = "words",
+    tokens: int | PathLike = "words",
     lowercase: bool = False,
     nfc: bool = False,
     vocab: PathLike | Iterable[str] | None = None,
@@ -56,7 +55,7 @@ def train(
         budget: For that search, a number of trials or a time such as "10m". It implies `tune`.
         seed: The same seed gives the same model.
         settings: The family's settings, by name. Tuning leaves these as they are.
-        tokens: "words" or "chars".
+        tokens: "words", "chars", a SentencePiece model file, or a number of pieces to learn.
         lowercase: Whether to lower-case all text, now and when scoring.
         nfc: Whether to bring all text to Unicode's composed form, now and when scoring.
         vocab: A word list, or a file with one word a line. Other words become `<unk>`.
@@ -79,15 +78,22 @@ def train(
     if tuning_budget and not any(setting.steps for setting in start.declared().values()):
         notice(f"The {model} model has no settings to tune.")
         tuning_budget = None
-    tokenizer, reader = Tokenizer(tokens, lowercase, nfc), Reader(format, text_column, encoding)
-    word_list = None if vocab is None else read_word_list(vocab, tokenizer, encoding)
-    rule = VocabularyRule(vocab_size, min_count, word_list)
+    reader = Reader(format, text_column, encoding)
+    records: Iterable[Record] = reader.records(text)
+    if str(tokens).isdecimal():  # Learning pieces reads the text once before counting does.
+        records = list(records)
+        if not any(Tokenizer().split(record.text) for record in records):
+            raise no_text(text)
+    tokenizer = tokenizer_for(tokens, lowercase, nfc, records)
+    word_list = tokenizer.piece_ids if vocab is None else read_word_list(vocab, tokenizer, encoding)
+    rule = VocabularyRule(vocab_size, min_count, tuple(word_list) if word_list else None)
 
-    dev_corpus = None if dev is None else _read(dev, reader, tokenizer)
-    corpus = _read(text, reader, tokenizer).restricted(rule)
+    dev_corpus = None if dev is None else read_corpus(reader.records(dev), tokenizer, dev)
+    corpus = read_corpus(records, tokenizer, text).restricted(rule)
     sentences, words = corpus.num_sentences, len(corpus) - corpus.num_sentences
     _log.info(
-        f"Read {sentences:,} sentences, {words:,} {tokens}; vocabulary {len(corpus.vocabulary):,}"
+        f"Read {sentences:,} sentences, {words:,} {tokenizer.unit}; "
+        f"vocabulary {len(corpus.vocabulary):,}"
     )
     limits.check_memory(start, len(corpus), len(corpus.vocabulary), order)
 
@@ -109,13 +115,6 @@ def train(
         notice(fit.remark)
     summary = Summary(sentences, words, int(seed), fit.settings.values(), comparison)
     return LanguageModel(model, fit.model, tokenizer, summary)
-
-
-def _read(text: Text, reader: Reader, tokenizer: Tokenizer) -> Corpus:
-    corpus = read_corpus(reader.records(text), tokenizer)
-    if not len(corpus):
-        raise no_text(text)
-    return corpus
 
 
 def _pilot(task: Task, rule: VocabularyRule) -> Task | None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from jlrlm.cli import demo, inspect, train, use
+from jlrlm.cli import demo, deploy, inspect, train, use
 from jlrlm.cli.display import StderrHandler
 from jlrlm.errors import JlrlmError
 from jlrlm.version import __version__
@@ -48,6 +48,9 @@ class Commands(click.Group):
         use.score,
         use.predict,
         use.sample,
+        deploy.export,
+        deploy.mix,
+        deploy.rescore,
         inspect.info,
         inspect.models,
     ],

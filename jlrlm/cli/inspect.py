@@ -1,7 +1,5 @@
 """`jlrlm info` and `jlrlm models`."""
 
-from pathlib import Path
-
 import click
 
 import jlrlm
@@ -14,9 +12,8 @@ from jlrlm.models.settings import AUTO
 @click.command(short_help="Describe a model file.")
 @model_argument
 @json_option
-def info(model: Path, as_json: bool) -> None:
+def info(lm: jlrlm.LanguageModel, as_json: bool) -> None:
     """Describe MODEL: its family, how it reads text, its sizes and its training."""
-    lm = jlrlm.load(model)
     facts = lm.info()
     if as_json:
         click.echo(to_json(facts))
@@ -65,6 +62,8 @@ def models(name: str | None) -> None:
 
 
 def _setting(value: object) -> str:
+    if isinstance(value, list | tuple):
+        return ",".join(map(str, value)) or "none"
     return AUTO if value is None else str(value).lower()
 
 
@@ -74,6 +73,8 @@ def _fact(value: object) -> str:
             return "yes" if value else "no"
         case int():
             return f"{value:,}"
+        case float():
+            return f"{value:.4g}"
         case list():
             return " + ".join(map(_fact, value))
     return str(value)

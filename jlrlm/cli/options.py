@@ -1,24 +1,49 @@
 """Arguments and options that several commands share."""
 
+import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import click
 
+import jlrlm
+from jlrlm.cli.display import progress_bar
 from jlrlm.errors import InputError
-from jlrlm.formats.files import check_writable
+from jlrlm.formats.files import STANDARD_STREAM, check_writable, plain_suffix
 from jlrlm.formats.records import FORMATS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 FILE = click.Path(path_type=Path, readable=False)  # The library words its own refusals.
-model_argument = click.argument("model", type=FILE)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 bos_option = click.option(
     "--bos/--no-bos", default=True, help="Whether the text is the start of a sentence (default)."
 )
+
+
+def model_argument(command: Callable[..., None]) -> Callable[..., None]:
+    """The argument MODEL, a model file or an ARPA file, which the command gets loaded as `lm`."""
+
+    @functools.wraps(command)
+    def loading(model: Path, arpa_tokens: str | None, arpa_unk: str | None, **options: Any) -> None:
+        command(lm=jlrlm.load(model, tokens=arpa_tokens, unk=arpa_unk), **options)
+
+    decorators = [
+        click.argument("model", type=FILE),
+        click.option(
+            "--arpa-tokens", metavar="words|chars|FILE", help="What an ARPA model's tokens are."
+        ),
+        click.option(
+            "--arpa-unk", metavar="WORD", help="An ARPA model's unknown word, if unusual."
+        ),
+    ]
+    return functools.reduce(lambda inner, decorate: decorate(inner), decorators, cast(Any, loading))
+
+
+def model_path() -> Path:
+    return click.get_current_context().params["model"]
 
 
 def reading_options(command: Command) -> Command:
@@ -40,6 +65,20 @@ def reading_options(command: Command) -> Command:
 def check_output(output: Path, *inputs: Path | None) -> None:
     """Refuse, before any work, an output that cannot be written or that would destroy an input."""
     for path in inputs:
-        if path and os.path.realpath(path) == os.path.realpath(output):
+        if (
+            path
+            and str(path) != STANDARD_STREAM
+            and os.path.realpath(path) == os.path.realpath(output)
+        ):
             raise InputError(f"{output} is both read and written. Name another output.")
     check_writable(output)
+
+
+def save(lm: jlrlm.LanguageModel, output: Path) -> None:
+    """Write a model file or, if the name asks for one, an ARPA file."""
+    if plain_suffix(output) == ".arpa" or str(output) == STANDARD_STREAM:
+        lm.export(output, progress=progress_bar)
+    else:
+        lm.save(output)
+    if str(output) != STANDARD_STREAM:
+        click.echo(f"Saved {output} ({output.stat().st_size / 1e6:.1f} MB)", err=True)

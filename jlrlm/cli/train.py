@@ -7,7 +7,8 @@ import click
 
 import jlrlm
 from jlrlm.cli.display import comparison_table, progress_bar
-from jlrlm.cli.options import FILE, check_output, reading_options
+from jlrlm.cli.options import FILE, check_output, reading_options, save
+from jlrlm.formats.files import STANDARD_STREAM
 
 
 def _assignments(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, str]:
@@ -20,7 +21,13 @@ def _assignments(_: click.Context, __: click.Parameter, given: tuple[str, ...]) 
 
 @click.command(short_help="Train a model on text.")
 @click.argument("text", nargs=-1, required=True, type=FILE)
-@click.option("-o", "--output", required=True, type=FILE, help="The model file to write.")
+@click.option(
+    "-o",
+    "--output",
+    required=True,
+    type=FILE,
+    help="The model file to write; a name in .arpa writes that instead.",
+)
 @click.option("--model", default="slr", show_default=True, metavar="NAME", help="See: jlrlm models")
 @click.option("--order", default=3, show_default=True, help="Longest n-grams, from 1 to 20.")
 @click.option("--dev", type=FILE, help="Held-out text. Without it, training runs twice.")
@@ -36,7 +43,11 @@ def _assignments(_: click.Context, __: click.Parameter, given: tuple[str, ...]) 
     help="A setting of the model. See: jlrlm models NAME",
 )
 @click.option(
-    "--tokens", default="words", show_default=True, metavar="words|chars", help="The unit."
+    "--tokens",
+    default="words",
+    show_default=True,
+    metavar="words|chars|PIECES",
+    help="PIECES is a SentencePiece model file, or a number of pieces to learn.",
 )
 @click.option("--lowercase", is_flag=True, help="Lower-case the text, now and when scoring.")
 @click.option("--nfc", is_flag=True, help="Compose accents (Unicode NFC), now and when scoring.")
@@ -48,7 +59,6 @@ def train(text: tuple[Path, ...], output: Path, **options: Any) -> None:
     """Train a model on TEXT: a sentence a line, or a table; plain, compressed, or - for stdin."""
     check_output(output, *text, options["dev"], options["vocab"])
     lm = jlrlm.train(text, progress=progress_bar, **options)
-    lm.save(output)
+    save(lm, output)
     if lm.summary and (comparison := lm.summary.comparison):
-        click.echo(comparison_table(lm.family, comparison))
-    click.echo(f"Saved {output} ({output.stat().st_size / 1e6:.1f} MB)", err=True)
+        click.echo(comparison_table(lm.family, comparison), err=str(output) == STANDARD_STREAM)

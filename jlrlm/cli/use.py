@@ -17,9 +17,11 @@ from jlrlm.formats.files import STANDARD_STREAM
 @click.argument("text", nargs=-1, required=True, type=FILE)
 @json_option
 @reading_options
-def evaluate(model: Path, text: tuple[Path, ...], as_json: bool, **reading: Any) -> None:
+def evaluate(
+    lm: jlrlm.LanguageModel, text: tuple[Path, ...], as_json: bool, **reading: Any
+) -> None:
     """Measure the perplexity of MODEL on TEXT, counting tokens as KenLM does."""
-    result = jlrlm.load(model).evaluate(text, **reading)
+    result = lm.evaluate(text, **reading)
     rows = [
         ["perplexity", number(result.perplexity)],
         ["perplexity of known words", number(result.perplexity_known)],
@@ -48,10 +50,10 @@ def evaluate(model: Path, text: tuple[Path, ...], as_json: bool, **reading: Any)
 )
 @reading_options
 def score(
-    model: Path, text: tuple[Path, ...], as_json: bool, per_token: bool, **options: Any
+    lm: jlrlm.LanguageModel, text: tuple[Path, ...], as_json: bool, per_token: bool, **options: Any
 ) -> None:
     """Print the log10 probability of each line of TEXT (by default stdin), then the line."""
-    lm, layout = jlrlm.load(model), _json_line if as_json else _text_line
+    layout = _json_line if as_json else _text_line
     for sentence in lm.score_tokens(text or Path(STANDARD_STREAM), **options):
         sys.stdout.write(layout(sentence, per_token) + "\n")
     sys.stdout.flush()
@@ -94,9 +96,11 @@ def _json_line(sentence: jlrlm.SentenceScore, per_token: bool) -> str:
 @click.option("--marks", is_flag=True, help="Also list </s> and <unk>.")
 @bos_option
 @json_option
-def predict(model: Path, opening: tuple[str, ...], as_json: bool, **options: Any) -> None:
+def predict(
+    lm: jlrlm.LanguageModel, opening: tuple[str, ...], as_json: bool, **options: Any
+) -> None:
     """List the likeliest words after OPENING, each with its probability."""
-    predictions = jlrlm.load(model).predict(" ".join(opening), **options)
+    predictions = lm.predict(" ".join(opening), **options)
     if as_json:
         click.echo(to_json([prediction._asdict() for prediction in predictions]))
     else:
@@ -112,7 +116,7 @@ def predict(model: Path, opening: tuple[str, ...], as_json: bool, **options: Any
 @click.option("--temperature", default=1.0, show_default=True, help="Lower favours likely words.")
 @click.option("--max-tokens", default=200, show_default=True, help="Cut a sentence off here.")
 @click.option("--unknown", is_flag=True, help="Let <unk> be drawn.")
-def sample(model: Path, opening: tuple[str, ...], **options: Any) -> None:
+def sample(lm: jlrlm.LanguageModel, opening: tuple[str, ...], **options: Any) -> None:
     """Draw sentences from MODEL that begin with OPENING."""
-    for sentence in jlrlm.load(model).sample(opening=" ".join(opening), **options):
+    for sentence in lm.sample(opening=" ".join(opening), **options):
         click.echo(plain(sentence))
