@@ -18,6 +18,12 @@ EXPERIMENTS = {
     "slr-hard-cases": "perplexity:slr_hard_cases",
     "training-cost": "cost:training",
     "kernel-speed": "cost:kernels",
+    "smoothers": "perplexity:smoothers",
+    "arpa-parity": "arpa:parity",
+    "arpa-conversion": "arpa:conversion",
+    "arpa-cost": "arpa:cost",
+    "rescore-lists": "rescoring:lists",
+    "rescore-lattices": "rescoring:lattices",
     "full-softmax": "full_softmax:race",
 }
 

@@ -94,3 +94,32 @@ def slr_hard_cases(bench: Bench) -> Iterator[Row]:
         )
         scores = {"kn": round(theirs, 2), "slr": round(ours, 2), "ratio": round(ours / theirs, 3)}
         yield {"text from ami-100k": name, **scores}
+
+
+def smoothers(bench: Bench) -> Iterator[Row]:
+    """The classical smoothers at order 3, with any setting tuned on dev."""
+    cases: list[tuple[str, Row]] = [
+        ("additive", {}),
+        ("additive", {"base": "lower"}),
+        ("katz", {}),
+        ("wb", {}),
+        ("wb", {"form": "backoff"}),
+        ("jm", {}),
+        ("absolute", {}),
+        ("kn", {"discounts": "plain"}),
+        ("kn", {"form": "backoff"}),
+        ("kn", {}),
+    ]
+    for model, settings in bench.chosen(cases):
+        row: Row = {"model": model, "settings": " ".join(f"{k}={v}" for k, v in settings.items())}
+        for data in map(bench.dataset, ("ami-100k", "ptb")):
+            budget = 5 if model in ("additive", "katz") else None
+            lm = jlrlm.train(
+                data.path("train"),
+                model=model,
+                dev=data.path("dev"),
+                settings=settings,
+                budget=budget,
+            )
+            row[data.name] = round(fair_perplexity(lm.evaluate(data.path("test")), data), 1)
+        yield row

@@ -66,3 +66,27 @@ def plain_kneser_ney(sentences, order):
         return (count - discount[min(count, 3)] + freed * lower) / sum(counts.values())
 
     return probability
+
+
+def read_arpa_plainly(path):
+    """From each n-gram to its log10 probability and back-off weight. Tabs must part the fields."""
+    lines = (line.split("\t") for line in Path(path).read_text("utf-8").split("\n") if "\t" in line)
+    return {
+        tuple(words.split(" ")): (float(prob), float(backoff[0]) if backoff else None)
+        for prob, words, *backoff in lines
+    }
+
+
+def backoff_path(table, gram):
+    """The log10 probability of an n-gram's last word, were the n-gram itself not listed."""
+    shorter = table[gram[1:]][0] if gram[1:] in table else backoff_path(table, gram[1:])
+    return table.get(gram[:-1], (0, 0))[1] + shorter
+
+
+def assert_every_context_sums_to_one(path):
+    table = read_arpa_plainly(path)
+    words = [gram for gram in table if len(gram) == 1]
+    for context in [(), *(gram for gram, (_, backoff) in table.items() if backoff is not None)]:
+        grams = (context + word for word in words)
+        total = sum(10 ** (table[g][0] if g in table else backoff_path(table, g)) for g in grams)
+        assert abs(total - 1) < 2e-5, context

@@ -63,7 +63,7 @@ def test_a_seed_repeats_its_samples(slr):
 
 
 def test_memory_does_not_grow_with_the_text(slr, monkeypatch):
-    monkeypatch.setattr(reading, "CHUNK_TOKENS", 1000)
+    monkeypatch.setattr(reading, "CHUNK_CHARACTERS", 3000)
 
     def peak(lines):
         tracemalloc.start()

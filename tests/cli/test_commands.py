@@ -137,3 +137,22 @@ def test_light_commands_never_import_jax(run, slr, command):
     imports = subprocess.run(arguments, capture_output=True, text=True, check=True).stderr
     assert re.search(r"\| +numpy\n", imports)
     assert not re.search(r"\| +jax\n", imports)
+
+
+def test_two_commands_replace_lmplz_and_the_file_works_as_a_model(run, slr):
+    slr.save("lm.jlm")
+    report = run("export", "lm.jlm", "-o", "lm.arpa.gz", "--size", 900, "--dev", "text.txt")
+    assert "900 entries" in report.stderr
+    assert "The file loses" in report.stdout
+    assert "arpa" in run("info", "lm.arpa.gz").stdout
+    weights = run("mix", "lm.arpa.gz", "tiny.jlm", "--dev", "text.txt", "-o", "mixed.jlm").stdout
+    assert weights.startswith("1.0000  lm.arpa.gz")
+    assert len(run("sample", "mixed.jlm").stdout.splitlines()) == 5
+
+
+def test_training_writes_arpa_if_the_name_says_so(run):
+    run("train", "text.txt", "--model", "kn", "-o", "lm.arpa")
+    assert (
+        run("train", "text.txt", "--model", "kn", "-o", "-").stdout == Path("lm.arpa").read_text()
+    )
+    assert "both read and written" in run.refusal("export", "lm.arpa", "-o", "lm.arpa")

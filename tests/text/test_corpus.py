@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jlrlm.errors import SettingError
-from jlrlm.text import held_out
+from jlrlm.text import fields, held_out
 from jlrlm.text.corpus import Corpus, Histories
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import EOS, UNK, Vocabulary, VocabularyRule
@@ -79,3 +79,25 @@ def test_one_long_line_is_cut_to_hold_text_out():
     train, held = held_out.split(corpus_of([" ".join(story(500, seed=0))]))
     assert 8 < len(train) / len(held) < 10
     assert train.ids[-1] == held.ids[-1] == EOS
+
+
+@given(
+    st.lists(
+        st.text("aB\u00e9\u03a3 \t\n\u00a0\u2028\x1c", max_size=30)
+        | st.just("x" * 24 + " " + "x" * 25),
+        min_size=1,
+    ),
+    st.booleans(),
+)
+def test_the_fast_splitter_agrees_with_the_plain_one(lines, lowercase):
+    tokenizer = Tokenizer(lowercase=lowercase)
+    fast = Corpus.collect([tokenizer.split_many(lines)] * 2)
+    plain = Corpus.collect([list(map(tokenizer.split, lines))] * 2)
+    assert (fast.vocabulary, fast.ids.tolist()) == (plain.vocabulary, plain.ids.tolist())
+
+
+def test_words_that_share_a_slot_keep_their_own_ids(monkeypatch):
+    monkeypatch.setattr(fields, "_SLOT_BITS", 2)
+    number, words = fields.Numbering(int), [*range(3000), *range(3000)]
+    for _ in range(2):
+        assert number(fields.Fields.split(" ".join(map(str, words)))).tolist() == words

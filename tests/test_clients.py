@@ -1,0 +1,73 @@
+"""Real decoders load what jlrlm writes. `.ci/run` installs them; elsewhere these may be skipped."""
+
+import importlib
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jlrlm
+from tests.support import read_arpa_plainly, story
+
+TEST = [*story(20, seed=9), "d0 zzz v1"]
+
+
+def client(name):
+    return importlib.import_module(name) if os.environ.get("CI") else pytest.importorskip(name)
+
+
+@pytest.fixture(params=["kn", "slr", "mixture"])
+def lm(request, kn, slr, tiny):
+    return {"kn": kn, "slr": slr, "mixture": jlrlm.mix([slr, tiny])}[request.param]
+
+
+@pytest.mark.parametrize("name", ["lm.arpa", "lm.arpa.gz"])
+def test_kenlm_scores_the_file_as_we_do(lm, tmp_path, name):
+    lm.export(tmp_path / name, size=1500)
+    theirs = client("kenlm").Model(str(tmp_path / name))
+    ours = jlrlm.load(tmp_path / name).score(TEST)
+    np.testing.assert_allclose([theirs.score(line) for line in TEST], ours, atol=1e-4)
+
+
+def test_pocketsphinx_scores_the_file_as_we_do(lm, tmp_path):
+    lm.export(tmp_path / "lm.arpa", decoder="pocketsphinx")
+    theirs = client("pocketsphinx").NGramModel.readfile(str(tmp_path / "lm.arpa"))
+    (ours,) = jlrlm.load(tmp_path / "lm.arpa").score_tokens("d0 n3 zzz")
+    found = [
+        theirs.prob(ngram) for ngram in (["d0", "<s>"], ["n3", "d0", "<s>"], ["<UNK>", "n3", "d0"])
+    ]
+    np.testing.assert_allclose(
+        np.log10(1.0001) * np.array(found), ours.log10_probabilities[:3], atol=0.01
+    )
+
+
+def test_kaldi_makes_an_arc_of_every_ngram(lm, tmp_path):
+    client("kaldilm")
+    lm.export(tmp_path / "lm.arpa", decoder="kaldi")
+    command = [sys.executable, "-m", "kaldilm", "--disambig-symbol=#0", tmp_path / "lm.arpa"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "skipped" not in result.stderr
+    arcs = [
+        row
+        for line in result.stdout.splitlines()
+        if len(row := line.split()) >= 4 and row[3] != "0"
+    ]
+    table = read_arpa_plainly(tmp_path / "lm.arpa")
+    expected = [
+        -np.log(10) * p for gram, (p, _) in table.items() if gram[-1] not in ("<s>", "</s>")
+    ]
+    np.testing.assert_allclose(sorted(float(row[4]) for row in arcs), sorted(expected), atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_the_pyctcdecode_example_in_the_docs_runs(tmp_path, monkeypatch):
+    client("pyctcdecode")
+    monkeypatch.chdir(tmp_path)
+    page = (Path(__file__).parents[1] / "docs" / "from-kenlm.md").read_text("utf-8")
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    assert (names["without"], names["with_model"]) == ("THE RETURN VALUA", "THE RETURN VALUE")
