@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from jlrlm.core.ngrams import NgramCounts
 from jlrlm.formats.model_file import State
 from jlrlm.text.corpus import Histories
+from jlrlm.text.scopes import Scopes
 from jlrlm.text.vocabulary import Vocabulary
 
 
@@ -65,3 +66,8 @@ class Shortening(Protocol):
 
     def shortened(self, length: int) -> Model:
         """The model as if training had seen no context of more than `length` words."""
+
+
+def scopes_of(model: Model) -> Scopes:
+    """The factor values that a model knows. One that takes any has them as `scopes`."""
+    return getattr(model, "scopes", Scopes())

@@ -106,6 +106,11 @@ class NgramIndex:
             keys.append((np.cumsum(keep[depth - 1]) - 1)[contexts] * size + word_ids[words])
         return NgramIndex(tuple(keys))
 
+    def widened(self, size: int) -> "NgramIndex":
+        """The same n-grams in the same rows, over a vocabulary with more words at its end."""
+        longer = (self.contexts(depth) * size + self.words(depth) for depth in range(1, self.order))
+        return NgramIndex((np.arange(size), *longer))
+
     @classmethod
     def holding(
         cls, vocabulary_size: int, ngrams: Sequence[np.ndarray], *, with_suffixes: bool

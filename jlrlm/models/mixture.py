@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jlrlm.core.model import Model
+from jlrlm.core.model import Model, scopes_of
 from jlrlm.formats.model_file import State, nest, pack_json
 from jlrlm.text.corpus import Histories
+from jlrlm.text.scopes import Scopes
 from jlrlm.text.vocabulary import NOTHING, UNK, Vocabulary
 
 
@@ -26,6 +27,7 @@ class Widened:
 
     model: Model
     vocabulary: Vocabulary
+    scopes: Scopes
 
     @cached_property
     def _own_ids(self) -> Int[np.ndarray, " words"]:
@@ -48,9 +50,8 @@ class Widened:
             if ids[-1] >= len(known):
                 novel.append(spelling)
         words: np.ndarray = np.array(ids, np.int32)[which].reshape(histories.words.shape)
-        return histories._replace(
-            words=words[:, words.shape[1] - self.model.window :], novel=tuple(novel)
-        )
+        values = self.scopes.translate(histories.values, scopes_of(self.model))
+        return Histories(words[:, words.shape[1] - self.model.window :], tuple(novel), values)
 
     def log_probs(
         self, histories: Histories, words: Int[np.ndarray, " batch"]
@@ -72,6 +73,10 @@ class Mixture:
     def vocabulary(self) -> Vocabulary:
         return Vocabulary.of(chain(*(model.vocabulary for _, model in self.components)))
 
+    @cached_property
+    def scopes(self) -> Scopes:
+        return Scopes.of(chain(*(scopes_of(model).labels for _, model in self.components)))
+
     @property
     def order(self) -> int:
         return max(model.order for _, model in self.components)
@@ -82,7 +87,7 @@ class Mixture:
 
     @cached_property
     def _widened(self) -> list[Widened]:
-        return [Widened(model, self.vocabulary) for _, model in self.components]
+        return [Widened(model, self.vocabulary, self.scopes) for _, model in self.components]
 
     def component_log_probs(
         self, histories: Histories, words: Int[np.ndarray, " batch"]

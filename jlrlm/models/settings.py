@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, Self
 
@@ -21,6 +21,7 @@ class Setting(NamedTuple):
         kind: `bool`, `int`, `float`, `str`, or `tuple` for several whole numbers.
         choices: The values that a `str` may take.
         steps: The factors by which tuning moves it; none if it is not tuned.
+        per_factor: Whether `NAME.FACTOR` sets it for one factor.
     """
 
     help: str
@@ -29,6 +30,7 @@ class Setting(NamedTuple):
     most: float = math.inf
     choices: tuple[str, ...] = ()
     steps: tuple[float, ...] = ()
+    per_factor: bool = False
 
     def parse(self, name: str, given: object) -> Any:
         """The value that a Python object, or its spelling on a command line, stands for."""
@@ -73,14 +75,21 @@ class Settings:
     later fit on all of the text. Users cannot set it.
     """
 
+    overrides: tuple[tuple[str, Any], ...] = field(default=(), kw_only=True)  # By `NAME.FACTOR`.
+
     @classmethod
     def declared(cls) -> dict[str, Setting]:
         return {item.name: item.metadata["setting"] for item in fields(cls) if item.metadata}
 
     def values(self) -> dict[str, Any]:
         """The declared settings, as JSON values."""
-        values = {name: getattr(self, name) for name in self.declared()}
+        values = {name: getattr(self, name) for name in self.declared()} | dict(self.overrides)
         return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
+
+    def by_factor(self, name: str, factors: Iterable[str]) -> list[Any]:
+        return [
+            dict(self.overrides).get(f"{name}.{factor}", getattr(self, name)) for factor in factors
+        ]
 
     def resolved(self, tokens: int) -> Self:
         """A copy with the settings that follow from the size of the text filled in."""
@@ -100,14 +109,22 @@ class Settings:
 
     def updated(self, changes: Mapping[str, object]) -> Self:
         """A copy with the user's changes, each checked."""
-        declared, parsed = self.declared(), {}
+        declared, parsed, overrides = self.declared(), {}, dict(self.overrides)
         for spelling, given in changes.items():
-            name = spelling.replace("-", "_")
-            if name not in declared:
-                advice = suggest(name, declared) if declared else "This model has none."
+            name, _, factor = spelling.partition(".")
+            name = name.replace("-", "_")
+            if factor and name in declared and declared[name].per_factor:
+                overrides[f"{name}.{factor}"] = declared[name].parse(spelling, given)
+                continue
+            if factor or name not in declared:
+                advice = (
+                    suggest(f"factor_{name}" if factor else name, declared)
+                    if declared
+                    else "This model has none."
+                )
                 raise SettingError(f"There is no setting {spelling!r}. {advice}")
             is_default = given is None or given == AUTO
             parsed[name] = (
                 getattr(type(self), name) if is_default else declared[name].parse(name, given)
             )
-        return replace(self, **parsed)
+        return replace(self, **parsed, overrides=tuple(overrides.items()))

@@ -18,6 +18,8 @@ def add_rows(
     table: Float[Array, "rows ..."], rows: Int[Array, " n"], values: Float[Array, "n ..."]
 ) -> Float[Array, "rows ..."]:
     """The transpose of `take_rows`: repeats add up, and row -1 is ignored."""
+    if not table.size:
+        return table
     return table.at[rows].add(values, mode="drop", wrap_negative_indices=False)
 
 

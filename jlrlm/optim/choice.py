@@ -13,22 +13,33 @@ class ChoiceFit(NamedTuple):
 
 
 def fit_choices(
-    options: Float[np.ndarray, "sets options features"], ridge: float, tolerance: float = 0.01
+    options: Float[np.ndarray, "sets options features"],
+    ridge: float,
+    *,
+    prior: Float[np.ndarray, " features"] | None = None,
+    offsets: Float[np.ndarray, "sets options"] | None = None,
+    tolerance: float = 0.01,
 ) -> ChoiceFit:
-    """Minimise `sum(logsumexp(options @ w) - options[:, 0] @ w) + ridge / 2 * |w|^2`.
+    """Minimise `sum(logsumexp(s) - s[:, 0]) + ridge / 2 * |w - prior|^2` over `w`.
 
-    Option 0 of each set was chosen. Newton's method stops within about `tolerance` nats.
+    The scores `s` are `offsets + options @ w`, and option 0 of each set was chosen. Newton's
+    method stops within about `tolerance` nats.
     """
     sets, _, size = options.shape
     flat = (options - options[:, :1]).reshape(-1, size)
+    base = 0 if offsets is None else offsets - offsets[:, :1]
+    centre = np.zeros(size) if prior is None else prior
+
+    def penalty(weights: np.ndarray) -> float:
+        return float(ridge / 2 * np.sum((weights - centre) ** 2))
 
     def evaluate(weights: np.ndarray) -> tuple[float, np.ndarray]:
-        scores = (flat @ weights.astype(flat.dtype)).reshape(sets, -1)
+        scores = (flat @ weights.astype(flat.dtype)).reshape(sets, -1) + base
         peak = scores.max(axis=1, keepdims=True)
         odds = np.exp(scores - peak)
         total = odds.sum(axis=1, keepdims=True)
         loss = np.sum(np.log(total) + peak, dtype=np.float64)
-        return float(loss + ridge / 2 * weights @ weights), odds / total
+        return float(loss) + penalty(weights), odds / total
 
     weights = np.zeros(size)
     start, probs = evaluate(weights)
@@ -38,12 +49,12 @@ def fit_choices(
         means = weighted.reshape(sets, -1, size).sum(axis=1, dtype=np.float64)
         information = weighted.T @ flat - means.T @ means
         hessian = information + ridge * np.eye(size)
-        gradient = means.sum(axis=0) + ridge * weights
+        gradient = means.sum(axis=0) + ridge * (weights - centre)
         step = np.linalg.solve(hessian, gradient)
         while step @ gradient > tolerance and not (trial := evaluate(weights - step))[0] < loss:
             step /= 2
         if not step @ gradient > tolerance:
             break
         weights, (loss, probs) = weights - step, trial
-    gain = start - loss + ridge / 2 * weights @ weights
+    gain = start - penalty(np.zeros(size)) - loss + penalty(weights)
     return ChoiceFit(weights, float(gain), float(np.trace(np.linalg.solve(hessian, information))))

@@ -2,15 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain, count, repeat
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jlrlm.text.fields import Fields, Numbering
+from jlrlm.text.scopes import Scopes
 from jlrlm.text.vocabulary import BOS, EOS, MARKS, NOTHING, UNK, Vocabulary, VocabularyRule
 
 Sentences = Sequence[Sequence[str]]
@@ -72,6 +73,9 @@ class Corpus:
     ids: Int[np.ndarray, " tokens"]  # Ids past the vocabulary index `novel`.
     vocabulary: Vocabulary
     novel: tuple[str, ...] = ()
+    scopes: Scopes = field(default_factory=Scopes)
+    values: Int[np.ndarray, "sentences active"] | None = None  # Numbered by `scopes`.
+    weights: Float[np.ndarray, " sentences"] | None = None  # Of each sentence, in training.
 
     @classmethod
     def collect(cls, chunks: Iterable[Sentences | Fields]) -> "Corpus":
@@ -125,12 +129,22 @@ class Corpus:
             words[-back] = np.where(word == EOS, BOS if bos else NOTHING, word)
             words[-back, ~inside] = NOTHING
             inside &= word != EOS
-        return Histories.of(words.T, self.novel)
+        if self.values is None:
+            return Histories.of(words.T, self.novel)
+        return Histories(words.T, self.novel, self.values[self.sentence_of(at)])
+
+    def sentence_of(self, at: Int[np.ndarray, " batch"]) -> Int[np.ndarray, " batch"]:
+        return np.searchsorted(self.bounds, at, "right") - 1
+
+    def with_scopes(self, scopes: Scopes) -> "Corpus":
+        """The same text, with its values numbered by `scopes` and any others dropped."""
+        values = None if self.values is None else self.scopes.translate(self.values, scopes)
+        return replace(self, scopes=scopes, values=values)
 
     def with_vocabulary(self, vocabulary: Vocabulary) -> "Corpus":
         """The same text, encoded with another vocabulary."""
         renumbered, novel = _look_up((*self.vocabulary, *self.novel), vocabulary)
-        return Corpus(renumbered[self.ids], vocabulary, novel)
+        return replace(self, ids=renumbered[self.ids], vocabulary=vocabulary, novel=novel)
 
     def restricted(self, rule: VocabularyRule) -> "Corpus":
         """The same text, encoded with the vocabulary that `rule` chooses from it."""
@@ -140,7 +154,10 @@ class Corpus:
     def select(self, keep: Bool[np.ndarray, " tokens"]) -> "Corpus":
         """The marked tokens. A sentence that is cut short is closed with `</s>`."""
         is_cut = keep & (self.ids != EOS) & ~np.roll(keep, -1)
-        return replace(self, ids=np.insert(self.ids[keep], np.flatnonzero(is_cut[keep]) + 1, EOS))
+        ids = np.insert(self.ids[keep], np.flatnonzero(is_cut[keep]) + 1, EOS)
+        sentences = self.sentence_of(np.flatnonzero(is_cut | (keep & (self.ids == EOS))))
+        values, weights = (x if x is None else x[sentences] for x in (self.values, self.weights))
+        return replace(self, ids=ids, values=values, weights=weights)
 
 
 def _look_up(words: Sequence[str], vocabulary: Vocabulary) -> tuple[np.ndarray, tuple[str, ...]]:

@@ -1,16 +1,18 @@
 """The host's side of training: shuffled tokens, drawn words, and the sparse weights they meet."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice, pairwise
+from functools import cached_property
+from itertools import islice
 
 import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
+from scipy.sparse import csr_array
 
-from jlrlm.core.ngrams import Rows
+from jlrlm.core.ngrams import Rows, distinct, positions
 from jlrlm.models.slr.layout import Examples
 from jlrlm.models.slr.likelihood import Batch
 from jlrlm.models.slr.pairs import Pairs
@@ -27,12 +29,12 @@ class Batches:
     """Stacks of batches for `trainer.step`, each with its share of the full rate."""
 
     examples: Examples
-    scales: Float[np.ndarray, " slots"]
     pairs: Pairs
     chances: Float[np.ndarray, " words"]
     batch_size: int
     epochs: int
     seed: int
+    offsets: Callable[[Rows, Rows], np.ndarray] | None = None  # From tokens and drawn words.
 
     @property
     def _steps(self) -> float:
@@ -42,32 +44,43 @@ class Batches:
         return math.ceil(self._steps / STEPS_PER_STACK)
 
     def __iter__(self) -> Iterator[tuple[Batch, Float[Array, " steps"]]]:
-        rng = np.random.default_rng(self.seed)
+        rng, examples = np.random.default_rng(self.seed), self.examples
         draws, capacity = systematic_draws(self.chances, rng), 1
+        most_shared = min(len(self._shared[0]), self.batch_size * examples.shared.shape[1])
         for number, tokens in enumerate(self._shuffled(rng)):
             drawn = np.stack(list(islice(draws, STEPS_PER_STACK // STEPS_PER_DRAW)))
-            groups = zip(tokens.reshape(len(drawn), -1), drawn, strict=True)
-            lists = [pair for group, words in groups for pair in self._cells(group, words)]
-            if (longest := max(len(cells) for cells, _ in lists)) > capacity:
+            groups = list(zip(tokens.reshape(len(drawn), -1), drawn, strict=True))
+            *lists, scopes, shared = zip(
+                *(step for group in groups for step in self._cells(*group)), strict=True
+            )
+            if (longest := max(map(len, lists[0]))) > capacity:
                 capacity = _round_up(1.1 * longest)  # Each capacity is compiled anew.
-            cells, drawn_pairs = np.full((2, STEPS_PER_STACK, capacity), NOTHING, np.int32)
-            for at, (places, pairs) in enumerate(lists):
-                cells[at, : len(places)], drawn_pairs[at, : len(pairs)] = places, pairs
-
-            features, own_pairs = self.examples.features[tokens], self.examples.pairs[tokens]
-            features[tokens < 0] = own_pairs[tokens < 0] = NOTHING
-            targets = self.examples.targets[tokens]
-            words = np.hstack([targets, drawn.repeat(STEPS_PER_DRAW, axis=0)], dtype=np.int32)
+            cells, drawn_pairs = (_padded(each, capacity) for each in lists)
+            words = np.hstack(
+                [examples.targets[tokens], drawn.repeat(STEPS_PER_DRAW, axis=0)], dtype=np.int32
+            )
             arrays = {
-                "features": features,
-                "values": np.broadcast_to(self.scales, features.shape),
-                "weights": (tokens >= 0).astype(np.float32),
+                "scales": np.tile(examples.scales, (STEPS_PER_STACK, 1)),
+                "weights": examples.weights[tokens] * (tokens >= 0),
                 "words": words,
                 "log_chances": np.log(self.chances[words], dtype=np.float32),
-                "target_pairs": own_pairs,
                 "drawn_pairs": drawn_pairs,
                 "cells": cells,
+                "scopes": np.stack(scopes, dtype=np.int32),
+                "shared": _padded(shared, most_shared),
             }
+            own = {
+                "features": examples.features,
+                "target_pairs": examples.pairs,
+                "values": examples.values,
+            }
+            for name, rows in own.items():
+                arrays[name] = rows[tokens]
+                arrays[name][tokens < 0] = NOTHING
+            if self.offsets:
+                arrays["offsets"] = np.stack([self.offsets(*group) for group in groups]).reshape(
+                    *tokens.shape, -1
+                )
             done = (number * STEPS_PER_STACK + np.arange(STEPS_PER_STACK)) / self._steps
             pace = np.clip((1 - done) / (1 - FLAT_SHARE), 0, 1).astype(np.float32)
             yield Batch(**jax.device_put(arrays)), jax.device_put(pace)
@@ -83,13 +96,39 @@ class Batches:
             left = np.pad(left, (0, size - len(left)), constant_values=NOTHING)
             yield left.reshape(STEPS_PER_STACK, self.batch_size)
 
-    def _cells(self, tokens: Rows, drawn: Rows) -> Iterator[tuple[Rows, Rows]]:
-        """For each batch that shares a draw, the cells with a sparse weight, and its number."""
+    @cached_property
+    def _shared(self) -> tuple[Rows, csr_array]:
+        """The contexts that are a value alone, and their pairs' numbers at [word, context].
+
+        Such a context has most words, so it is quicker to start from the few that are drawn.
+        """
+        contexts, _ = distinct(self.examples.shared.ravel())
+        return contexts, self.pairs.numbers[contexts].T.tocsr()
+
+    def _cells(self, tokens: Rows, drawn: Rows) -> Iterator[tuple[Rows, Rows, np.ndarray, Rows]]:
+        """For each batch that shares a draw, its `cells`, `drawn_pairs`, `scopes` and `shared`."""
         cells, pairs = self.pairs.cells_among(self.examples.contexts[tokens], drawn)
-        firsts = np.arange(STEPS_PER_DRAW + 1, dtype=np.int32) * self.batch_size * len(drawn)
-        cuts = np.searchsorted(cells, firsts)  # Cells ascend from token to token.
-        for first, (start, stop) in zip(firsts, pairwise(cuts), strict=False):
-            yield cells[start:stop] - first, pairs[start:stop]
+        span, (contexts, by_word) = self.batch_size * len(drawn), self._shared
+        cuts = np.searchsorted(cells, np.arange(STEPS_PER_DRAW + 1, dtype=np.int32) * span)
+        if len(contexts):
+            found = by_word[drawn]
+            columns = np.repeat(np.arange(len(drawn), dtype=np.int32), np.diff(found.indptr))
+        for step, batch in enumerate(np.split(self.examples.shared[tokens], STEPS_PER_DRAW)):
+            own = slice(cuts[step], cuts[step + 1])  # Cells ascend from token to token.
+            places, numbers = cells[own] - step * span, pairs[own]
+            shared, scopes = distinct(batch.ravel())
+            if len(shared):
+                rows = positions(np.searchsorted(contexts, shared), len(contexts))[found.indices]
+                places = np.append(places, (span + rows * len(drawn) + columns)[rows >= 0])
+                numbers = np.append(numbers, found.data[rows >= 0])
+            yield places, numbers, scopes.reshape(batch.shape), shared
+
+
+def _padded(lists: Sequence[Rows], length: int) -> Int[np.ndarray, "lists length"]:
+    padded = np.full((len(lists), length), NOTHING, np.int32)
+    for row, items in zip(padded, lists, strict=True):
+        row[: len(items)] = items
+    return padded
 
 
 def _round_up(size: float) -> int:

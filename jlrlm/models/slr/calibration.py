@@ -15,22 +15,94 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
+from jlrlm.core.backoff import BackoffModel
 from jlrlm.core.kneser_ney import KneserNey
 from jlrlm.core.perplexity import token_log_probs
-from jlrlm.models.slr.features import FeatureMap
-from jlrlm.models.slr.model import SlrModel, Tables
+from jlrlm.models.slr.features import FeatureMap, View
+from jlrlm.models.slr.layout import Layout, hidden
+from jlrlm.models.slr.model import SlrModel
+from jlrlm.models.slr.phrases import Phrases
 from jlrlm.optim.choice import fit_choices
 from jlrlm.text import held_out
-from jlrlm.text.corpus import Corpus
-from jlrlm.text.vocabulary import BOS, UNK
+from jlrlm.text.corpus import Corpus, Histories
+from jlrlm.text.vocabulary import BOS, NOTHING, UNK
 
 TOKENS = 10_000
 RIVALS = 48
 RIDGE = 10.0
-GROUPS = 8  # Sparse templates from this one on share their weights.
+FACTOR_TRUST = 0.7  # The weight of a factor's sparse part, where held-out text is silent on it.
 LEAST_GAIN = 3.0  # Nats that a blend must be expected to save on held-out text, to be believed.
 FEWEST_CHECKED, MOST_CHECKED = 30, 1_000  # Tokens.
 MOST_REPEATS = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class SparseTerms:
+    """Five terms for each pair: its learned weight, a hint from counts, three marks of rarity."""
+
+    trained: SlrModel
+    layout: Layout
+    hints: Float[np.ndarray, " pairs"]
+    counts: Int[np.ndarray, " pairs"]
+
+    def _of(self, pairs: Int[np.ndarray, " n"] | slice) -> Float[np.ndarray, "n 5"]:
+        learned, counts = self.trained.parameters.sparse[pairs], self.counts[pairs]
+        terms = [learned, self.hints[pairs], counts == 1, counts == 2, counts > 0]
+        return np.stack(terms, axis=1, dtype=np.float32)
+
+    @property
+    def prior(self) -> Float[np.ndarray, " groups*5"]:
+        prior = np.zeros((self.layout.ngram_groups + 2 * len(self.trained.scopes.factors), 5))
+        prior[self.layout.ngram_groups :, 0] = FACTOR_TRUST
+        return prior.ravel()
+
+    def options(
+        self, contexts: Int[np.ndarray, "tokens slots"], words: Int[np.ndarray, "tokens options"]
+    ) -> Float[np.ndarray, "tokens options terms"]:
+        terms = np.zeros((*words.shape, len(self.prior) // 5, 5), np.float32)
+        for slot in contexts.T:
+            pairs = self.trained.pairs.find(slot[:, None], words)
+            tokens, options = np.nonzero(pairs >= 0)
+            pairs = pairs[tokens, options]
+            terms[tokens, options, self.layout.groups[pairs]] += self._of(pairs)
+        return terms.reshape(*words.shape, len(self.prior))
+
+    def blended(self, weights: np.ndarray) -> Float[np.ndarray, " pairs"]:
+        return np.einsum(
+            "pt,pt->p", self._of(slice(None)), weights.reshape(-1, 5)[self.layout.groups]
+        )
+
+
+def phrase_hints(phrases: Phrases, general: BackoffModel) -> Float[np.ndarray, " entries"]:
+    histories = Histories.of(phrases.previous[:, None])
+    return phrases.log_ratios(np.exp(general.truncated(2).log_probs(histories, phrases.words)))
+
+
+def with_rivals(
+    baseline: KneserNey,
+    histories: Histories,
+    words: Int[np.ndarray, " tokens"],
+    rng: np.random.Generator,
+) -> Int[np.ndarray, "tokens options"]:
+    """Each word, and then others that Kneser-Ney draws after its history."""
+    contexts = View(histories, baseline.counts.index).contexts
+    return np.column_stack([words, baseline.draw(contexts, RIVALS, rng)])
+
+
+def low_rank_scores(
+    model: SlrModel, vectors: np.ndarray, words: Int[np.ndarray, "tokens options"]
+) -> Float[np.ndarray, "tokens options"]:
+    return np.column_stack(
+        [np.einsum("br,br->b", vectors, model.parameters.word[w]) for w in words.T]
+    )
+
+
+def fair_tokens(
+    dev: Corpus, baseline: KneserNey, rng: np.random.Generator
+) -> Int[np.ndarray, " tokens"]:
+    """The held-out tokens that training could have prepared for, shuffled."""
+    is_fair = (dev.targets != UNK) | (baseline.counts.counts[0][UNK] > 0)
+    return rng.permutation(np.flatnonzero(is_fair))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +111,7 @@ class Terms:
 
     trained: SlrModel
     baseline: KneserNey
-    start: Tables[np.ndarray]  # Kneser-Ney in the model's form.
-    templates: Int[np.ndarray, " pairs"]  # The template that each pair belongs to.
+    layout: Layout
 
     @cached_property
     def of_words(self) -> Float[np.ndarray, "words terms"]:
@@ -54,27 +125,31 @@ class Terms:
             terms[UNK] = 0
         return terms.astype(np.float32)
 
-    def of_pairs(self, pairs: Int[np.ndarray, " n"] | slice) -> Float[np.ndarray, "n terms"]:
-        learned, adjusted = self.trained.parameters.sparse[pairs], self._adjusted[pairs]
-        terms = [learned, self.start.sparse[pairs], adjusted == 1, adjusted == 2, adjusted > 0]
-        return np.stack(terms, axis=1, dtype=np.float32)
+    @cached_property
+    def of_pairs(self) -> SparseTerms:
+        phrases, start = self.trained.phrases, self.layout.model.parameters.sparse
+        hints = np.append(
+            start[: len(start) - len(phrases.words)], phrase_hints(phrases, self._table)
+        )
+        levels = (*self.baseline.counts.adjusted[1:], phrases.counts)
+        counts = np.concatenate([np.minimum(level, 3).astype(np.int8) for level in levels])
+        return SparseTerms(self.trained, self.layout, hints, counts)
 
     @cached_property
-    def _adjusted(self) -> Int[np.ndarray, " pairs"]:
-        levels = (
-            np.minimum(level, 3).astype(np.int8) for level in self.baseline.counts.adjusted[1:]
-        )
-        return np.concatenate([np.empty(0, np.int8), *levels])
-
-    @property
-    def _pair_shape(self) -> tuple[int, int]:
-        return min(len(self.trained.contexts.templates), GROUPS), self.of_pairs(slice(0)).shape[1]
+    def _table(self) -> BackoffModel:
+        return self.baseline.to_backoff(self.trained.vocabulary)
 
     def choose(self, corpus: Corpus, dev: Corpus, rng: np.random.Generator) -> tuple[float, ...]:
         """The blend's weights; none unless `dev` shows that they improve on Kneser-Ney."""
-        is_fair = (dev.targets != UNK) | (self.baseline.counts.counts[0][UNK] > 0)
-        at = rng.permutation(np.flatnonzero(is_fair))
-        fit = fit_choices(self._options(dev, at[:TOKENS], rng), RIDGE)
+        at = fair_tokens(dev, self.baseline, rng)
+        histories = dev.histories(self.trained.window, at[:TOKENS])
+        histories.values[hidden(histories.values, rng)] = NOTHING
+        words = with_rivals(self.baseline, histories, dev.targets[at[:TOKENS]], rng)
+        vectors, contexts = self.trained.read(histories)
+        low_rank, of_words = low_rank_scores(self.trained, vectors, words), self.of_words[words]
+        options = np.dstack([low_rank, of_words, self.of_pairs.options(contexts, words)])
+        prior = np.append(np.zeros(1 + of_words.shape[2]), self.of_pairs.prior)
+        fit = fit_choices(options, RIDGE, prior=prior)
         if fit.gain - fit.optimism < LEAST_GAIN:
             return ()
         blend, is_repeat = tuple(fit.weights.tolist()), held_out.is_repeat(dev, corpus)[at]
@@ -87,45 +162,20 @@ class Terms:
     def _is_no_worse(self, model: SlrModel, dev: Corpus, at: Int[np.ndarray, " tokens"]) -> bool:
         if len(at) < FEWEST_CHECKED:
             return False
-        at, baseline = at[:MOST_CHECKED], self.baseline.to_backoff(dev.vocabulary)
-        gains = token_log_probs(model, dev, at) - token_log_probs(baseline, dev, at)
+        at = at[:MOST_CHECKED]
+        gains = token_log_probs(model, dev, at) - token_log_probs(self._table, dev, at)
         return bool(gains.mean() > -2 * gains.std() / np.sqrt(len(at)))
 
-    def _options(
-        self, dev: Corpus, at: Int[np.ndarray, " tokens"], rng: np.random.Generator
-    ) -> Float[np.ndarray, "tokens options terms"]:
-        """The terms of each held-out word, and then of its rivals."""
-        model = self.trained
-        view = model.view(dev.histories(model.window, at))
-        words = np.column_stack([dev.targets[at], self.baseline.draw(view.contexts, RIVALS, rng)])
-        vectors = model.history_vectors(model.features.rows(view))
-        low_rank = [np.einsum("br,br->b", vectors, model.parameters.word[w]) for w in words.T]
-        sparse = np.zeros((*words.shape, *self._pair_shape), np.float32)
-        for template, contexts in enumerate(model.contexts.rows(view).T):
-            pairs = model.pairs.find(contexts[:, None], words)
-            sparse[pairs >= 0, min(template, GROUPS - 1)] += self.of_pairs(pairs[pairs >= 0])
-        sparse = sparse.reshape(*words.shape, np.prod(self._pair_shape))
-        return np.dstack([np.column_stack(low_rank), self.of_words[words], sparse])
-
     def blended(self, blend: tuple[float, ...]) -> SlrModel:
+        start = self.layout.model.parameters
         if not blend:
-            return without_zeros(
-                replace(self.trained, features=FeatureMap((), ()), parameters=self.start)
-            )
+            return replace(self.trained, features=FeatureMap(), parameters=start).without_zeros()
         (low_rank,), of_words, of_pairs = np.split(
             np.array(blend, np.float32), [1, 1 + self.of_words.shape[1]]
         )
-        by_pair = of_pairs.reshape(self._pair_shape)[np.minimum(self.templates, GROUPS - 1)]
-        parameters = Tables(
-            history=self.trained.parameters.history,
+        parameters = self.trained.parameters._replace(
             word=low_rank * self.trained.parameters.word,
-            bias=self.start.bias + self.of_words @ of_words,
-            sparse=self.start.sparse + np.einsum("pt,pt->p", self.of_pairs(slice(None)), by_pair),
+            bias=start.bias + self.of_words @ of_words,
+            sparse=start.sparse + self.of_pairs.blended(of_pairs),
         )
-        return without_zeros(replace(self.trained, parameters=parameters))
-
-
-def without_zeros(model: SlrModel) -> SlrModel:
-    keep = model.parameters.sparse != 0
-    parameters = model.parameters._replace(sparse=model.parameters.sparse[keep])
-    return replace(model, pairs=model.pairs.select(keep), parameters=parameters)
+        return replace(self.trained, parameters=parameters).without_zeros()

@@ -1,11 +1,13 @@
 """Running the fast trainer on a text: its penalties, its draws and its starting point."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jlrlm.core.ngrams import Rows
 from jlrlm.models.slr import trainer
 from jlrlm.models.slr.batches import Batches
 from jlrlm.models.slr.layout import Layout
@@ -19,52 +21,76 @@ from jlrlm.text.vocabulary import BOS
 FIRST_SPREAD = 0.02
 BIAS_RATE, SPARSE_RATE = 0.2, 0.5
 RIDGE_GROWTH = 1.5  # For each further word of context.
+CORRECTION_SHARE, CORRECTION_PENALTY = 0.3, 3.0  # Relative to the low-rank part's rate and penalty.
 
 
 def train(task: Task, settings: SlrSettings, layout: Layout) -> Tables[np.ndarray]:
-    model, examples, templates = layout
-    epochs, rate = settings.epochs or 0, settings.rate or 0.0
-    word_counts = task.counts.counts[0]
-    feature_counts = _occurrences(examples.features, model.features.size)
-    pair_counts = _occurrences(examples.pairs, len(model.pairs))
+    """Train every table, from small random factors and a share of Kneser-Ney's weights."""
+    model, rng = layout.model, np.random.default_rng(task.seed)
+    word_counts, rate = task.counts.counts[0], settings.rate or 0.0
+    rank = min(settings.rank, len(word_counts), model.features.size)
+
+    def random_rows(is_used: np.ndarray) -> np.ndarray:
+        rows = rng.standard_normal((*is_used.shape, rank), np.float32)
+        rows *= FIRST_SPREAD * is_used[..., None]
+        return rows
+
+    # A dimension of a correction that starts at zero stays there, so ranks can differ by factor.
+    ranks = settings.by_factor("factor_rank", model.scopes.factors)
+    own_ranks = np.repeat(np.array(ranks, int)[model.scopes.factor_ids], 2).reshape(-1, 2, 1)
+    start = Tables(
+        history=random_rows(np.ones(model.features.size, bool)),
+        word=random_rows(word_counts > 0),
+        bias=model.parameters.bias,
+        sparse=settings.kappa * model.parameters.sparse,
+        correction=random_rows(np.arange(max(ranks, default=0)) < own_ranks),
+    )
+    rates = Tables(rate, rate, BIAS_RATE, SPARSE_RATE, CORRECTION_SHARE * rate)
+    return descend(trainer.init(start), rates, task, settings, layout, word_counts)
+
+
+def descend(
+    state: trainer.TrainState,
+    rates: Tables[float],
+    task: Task,
+    settings: SlrSettings,
+    layout: Layout,
+    word_counts: Int[np.ndarray, " words"],
+    offsets: Callable[[Rows, Rows], np.ndarray] | None = None,
+) -> Tables[np.ndarray]:
+    """Run the trainer over the layout's text, drawing words by `word_counts`."""
+    model, examples, groups, ngram_groups = layout
     # Unseen words are drawn too: the others must know of the mass that they hold.
     popularity = np.maximum(word_counts, 1) ** 0.75
     popularity[BOS] = 0
     chances = inclusion_chances(popularity, settings.samples)
     draws = np.maximum(chances * len(task.corpus) / settings.batch_size, 1e-9)  # In an epoch.
+    feature_counts = _occurrences(examples.features, model.features.size)
+    pair_counts = _occurrences(examples.pairs, len(model.pairs))
+    value_counts = _occurrences(examples.values, len(model.scopes))
 
     def nuclear(counts: np.ndarray) -> Float[np.ndarray, " rows"]:
         return settings.nuclear * (counts / 27) ** 0.25
 
+    def by_pair(for_ngrams: np.ndarray, name: str) -> Float[np.ndarray, " pairs"]:
+        for_factors = np.repeat(settings.by_factor(name, model.scopes.factors), 2)
+        return np.append(for_ngrams, for_factors)[groups] / pair_counts
+
     to_device = partial(jnp.asarray, dtype=jnp.float32)
     problem = trainer.Problem(
-        rates=Tables(rate, rate, BIAS_RATE, SPARSE_RATE),
+        rates=rates,
         history_ridge=to_device(nuclear(feature_counts) / feature_counts),
         word_ridge=to_device(nuclear(word_counts) / draws),
-        sparse_l1=to_device(settings.l1 / pair_counts),
-        sparse_ridge=to_device(settings.ridge * RIDGE_GROWTH**templates / pair_counts),
+        sparse_l1=to_device(by_pair(np.full(ngram_groups, settings.l1), "factor_l1")),
+        sparse_ridge=to_device(
+            by_pair(settings.ridge * RIDGE_GROWTH ** np.arange(ngram_groups), "factor_ridge")
+        ),
+        correction_ridge=to_device(CORRECTION_PENALTY * nuclear(value_counts) / value_counts),
         is_seen=to_device(word_counts > 0),
     )
-    rng = np.random.default_rng(task.seed)
-    rank = min(settings.rank, len(word_counts), model.features.size)
-
-    def random_rows(counts: np.ndarray) -> Float[np.ndarray, "rows rank"]:
-        rows = rng.standard_normal((len(counts), rank), np.float32)
-        rows *= FIRST_SPREAD * (counts > 0)[:, None]
-        return rows
-
-    _, _, bias, boosts = model.parameters
-    state = trainer.init(
-        Tables(random_rows(feature_counts), random_rows(word_counts), bias, settings.kappa * boosts)
-    )
+    epochs = settings.epochs or 0
     batches = Batches(
-        examples,
-        model.features.scales,
-        model.pairs,
-        chances,
-        settings.batch_size,
-        epochs,
-        task.seed,
+        examples, model.pairs, chances, settings.batch_size, epochs, task.seed, offsets
     )
     stacks = task.progress(batches, desc="Training", total=len(batches))
     trained = Tables(*map(np.asarray, loop.run(trainer.step, state, problem, stacks).parameters))
@@ -72,4 +98,4 @@ def train(task: Task, settings: SlrSettings, layout: Layout) -> Tables[np.ndarra
 
 
 def _occurrences(rows: Int[np.ndarray, "tokens slots"], size: int) -> Int[np.ndarray, " rows"]:
-    return np.bincount(rows[rows >= 0], minlength=size)
+    return np.maximum(np.bincount(rows[rows >= 0], minlength=size), 1)

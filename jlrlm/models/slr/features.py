@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
-from jlrlm.core.ngrams import NgramIndex, Rows, by_depth, named_by_depth
+from jlrlm.core.ngrams import NgramIndex, Rows, by_depth, named_by_depth, search
 from jlrlm.formats.model_file import State
 from jlrlm.text.corpus import Histories
-from jlrlm.text.vocabulary import NOTHING
+from jlrlm.text.vocabulary import NOTHING, UNK
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class Template:
         pooled: Whether such keys, and unseen ones, share one row instead of counting as zero.
     """
 
-    scales: Sequence[float] = (1.0,)
+    scales: tuple[float, ...] = (1.0,)
     min_count: int = 1
     pooled: bool = False
 
@@ -52,8 +52,12 @@ class Template:
         """Words of history that it reads."""
         raise NotImplementedError
 
-    def num_keys(self, index: NgramIndex) -> int:
+    def num_keys(self, index: NgramIndex) -> int | None:
+        """How many keys there can be; None if too many to give each a place in a table."""
         raise NotImplementedError
+
+    def slot_scales(self, view: View) -> Sequence[float]:
+        return self.scales
 
     def keys(self, view: View) -> Int[np.ndarray, "batch slots"]:
         """What fills each slot, or -1."""
@@ -94,22 +98,53 @@ class Context(Template):
         return view.contexts[self.length][:, None]
 
 
-TEMPLATES: dict[str, type[Template]] = {"words": Words, "context": Context}
+@dataclass(frozen=True, kw_only=True)
+class Values(Template):
+    """A slot for each active factor value: alone or, with `length` 1, joined to the last word."""
+
+    length: int = 0
+
+    @property
+    def window(self) -> int:
+        return self.length
+
+    def num_keys(self, index: NgramIndex) -> None:
+        return None
+
+    def slot_scales(self, view: View) -> Sequence[float]:
+        return [*self.scales] * view.histories.values.shape[1]
+
+    def keys(self, view: View) -> Int[np.ndarray, "batch slots"]:
+        values = view.histories.values.astype(np.int64)
+        return values << 32 | view.words(1) if self.length else values  # Negative if either is.
+
+
+TEMPLATES: dict[str, type[Template]] = {"words": Words, "context": Context, "values": Values}
 
 
 @dataclass(frozen=True, eq=False)
 class FeatureMap:
-    """Templates, and for each the row of every key, or -1. Rows ascend with the keys."""
+    """Templates, and for each a table from keys to rows.
 
-    templates: tuple[Template, ...]
-    tables: tuple[Int[np.ndarray, " keys"], ...]
+    A table is the row of every key, or -1. Where keys are too many for that, it is two lines: the
+    keys that were seen, ascending, and their rows.
+    """
+
+    templates: tuple[Template, ...] = ()
+    tables: tuple[Int[np.ndarray, "..."], ...] = ()
 
     @classmethod
     def fit(cls, templates: Sequence[Template], view: View) -> "FeatureMap":
+        """Rows ascend with the templates, and within each with the keys."""
         tables, size = [], 0
         for template in templates:
             keys = template.keys(view)
-            counts = np.bincount(keys[keys >= 0], minlength=template.num_keys(view.index))
+            if (num_keys := template.num_keys(view.index)) is None:
+                seen, _ = np.unique(keys[keys >= 0], return_counts=True)  # Faster than without.
+                tables.append(np.stack([seen, size + np.arange(len(seen))]))
+                size += len(seen)
+                continue
+            counts = np.bincount(keys[keys >= 0], minlength=num_keys)
             kept = counts >= template.min_count
             own, others = size + np.cumsum(kept) - 1, size + kept.sum()
             is_pooled = template.pooled and counts[~kept].any()
@@ -119,24 +154,25 @@ class FeatureMap:
 
     @cached_property
     def size(self) -> int:
-        return 1 + max((int(table.max(initial=NOTHING)) for table in self.tables), default=NOTHING)
+        rows = (np.atleast_2d(table)[-1] for table in self.tables)
+        return 1 + max((int(own.max(initial=NOTHING)) for own in rows), default=NOTHING)
 
     @property
     def window(self) -> int:
         return max((template.window for template in self.templates), default=0)
 
-    @cached_property
-    def scales(self) -> Float[np.ndarray, " slots"]:
-        return np.array([x for template in self.templates for x in template.scales], np.float32)
+    def scales(self, view: View) -> Float[np.ndarray, " slots"]:
+        return np.array([x for kind in self.templates for x in kind.slot_scales(view)], np.float32)
 
     def rows(self, view: View) -> Int[np.ndarray, "batch slots"]:
         """The row in each slot, or -1."""
-        rows = np.full((len(view.histories.words), len(self.scales)), NOTHING, np.int32)
+        rows = np.full((len(view.histories.words), len(self.scales(view))), NOTHING, np.int32)
         slot = 0
         for template, table in zip(self.templates, self.tables, strict=True):
             for keys in template.keys(view).T:
-                filled = np.flatnonzero(keys >= 0)
-                rows[filled, slot] = table[keys[filled]]
+                places = keys if table.ndim == 1 else search(table[0], keys)
+                filled = np.flatnonzero(places >= 0)
+                rows[filled, slot] = np.atleast_2d(table)[-1][places[filled]]
                 slot += 1
         return rows
 
@@ -150,6 +186,26 @@ class FeatureMap:
         )
         return FeatureMap(self.templates, tuple(tables))
 
+    def widened(self, index: NgramIndex) -> "FeatureMap":
+        """For a vocabulary with more words at its end, which are treated as rare ones."""
+        tables = []
+        for kind, table in zip(self.templates, self.tables, strict=True):
+            if extra := (kind.num_keys(index) or len(table)) - len(table):
+                table = np.append(
+                    table, np.full(extra, table[UNK] if kind.pooled else NOTHING, table.dtype)
+                )
+            tables.append(table)
+        return FeatureMap(self.templates, tuple(tables))
+
+    def joined(self, other: "FeatureMap", first_row: int) -> "FeatureMap":
+        """Add the map of a new factor value, whose keys exceed all here, from `first_row` on."""
+        tables = dict(zip(self.templates, self.tables, strict=True))
+        for kind, table in zip(other.templates, other.tables, strict=True):
+            tables[kind] = np.hstack(
+                [tables.get(kind, table[:, :0]), table + np.array([[0], [first_row]])]
+            )
+        return FeatureMap(tuple(tables), tuple(tables.values()))
+
     def to_state(self) -> State:
         kinds = {template: kind for kind, template in TEMPLATES.items()}
         templates = [{"kind": kinds[type(item)], **asdict(item)} for item in self.templates]
@@ -157,6 +213,6 @@ class FeatureMap:
 
     @classmethod
     def from_state(cls, state: State) -> "FeatureMap":
-        specs = map(dict, state.header["templates"])
+        specs = ({**spec, "scales": tuple(spec["scales"])} for spec in state.header["templates"])
         templates = tuple(TEMPLATES[spec.pop("kind")](**spec) for spec in specs)
         return cls(templates, by_depth(state.arrays, "rows"))

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jlrlm.models.slr import fast
-from jlrlm.models.slr.calibration import Terms, without_zeros
+from jlrlm.models.slr.calibration import Terms
 from jlrlm.models.slr.layout import Layout, lay_out
 from jlrlm.models.slr.model import Tables
 from jlrlm.models.slr.settings import SlrSettings
@@ -26,11 +26,11 @@ def fit(task: Task, settings: SlrSettings, train: Trainer = fast.train) -> Fit:
     settings = settings.resolved(len(task.corpus))
     layout = lay_out(task, settings)
     model = layout.model
-    if task.dev is not None or settings.blend or not settings.calibrate:
-        model = replace(model, parameters=train(task, settings, layout))
+    if task.dev is not None or settings.blend or not settings.calibrate or model.scopes:
+        model = model.trained(train(task, settings, layout))
     if not settings.calibrate:
-        return Fit(without_zeros(model), settings)
-    terms = Terms(model, task.kneser_ney, layout.model.parameters, layout.templates)
+        return Fit(model.without_zeros(), settings)
+    terms = Terms(model, task.kneser_ney, layout)
     if task.dev is not None:
         rng = np.random.default_rng(task.seed)
         settings = replace(settings, blend=terms.choose(task.corpus, task.dev, rng))

@@ -3,31 +3,50 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Float, Int
 
-from jlrlm.models.slr.features import Context, FeatureMap, Template, View, Words
+from jlrlm.core.ngrams import NgramCounts, expand
+from jlrlm.models.slr.features import Context, FeatureMap, Template, Values, View, Words
 from jlrlm.models.slr.model import SlrModel, Tables
 from jlrlm.models.slr.pairs import Pairs
+from jlrlm.models.slr.phrases import Phrases
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Task
+from jlrlm.text.corpus import Corpus
+from jlrlm.text.vocabulary import NOTHING
 
 MOST_PLACES = 8  # Words further back reach the low-rank part only through the bag.
 LONGEST_CONTEXT = 4  # That gets a vector of its own.
+VALUE_SCALE = 0.5
+HIDDEN_SHARE = 0.05
+NGRAM_GROUPS = 8  # Contexts of this many words or more are calibrated together.
 
 
 class Examples(NamedTuple):
     """Each training token, as rows of the model's tables."""
 
     features: Int[np.ndarray, "tokens slots"]
+    scales: Float[np.ndarray, " slots"]
     contexts: Int[np.ndarray, "tokens templates"]
-    pairs: Int[np.ndarray, "tokens templates"]
+    shared: Int[np.ndarray, "tokens active"]  # The contexts that are a factor value alone.
+    pairs: Int[np.ndarray, "tokens pairs"]
+    values: Int[np.ndarray, "tokens active"]
     targets: Int[np.ndarray, " tokens"]
+    weights: Float[np.ndarray, " tokens"]
 
 
 class Layout(NamedTuple):
-    model: SlrModel  # Holding Kneser-Ney, in exponential form and at rank zero.
+    """An untrained model and its text.
+
+    The pairs of n-gram templates come first, in the order of the counts, and then the phrases'.
+    Pairs of one *group* share their penalties and their weights in calibration: there is one for
+    each length of context, then two for each factor.
+    """
+
+    model: SlrModel
     examples: Examples
-    templates: Int[np.ndarray, " pairs"]  # The sparse template that each pair belongs to.
+    groups: Int[np.ndarray, " pairs"]
+    ngram_groups: int
 
 
 def history_templates(order: int, settings: SlrSettings) -> list[Template]:
@@ -45,24 +64,104 @@ def history_templates(order: int, settings: SlrSettings) -> list[Template]:
     ]
 
 
-def lay_out(task: Task, settings: SlrSettings) -> Layout:
-    corpus, baseline = task.corpus, task.kneser_ney
-    view = View(corpus.histories(max(task.order - 1, settings.bag)), task.counts.index)
-    features = FeatureMap.fit(history_templates(task.order, settings), view)
-    contexts = FeatureMap.fit([Context(length=length) for length in range(1, task.order)], view)
-    context_rows, size = contexts.rows(view), len(corpus.vocabulary)
-    pairs, own_pairs = Pairs.collect(context_rows, corpus.targets, (contexts.size, size))
-    templates = np.zeros(len(pairs), np.int8)
-    for template, own in enumerate(own_pairs.T):
-        templates[own[own >= 0]] = template
+def value_templates(order: int, rank: int) -> tuple[list[Template], list[Template]]:
+    """What factors add to the low-rank features, and to the sparse templates."""
+    sparse: list[Template] = [Values(length=1), Values()] if order > 1 else [Values()]
+    return [Values(scales=(VALUE_SCALE,))] if rank else [], sparse
 
-    # The pairs of these templates are the counted n-grams, and are numbered in the same order.
-    boosts = np.concatenate([[], *map(baseline.log_boosts, range(1, task.order))], dtype=np.float32)
+
+def lay_out(task: Task, settings: SlrSettings) -> Layout:
+    """The model holds Kneser-Ney, in exponential form and at rank zero."""
+    features = history_templates(task.order, settings)
+    sparse: list[Template] = [Context(length=length) for length in range(1, task.order)]
+    if task.corpus.scopes:
+        more_features, more_sparse = value_templates(task.order, settings.rank)
+        features, sparse = features + more_features, sparse + more_sparse
+    layout = tabulate(task.corpus, task.counts, features, sparse, task.seed)
+    baseline, parameters = task.kneser_ney, layout.model.parameters
+    boosts = np.concatenate([[], *map(baseline.log_boosts, range(1, task.order))])
+    parameters.sparse[: len(boosts)] = boosts
     with np.errstate(divide="ignore"):
-        bias = np.log(baseline.levels[0].probs).astype(np.float32)
-    parameters = Tables(np.zeros((0, 0), np.float32), np.zeros((size, 0), np.float32), bias, boosts)
-    return Layout(
-        SlrModel(corpus.vocabulary, task.counts, features, contexts, pairs, parameters),
-        Examples(features.rows(view), context_rows, own_pairs, corpus.targets),
-        templates,
+        parameters.bias[:] = np.log(baseline.levels[0].probs)
+    return layout
+
+
+def tabulate(
+    corpus: Corpus, counts: NgramCounts, features: list[Template], sparse: list[Template], seed: int
+) -> Layout:
+    """A model of zeros with a row for all that the templates find. `Values()` comes last."""
+    window = max((template.window for template in features + sparse), default=0)
+    view, size = View(corpus.histories(window), counts.index), len(corpus.vocabulary)
+    feature_map, context_map = FeatureMap.fit(features, view), FeatureMap.fit(sparse, view)
+    feature_rows, contexts = feature_map.rows(view), context_map.rows(view)
+    pairs, own_pairs = Pairs.collect(contexts, corpus.targets, (context_map.size, size))
+
+    lengths = [template.length for template in sparse if isinstance(template, Context)]
+    ngram_groups = min(len(lengths), NGRAM_GROUPS)
+    groups = np.zeros(len(pairs), np.int16)
+    for length, own in zip(lengths, own_pairs.T, strict=False):
+        groups[own[own >= 0]] = min(length, NGRAM_GROUPS) - 1
+    phrases = _phrases(context_map, pairs, own_pairs[:, len(lengths) :])
+    factors = corpus.scopes.factor_ids[phrases.values]
+    groups[len(pairs) - len(factors) :] = ngram_groups + 2 * factors + (phrases.previous >= 0)
+
+    values = view.histories.values
+    is_hidden = hidden(values, np.random.default_rng(seed)) & bool(lengths)
+    for rows, templates in ((feature_rows, features), (contexts, sparse), (own_pairs, sparse)):
+        mask = np.tile(is_hidden, sum(isinstance(template, Values) for template in templates))
+        rows[:, rows.shape[1] - mask.shape[1] :][mask] = NOTHING
+    weights = np.broadcast_to(np.float32(1), len(corpus))
+    if corpus.weights is not None:
+        weights = corpus.weights.repeat(np.diff(corpus.bounds))
+    ordinary, shared = np.hsplit(contexts, [contexts.shape[1] - values.shape[1]])
+    examples = Examples(
+        feature_rows,
+        feature_map.scales(view),
+        np.ascontiguousarray(ordinary),
+        shared.copy(),
+        own_pairs,
+        np.where(is_hidden, NOTHING, values),
+        corpus.targets,
+        weights,
     )
+    shapes = Tables((0, 0), (size, 0), (size,), (len(pairs),), (len(corpus.scopes), 2, 0, 0))
+    parameters = Tables(*(np.zeros(shape, np.float32) for shape in shapes))
+    model = SlrModel(
+        corpus.vocabulary,
+        counts,
+        feature_map,
+        context_map,
+        pairs,
+        parameters,
+        corpus.scopes,
+        phrases,
+    )
+    return Layout(model, examples, groups, ngram_groups)
+
+
+def hidden(
+    values: Int[np.ndarray, "tokens active"], rng: np.random.Generator
+) -> Bool[np.ndarray, "tokens active"]:
+    """Values to leave out, singly and all together, so that the model also works without them."""
+    if not values.size:
+        return np.zeros(values.shape, bool)
+    return (rng.random(values.shape) < HIDDEN_SHARE / 2) | (
+        rng.random((len(values), 1)) < HIDDEN_SHARE
+    )
+
+
+def _phrases(contexts: FeatureMap, pairs: Pairs, own: Int[np.ndarray, "tokens slots"]) -> Phrases:
+    """Spell out the pairs of the value templates, of which `own` holds each token's."""
+    phrases, counts = Phrases.empty(), np.bincount(own[own >= 0], minlength=len(pairs))
+    for template, table in zip(contexts.templates, contexts.tables, strict=True):
+        if isinstance(template, Values):
+            keys, rows = table
+            owners, at = expand(pairs.starts[rows], pairs.starts[rows + 1])
+            values, previous = (
+                np.divmod(keys[owners], 1 << 32)
+                if template.length
+                else (keys[owners], np.full(len(at), NOTHING))
+            )
+            columns = np.array([values, previous, pairs.words[at], counts[at]], np.int32)
+            phrases = phrases.joined(Phrases._make([*columns, np.zeros(len(at), np.float32)]))
+    return phrases

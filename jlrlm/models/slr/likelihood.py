@@ -6,6 +6,7 @@ target given the set of candidates, whose optimum tends to the full softmax's ho
 drawn. If all are drawn, it is the full softmax.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,49 +22,70 @@ class Batch(NamedTuple):
     """Tokens and the words drawn against them. Any index may be -1, for nothing."""
 
     features: Int[Array, "batch slots"]  # Rows of U.
-    values: Float[Array, "batch slots"]  # x_f.
+    scales: Float[Array, " slots"]  # x_f.
     weights: Float[Array, " batch"]  # Of each token's loss; padding has 0.
     words: Int[Array, " batch+drawn"]  # The targets, then the draw.
     log_chances: Float[Array, " batch+drawn"]
     target_pairs: Int[Array, "batch templates"]  # The sparse weights of each target.
     drawn_pairs: Int[Array, " cells"]  # The sparse weights of drawn words,
-    cells: Int[Array, " cells"]  # and where each lies in a flat [batch, drawn].
+    cells: Int[Array, " cells"]  # and where each lies in a flat [batch + shared, drawn].
+    values: Int[Array, "batch active"]  # Factor values.
+    # A value's own weights are the same for many tokens, so they fill one shared row of cells.
+    scopes: Int[Array, "batch active"]  # The shared row of each value.
+    shared: Int[Array, " shared"]  # The row of S that each holds.
+    offsets: Float[Array, "batch 1+drawn"] | None = None  # Frozen scores; the target's come first.
 
 
 def touched(batch: Batch) -> Tables[Array]:
     """The rows of each table that a batch reads, with repeats."""
     pairs = jnp.concatenate([batch.target_pairs.ravel(), batch.drawn_pairs])
-    return Tables(batch.features.ravel(), batch.words, batch.words, pairs)
+    return Tables(batch.features.ravel(), batch.words, batch.words, pairs, batch.values.ravel())
 
 
 def gather(parameters: Tables[Array], batch: Batch) -> Tables[Array]:
     return jax.tree.map(take_rows, parameters, touched(batch))
 
 
-class _Scores(NamedTuple):
-    vectors: Float[Array, "batch rank"]
-    target: Float[Array, " batch"]
-    drawn: Float[Array, "batch drawn"]
+def _vectors(history: Array, correction: Array, batch: Batch) -> Float[Array, "batch rank"]:
+    """Each history's vector, with the low-rank corrections of its values."""
+    history = history.reshape(*batch.features.shape, history.shape[1])
+    scales = jnp.broadcast_to(batch.scales[None, :], batch.features.shape)
+    vectors = jnp.einsum("bs,bsr->br", scales, history, precision="highest")
+    if not correction.size:
+        return vectors
+
+    def correct(factors: Float[Array, "2 k rank"], vector: Float[Array, " rank"]) -> Array:
+        down, up = factors
+        return jnp.sum(jnp.sum(down * vector[None, :], axis=1)[:, None] * up, axis=0)
+
+    over_values = jax.vmap(correct, in_axes=(0, None))
+    factors = correction.reshape(*batch.values.shape, *correction.shape[1:])
+    return vectors + jax.vmap(over_values)(factors, vectors).sum(axis=1)
 
 
-def _scores(rows: Tables[Array], batch: Batch) -> _Scores:
-    size, slots = batch.features.shape
-    history = rows.history.reshape(size, slots, rows.history.shape[1])
-    vectors = jnp.einsum("bs,bsr->br", batch.values, history, precision="highest")
+def _scores(
+    vectors: Float[Array, "batch rank"], rows: Tables[Array], batch: Batch
+) -> tuple[Float[Array, " batch"], Float[Array, "batch drawn"]]:
+    """The target's score, and the drawn words'."""
+    size = len(vectors)
     bias, sparse = rows.bias - batch.log_chances, jnp.maximum(rows.sparse, 0)
     target_sparse, drawn_sparse = jnp.split(sparse, [batch.target_pairs.size])
 
     target = jnp.sum(vectors * rows.word[:size], axis=1) + bias[:size]
     target += target_sparse.reshape(batch.target_pairs.shape).sum(axis=1)
     drawn = jnp.matmul(vectors, rows.word[size:].T, precision="highest")
-    drawn = add_rows(drawn.ravel(), batch.cells, drawn_sparse).reshape(drawn.shape)
+    cells = jnp.pad(drawn, ((0, len(batch.shared)), (0, 0)))
+    cells = add_rows(cells.ravel(), batch.cells, drawn_sparse).reshape(cells.shape)
+    drawn = sum((take_rows(cells[size:], scope) for scope in batch.scopes.T), cells[:size])
+    if batch.offsets is not None:
+        target, drawn = target + batch.offsets[:, 0], drawn + batch.offsets[:, 1:]
     is_target = batch.words[:size, None] == batch.words[None, size:]
-    return _Scores(vectors, target, jnp.where(is_target, -jnp.inf, drawn + bias[None, size:]))
+    return target, jnp.where(is_target, -jnp.inf, drawn + bias[None, size:])
 
 
 def loss(rows: Tables[Array], batch: Batch) -> Float[Array, ""]:
     """Negative log likelihood, summed over the batch, as a function of the gathered rows."""
-    _, target, drawn = _scores(rows, batch)
+    target, drawn = _scores(_vectors(rows.history, rows.correction, batch), rows, batch)
     log_total = jax.nn.logsumexp(jnp.column_stack([target, drawn]), axis=1)
     return jnp.sum(batch.weights * (log_total - target))
 
@@ -73,7 +95,8 @@ def loss_and_gradient(rows: Tables[Array], batch: Batch) -> tuple[Float[Array, "
 
     One departure: a target's sparse weight gets its gradient even below zero, so it can return.
     """
-    vectors, target, drawn = _scores(rows, batch)
+    vectors, to_rows = jax.vjp(partial(_vectors, batch=batch), rows.history, rows.correction)
+    target, drawn = _scores(vectors, rows, batch)
     size = len(target)
     peak = jnp.maximum(drawn.max(axis=1), target)
     target_odds, drawn_odds = jnp.exp(target - peak), jnp.exp(drawn - peak[:, None])
@@ -84,15 +107,21 @@ def loss_and_gradient(rows: Tables[Array], batch: Batch) -> tuple[Float[Array, "
     d_vectors = jnp.matmul(d_drawn, rows.word[size:], precision="highest")
     d_vectors += d_target[:, None] * rows.word[:size]
     d_drawn_word = jnp.matmul(vectors.T, d_drawn, precision="highest").T
+    d_history, d_correction = to_rows(d_vectors)
+    d_shared = jnp.zeros((len(batch.shared), drawn.shape[1]), drawn.dtype)
+    for scope in batch.scopes.T:  # The scope matrix, as segment sums (equation 5.5).
+        d_shared = add_rows(d_shared, scope, d_drawn)
+    d_cells = jnp.concatenate([d_drawn, d_shared])
     is_active = rows.sparse[batch.target_pairs.size :] > 0
     gradient = Tables(
-        history=(batch.values[:, :, None] * d_vectors[:, None, :]).reshape(rows.history.shape),
+        history=d_history,
+        correction=d_correction,
         word=jnp.concatenate([d_target[:, None] * vectors, d_drawn_word]),
         bias=jnp.concatenate([d_target, d_drawn.sum(axis=0)]),
         sparse=jnp.concatenate(
             [
                 jnp.repeat(d_target, batch.target_pairs.shape[1]),
-                jnp.where(is_active, take_rows(d_drawn.ravel(), batch.cells), 0),
+                jnp.where(is_active, take_rows(d_cells.ravel(), batch.cells), 0),
             ]
         ),
     )

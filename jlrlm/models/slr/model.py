@@ -4,6 +4,7 @@ Large jobs are normalised by a jitted function. Small ones stay in NumPy, which 
 start-up, and so does all scoring in a forked worker, where JAX would hang.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Generic, NamedTuple, TypeVar
@@ -15,8 +16,10 @@ from jlrlm.core.ngrams import NgramCounts
 from jlrlm.formats.model_file import State, nest, unnest
 from jlrlm.models.slr.features import FeatureMap, View
 from jlrlm.models.slr.pairs import Pairs
+from jlrlm.models.slr.phrases import Phrases
 from jlrlm.optim import forks
 from jlrlm.text.corpus import Histories
+from jlrlm.text.scopes import Scopes
 from jlrlm.text.vocabulary import Vocabulary
 
 T = TypeVar("T")
@@ -27,12 +30,13 @@ BLOCK_SCORES = 1 << 24
 
 
 class Tables(NamedTuple, Generic[T]):
-    """One thing for each of the model's four tables: its values, say, or its rows in a batch."""
+    """One thing for each of the model's tables: its values, say, or its rows in a batch."""
 
     history: T  # U, [features, rank].
     word: T  # W, [words, rank]. The low-rank matrix L = W U^T is never formed.
     bias: T  # b, [words].
     sparse: T  # S, [pairs].
+    correction: T  # P and Q, [values, 2, correction rank, rank]: a value adds W Q^T P U^T to L.
 
 
 class Block(NamedTuple):
@@ -46,7 +50,7 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SlrModel:
-    """Equation 4.6 of Hutchinson (2013).
+    """Equation 4.6 of Hutchinson (2013) or, with factors, equation 5.2.
 
     Attributes:
         counts: The training text's n-grams, which the templates look contexts up in.
@@ -60,6 +64,8 @@ class SlrModel:
     contexts: FeatureMap
     pairs: Pairs
     parameters: Tables[np.ndarray]
+    scopes: Scopes
+    phrases: Phrases
 
     @property
     def order(self) -> int:
@@ -72,30 +78,52 @@ class SlrModel:
     def view(self, histories: Histories) -> View:
         return View(histories, self.counts.index)
 
-    def history_vectors(
-        self, features: Int[np.ndarray, "batch slots"]
-    ) -> Float[np.ndarray, "batch rank"]:
-        table = self.parameters.history
-        vectors = np.zeros((len(features), table.shape[1]), np.float32)
-        for rows, scale in zip(features.T, self.features.scales, strict=True):
+    def read(
+        self, histories: Histories
+    ) -> tuple[Float[np.ndarray, "batch rank"], Int[np.ndarray, "batch slots"]]:
+        """Each history's vector, and its rows of S."""
+        view, table = self.view(histories), self.parameters.history
+        vectors = np.zeros((len(histories.words), table.shape[1]), np.float32)
+        for rows, scale in zip(self.features.rows(view).T, self.features.scales(view), strict=True):
             vectors[rows >= 0] += scale * table[rows[rows >= 0]]
-        return vectors
+        corrected = vectors.copy()
+        for values in histories.values.T if self.parameters.correction.size else ():
+            at = np.flatnonzero(values >= 0)
+            down, up = self.parameters.correction[values[at]].swapaxes(0, 1)
+            corrected[at] += np.einsum("bk,bkr->br", np.einsum("bkr,br->bk", down, vectors[at]), up)
+        return corrected, self.contexts.rows(view)
+
+    def scores_of(
+        self, vectors: np.ndarray, contexts: np.ndarray, words: Int[np.ndarray, " batch"]
+    ) -> Float[np.ndarray, " batch"]:
+        """The score of one word after each history that was `read`."""
+        scores = np.einsum("br,br->b", vectors, self.parameters.word[words]).astype(float)
+        for slot in contexts.T:
+            pairs = self.pairs.find(slot, words)
+            scores[pairs >= 0] += self.parameters.sparse[pairs[pairs >= 0]]
+        return scores + self.parameters.bias[words]
+
+    def scores_among(
+        self, vectors: np.ndarray, contexts: np.ndarray, words: Int[np.ndarray, " shortlist"]
+    ) -> Float[np.ndarray, "batch shortlist"]:
+        """The scores of the same few words after each history that was `read`."""
+        scores = vectors @ self.parameters.word[words].T
+        scores += self.parameters.bias[words]
+        cells, pairs = self.pairs.cells_among(contexts, words)
+        np.add.at(scores.reshape(-1), cells, self.parameters.sparse[pairs])
+        return scores
 
     def log_probs(
         self, histories: Histories, words: Int[np.ndarray, " batch"]
     ) -> Float[np.ndarray, " batch"]:
         distinct, which = histories.distinct()
-        vectors, contexts = self._read(distinct)
-        _, word, bias, sparse = self.parameters
-        scores = np.einsum("br,br->b", vectors[which], word[words]) + bias[words].astype(float)
-        for slot in contexts[which].T:
-            pairs = self.pairs.find(slot, words)
-            scores[pairs >= 0] += sparse[pairs[pairs >= 0]]
+        vectors, contexts = self.read(distinct)
+        scores = self.scores_of(vectors[which], contexts[which], words)
         return np.minimum(scores - self._log_normalisers(vectors, contexts)[which], 0)
 
     def next_log_probs(self, histories: Histories) -> Float[np.ndarray, "batch vocabulary"]:
         log_probs = np.empty((len(histories.words), len(self.vocabulary)), np.float32)
-        for rows, block in self._blocks(*self._read(histories)):
+        for rows, block in self._blocks(*self.read(histories)):
             scores = self._scores(block)
             log_probs[rows] = scores - _logsumexp(scores)[:, None]
         return log_probs
@@ -103,25 +131,25 @@ class SlrModel:
     def shortlist_scores(
         self, histories: Histories, words: Int[np.ndarray, " shortlist"]
     ) -> Float[np.ndarray, "batch shortlist"]:
-        vectors, contexts = self._read(histories)
-        _, word, bias, sparse = self.parameters
-        scores = vectors @ word[words].T
-        scores += bias[words]
-        cells, pairs = self.pairs.cells_among(contexts, words)
-        np.add.at(scores.reshape(-1), cells, sparse[pairs])
-        return scores
+        return self.scores_among(*self.read(histories), words)
 
     def shortened(self, length: int) -> "SlrModel":
         return replace(
             self, features=self.features.shortened(length), contexts=self.contexts.shortened(length)
         )
 
-    def _read(self, histories: Histories) -> tuple[np.ndarray, np.ndarray]:
-        view = self.view(histories)
-        return self.history_vectors(self.features.rows(view)), self.contexts.rows(view)
+    def trained(self, parameters: Tables[np.ndarray]) -> "SlrModel":
+        """A fresh layout with a trainer's tables, whose last sparse weights are the phrases'."""
+        weights = parameters.sparse[len(self.pairs) - len(self.phrases.words) :]
+        return replace(self, parameters=parameters, phrases=self.phrases._replace(weights=weights))
+
+    def without_zeros(self) -> "SlrModel":
+        keep = self.parameters.sparse != 0
+        parameters = self.parameters._replace(sparse=self.parameters.sparse[keep])
+        return replace(self, pairs=self.pairs.select(keep), parameters=parameters)
 
     def _blocks(self, vectors: np.ndarray, contexts: np.ndarray) -> Iterator[tuple[slice, Block]]:
-        _, _, bias, sparse = self.parameters
+        bias, sparse = self.parameters.bias, self.parameters.sparse
         size = min(BLOCK_HISTORIES, max(BLOCK_SCORES // len(self.vocabulary), 1))
         for start in range(0, len(vectors), size):
             rows = slice(start, start + size)
@@ -146,22 +174,28 @@ class SlrModel:
             return log_normalisers(self.parameters.word, blocks)
         return np.concatenate([[], *(_logsumexp(self._scores(block)) for block in blocks)])
 
-    def describe(self) -> dict[str, int | list[int]]:
+    def describe(self) -> dict[str, object]:
         return {
             "ngrams": self.counts.index.sizes,
             "rank": self.parameters.word.shape[1],
             "history_features": self.features.size,
             "sparse_weights": len(self.pairs),
+            "factors": dict(Counter(label.factor for label in self.scopes.labels)),
         }
 
     def to_state(self) -> State:
         features, contexts = self.features.to_state(), self.contexts.to_state()
         return State(
-            {"features": features.header, "contexts": contexts.header},
+            {
+                "features": features.header,
+                "contexts": contexts.header,
+                "values": self.scopes.labels,
+            },
             nest("counts", self.counts.to_arrays())
             | nest("features", features.arrays)
             | nest("contexts", contexts.arrays)
             | nest("pairs", self.pairs.to_arrays())
+            | nest("phrases", self.phrases._asdict())
             | nest("parameters", self.parameters._asdict()),
         )
 
@@ -176,6 +210,8 @@ class SlrModel:
             Pairs.from_arrays(unnest("pairs", arrays), len(vocabulary)),
             # Unpickled arrays have a dtype of their own, which takes `np.add.at` off its fast path.
             Tables(**{k: v.view(np.float32) for k, v in unnest("parameters", arrays).items()}),
+            Scopes.of(header["values"]),
+            Phrases(**unnest("phrases", arrays)),
         )
 
 

@@ -35,20 +35,29 @@ def log_normalisers(
     table, height, total = jax.device_put(word), 0, 0
     done, running = [], np.zeros(0)
     for bias, vectors, cells, weights in blocks:
-        height, total, capacity = max(height, len(vectors)), total + len(vectors), FEWEST_CELLS
-        while capacity < len(cells):
-            capacity *= 4
+        height, total, capacity = (
+            max(height, len(vectors)),
+            total + len(vectors),
+            capacity_for(len(cells)),
+        )
         padded = (
-            _pad(vectors, height),
-            _pad(cells.astype(np.int32), capacity),
-            _pad(weights, capacity),
+            pad(vectors, height),
+            pad(cells.astype(np.int32), capacity),
+            pad(weights, capacity),
         )
         done.append(np.asarray(running))  # The host stays only one block ahead.
         running = log_normaliser(table, bias, *padded)
     return np.concatenate([*done, running])[:total]
 
 
-def _pad(array: np.ndarray, length: int) -> np.ndarray:
+def capacity_for(cells: int) -> int:
+    capacity = FEWEST_CELLS
+    while capacity < cells:
+        capacity *= 4
+    return capacity
+
+
+def pad(array: np.ndarray, length: int) -> np.ndarray:
     padded = np.zeros((length, *array.shape[1:]), array.dtype)
     padded[: len(array)] = array
     return padded

@@ -58,13 +58,13 @@ class Pairs:
     ) -> tuple[Rows, Rows]:
         """As `cells`, in a flat [batch, len(words)] that has a column for each of `words` only."""
         rows, which = distinct(contexts.ravel())
-        found = self._numbers[rows][:, words][which]
+        found = self.numbers[rows][:, words][which]
         lengths = np.diff(found.indptr[np.arange(len(contexts) + 1) * contexts.shape[1]])
         firsts = np.arange(len(contexts), dtype=np.int32) * len(words)
         return np.repeat(firsts, lengths) + found.indices, found.data
 
     @cached_property
-    def _numbers(self) -> Any:
+    def numbers(self) -> Any:
         """Each pair's number at [context, word], with an empty last row for context -1."""
         from scipy.sparse import csr_array  # Slow to import, and plain scoring does without.
 

@@ -36,6 +36,13 @@ class SlrSettings(Settings):
         steps=(1.15, 0.85),
     )
     l1: float = setting(0.6, "Penalty on the size of each sparse weight", steps=(1.4, 0.6))
+    factor_l1: float = setting(
+        0.6, "As l1, for factor values; factor_l1.NAME sets one factor's", per_factor=True
+    )
+    factor_ridge: float = setting(2.0, "As ridge, for factor values", per_factor=True)
+    factor_rank: int = setting(
+        0, "Rank of each value's correction to the low-rank part", most=64, per_factor=True
+    )
     bag: int = setting(0, "Also read this many words of the sentence so far, as a bag", most=256)
     context_count: int = setting(
         3, "Times a context of several words is seen before it gets a vector", least=1

@@ -17,7 +17,7 @@ from jlrlm.models.slr.likelihood import Batch, gather, loss_and_gradient, touche
 from jlrlm.models.slr.model import Tables
 from jlrlm.optim.adagrad import adagrad_rows, take_rows
 
-FIRST_ACCUMULATORS = Tables(history=0.01, word=0.01, bias=1.0, sparse=0.1)
+FIRST_ACCUMULATORS = Tables(history=0.01, word=0.01, bias=1.0, sparse=0.1, correction=0.01)
 
 
 class Problem(NamedTuple):
@@ -28,6 +28,7 @@ class Problem(NamedTuple):
     word_ridge: Float[Array, " words"]  # Due whenever the word is drawn.
     sparse_l1: Float[Array, " pairs"]  # Both due whenever the pair occurs.
     sparse_ridge: Float[Array, " pairs"]
+    correction_ridge: Float[Array, " values"]  # Due whenever the value is active.
     is_seen: Float[Array, " words"]  # A word that training lacks keeps its starting bias.
 
 
@@ -50,6 +51,7 @@ def penalised(
     size, targets = len(batch.weights), batch.target_pairs.ravel()
     history_due = take_rows(problem.history_ridge, batch.features.ravel())
     word_due = jnp.pad(problem.word_ridge[batch.words[size:]], (size, 0))
+    correction_due = take_rows(problem.correction_ridge, batch.values.ravel())
     is_seen = problem.is_seen[batch.words]
 
     weights, (own, drawn) = rows.sparse[: len(targets)], jnp.split(gradient.sparse, [len(targets)])
@@ -61,6 +63,7 @@ def penalised(
         word=is_seen[:, None] * (gradient.word + word_due[:, None] * rows.word),
         bias=is_seen * gradient.bias,
         sparse=jnp.concatenate([own, drawn]),
+        correction=gradient.correction + correction_due[:, None, None, None] * rows.correction,
     )
 
 

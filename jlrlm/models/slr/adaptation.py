@@ -1,0 +1,131 @@
+"""Learning one new factor value with all else frozen (Hutchinson, 2013, equation 5.6).
+
+The value gets its own sparse weights and its own vector in the low-rank part. They are trained as
+a small model of their own, on top of the frozen model's scores, and then joined to it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jlrlm.core import kneser_ney
+from jlrlm.core.ngrams import NgramCounts, Rows
+from jlrlm.models.slr import calibration, fast, trainer
+from jlrlm.models.slr.layout import Layout, tabulate, value_templates
+from jlrlm.models.slr.model import SlrModel, Tables
+from jlrlm.models.slr.pairs import Pairs
+from jlrlm.models.slr.settings import SlrSettings
+from jlrlm.models.task import Fit, Task
+from jlrlm.optim import forks
+from jlrlm.optim.choice import fit_choices
+from jlrlm.text.corpus import Corpus
+from jlrlm.text.vocabulary import BOS, Vocabulary
+
+
+def with_words(model: SlrModel, vocabulary: Vocabulary) -> SlrModel:
+    """The model over a vocabulary that extends its own. A new word starts as its rarest one."""
+    size, extra = len(vocabulary), len(vocabulary) - len(model.vocabulary)
+    index, (unigrams, *longer) = model.counts.index.widened(size), model.counts.counts
+    contexts, old_size = model.pairs.shape
+    _, word, bias, *_ = model.parameters
+    return replace(
+        model,
+        vocabulary=vocabulary,
+        counts=NgramCounts(index, (np.pad(unigrams, (0, extra)), *longer)),
+        features=model.features.widened(index),
+        contexts=model.contexts.widened(index),
+        pairs=Pairs(model.pairs.keys // old_size * size + model.pairs.words, (contexts, size)),
+        parameters=model.parameters._replace(
+            word=np.pad(word, ((0, extra), (0, 0))),
+            bias=np.pad(bias, (0, extra), constant_values=np.delete(bias, BOS).min()),
+        ),
+    )
+
+
+def adapt(base: SlrModel, task: Task, settings: SlrSettings) -> Fit:
+    """Add the last of the corpus's scopes, which all of its sentences have in their last slot."""
+    forks.require_jax()
+    corpus, rank = task.corpus, base.parameters.word.shape[1]
+    layout = tabulate(_new_only(corpus), base.counts, *value_templates(base.order, rank), task.seed)
+    vectors, contexts = base.read(_old_only(corpus).histories(base.window))
+    own_scores = base.scores_of(vectors, contexts, corpus.targets).astype(np.float32)
+
+    def offsets(tokens: Rows, drawn: Rows) -> np.ndarray:
+        return np.column_stack(
+            [own_scores[tokens], base.scores_among(vectors[tokens], contexts[tokens], drawn)]
+        )
+
+    history = np.zeros((layout.model.features.size, rank), np.float32)
+    start = layout.model.parameters._replace(history=history, word=base.parameters.word)
+    rates = Tables(settings.rate or 0.0, 0.0, 0.0, fast.SPARSE_RATE, 0.0)
+    own_counts = np.bincount(corpus.targets, minlength=len(corpus.vocabulary))
+    general = base.counts.counts[0]
+    popularity = own_counts * (general.sum() // len(corpus) + 1) + general  # Half from each text.
+    new = layout.model.trained(
+        fast.descend(trainer.init(start), rates, task, settings, layout, popularity, offsets)
+    )
+    if settings.calibrate:
+        new, blend = _calibrated(base, new, layout, task, settings.blend)
+        settings = replace(settings, blend=blend)
+    return Fit(_joined(base, new.without_zeros()), settings)
+
+
+def _new_only(corpus: Corpus) -> Corpus:
+    assert corpus.values is not None
+    return replace(corpus, values=corpus.values[:, -1:])
+
+
+def _old_only(corpus: Corpus) -> Corpus:
+    assert corpus.values is not None
+    return replace(corpus, values=corpus.values[:, :-1])
+
+
+def _calibrated(
+    base: SlrModel, new: SlrModel, layout: Layout, task: Task, blend: tuple[float, ...]
+) -> tuple[SlrModel, tuple[float, ...]]:
+    """Weigh the new parts on held-out text, or as an earlier fit did, or else by the prior."""
+    baseline = kneser_ney.estimate(base.counts)
+    general = baseline.to_backoff(base.vocabulary)
+    terms = calibration.SparseTerms(
+        new, layout, calibration.phrase_hints(new.phrases, general), new.phrases.counts
+    )
+    weights = np.array(blend) if blend else np.append(calibration.FACTOR_TRUST, terms.prior)
+    if dev := task.dev:
+        rng = np.random.default_rng(task.seed)
+        at = calibration.fair_tokens(dev, baseline, rng)[: calibration.TOKENS // 2]
+        old = _old_only(dev).histories(base.window, at)
+        words = calibration.with_rivals(baseline, old, dev.targets[at], rng)
+        frozen = base.read(old)
+        offsets = np.column_stack(
+            [base.scores_of(*frozen, w) - general.log_probs(old, w) for w in words.T]
+        )
+        vectors, contexts = new.read(_new_only(dev).histories(new.window, at))
+        options = np.dstack(
+            [calibration.low_rank_scores(new, vectors, words), terms.options(contexts, words)]
+        )
+        weights = fit_choices(
+            options, calibration.RIDGE, prior=weights, offsets=offsets.astype(np.float32)
+        ).weights
+    scale, of_pairs = np.split(weights.astype(np.float32), [1])
+    parameters = new.parameters._replace(
+        history=scale * new.parameters.history, sparse=terms.blended(of_pairs)
+    )
+    return replace(new, parameters=parameters), tuple(weights.tolist())
+
+
+def _joined(base: SlrModel, new: SlrModel) -> SlrModel:
+    old, (contexts, size) = base.parameters, base.pairs.shape
+    keys = np.append(base.pairs.keys, new.pairs.keys + contexts * size)
+    return replace(
+        base,
+        features=base.features.joined(new.features, len(old.history)),
+        contexts=base.contexts.joined(new.contexts, contexts),
+        pairs=Pairs(keys, (contexts + new.pairs.shape[0], size)),
+        parameters=old._replace(
+            history=np.vstack([old.history, new.parameters.history]),
+            sparse=np.append(old.sparse, new.parameters.sparse),
+            correction=np.pad(old.correction, ((0, 1), (0, 0), (0, 0), (0, 0))),
+        ),
+        scopes=new.scopes,
+        phrases=base.phrases.joined(new.phrases),
+    )
