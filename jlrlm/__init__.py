@@ -8,6 +8,9 @@
 ['fox', 'hen']
 """
 
+from jlrlm.analysis.keywords import Keyword
+from jlrlm.api.adapting import adapt
+from jlrlm.api.explaining import keywords, report
 from jlrlm.api.language_model import LanguageModel, load
 from jlrlm.api.mixing import mix
 from jlrlm.api.rescoring import rescore
@@ -23,13 +26,17 @@ __all__ = [
     "Evaluation",
     "InputError",
     "JlrlmError",
+    "Keyword",
     "LanguageModel",
     "Prediction",
     "SentenceScore",
     "SettingError",
     "__version__",
+    "adapt",
+    "keywords",
     "load",
     "mix",
+    "report",
     "rescore",
     "train",
 ]

@@ -34,7 +34,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
     names = list(known)
     nearest = difflib.get_close_matches(name, names, n=1)
     guess = f"Did you mean {nearest[0]!r}? " if nearest else ""
-    return f"{guess}Choose from: {', '.join(names)}."
+    return f"{guess}Choose from: {', '.join(names[:30])}{', ..' * (len(names) > 30)}."
 
 
 def import_extra(module: str, extra: str) -> Any:

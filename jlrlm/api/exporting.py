@@ -1,7 +1,7 @@
 """Writing any model as an ARPA file."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from jlrlm.api.limits import HIGHEST_ORDER, check_whole
@@ -14,6 +14,7 @@ from jlrlm.errors import SettingError, notice
 from jlrlm.formats.alphabet import read_alphabet
 from jlrlm.formats.files import PathLike, check_writable
 from jlrlm.models.task import Progress
+from jlrlm.text.scopes import Label
 from jlrlm.text.tokenizer import Tokenizer
 
 
@@ -44,6 +45,7 @@ def export(
     alphabet: PathLike | Iterable[str] | None,
     case: str | None,
     unk: str | None,
+    labels: Sequence[Label],
     progress: Progress,
 ) -> tuple[BackoffModel, bool]:
     """Check the request, then make and write the table. Returns it, and whether it is exact."""
@@ -65,14 +67,14 @@ def export(
                 f"The size is {size:,}, but the vocabulary alone takes {words:,} entries. "
                 f"Give a larger size, or train with a smaller --vocab-size."
             )
-    labels = None if alphabet is None else read_alphabet(alphabet)
+    known = None if alphabet is None else read_alphabet(alphabet)
     spellings = decoders.spell(
-        model.vocabulary, tokenizer, rules, unk=unk, case=case, alphabet=labels
+        model.vocabulary, tokenizer, rules, unk=unk, case=case, alphabet=known
     )
     check_writable(path)
 
     size = size or tables.usual_size(model, order)
-    table = tables.rich_table(model, order, size, progress)
+    table = tables.rich_table(model, order, size, labels, progress)
     is_exact = tables.is_exact(model) and order == model.order
     if rules.floor or rules.lone_unknown:
         table = tables.with_suffixes(table)

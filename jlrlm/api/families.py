@@ -23,6 +23,7 @@ class Family(NamedTuple):
     fit_function: str
     model_class: str
     needs_dev: bool = True
+    takes_factors: bool = False
 
     def settings(self) -> Settings:
         return resolve_name(f"jlrlm.{self.settings_class}")()
@@ -45,6 +46,7 @@ FAMILIES = {
         "models.slr.settings:SlrSettings",
         "models.slr.fit:fit",
         "models.slr.model:SlrModel",
+        takes_factors=True,
     ),
     "kn": _smoother(
         "Modified Kneser-Ney, equal to KenLM's. The baseline, and the fastest", "KneserNey"

@@ -3,20 +3,21 @@
 import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from jlrlm.api import exporting, storage
+from jlrlm.api.factors import Given, Labeller, check_factor, labels_in
 from jlrlm.api.limits import check_whole
-from jlrlm.api.reading import chunks, no_text, read_corpus, tokenizer_for
-from jlrlm.api.scoring import SentenceScore, notice_unknown_rate, score_chunks
+from jlrlm.api.reading import chunks, no_text, tokenizer_for
+from jlrlm.api.scoring import SentenceScore, notice_unknown_rate, score_chunks, totals_under
 from jlrlm.api.summary import Summary, judge
 from jlrlm.apply import prediction, sampling
 from jlrlm.core import perplexity
-from jlrlm.core.model import Model
+from jlrlm.core.model import Model, scopes_of
 from jlrlm.errors import SettingError, notice
 from jlrlm.formats import model_file
 from jlrlm.formats.files import PathLike
@@ -38,12 +39,14 @@ class LanguageModel:
         family: Its name in `jlrlm models`.
         model: The distribution itself, over word ids.
         summary: How it was trained, and how it compared with Kneser-Ney.
+        values: The factor values that `given` set. They are not saved.
     """
 
     family: str
     model: Model
     tokenizer: Tokenizer
     summary: Summary | None = None
+    values: Given = field(default_factory=dict)
 
     @property
     def vocabulary(self) -> Vocabulary:
@@ -52,6 +55,22 @@ class LanguageModel:
     @property
     def order(self) -> int:
         return self.model.order
+
+    @property
+    def factors(self) -> dict[str, list[str]]:
+        """The values of each factor."""
+        scopes = scopes_of(self.model)
+        return {f: [value for own, value in scopes.labels if own == f] for f in scopes.factors}
+
+    def given(self, values: Given | None = None, /, **more: Any) -> "LanguageModel":
+        """The same model, taking all text to have these values, whatever a table's columns say.
+
+        A factor may be given one value, a list of them, or None.
+        """
+        changes = {**(values or {}), **more}
+        for factor in changes:
+            check_factor(factor, list(self.factors))
+        return replace(self, values={**self.values, **changes})
 
     def evaluate(
         self,
@@ -64,7 +83,8 @@ class LanguageModel:
         """Perplexity on a text given as to `train`. Blank lines are skipped, as in training."""
         records = Reader(format, text_column, encoding).records(text)
         pieces = chunks(records, self.tokenizer, blanks=False)
-        corpora = (Corpus.encode(chunk.sentences, self.vocabulary) for chunk in pieces)
+        labeller = self._labeller()
+        corpora = (labeller.encode(chunk, self.vocabulary) for chunk in pieces)
         result = perplexity.evaluate(self.model, corpora)
         if not result.tokens:
             raise no_text(text)
@@ -83,7 +103,9 @@ class LanguageModel:
             unknown_penalty: Subtracted from the log10 probability of each unknown word.
         """
         pieces = chunks(Reader().items(_several(sentences)), self.tokenizer, blanks=True)
-        scored = score_chunks(self.model, pieces, bos=bos, eos=eos, unknown_penalty=unknown_penalty)
+        scored = score_chunks(
+            self.model, self._labeller(), pieces, bos=bos, eos=eos, unknown_penalty=unknown_penalty
+        )
         return np.concatenate([[], *(chunk.totals() for chunk in scored)])
 
     def score_tokens(
@@ -100,8 +122,31 @@ class LanguageModel:
         """As `score`, but lazily, and with each sentence's record, tokens and unknown words."""
         records = Reader(format, text_column, encoding).items(_several(sentences))
         pieces = chunks(records, self.tokenizer, blanks=True)
-        scored = score_chunks(self.model, pieces, bos=bos, eos=eos, unknown_penalty=unknown_penalty)
+        scored = score_chunks(
+            self.model, self._labeller(), pieces, bos=bos, eos=eos, unknown_penalty=unknown_penalty
+        )
         return (sentence for chunk in scored for sentence in chunk.sentences(self.tokenizer))
+
+    def score_each(
+        self,
+        sentences: Text,
+        factor: str,
+        *,
+        format: str | None = None,
+        text_column: str | None = None,
+        encoding: str | None = None,
+    ) -> Float[np.ndarray, "sentences values"]:
+        """The log10 probability of each sentence under each value in `factors[factor]`."""
+        labeller = self.given({factor: None})._labeller()
+        values = np.flatnonzero([label.factor == factor for label in labeller.scopes.labels])
+        records = Reader(format, text_column, encoding).items(_several(sentences))
+        corpora = (
+            labeller.encode(c, self.vocabulary)
+            for c in chunks(records, self.tokenizer, blanks=True)
+        )
+        return np.vstack(
+            [np.empty((0, len(values))), *(totals_under(self.model, c, values) for c in corpora)]
+        )
 
     def next_log_probs(
         self, openings: Iterable[Sentence], *, bos: bool = True
@@ -210,7 +255,9 @@ class LanguageModel:
         corpus = None
         if dev is not None:
             records = Reader(format, text_column, encoding).records(dev)
-            corpus = read_corpus(records, self.tokenizer, dev).with_vocabulary(self.vocabulary)
+            fixed = self.given(dict.fromkeys(self.factors) | dict(self.values))._labeller()
+            corpus = fixed.read(records, self.tokenizer, dev).with_vocabulary(self.vocabulary)
+        self._labeller().values([None])  # Notices a value that training never saw.
         table, is_exact = exporting.export(
             self.model,
             self.tokenizer,
@@ -221,13 +268,14 @@ class LanguageModel:
             alphabet=alphabet,
             case=case,
             unk=unk,
+            labels=labels_in(self.values, self.values),
             progress=progress or silent,
         )
         scores = [] if corpus is None else judge([self.model, table], corpus)
         return exporting.Export(table.index.sizes, is_exact, *scores)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _from_state, (self._to_state(),)  # The file's form, without any cached tables.
+        return _from_state, (self._to_state(), self.values)  # Without any cached tables.
 
     def __repr__(self) -> str:
         return f"<LanguageModel {self.family}, order {self.order}, {len(self.vocabulary):,} words>"
@@ -235,7 +283,11 @@ class LanguageModel:
     def _histories(self, openings: Iterable[Sentence], *, bos: bool = True) -> Histories:
         sentences = [self.tokenizer.split_opening(opening) for opening in openings]
         corpus = Corpus.encode(sentences, self.vocabulary)
-        return corpus.histories(self.model.window, corpus.bounds[1:] - 1, bos=bos)
+        histories = corpus.histories(self.model.window, corpus.bounds[1:] - 1, bos=bos)
+        return histories._replace(values=self._labeller().values([None] * len(sentences)))
+
+    def _labeller(self) -> Labeller:
+        return Labeller(scopes_of(self.model), self.values)
 
     def _to_state(self) -> State:
         return storage.to_state(
@@ -263,8 +315,8 @@ def load(
     return LanguageModel(*storage.read(path, tokenizer, unk, encoding))
 
 
-def _from_state(state: State) -> LanguageModel:
-    return LanguageModel(*storage.from_state(state))
+def _from_state(state: State, values: Given) -> LanguageModel:
+    return LanguageModel(*storage.from_state(state), values)
 
 
 def _several(sentences: Text) -> Iterable[Any]:

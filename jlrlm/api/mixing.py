@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from jlrlm.api.factors import Labeller
 from jlrlm.api.language_model import LanguageModel, load
-from jlrlm.api.reading import read_corpus
 from jlrlm.api.storage import ARPA, MIXTURE
 from jlrlm.core.perplexity import TOKENS_AT_ONCE
 from jlrlm.errors import SettingError, notice
@@ -48,7 +48,8 @@ def mix(
     elif dev is None:
         notice("Mixing with equal weights. Give --dev text to fit them, or --weights.")
     else:
-        corpus = read_corpus(Reader(format, text_column, encoding).records(dev), tokenizer, dev)
+        records = Reader(format, text_column, encoding).records(dev)
+        corpus = Labeller(mixture.scopes, {}).read(records, tokenizer, dev)
         corpus = corpus.with_vocabulary(mixture.vocabulary)
         # Toolkits price <unk> in unrelated ways, so words that no model knows get no vote.
         known = np.flatnonzero(corpus.targets != UNK)

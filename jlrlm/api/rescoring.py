@@ -5,10 +5,12 @@ import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from jlrlm.api.factors import labels_in
 from jlrlm.api.language_model import LanguageModel
 from jlrlm.apply.rescoring.lattices import Search, first_pass
 from jlrlm.apply.rescoring.weights import Candidate, Weights, fit_weights
 from jlrlm.apply.rescoring.word_errors import ErrorRates, error_rates, oracle_errors, word_errors
+from jlrlm.core.model import scopes_of
 from jlrlm.core.perplexity import LN_10
 from jlrlm.errors import SettingError, notice
 from jlrlm.formats.files import PathLike
@@ -93,8 +95,9 @@ class _Job:
         choices = [utterance.choices for utterance in utterances.values()]
         listed = [h.text for c in choices if not isinstance(c, Lattice) for h in c]
         log_probs = iter((LN_10 * lm.score(listed)).tolist())
+        values = scopes_of(lm.model).encode([labels_in(lm.values, lm.values)])
         self.choices = [
-            Search(c, lm.model, lm.tokenizer)
+            Search(c, lm.model, lm.tokenizer, values)
             if isinstance(c, Lattice)
             else [Candidate(*h, next(log_probs)) for h in c]
             for c in choices

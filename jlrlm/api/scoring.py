@@ -7,12 +7,15 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
+from jlrlm.api.factors import Labeller
 from jlrlm.api.reading import Chunk
 from jlrlm.core.model import Model
 from jlrlm.core.perplexity import LN_10, perplexity, token_log_probs
 from jlrlm.errors import SettingError, notice
+from jlrlm.models.slr.model import SlrModel
+from jlrlm.optim import forks
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import EOS, MARKS, UNK
@@ -71,7 +74,13 @@ class ScoredChunk(NamedTuple):
 
 
 def score_chunks(
-    model: Model, chunks: Iterable[Chunk], *, bos: bool, eos: bool, unknown_penalty: float
+    model: Model,
+    labeller: Labeller,
+    chunks: Iterable[Chunk],
+    *,
+    bos: bool,
+    eos: bool,
+    unknown_penalty: float,
 ) -> Iterator[ScoredChunk]:
     if not 0 <= unknown_penalty < math.inf:
         raise SettingError(
@@ -80,7 +89,7 @@ def score_chunks(
         )
     unknown = words = 0
     for chunk in chunks:
-        corpus = Corpus.encode(chunk.sentences, model.vocabulary)
+        corpus = labeller.encode(chunk, model.vocabulary)
         scores = token_log_probs(model, corpus, bos=bos) / LN_10
         is_unknown = corpus.targets == UNK
         scores[is_unknown] -= unknown_penalty
@@ -98,3 +107,20 @@ def notice_unknown_rate(unknown: int, words: int, advice: str) -> None:
             f"{unknown / words:.0%} of the words are unknown to the model. Each is scored as "
             f"<unk>, which can make foreign text look fluent. {advice}"
         )
+
+
+def totals_under(
+    model: Model, corpus: Corpus, values: Int[np.ndarray, " values"]
+) -> Float[np.ndarray, "sentences values"]:
+    """Each sentence's log10 probability with each of `values` added to its own."""
+    histories = corpus.histories(model.window)
+    if isinstance(model, SlrModel) and forks.jax_is_usable():
+        from jlrlm.models.slr.every_value import log_probs_under
+
+        log_probs = log_probs_under(model, histories, corpus.targets, values)
+    else:
+        each = (np.pad(histories.values, ((0, 0), (0, 1)), constant_values=v) for v in values)
+        log_probs = np.stack(
+            [model.log_probs(histories._replace(values=v), corpus.targets) for v in each]
+        )
+    return np.add.reduceat(log_probs.T, corpus.bounds[:-1]) / LN_10

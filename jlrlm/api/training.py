@@ -1,14 +1,15 @@
 """`train`: from text to a model, and the evidence that it beats Kneser-Ney."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
 from jlrlm.api import limits, tuning
+from jlrlm.api.factors import Columns, Labeller, check_factor
 from jlrlm.api.families import Family, family_named
 from jlrlm.api.language_model import LanguageModel
-from jlrlm.api.reading import no_text, read_corpus, read_word_list, tokenizer_for
+from jlrlm.api.reading import no_text, read_word_list, tokenizer_for
 from jlrlm.api.summary import Comparison, Summary, compare
 from jlrlm.errors import SettingError, notice
 from jlrlm.formats.files import PathLike
@@ -32,6 +33,9 @@ def train(
     budget: int | str | None = None,
     seed: int = 0,
     settings: Mapping[str, object] | None = None,
+    factors: str | Sequence[str] = (),
+    weight_column: str | None = None,
+    weights: Mapping[str, float] | None = None,
     tokens: int | PathLike = "words",
     lowercase: bool = False,
     nfc: bool = False,
@@ -55,6 +59,9 @@ def train(
         budget: For that search, a number of trials or a time such as "10m". It implies `tune`.
         seed: The same seed gives the same model.
         settings: The family's settings, by name. Tuning leaves these as they are.
+        factors: Columns of the table that label each row, such as its topic or speaker.
+        weight_column: A column that says how much each row counts.
+        weights: How much the rows of a value count, as in `{"genre=humor": 3}`.
         tokens: "words", "chars", a SentencePiece model file, or a number of pieces to learn.
         lowercase: Whether to lower-case all text, now and when scoring.
         nfc: Whether to bring all text to Unicode's composed form, now and when scoring.
@@ -78,6 +85,14 @@ def train(
     if tuning_budget and not any(setting.steps for setting in start.declared().values()):
         notice(f"The {model} model has no settings to tune.")
         tuning_budget = None
+    names = factors.split(",") if isinstance(factors, str) else factors
+    columns = Columns(
+        tuple(dict.fromkeys(filter(None, map(str.strip, names)))), weight_column, weights or {}
+    )
+    if (columns.factors or weight_column or weights) and not family.takes_factors:
+        raise SettingError(f"The {model} model takes no factors or weights. Use --model slr.")
+    for name, _ in start.overrides:
+        check_factor(name.partition(".")[2], columns.factors)
     reader = Reader(format, text_column, encoding)
     records: Iterable[Record] = reader.records(text)
     if str(tokens).isdecimal():  # Learning pieces reads the text once before counting does.
@@ -88,8 +103,9 @@ def train(
     word_list = tokenizer.piece_ids if vocab is None else read_word_list(vocab, tokenizer, encoding)
     rule = VocabularyRule(vocab_size, min_count, tuple(word_list) if word_list else None)
 
-    dev_corpus = None if dev is None else read_corpus(reader.records(dev), tokenizer, dev)
-    corpus = read_corpus(records, tokenizer, text).restricted(rule)
+    corpus = columns.read(records, tokenizer, text).restricted(rule)
+    labeller = Labeller(corpus.scopes, {})
+    dev_corpus = None if dev is None else labeller.read(reader.records(dev), tokenizer, dev)
     sentences, words = corpus.num_sentences, len(corpus) - corpus.num_sentences
     _log.info(
         f"Read {sentences:,} sentences, {words:,} {tokenizer.unit}; "

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from jlrlm.cli import demo, deploy, inspect, train, use
+from jlrlm.cli import demo, deploy, factors, inspect, train, use
 from jlrlm.cli.display import StderrHandler
 from jlrlm.errors import JlrlmError
 from jlrlm.version import __version__
@@ -51,6 +51,9 @@ class Commands(click.Group):
         deploy.export,
         deploy.mix,
         deploy.rescore,
+        factors.adapt,
+        factors.keywords,
+        factors.report,
         inspect.info,
         inspect.models,
     ],

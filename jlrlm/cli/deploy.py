@@ -7,7 +7,7 @@ import click
 
 import jlrlm
 from jlrlm.apply.export.decoders import CASES, DECODERS
-from jlrlm.cli.display import number, plain, progress_bar, table, to_json
+from jlrlm.cli.display import perplexity_table, plain, progress_bar, table, to_json
 from jlrlm.cli.options import (
     FILE,
     check_output,
@@ -48,17 +48,10 @@ def export(lm: jlrlm.LanguageModel, output: Path, **options: Any) -> None:
         loss = result.table.perplexity_known / result.model.perplexity_known - 1
         lines = [
             f"Perplexity on {result.model.tokens:,} tokens of dev text:",
-            _perplexities({"model": result.model, "ARPA": result.table}),
+            perplexity_table({"model": result.model, "ARPA": result.table}),
             f"The file loses {round(loss, 3) + 0:.1%} on known words.",
         ]
         click.echo("\n".join(lines), err=str(output) == STANDARD_STREAM)
-
-
-def _perplexities(scores: dict[str, jlrlm.Evaluation]) -> str:
-    rows = [
-        ["", name, number(s.perplexity_known), number(s.perplexity)] for name, s in scores.items()
-    ]
-    return table([["", "", "known words", "all words"], *rows], "<<>>")
 
 
 def _numbers(_: click.Context, __: click.Parameter, given: str | None) -> list[float] | None:

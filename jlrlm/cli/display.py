@@ -5,12 +5,14 @@ import logging
 import math
 import re
 import sys
-from collections.abc import Iterable, Sequence
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import click
 
 from jlrlm.api.summary import Comparison
+from jlrlm.core.perplexity import Evaluation
 
 T = TypeVar("T")
 
@@ -41,6 +43,12 @@ def plain(text: str) -> str:
     return _CONTROL.sub(lambda c: " " if c[0].isspace() else f"\\x{ord(c[0]):02x}", text)
 
 
+def inert(cell: str) -> str:
+    """A cell that a spreadsheet will not take for a formula."""
+    cell = plain(cell)
+    return f"'{cell}" if unicodedata.normalize("NFKC", cell).lstrip()[:1] in tuple("=+-@") else cell
+
+
 def table(rows: Iterable[Sequence[str]], align: str) -> str:
     """Columns padded to one width; `align` has `<` or `>` for each."""
     rows = [[plain(cell) for cell in row] for row in rows]
@@ -63,19 +71,24 @@ def number(value: float, places: int = 2) -> str:
     return "-" if math.isnan(value) else f"{value:.{places}f}"
 
 
+def perplexity_table(scores: Mapping[str, Evaluation]) -> str:
+    if not any(score.unknown for score in scores.values()):
+        return table(
+            [["", name, number(score.perplexity)] for name, score in scores.items()], "<<>"
+        )
+    rows = [
+        ["", name, number(s.perplexity_known), number(s.perplexity)] for name, s in scores.items()
+    ]
+    return table([["", "", "known words", "all words"], *rows], "<<>>")
+
+
 def comparison_table(name: str, comparison: Comparison, place: str | None = None) -> str:
     """Perplexity beside Kneser-Ney's, and the verdict."""
     ours, theirs = comparison.model, comparison.kneser_ney
     place = place or ("set aside from the text" if comparison.set_aside else "of dev text")
-    rows = [["", "known words", "all words"]] + [
-        [label, number(scores.perplexity_known), number(scores.perplexity)]
-        for label, scores in {"kn": theirs, name: ours}.items()
-    ]
-    if not ours.unknown:
-        rows = [row[:2] for row in rows[1:]]
     lines = [
         f"Perplexity on {ours.tokens:,} tokens {place} ({ours.unknown:,} unknown):",
-        table([["", *row] for row in rows], "<<>>"[: len(rows[0]) + 1]),
+        perplexity_table({"kn": theirs, name: ours}),
     ]
     change = comparison.ratio - 1
     if name != "kn" and abs(change) < 0.0005:

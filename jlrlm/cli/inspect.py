@@ -73,6 +73,8 @@ def _fact(value: object) -> str:
             return "yes" if value else "no"
         case int():
             return f"{value:,}"
+        case dict():
+            return ", ".join(f"{name} ({_fact(size)})" for name, size in value.items()) or "none"
         case float():
             return f"{value:.4g}"
         case list():

@@ -23,12 +23,40 @@ bos_option = click.option(
 )
 
 
+def _assignments(
+    _: click.Context, __: click.Parameter, given: tuple[str, ...]
+) -> list[tuple[str, str]]:
+    for assignment in given:
+        if "=" not in assignment:
+            raise click.BadParameter(f"{assignment!r} has no value. Write NAME=VALUE.")
+    pairs = (assignment.split("=", 1) for assignment in given)
+    return [(name.strip(), value.strip()) for name, value in pairs]
+
+
+settings_option = click.option(
+    "--set",
+    "settings",
+    multiple=True,
+    callback=lambda *arguments: dict(_assignments(*arguments)),
+    metavar="NAME=VALUE",
+    help="A setting of the model. See: jlrlm models NAME",
+)
+
+
 def model_argument(command: Callable[..., None]) -> Callable[..., None]:
     """The argument MODEL, a model file or an ARPA file, which the command gets loaded as `lm`."""
 
     @functools.wraps(command)
-    def loading(model: Path, arpa_tokens: str | None, arpa_unk: str | None, **options: Any) -> None:
-        command(lm=jlrlm.load(model, tokens=arpa_tokens, unk=arpa_unk), **options)
+    def loading(
+        model: Path,
+        arpa_tokens: str | None,
+        arpa_unk: str | None,
+        values: list[tuple[str, str]],
+        **options: Any,
+    ) -> None:
+        lm = jlrlm.load(model, tokens=arpa_tokens, unk=arpa_unk)
+        given = {factor: [value for own, value in values if own == factor] for factor, _ in values}
+        command(lm=lm.given(given), **options)
 
     decorators = [
         click.argument("model", type=FILE),
@@ -37,6 +65,14 @@ def model_argument(command: Callable[..., None]) -> Callable[..., None]:
         ),
         click.option(
             "--arpa-unk", metavar="WORD", help="An ARPA model's unknown word, if unusual."
+        ),
+        click.option(
+            "--value",
+            "values",
+            multiple=True,
+            callback=_assignments,
+            metavar="FACTOR=VALUE",
+            help="A factor's value for all of the text, in place of its column.",
         ),
     ]
     return functools.reduce(lambda inner, decorate: decorate(inner), decorators, cast(Any, loading))

@@ -7,16 +7,14 @@ import click
 
 import jlrlm
 from jlrlm.cli.display import comparison_table, progress_bar
-from jlrlm.cli.options import FILE, check_output, reading_options, save
+from jlrlm.cli.options import FILE, check_output, reading_options, save, settings_option
 from jlrlm.formats.files import STANDARD_STREAM
 
 
-def _assignments(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, str]:
-    for assignment in given:
-        if "=" not in assignment:
-            raise click.BadParameter(f"{assignment!r} has no value. Write NAME=VALUE.")
-    pairs = (assignment.split("=", 1) for assignment in given)
-    return {name.strip(): value.strip() for name, value in pairs}
+def _weights(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, str]:
+    if not all(":" in weight for weight in given):
+        raise click.BadParameter("Write FACTOR=VALUE:N, as in genre=humor:3.")
+    return dict(weight.rsplit(":", 1) for weight in given)
 
 
 @click.command(short_help="Train a model on text.")
@@ -34,13 +32,18 @@ def _assignments(_: click.Context, __: click.Parameter, given: tuple[str, ...]) 
 @click.option("--tune", is_flag=True, help="Search the settings on held-out text.")
 @click.option("--budget", metavar="N|TIME", help="For tuning: trials, or 90s, 10m.  [default: 16]")
 @click.option("--seed", default=0, show_default=True, help="The same seed gives the same model.")
+@settings_option
+@click.option("--factors", default="", metavar="COLUMN,...", help="Columns that label each row.")
 @click.option(
-    "--set",
-    "settings",
+    "--weight-column", metavar="NAME", help="A column that says how much each row counts."
+)
+@click.option(
+    "--weight",
+    "weights",
     multiple=True,
-    callback=_assignments,
-    metavar="NAME=VALUE",
-    help="A setting of the model. See: jlrlm models NAME",
+    callback=_weights,
+    metavar="FACTOR=VALUE:N",
+    help="How much the rows of one value count.",
 )
 @click.option(
     "--tokens",

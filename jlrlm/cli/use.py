@@ -10,6 +10,7 @@ import jlrlm
 from jlrlm.cli.display import number, plain, table, to_json
 from jlrlm.cli.options import FILE, bos_option, json_option, model_argument, reading_options
 from jlrlm.formats.files import STANDARD_STREAM
+from jlrlm.formats.records import Text
 
 
 @click.command("eval", short_help="Measure a model's perplexity on text.")
@@ -48,15 +49,44 @@ def evaluate(
     metavar="LOG10",
     help="Taken off each unknown word's score. For filtering, try 5.",
 )
+@click.option("--each", metavar="FACTOR", help="Score under each of its values, a column for each.")
 @reading_options
 def score(
-    lm: jlrlm.LanguageModel, text: tuple[Path, ...], as_json: bool, per_token: bool, **options: Any
+    lm: jlrlm.LanguageModel,
+    text: tuple[Path, ...],
+    as_json: bool,
+    per_token: bool,
+    each: str | None,
+    **options: Any,
 ) -> None:
     """Print the log10 probability of each line of TEXT (by default stdin), then the line."""
+    if each is not None:
+        if (
+            per_token
+            or not (options.pop("bos") and options.pop("eos"))
+            or options.pop("unknown_penalty")
+        ):
+            raise click.UsageError("--each scores whole sentences, and takes only --json.")
+        _score_each(lm, text or Path(STANDARD_STREAM), each, as_json, options)
+        return
     layout = _json_line if as_json else _text_line
     for sentence in lm.score_tokens(text or Path(STANDARD_STREAM), **options):
         sys.stdout.write(layout(sentence, per_token) + "\n")
     sys.stdout.flush()
+
+
+def _score_each(
+    lm: jlrlm.LanguageModel, text: Text, factor: str, as_json: bool, reading: dict[str, Any]
+) -> None:
+    scores, values = lm.score_each(text, factor, **reading), lm.factors[factor]
+    if not as_json:
+        click.echo("\t".join(map(plain, values)))
+    for row in scores.tolist():
+        click.echo(
+            to_json(dict(zip(values, row, strict=True)))
+            if as_json
+            else "\t".join(f"{x:.6f}" for x in row)
+        )
 
 
 def _text_line(sentence: jlrlm.SentenceScore, per_token: bool) -> str:

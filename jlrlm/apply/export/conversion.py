@@ -16,7 +16,6 @@ from jaxtyping import Float
 from jlrlm.apply.export.pruning import normalised
 from jlrlm.apply.export.teacher import Teacher
 from jlrlm.core.backoff import BackoffModel, Entries
-from jlrlm.core.model import Counted
 from jlrlm.core.ngrams import NgramCounts, Rows
 from jlrlm.models.task import Progress
 from jlrlm.text.corpus import Histories
@@ -43,9 +42,9 @@ class Candidates(NamedTuple):
         return Candidates(*(column[keep] for column in self))
 
 
-def convert(model: Counted, order: int, size: int, progress: Progress) -> BackoffModel:
+def convert(teacher: Teacher, order: int, size: int, progress: Progress) -> BackoffModel:
     """A table of about `SURPLUS * size` entries, with every n-gram's context and suffix."""
-    converter = _Converter(Teacher(model, np.random.default_rng(0)), int(SURPLUS * size))
+    converter = _Converter(teacher, int(SURPLUS * size))
     table = converter.unigrams()
     for depth in range(1, order):
         table = converter.extend(table, depth, depth == order - 1, progress)

@@ -1,18 +1,21 @@
 """The back-off table that stands for a model: its own, a converted one, or a merger of several."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from jlrlm.apply.export.conversion import convert
 from jlrlm.apply.export.pruning import normalised
+from jlrlm.apply.export.teacher import Teacher
 from jlrlm.core.backoff import BackoffModel
-from jlrlm.core.model import Counted, Model
+from jlrlm.core.model import Counted, Model, scopes_of
 from jlrlm.core.ngrams import NgramIndex
 from jlrlm.core.perplexity import TOKENS_AT_ONCE
 from jlrlm.models.mixture import Component, Mixture
 from jlrlm.models.task import Progress
 from jlrlm.text.corpus import Histories
+from jlrlm.text.scopes import Label
 
 
 def is_exact(model: Model) -> bool:
@@ -33,18 +36,21 @@ def _own_index(model: Model, order: int) -> NgramIndex:
     return NgramIndex(index.keys[:order])
 
 
-def rich_table(model: Model, order: int, size: int, progress: Progress) -> BackoffModel:
+def rich_table(
+    model: Model, order: int, size: int, labels: Sequence[Label], progress: Progress
+) -> BackoffModel:
     """A table of at most `order` from which `size` entries are worth choosing."""
     if isinstance(model, BackoffModel):
         return model.truncated(order)
     if isinstance(model, Mixture):
         parts = (
-            Component("arpa", rich_table(part, order, size, progress))
+            Component("arpa", rich_table(part, order, size, labels, progress))
             for _, part in model.components
         )
         return _merged(replace(model, components=tuple(parts)))
     assert isinstance(model, Counted)
-    return convert(model, min(order, model.order), size, progress)
+    teacher = Teacher(model, scopes_of(model).encode([labels]), np.random.default_rng(0))
+    return convert(teacher, min(order, model.order), size, progress)
 
 
 def _merged(mixture: Mixture) -> BackoffModel:

@@ -19,8 +19,10 @@ Contexts = Int[np.ndarray, "contexts length"]
 class Teacher:
     """The model that is being converted, with the random choices that questioning it takes."""
 
-    def __init__(self, model: Counted, rng: np.random.Generator) -> None:
-        self.model, self.index, self.rng = model, model.counts.index, rng
+    def __init__(
+        self, model: Counted, values: Int[np.ndarray, "1 active"], rng: np.random.Generator
+    ) -> None:
+        self.model, self.index, self.values, self.rng = model, model.counts.index, values, rng
         self._chances: dict[int, np.ndarray] = {}
 
     def shortlist(
@@ -77,7 +79,7 @@ class Teacher:
                 at = np.flatnonzero((rows >= 0) & (high > low))
                 before[at] = firsts[self.rng.integers(low[at], high[at])]
             words = np.column_stack([before, words])
-        return Histories.of(words)
+        return Histories(words, (), self.values.repeat(len(words), axis=0))
 
     @cached_property
     def _predecessors(self) -> list[tuple[Rows, Rows]]:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
 
@@ -30,8 +31,11 @@ class _Path(NamedTuple):
 class Search:
     """Viterbi over (node, history). The model's scores are kept for later searches."""
 
-    def __init__(self, lattice: Lattice, model: Model, tokenizer: Tokenizer) -> None:
+    def __init__(
+        self, lattice: Lattice, model: Model, tokenizer: Tokenizer, values: np.ndarray
+    ) -> None:
         self.lattice, self.model, self.tokenizer = lattice, model, tokenizer
+        self.values = values  # The factor values of every utterance, as one row.
         self._steps: dict[Step, tuple[History, float]] = {}
 
     def best(self, weights: Weights, beam: float) -> Candidate:
@@ -74,6 +78,7 @@ class Search:
             return
         sentences = [[*history, *self._tokens(history, word)] for history, word in steps]
         corpus = Corpus.encode(sentences, self.model.vocabulary)
+        corpus = replace(corpus, values=self.values.repeat(len(steps), axis=0))
         spans = [
             range(start + len(history), stop - (word is not None))
             for (history, word), start, stop in zip(

@@ -1,0 +1,1 @@
+"""What a model has learned, and how far its figures can be trusted."""
