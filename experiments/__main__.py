@@ -24,6 +24,12 @@ EXPERIMENTS = {
     "arpa-cost": "arpa:cost",
     "rescore-lists": "rescoring:lists",
     "rescore-lattices": "rescoring:lattices",
+    "factors-perplexity": "factors:perplexity",
+    "factors-adaptation": "factors:adaptation",
+    "factors-small-domain": "factors:small_domain",
+    "factors-many-values": "factors:many_values",
+    "keywords-scotus": "keywords:scotus",
+    "keywords-planted": "keywords:planted",
     "full-softmax": "full_softmax:race",
 }
 

@@ -29,18 +29,16 @@ BATCH = 512
 
 
 def train_plainly(task: Task, settings: SlrSettings, layout: Layout) -> Tables[np.ndarray]:
-    (model, examples, templates), rng = layout, np.random.default_rng(task.seed)
+    (model, examples, groups, _), rng = layout, np.random.default_rng(task.seed)
     tokens, size = len(examples.targets), len(model.vocabulary)
     counts = np.bincount(examples.features[examples.features >= 0]), task.counts.counts[0]
     history_ridge, word_ridge = (settings.nuclear * (c[:, None] / 27) ** 0.25 for c in counts)
-    sparse_ridge = settings.ridge * fast.RIDGE_GROWTH**templates
+    sparse_ridge = settings.ridge * fast.RIDGE_GROWTH**groups
 
     def objective(
         tables: Tables[jax.Array], features: Any, cells: Any, pairs: Any, targets: Any
     ) -> Any:
-        vectors = jnp.einsum(
-            "s,bsr->br", model.features.scales, take_rows(tables.history, features)
-        )
+        vectors = jnp.einsum("s,bsr->br", examples.scales, take_rows(tables.history, features))
         scores = add_rows((vectors @ tables.word.T).ravel(), cells, take_rows(tables.sparse, pairs))
         scores = scores.reshape(BATCH, size) + tables.bias[None, :]
         penalty = jnp.sum(settings.l1 * tables.sparse + sparse_ridge / 2 * tables.sparse**2)
@@ -63,7 +61,9 @@ def train_plainly(task: Task, settings: SlrSettings, layout: Layout) -> Tables[n
         fast.FIRST_SPREAD * rng.standard_normal((len(c), settings.rank), np.float32) for c in counts
     )
     bias = np.where(np.arange(size) == BOS, np.float32(-1e4), model.parameters.bias)
-    tables = Tables(history, word, bias, settings.kappa * model.parameters.sparse)
+    tables = Tables(
+        history, word, bias, settings.kappa * model.parameters.sparse, model.parameters.correction
+    )
     state, capacity = optimiser.init(tables), 0
     for _ in range(settings.epochs or 0):
         for at in rng.permutation(tokens)[: tokens // BATCH * BATCH].reshape(-1, BATCH):

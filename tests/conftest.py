@@ -5,7 +5,7 @@ from hypothesis import HealthCheck, settings
 
 import jlrlm
 from jlrlm.cli import jlrlm as commands
-from tests.support import story
+from tests.support import labelled_story, story
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(
@@ -61,3 +61,9 @@ def kn():
 def tiny():
     """The bigram model that tests/cases/README.md works out by hand."""
     return jlrlm.train(["red fox", "red hen"], model="kn", order=2)
+
+
+@pytest.fixture(scope="session")
+def factored():
+    text, dev = labelled_story(1200, seed=0), labelled_story(300, seed=1)
+    return jlrlm.train(text, dev=dev, factors="topic,speaker", settings={"rank": 8})

@@ -90,3 +90,26 @@ def assert_every_context_sums_to_one(path):
         grams = (context + word for word in words)
         total = sum(10 ** (table[g][0] if g in table else backoff_path(table, g)) for g in grams)
         assert abs(total - 1) < 2e-5, context
+
+
+PHRASES = {
+    "cats": "warm milk",
+    "ships": "high tide",
+    "law": "burden of proof",
+    "ann": "you see",
+    "bob": "mind that",
+}
+
+
+def labelled_story(sentences, seed):
+    """Each value has its phrase. Ann mostly talks of cats, so counts alone confuse the two."""
+    rng, rows = np.random.default_rng(seed), []
+    for line in story(sentences, seed):
+        topic = rng.choice(["cats", "ships", "law"])
+        row = {
+            "topic": str(topic),
+            "speaker": "ann" if rng.random() < (0.85 if topic == "cats" else 0.15) else "bob",
+        }
+        phrases = [PHRASES[value] for value in row.values() if rng.random() < 0.3]
+        rows.append(row | {"text": " ".join([*phrases, line])})
+    return rows

@@ -42,7 +42,7 @@ def test_a_large_table_approaches_the_model(slr, tmp_path):
 
 def test_a_shortlist_estimates_the_same_probabilities(slr):
     teacher, contexts = (
-        Teacher(slr.model, np.random.default_rng(0)),
+        Teacher(slr.model, np.empty((1, 0), int), np.random.default_rng(0)),
         np.array([[1, 3], [3, 5], [9, 4]]),
     )
     exact, ratios = np.exp(slr.model.next_log_probs(Histories.of(contexts))), []

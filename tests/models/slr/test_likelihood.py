@@ -13,7 +13,8 @@ from jlrlm.models.slr.pairs import Pairs
 from jlrlm.optim.adagrad import add_rows
 from jlrlm.optim.subsets import inclusion_chances
 
-TOKENS, WORDS, FEATURES, CONTEXTS, RANK = 40, 9, 6, 5, 3
+TOKENS, WORDS, FEATURES, VALUES, RANK = 40, 9, 6, 3, 3
+CONTEXTS = 5 + VALUES  # The last are the factor values' own.
 SCALES = np.array([1, 0.5], np.float32)
 
 
@@ -26,17 +27,21 @@ def double_precision():
 def random_problem(samples, batch_size=TOKENS + 3, epochs=1):
     rng = np.random.default_rng(0)
     targets = rng.integers(WORDS, size=TOKENS)
-    contexts = np.column_stack([rng.integers(-1, 2, TOKENS), rng.integers(2, CONTEXTS, TOKENS)])
-    pairs, own = Pairs.collect(contexts, targets, (CONTEXTS, WORDS))
-    examples = Examples(rng.integers(-1, FEATURES, (TOKENS, 2)), contexts, own, targets)
+    contexts = np.column_stack([rng.integers(-1, 2, TOKENS), rng.integers(2, 5, TOKENS)])
+    values = np.column_stack([rng.integers(-1, 2, TOKENS), rng.choice([-1, 2], TOKENS)])
+    shared = np.where(values < 0, -1, values + 5)
+    pairs, own = Pairs.collect(np.hstack([contexts, shared]), targets, (CONTEXTS, WORDS))
+    features, weights = rng.integers(-1, FEATURES, (TOKENS, 2)), rng.uniform(0.5, 2, TOKENS)
+    examples = Examples(features, SCALES, contexts, shared, own, values, targets, weights)
     chances = inclusion_chances(np.arange(1.0, WORDS + 1), samples)
     parameters = Tables(
         rng.normal(size=(FEATURES, RANK)),
         rng.normal(size=(WORDS, RANK)),
         rng.normal(size=WORDS),
         rng.uniform(0.1, 1, len(pairs)),
+        rng.normal(size=(VALUES, 2, 2, RANK)) / 2,
     )
-    return Batches(examples, SCALES, pairs, chances, batch_size, epochs, seed=0), parameters
+    return Batches(examples, pairs, chances, batch_size, epochs, seed=0), parameters
 
 
 def each_batch(batches):
@@ -46,14 +51,19 @@ def each_batch(batches):
 
 
 def dense_scores(batches, parameters):
-    """Every token's score for every word, by loops."""
-    sparse = np.zeros(CONTEXTS * WORDS)
+    """Every token's score for every word: equation 5.2, by loops over dense matrices."""
+    examples, sparse = batches.examples, np.zeros(CONTEXTS * WORDS)
     sparse[batches.pairs.keys] = parameters.sparse
     scores = np.tile(parameters.bias, (TOKENS, 1))
-    for token, (features, contexts) in enumerate(zip(*batches.examples[:2], strict=True)):
-        for feature, scale in zip(features, SCALES, strict=True):
-            scores[token] += scale * parameters.word @ parameters.history[feature] * (feature >= 0)
-        scores[token] += sparse.reshape(CONTEXTS, WORDS)[contexts[contexts >= 0]].sum(axis=0)
+    for token in range(TOKENS):
+        low_rank = parameters.word @ parameters.history.T
+        for value in examples.values[token][examples.values[token] >= 0]:
+            down, up = parameters.correction[value]
+            low_rank = low_rank + parameters.word @ up.T @ down @ parameters.history.T
+        for feature, scale in zip(examples.features[token], SCALES, strict=True):
+            scores[token] += scale * low_rank[:, feature] * (feature >= 0)
+        for context in (*examples.contexts[token], *examples.shared[token]):
+            scores[token] += sparse.reshape(CONTEXTS, WORDS)[context] * (context >= 0)
     return scores
 
 
@@ -66,7 +76,9 @@ def total_loss(batches, parameters):
 def test_drawing_every_word_gives_the_full_softmax_once_for_each_token(batch_size):
     batches, parameters = random_problem(WORDS, batch_size, epochs=2)
     log_probs = scipy.special.log_softmax(dense_scores(batches, parameters), axis=1)
-    expected = -2 * log_probs[np.arange(TOKENS), batches.examples.targets].sum()
+    expected = (
+        -2 * log_probs[np.arange(TOKENS), batches.examples.targets] @ batches.examples.weights
+    )
     assert total_loss(batches, parameters) == pytest.approx(expected)
 
 
@@ -74,8 +86,8 @@ def test_the_sampled_loss_is_a_softmax_over_the_candidates():
     batches, parameters = random_problem(samples=4)
     drawn = np.asarray(next(each_batch(batches)).words[-4:])
     scores, expected = dense_scores(batches, parameters) - np.log(batches.chances), 0
-    for row, target in zip(scores, batches.examples.targets, strict=True):
-        expected += scipy.special.logsumexp(row[list({target, *drawn})]) - row[target]
+    for row, target, weight in zip(scores, *batches.examples[-2:], strict=True):
+        expected += weight * (scipy.special.logsumexp(row[list({target, *drawn})]) - row[target])
     assert total_loss(batches, parameters) == pytest.approx(expected, rel=1e-6)
 
 
@@ -84,24 +96,28 @@ def test_the_written_gradient_equals_autodiff_and_finite_differences(samples):
     batches, parameters = random_problem(samples)
     batch = next(each_batch(batches))
     rows = gather(jax.tree.map(jnp.asarray, parameters), batch)
-    rows = rows._replace(sparse=rows.sparse.at[-20::3].multiply(-1) + 1e-3)  # Off the kink at 0.
-    value, gradient = loss_and_gradient(rows, batch)
-    assert value == pytest.approx(loss(rows, batch))
-    for written, automatic in zip(gradient, jax.grad(loss)(rows, batch), strict=True):
+    drawn = slice(batch.target_pairs.size, None, 3)  # Some are switched off, and none at the kink.
+    rows = rows._replace(sparse=rows.sparse.at[drawn].multiply(-1) + 1e-3)
+    value, gradient = jax.jit(loss_and_gradient)(rows, batch)
+    assert value == pytest.approx(jax.jit(loss)(rows, batch))
+    for written, automatic in zip(gradient, jax.jit(jax.grad(loss))(rows, batch), strict=True):
         np.testing.assert_allclose(written, automatic, atol=1e-10)
 
     rng = np.random.default_rng(1)
     for name, table in rows._asdict().items():
         move = 1e-6 * rng.normal(size=table.shape)
-        up, down = (loss(rows._replace(**{name: table + sign * move}), batch) for sign in (1, -1))
+        up, down = (
+            jax.jit(loss)(rows._replace(**{name: table + sign * move}), batch) for sign in (1, -1)
+        )
         assert (up - down) / 2 == pytest.approx(np.vdot(getattr(gradient, name), move), rel=1e-5)
 
 
 def test_instalments_add_up_to_each_whole_penalty_over_an_epoch():
     batches, parameters = random_problem(WORDS, batch_size=5)
     examples, parameters = batches.examples, jax.tree.map(jnp.asarray, parameters)
-    feature_counts, pair_counts = (
-        np.bincount(rows[rows >= 0]) for rows in (examples.features, examples.pairs)
+    feature_counts, pair_counts, value_counts = (
+        np.bincount(rows[rows >= 0])
+        for rows in (examples.features, examples.pairs, examples.values)
     )
     problem = trainer.Problem(
         None,
@@ -109,6 +125,7 @@ def test_instalments_add_up_to_each_whole_penalty_over_an_epoch():
         jnp.full(WORDS, 3 / 8),
         jnp.array(0.5 / pair_counts),
         jnp.array(4 / pair_counts),
+        jnp.array(5 / value_counts),
         jnp.ones(WORDS),
     )
     total = jax.tree.map(jnp.zeros_like, parameters)
@@ -117,6 +134,12 @@ def test_instalments_add_up_to_each_whole_penalty_over_an_epoch():
             rows = gather(parameters, batch)
             due = trainer.penalised(jax.tree.map(jnp.zeros_like, rows), rows, problem, batch)
             total = jax.tree.map(add_rows, total, trainer.touched(batch), due)
-    expected = (2 * parameters.history, 3 * parameters.word, 0, 0.5 + 4 * parameters.sparse)
+    expected = (
+        2 * parameters.history,
+        3 * parameters.word,
+        0,
+        0.5 + 4 * parameters.sparse,
+        5 * parameters.correction,
+    )
     for found, whole in zip(total, expected, strict=True):
         np.testing.assert_allclose(found, whole)
