@@ -29,7 +29,7 @@ BATCH = 512
 
 
 def train_plainly(task: Task, settings: SlrSettings, layout: Layout) -> Tables[np.ndarray]:
-    (model, examples, groups, _), rng = layout, np.random.default_rng(task.seed)
+    (model, examples, groups, *_), rng = layout, np.random.default_rng(task.seed)
     tokens, size = len(examples.targets), len(model.vocabulary)
     counts = np.bincount(examples.features[examples.features >= 0]), task.counts.counts[0]
     history_ridge, word_ridge = (settings.nuclear * (c[:, None] / 27) ** 0.25 for c in counts)

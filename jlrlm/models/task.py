@@ -1,5 +1,6 @@
 """What a family's `fit` is given, and what it hands back."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +11,7 @@ from jlrlm.core.model import Model
 from jlrlm.core.ngrams import NgramCounts, count_ngrams
 from jlrlm.models.settings import Settings
 from jlrlm.text.corpus import Corpus
+from jlrlm.text.morphology import FeaturesOf
 
 T = TypeVar("T")
 
@@ -33,6 +35,8 @@ class Task:
     dev: Corpus | None = None
     seed: int = 0
     progress: Progress = silent
+    word_features: tuple[FeaturesOf, ...] = ()
+    memory: float = math.inf  # Bytes that a fit may use.
 
     @cached_property
     def counts(self) -> NgramCounts:

@@ -50,7 +50,10 @@ class Tokenizer:
     def split(self, sentence: str | Sequence[str]) -> list[str]:
         """The tokens of a sentence. A list is taken as already split, and only normalised."""
         if not isinstance(sentence, str):
-            return _unmarked([self._token(token) for token in sentence])
+            tokens = _unmarked([self._token(token) for token in sentence])
+            if self.unit != "chars" or all(len(t) == 1 or t in (SPACE, *MARKS) for t in tokens):
+                return tokens
+            sentence = " ".join(sentence)  # Words, for a model of characters.
         words = _unmarked(self.normalise(sentence).split())
         if self.pieces:
             return _pieces(words, self.pieces)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Integral
 
 import numpy as np
 from jaxtyping import Int
@@ -66,8 +67,8 @@ class VocabularyRule:
 
     def __post_init__(self) -> None:
         for name, value in (("vocabulary size", self.size), ("minimum count", self.min_count)):
-            if value is not None and value < 1:
-                raise SettingError(f"The {name} is {value}; it must be at least 1.")
+            if value is not None and not (isinstance(value, Integral) and value >= 1):
+                raise SettingError(f"The {name} is {value!r}; it must be a number, at least 1.")
 
     def choose(self, words: Sequence[str], counts: Int[np.ndarray, " words"]) -> Vocabulary:
         """The commonest words first, and ties in code point order."""

@@ -34,6 +34,7 @@ def with_words(model: SlrModel, vocabulary: Vocabulary) -> SlrModel:
         counts=NgramCounts(index, (np.pad(unigrams, (0, extra)), *longer)),
         features=model.features.widened(index),
         contexts=model.contexts.widened(index),
+        lexicon=model.lexicon.widened(vocabulary.words[old_size:]),
         pairs=Pairs(model.pairs.keys // old_size * size + model.pairs.words, (contexts, size)),
         parameters=model.parameters._replace(
             word=np.pad(word, ((0, extra), (0, 0))),
@@ -46,7 +47,9 @@ def adapt(base: SlrModel, task: Task, settings: SlrSettings) -> Fit:
     """Add the last of the corpus's scopes, which all of its sentences have in their last slot."""
     forks.require_jax()
     corpus, rank = task.corpus, base.parameters.word.shape[1]
-    layout = tabulate(_new_only(corpus), base.counts, *value_templates(base.order, rank), task.seed)
+    layout = tabulate(
+        _new_only(corpus), base.counts, *value_templates(base.order, rank), base.lexicon, settings
+    )
     vectors, contexts = base.read(_old_only(corpus).histories(base.window))
     own_scores = base.scores_of(vectors, contexts, corpus.targets).astype(np.float32)
 

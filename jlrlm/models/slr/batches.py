@@ -31,6 +31,7 @@ class Batches:
     examples: Examples
     pairs: Pairs
     chances: Float[np.ndarray, " words"]
+    spellings: Int[np.ndarray, "words extra"]
     batch_size: int
     epochs: int
     seed: int
@@ -63,6 +64,7 @@ class Batches:
                 "scales": np.tile(examples.scales, (STEPS_PER_STACK, 1)),
                 "weights": examples.weights[tokens] * (tokens >= 0),
                 "words": words,
+                "spellings": self.spellings[words].swapaxes(1, 2),
                 "log_chances": np.log(self.chances[words], dtype=np.float32),
                 "drawn_pairs": drawn_pairs,
                 "cells": cells,

@@ -18,7 +18,7 @@ from jaxtyping import Float, Int
 from jlrlm.core.backoff import BackoffModel
 from jlrlm.core.kneser_ney import KneserNey
 from jlrlm.core.perplexity import token_log_probs
-from jlrlm.models.slr.features import FeatureMap, View
+from jlrlm.models.slr.features import FeatureMap
 from jlrlm.models.slr.layout import Layout, hidden
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.phrases import Phrases
@@ -85,7 +85,8 @@ def with_rivals(
     rng: np.random.Generator,
 ) -> Int[np.ndarray, "tokens options"]:
     """Each word, and then others that Kneser-Ney draws after its history."""
-    contexts = View(histories, baseline.counts.index).contexts
+    index = baseline.counts.index
+    contexts = index.find_contexts(histories.last(index.order - 1, index.vocabulary_size))
     return np.column_stack([words, baseline.draw(contexts, RIVALS, rng)])
 
 

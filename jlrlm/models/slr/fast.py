@@ -16,7 +16,7 @@ from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Task
 from jlrlm.optim import loop
 from jlrlm.optim.subsets import inclusion_chances
-from jlrlm.text.vocabulary import BOS
+from jlrlm.text.vocabulary import BOS, NOTHING
 
 FIRST_SPREAD = 0.02
 BIAS_RATE, SPARSE_RATE = 0.2, 0.5
@@ -40,13 +40,17 @@ def train(task: Task, settings: SlrSettings, layout: Layout) -> Tables[np.ndarra
     own_ranks = np.repeat(np.array(ranks, int)[model.scopes.factor_ids], 2).reshape(-1, 2, 1)
     start = Tables(
         history=random_rows(np.ones(model.features.size, bool)),
-        word=random_rows(word_counts > 0),
+        word=random_rows(_with_features(word_counts, layout) > 0),
         bias=model.parameters.bias,
         sparse=settings.kappa * model.parameters.sparse,
         correction=random_rows(np.arange(max(ranks, default=0)) < own_ranks),
     )
     rates = Tables(rate, rate, BIAS_RATE, SPARSE_RATE, CORRECTION_SHARE * rate)
-    return descend(trainer.init(start), rates, task, settings, layout, word_counts)
+    trained = descend(trainer.init(start), rates, task, settings, layout, word_counts)
+    word, of_features = np.split(trained.word, [len(word_counts)])
+    for slot in layout.word_features.T:  # Fold each word's features into its own row.
+        word = word + of_features[slot] * (slot >= 0)[:, None]
+    return trained._replace(word=word)
 
 
 def descend(
@@ -59,7 +63,7 @@ def descend(
     offsets: Callable[[Rows, Rows], np.ndarray] | None = None,
 ) -> Tables[np.ndarray]:
     """Run the trainer over the layout's text, drawing words by `word_counts`."""
-    model, examples, groups, ngram_groups = layout
+    model, examples, groups, ngram_groups, word_features = layout
     # Unseen words are drawn too: the others must know of the mass that they hold.
     popularity = np.maximum(word_counts, 1) ** 0.75
     popularity[BOS] = 0
@@ -70,7 +74,7 @@ def descend(
     value_counts = _occurrences(examples.values, len(model.scopes))
 
     def nuclear(counts: np.ndarray) -> Float[np.ndarray, " rows"]:
-        return settings.nuclear * (counts / 27) ** 0.25
+        return (settings.nuclear or 0) * (counts / 27) ** 0.25
 
     def by_pair(for_ngrams: np.ndarray, name: str) -> Float[np.ndarray, " pairs"]:
         for_factors = np.repeat(settings.by_factor(name, model.scopes.factors), 2)
@@ -80,21 +84,32 @@ def descend(
     problem = trainer.Problem(
         rates=rates,
         history_ridge=to_device(nuclear(feature_counts) / feature_counts),
-        word_ridge=to_device(nuclear(word_counts) / draws),
+        word_ridge=to_device(
+            nuclear(_with_features(word_counts, layout)) / _with_features(draws, layout)
+        ),
         sparse_l1=to_device(by_pair(np.full(ngram_groups, settings.l1), "factor_l1")),
         sparse_ridge=to_device(
-            by_pair(settings.ridge * RIDGE_GROWTH ** np.arange(ngram_groups), "factor_ridge")
+            by_pair((settings.ridge or 0) * RIDGE_GROWTH ** np.arange(ngram_groups), "factor_ridge")
         ),
         correction_ridge=to_device(CORRECTION_PENALTY * nuclear(value_counts) / value_counts),
         is_seen=to_device(word_counts > 0),
     )
+    spellings = np.where(word_features >= 0, word_features + len(word_counts), NOTHING)
     epochs = settings.epochs or 0
     batches = Batches(
-        examples, model.pairs, chances, settings.batch_size, epochs, task.seed, offsets
+        examples, model.pairs, chances, spellings, settings.batch_size, epochs, task.seed, offsets
     )
     stacks = task.progress(batches, desc="Training", total=len(batches))
     trained = Tables(*map(np.asarray, loop.run(trainer.step, state, problem, stacks).parameters))
     return trained._replace(sparse=np.maximum(trained.sparse, 0))
+
+
+def _with_features(by_word: np.ndarray, layout: Layout) -> np.ndarray:
+    """A number for each word, and then for each feature the sum over the words that have it."""
+    words, slots = np.nonzero(layout.word_features >= 0)
+    return np.append(
+        by_word, np.maximum(np.bincount(layout.word_features[words, slots], by_word[words]), 1e-9)
+    )
 
 
 def _occurrences(rows: Int[np.ndarray, "tokens slots"], size: int) -> Int[np.ndarray, " rows"]:

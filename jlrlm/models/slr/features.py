@@ -15,6 +15,7 @@ from jaxtyping import Float, Int
 from jlrlm.core.ngrams import NgramIndex, Rows, by_depth, named_by_depth, search
 from jlrlm.formats.model_file import State
 from jlrlm.text.corpus import Histories
+from jlrlm.text.morphology import Lexicon
 from jlrlm.text.vocabulary import NOTHING, UNK
 
 
@@ -24,6 +25,7 @@ class View:
 
     histories: Histories
     index: NgramIndex
+    lexicon: Lexicon
 
     def words(self, width: int) -> Int[np.ndarray, "batch width"]:
         return self.histories.last(width, self.index.vocabulary_size)
@@ -74,11 +76,38 @@ class Words(Template):
     def window(self) -> int:
         return self.skip + len(self.scales)
 
-    def num_keys(self, index: NgramIndex) -> int:
+    def num_keys(self, index: NgramIndex) -> int | None:
         return index.vocabulary_size
 
     def keys(self, view: View) -> Int[np.ndarray, "batch slots"]:
         return view.words(self.window)[:, ::-1][:, self.skip :]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Morphs(Words):
+    """As `Words`, but with a slot for each feature of each word."""
+
+    stems: bool = True
+    others: bool = True
+
+    def num_keys(self, index: NgramIndex) -> None:
+        return None
+
+    def slot_scales(self, view: View) -> Sequence[float]:
+        return [scale for scale in self.scales for _ in range(self._slots(view))]
+
+    def _slots(self, view: View) -> int:
+        return view.lexicon.table.shape[1] if self.others else 1
+
+    def keys(self, view: View) -> Int[np.ndarray, "batch slots"]:
+        words = view.histories.last(self.window, np.iinfo(np.int32).max)[:, ::-1][:, self.skip :]
+        keys = view.lexicon.look_up(words, view.histories.novel)
+        keys[np.where(view.lexicon.is_stem[keys], not self.stems, not self.others)] = NOTHING
+        return (
+            keys.reshape(len(keys), keys.shape[1] * keys.shape[2])
+            if self.others
+            else keys.max(axis=2)
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,7 +148,12 @@ class Values(Template):
         return values << 32 | view.words(1) if self.length else values  # Negative if either is.
 
 
-TEMPLATES: dict[str, type[Template]] = {"words": Words, "context": Context, "values": Values}
+TEMPLATES: dict[str, type[Template]] = {
+    "words": Words,
+    "morphs": Morphs,
+    "context": Context,
+    "values": Values,
+}
 
 
 @dataclass(frozen=True, eq=False)

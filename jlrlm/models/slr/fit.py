@@ -17,13 +17,18 @@ Trainer = Callable[[Task, SlrSettings, Layout], Tables[np.ndarray]]
 
 NO_EVIDENCE = (
     "Held-out text showed no gain that could be trusted, so this model is Kneser-Ney in sparse "
-    "plus low rank form. Give more text, or --dev text that does not repeat it."
+    "plus low rank form, and ignores any factors or weights. Give more text, "
+    "or --dev text that does not repeat it."
 )
 
 
 def fit(task: Task, settings: SlrSettings, train: Trainer = fast.train) -> Fit:
     forks.require_jax()
     settings = settings.resolved(len(task.corpus))
+    if settings.solver != "fast":
+        from jlrlm.models.slr.exact import fit as exact  # SciPy's solvers are slow to import.
+
+        return exact.fit(task, settings)
     layout = lay_out(task, settings)
     model = layout.model
     if task.dev is not None or settings.blend or not settings.calibrate or model.scopes:

@@ -6,18 +6,19 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jlrlm.core.ngrams import NgramCounts, expand
-from jlrlm.models.slr.features import Context, FeatureMap, Template, Values, View, Words
+from jlrlm.models.slr.features import Context, FeatureMap, Morphs, Template, Values, View, Words
 from jlrlm.models.slr.model import SlrModel, Tables
 from jlrlm.models.slr.pairs import Pairs
 from jlrlm.models.slr.phrases import Phrases
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Task
 from jlrlm.text.corpus import Corpus
+from jlrlm.text.morphology import Lexicon
 from jlrlm.text.vocabulary import NOTHING
 
 MOST_PLACES = 8  # Words further back reach the low-rank part only through the bag.
 LONGEST_CONTEXT = 4  # That gets a vector of its own.
-VALUE_SCALE = 0.5
+VALUE_SCALE = MORPH_SCALE = 0.5
 HIDDEN_SHARE = 0.05
 NGRAM_GROUPS = 8  # Contexts of this many words or more are calibrated together.
 
@@ -47,6 +48,7 @@ class Layout(NamedTuple):
     examples: Examples
     groups: Int[np.ndarray, " pairs"]
     ngram_groups: int
+    word_features: Int[np.ndarray, "words slots"]  # Of the predicted word, or -1.
 
 
 def history_templates(order: int, settings: SlrSettings) -> list[Template]:
@@ -64,6 +66,30 @@ def history_templates(order: int, settings: SlrSettings) -> list[Template]:
     ]
 
 
+def lexicon_for(task: Task, settings: SlrSettings) -> Lexicon:
+    counts, cut_offs = (
+        task.counts.counts[0].tolist(),
+        (settings.feature_types, settings.feature_tokens),
+    )
+    return Lexicon.of(task.word_features, task.corpus.vocabulary, counts, *cut_offs)
+
+
+def morph_templates(order: int, settings: SlrSettings, lexicon: Lexicon) -> list[Template]:
+    """The features of the last two words, and a bag of the stems before."""
+    if not lexicon.names or settings.features_of == "word":
+        return []
+    scales = tuple(MORPH_SCALE * settings.decay**j for j in range(min(order - 1, 2)))
+    templates: list[Template] = [
+        Morphs(skip=j, scales=(x,), stems=settings.stems) for j, x in enumerate(scales)
+    ]
+    if settings.feature_style == "bag" and scales:
+        templates = [Morphs(scales=scales, stems=settings.stems)]
+    if width := settings.stem_bag:
+        fading = tuple(0.4 * max(1 - 2 / width, settings.decay) ** j for j in range(width))
+        templates.append(Morphs(scales=fading, others=False))
+    return templates
+
+
 def value_templates(order: int, rank: int) -> tuple[list[Template], list[Template]]:
     """What factors add to the low-rank features, and to the sparse templates."""
     sparse: list[Template] = [Values(length=1), Values()] if order > 1 else [Values()]
@@ -72,12 +98,13 @@ def value_templates(order: int, rank: int) -> tuple[list[Template], list[Templat
 
 def lay_out(task: Task, settings: SlrSettings) -> Layout:
     """The model holds Kneser-Ney, in exponential form and at rank zero."""
-    features = history_templates(task.order, settings)
+    features, lexicon = history_templates(task.order, settings), lexicon_for(task, settings)
+    features += morph_templates(task.order, settings, lexicon) if settings.rank else []
     sparse: list[Template] = [Context(length=length) for length in range(1, task.order)]
     if task.corpus.scopes:
         more_features, more_sparse = value_templates(task.order, settings.rank)
         features, sparse = features + more_features, sparse + more_sparse
-    layout = tabulate(task.corpus, task.counts, features, sparse, task.seed)
+    layout = tabulate(task.corpus, task.counts, features, sparse, lexicon, settings, task.seed)
     baseline, parameters = task.kneser_ney, layout.model.parameters
     boosts = np.concatenate([[], *map(baseline.log_boosts, range(1, task.order))])
     parameters.sparse[: len(boosts)] = boosts
@@ -87,16 +114,27 @@ def lay_out(task: Task, settings: SlrSettings) -> Layout:
 
 
 def tabulate(
-    corpus: Corpus, counts: NgramCounts, features: list[Template], sparse: list[Template], seed: int
+    corpus: Corpus,
+    counts: NgramCounts,
+    features: list[Template],
+    sparse: list[Template],
+    lexicon: Lexicon,
+    settings: SlrSettings,
+    seed: int | None = None,
 ) -> Layout:
-    """A model of zeros with a row for all that the templates find. `Values()` comes last."""
+    """A model of zeros with a row for all that the templates find. `Values()` comes last.
+
+    With a seed, a few values are hidden from training.
+    """
     window = max((template.window for template in features + sparse), default=0)
-    view, size = View(corpus.histories(window), counts.index), len(corpus.vocabulary)
+    view, size = View(corpus.histories(window), counts.index, lexicon), len(corpus.vocabulary)
     feature_map, context_map = FeatureMap.fit(features, view), FeatureMap.fit(sparse, view)
     feature_rows, contexts = feature_map.rows(view), context_map.rows(view)
     pairs, own_pairs = Pairs.collect(contexts, corpus.targets, (context_map.size, size))
 
-    lengths = [template.length for template in sparse if isinstance(template, Context)]
+    lengths = [
+        template.length for template in sparse if isinstance(template, Context) and template.length
+    ]
     ngram_groups = min(len(lengths), NGRAM_GROUPS)
     groups = np.zeros(len(pairs), np.int16)
     for length, own in zip(lengths, own_pairs.T, strict=False):
@@ -106,7 +144,7 @@ def tabulate(
     groups[len(pairs) - len(factors) :] = ngram_groups + 2 * factors + (phrases.previous >= 0)
 
     values = view.histories.values
-    is_hidden = hidden(values, np.random.default_rng(seed)) & bool(lengths)
+    is_hidden = hidden(values, np.random.default_rng(seed)) & (seed is not None)
     for rows, templates in ((feature_rows, features), (contexts, sparse), (own_pairs, sparse)):
         mask = np.tile(is_hidden, sum(isinstance(template, Values) for template in templates))
         rows[:, rows.shape[1] - mask.shape[1] :][mask] = NOTHING
@@ -135,8 +173,10 @@ def tabulate(
         parameters,
         corpus.scopes,
         phrases,
+        lexicon,
     )
-    return Layout(model, examples, groups, ngram_groups)
+    of_words = lexicon.table[:, :0] if settings.features_of == "history" else lexicon.table
+    return Layout(model, examples, groups, ngram_groups, of_words)
 
 
 def hidden(

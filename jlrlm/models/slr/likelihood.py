@@ -25,6 +25,7 @@ class Batch(NamedTuple):
     scales: Float[Array, " slots"]  # x_f.
     weights: Float[Array, " batch"]  # Of each token's loss; padding has 0.
     words: Int[Array, " batch+drawn"]  # The targets, then the draw.
+    spellings: Int[Array, "extra batch+drawn"]  # More rows of W, which add to each word's own.
     log_chances: Float[Array, " batch+drawn"]
     target_pairs: Int[Array, "batch templates"]  # The sparse weights of each target.
     drawn_pairs: Int[Array, " cells"]  # The sparse weights of drawn words,
@@ -39,7 +40,8 @@ class Batch(NamedTuple):
 def touched(batch: Batch) -> Tables[Array]:
     """The rows of each table that a batch reads, with repeats."""
     pairs = jnp.concatenate([batch.target_pairs.ravel(), batch.drawn_pairs])
-    return Tables(batch.features.ravel(), batch.words, batch.words, pairs, batch.values.ravel())
+    words = jnp.concatenate([batch.words, batch.spellings.ravel()])
+    return Tables(batch.features.ravel(), words, batch.words, pairs, batch.values.ravel())
 
 
 def gather(parameters: Tables[Array], batch: Batch) -> Tables[Array]:
@@ -61,6 +63,14 @@ def _vectors(history: Array, correction: Array, batch: Batch) -> Float[Array, "b
     over_values = jax.vmap(correct, in_axes=(0, None))
     factors = correction.reshape(*batch.values.shape, *correction.shape[1:])
     return vectors + jax.vmap(over_values)(factors, vectors).sum(axis=1)
+
+
+def _by_word(rows: Tables[Array], batch: Batch) -> Tables[Array]:
+    """With one row of W for each word: its own plus its features'."""
+    if not len(batch.spellings):
+        return rows
+    parts = rows.word.reshape(1 + len(batch.spellings), len(batch.words), rows.word.shape[1])
+    return rows._replace(word=parts.sum(axis=0))
 
 
 def _scores(
@@ -85,7 +95,9 @@ def _scores(
 
 def loss(rows: Tables[Array], batch: Batch) -> Float[Array, ""]:
     """Negative log likelihood, summed over the batch, as a function of the gathered rows."""
-    target, drawn = _scores(_vectors(rows.history, rows.correction, batch), rows, batch)
+    target, drawn = _scores(
+        _vectors(rows.history, rows.correction, batch), _by_word(rows, batch), batch
+    )
     log_total = jax.nn.logsumexp(jnp.column_stack([target, drawn]), axis=1)
     return jnp.sum(batch.weights * (log_total - target))
 
@@ -96,6 +108,7 @@ def loss_and_gradient(rows: Tables[Array], batch: Batch) -> tuple[Float[Array, "
     One departure: a target's sparse weight gets its gradient even below zero, so it can return.
     """
     vectors, to_rows = jax.vjp(partial(_vectors, batch=batch), rows.history, rows.correction)
+    rows = _by_word(rows, batch)
     target, drawn = _scores(vectors, rows, batch)
     size = len(target)
     peak = jnp.maximum(drawn.max(axis=1), target)
@@ -116,7 +129,9 @@ def loss_and_gradient(rows: Tables[Array], batch: Batch) -> tuple[Float[Array, "
     gradient = Tables(
         history=d_history,
         correction=d_correction,
-        word=jnp.concatenate([d_target[:, None] * vectors, d_drawn_word]),
+        word=jnp.concatenate(
+            [d_target[:, None] * vectors, d_drawn_word] * (1 + len(batch.spellings))
+        ),
         bias=jnp.concatenate([d_target, d_drawn.sum(axis=0)]),
         sparse=jnp.concatenate(
             [

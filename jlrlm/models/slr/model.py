@@ -5,7 +5,7 @@ start-up, and so does all scoring in a forked worker, where JAX would hang.
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Generic, NamedTuple, TypeVar
 
@@ -19,6 +19,7 @@ from jlrlm.models.slr.pairs import Pairs
 from jlrlm.models.slr.phrases import Phrases
 from jlrlm.optim import forks
 from jlrlm.text.corpus import Histories
+from jlrlm.text.morphology import Lexicon
 from jlrlm.text.scopes import Scopes
 from jlrlm.text.vocabulary import Vocabulary
 
@@ -66,6 +67,8 @@ class SlrModel:
     parameters: Tables[np.ndarray]
     scopes: Scopes
     phrases: Phrases
+    lexicon: Lexicon
+    trace: tuple[Mapping[str, float], ...] = ()  # An exact solver's certificate after each round.
 
     @property
     def order(self) -> int:
@@ -76,7 +79,7 @@ class SlrModel:
         return max(self.features.window, self.contexts.window)
 
     def view(self, histories: Histories) -> View:
-        return View(histories, self.counts.index)
+        return View(histories, self.counts.index, self.lexicon)
 
     def read(
         self, histories: Histories
@@ -181,6 +184,8 @@ class SlrModel:
             "history_features": self.features.size,
             "sparse_weights": len(self.pairs),
             "factors": dict(Counter(label.factor for label in self.scopes.labels)),
+            "word_features": len(self.lexicon.names),
+            "certificate": dict(self.trace[-1]) if self.trace else {},
         }
 
     def to_state(self) -> State:
@@ -190,11 +195,14 @@ class SlrModel:
                 "features": features.header,
                 "contexts": contexts.header,
                 "values": self.scopes.labels,
+                "lexicon": self.lexicon.header(),
+                "trace": self.trace,
             },
             nest("counts", self.counts.to_arrays())
             | nest("features", features.arrays)
             | nest("contexts", contexts.arrays)
             | nest("pairs", self.pairs.to_arrays())
+            | {"lexicon": self.lexicon.table}
             | nest("phrases", self.phrases._asdict())
             | nest("parameters", self.parameters._asdict()),
         )
@@ -212,6 +220,8 @@ class SlrModel:
             Tables(**{k: v.view(np.float32) for k, v in unnest("parameters", arrays).items()}),
             Scopes.of(header["values"]),
             Phrases(**unnest("phrases", arrays)),
+            Lexicon.restore(header["lexicon"], arrays["lexicon"]),
+            tuple(header["trace"]),
         )
 
 

@@ -12,10 +12,10 @@ class SlrSettings(Settings):
     rank: int = setting(
         96, "Most dimensions of the low-rank part; 0 turns it off", most=4096, steps=(1.67,)
     )
-    nuclear: float = setting(
-        3.5, "Penalty on the low-rank part, for a row seen 27 times", steps=(1.4, 0.7)
+    nuclear: float | None = setting(None, "Penalty on the low-rank part", float, steps=(1.4, 0.7))
+    ridge: float | None = setting(
+        None, "Penalty on the square of each sparse weight", float, steps=(2.5, 0.4)
     )
-    ridge: float = setting(1.0, "Penalty on the square of each sparse weight", steps=(2.5, 0.4))
     samples: int = setting(
         256, "Words drawn to estimate the normaliser in training", least=2, most=65536, steps=(2,)
     )
@@ -35,7 +35,9 @@ class SlrSettings(Settings):
         most=1,
         steps=(1.15, 0.85),
     )
-    l1: float = setting(0.6, "Penalty on the size of each sparse weight", steps=(1.4, 0.6))
+    l1: float | None = setting(
+        None, "Penalty on the size of each sparse weight", float, steps=(1.4, 0.6)
+    )
     factor_l1: float = setting(
         0.6, "As l1, for factor values; factor_l1.NAME sets one factor's", per_factor=True
     )
@@ -49,10 +51,50 @@ class SlrSettings(Settings):
     )
     batch_size: int = setting(256, "Tokens in a training step", least=1, most=16384)
     calibrate: bool = setting(True, "Weigh the trained parts against Kneser-Ney on held-out text")
+    features_of: str = setting(
+        "history", "Which words get --features", choices=("history", "word", "both")
+    )
+    feature_style: str = setting(
+        "stacked",
+        "Whether a history word's place matters to its features",
+        choices=("stacked", "bag"),
+    )
+    feature_types: int = setting(2, "Distinct words that must have a feature", least=1)
+    feature_tokens: int = setting(3, "Tokens that must have a feature", least=1)
+    stems: bool = setting(True, "Whether stems are among the features of the last two words")
+    stem_bag: int = setting(0, "Also read the stems of this many words, as a bag", most=64)
+    recipe: str = setting(
+        "default", "'paper' is solver=apg with base=uniform", choices=("default", "paper")
+    )
+    solver: str = setting(
+        "fast",
+        "The last two find the convex optimum, and do not calibrate",
+        choices=("fast", "factored", "apg"),
+    )
+    tolerance: float = setting(0.01, "Exact solvers stop at this duality gap, in nats a token")
+    iterations: int = setting(1000, "Or after about this many iterations", least=1)
+    ridge_on: str = setting(
+        "sum", "Whether their ridge is on S + L or on S", choices=("sum", "sparse")
+    )
+    base: str = setting(
+        "kn", "The fixed unigram that their weights correct", choices=("kn", "uniform")
+    )
     blend: tuple[float, ...] = ()  # The weights that calibration chose.
 
     def resolved(self, tokens: int) -> Self:
+        if self.recipe == "paper":
+            self = replace(
+                self, solver="apg" if self.solver == "fast" else self.solver, base="uniform"
+            )
+        is_fast = self.solver == "fast"
         rules = {
+            "nuclear": 3.5 if is_fast else round(9 * (tokens / 29_000) ** 0.32, 1),
+            "l1": 0.6 if is_fast else 0.4,
+            "ridge": 1.0
+            if is_fast
+            else 0.3
+            if self.ridge_on == "sparse" or not self.rank
+            else 0.01,
             "epochs": 5 if tokens < 400_000 else 3,
             "rate": round(min(max(0.13 * (tokens / 1e5) ** 0.2, 0.1), 0.2), 2),
         }

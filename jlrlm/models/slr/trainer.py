@@ -50,7 +50,10 @@ def penalised(
     """Add the gradient of the instalments that fall due in this batch."""
     size, targets = len(batch.weights), batch.target_pairs.ravel()
     history_due = take_rows(problem.history_ridge, batch.features.ravel())
-    word_due = jnp.pad(problem.word_ridge[batch.words[size:]], (size, 0))
+    words = touched(batch).word
+    word_due = take_rows(problem.word_ridge, words) * (
+        jnp.arange(len(words)) % len(batch.words) >= size
+    )
     correction_due = take_rows(problem.correction_ridge, batch.values.ravel())
     is_seen = problem.is_seen[batch.words]
 
@@ -60,7 +63,8 @@ def penalised(
     own = jnp.where(weights > 0, own, jnp.minimum(own, 0))  # Push no further below zero.
     return Tables(
         history=gradient.history + history_due[:, None] * rows.history,
-        word=is_seen[:, None] * (gradient.word + word_due[:, None] * rows.word),
+        word=jnp.tile(is_seen, 1 + len(batch.spellings))[:, None]
+        * (gradient.word + word_due[:, None] * rows.word),
         bias=is_seen * gradient.bias,
         sparse=jnp.concatenate([own, drawn]),
         correction=gradient.correction + correction_due[:, None, None, None] * rows.correction,

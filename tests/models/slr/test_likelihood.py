@@ -15,6 +15,7 @@ from jlrlm.optim.subsets import inclusion_chances
 
 TOKENS, WORDS, FEATURES, VALUES, RANK = 40, 9, 6, 3, 3
 CONTEXTS = 5 + VALUES  # The last are the factor values' own.
+SPELLINGS = np.array([[WORDS], [-1], [WORDS + 1]] * 3)  # Two more rows of W, for three words each.
 SCALES = np.array([1, 0.5], np.float32)
 
 
@@ -36,12 +37,12 @@ def random_problem(samples, batch_size=TOKENS + 3, epochs=1):
     chances = inclusion_chances(np.arange(1.0, WORDS + 1), samples)
     parameters = Tables(
         rng.normal(size=(FEATURES, RANK)),
-        rng.normal(size=(WORDS, RANK)),
+        rng.normal(size=(WORDS + 2, RANK)),
         rng.normal(size=WORDS),
         rng.uniform(0.1, 1, len(pairs)),
         rng.normal(size=(VALUES, 2, 2, RANK)) / 2,
     )
-    return Batches(examples, pairs, chances, batch_size, epochs, seed=0), parameters
+    return Batches(examples, pairs, chances, SPELLINGS, batch_size, epochs, seed=0), parameters
 
 
 def each_batch(batches):
@@ -55,11 +56,12 @@ def dense_scores(batches, parameters):
     examples, sparse = batches.examples, np.zeros(CONTEXTS * WORDS)
     sparse[batches.pairs.keys] = parameters.sparse
     scores = np.tile(parameters.bias, (TOKENS, 1))
+    word = parameters.word[:WORDS] + parameters.word[SPELLINGS[:, 0]] * (SPELLINGS >= 0)
     for token in range(TOKENS):
-        low_rank = parameters.word @ parameters.history.T
+        low_rank = word @ parameters.history.T
         for value in examples.values[token][examples.values[token] >= 0]:
             down, up = parameters.correction[value]
-            low_rank = low_rank + parameters.word @ up.T @ down @ parameters.history.T
+            low_rank = low_rank + word @ up.T @ down @ parameters.history.T
         for feature, scale in zip(examples.features[token], SCALES, strict=True):
             scores[token] += scale * low_rank[:, feature] * (feature >= 0)
         for context in (*examples.contexts[token], *examples.shared[token]):
@@ -122,7 +124,7 @@ def test_instalments_add_up_to_each_whole_penalty_over_an_epoch():
     problem = trainer.Problem(
         None,
         jnp.array(2 / feature_counts),
-        jnp.full(WORDS, 3 / 8),
+        jnp.array([3 / 8] * WORDS + [1 / 8] * 2),
         jnp.array(0.5 / pair_counts),
         jnp.array(4 / pair_counts),
         jnp.array(5 / value_counts),

@@ -1,0 +1,167 @@
+"""From a text to the convex problem, and from its solution to an ordinary model."""
+
+import logging
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jlrlm.core.ngrams import distinct
+from jlrlm.errors import JlrlmError, SettingError
+from jlrlm.models.slr.exact import factored, proximal
+from jlrlm.models.slr.exact.certificate import Certificate, certify
+from jlrlm.models.slr.exact.problem import Point, Problem, by_word, loss_and_gradient
+from jlrlm.models.slr.features import Context, FeatureMap, Template, Words
+from jlrlm.models.slr.layout import Layout, lexicon_for, morph_templates, tabulate, value_templates
+from jlrlm.models.slr.model import SlrModel
+from jlrlm.models.slr.pairs import Pairs
+from jlrlm.models.slr.settings import SlrSettings
+from jlrlm.models.task import Fit, Task
+from jlrlm.text.corpus import Histories
+from jlrlm.text.vocabulary import BOS, NOTHING
+
+SOLVERS = {"apg": proximal.solve, "factored": factored.solve}
+BYTES_AN_ENTRY = {"apg": 130, "factored": 80}  # Of S, for all the dense copies that are made.
+BLOCK_SCORES = 1 << 17
+SINGLE_PRECISION_FROM = 1e-3  # Tolerances this loose let the factored solver use float32.
+_log = logging.getLogger("jlrlm")
+
+
+def fit(task: Task, settings: SlrSettings) -> Fit:
+    if any(settings.by_factor("factor_rank", task.corpus.scopes.factors)):
+        raise SettingError("Only the fast trainer has low-rank corrections. Set factor_rank=0.")
+    if settings.rank and not settings.nuclear:
+        raise SettingError("With nuclear=0, L may fit anything. Raise it, or set rank=0 for no L.")
+    layout = lay_out(task, settings)
+    shape = (
+        layout.model.contexts.size,
+        len(task.corpus.vocabulary) + layout.word_features.max(initial=NOTHING) + 1,
+    )
+    if (needed := BYTES_AN_ENTRY[settings.solver] * shape[0] * int(shape[1])) > task.memory:
+        raise JlrlmError(
+            f"The exact solver works on dense matrices of {shape[0]:,} by {shape[1]:,}, which "
+            f"would need about {needed / 1e9:.1f} GB of {task.memory / 1e9:.1f}. Use the fast trainer "
+            f"(solver=fast), or lower the order or the vocabulary size."
+        )
+    trace, general = list[Certificate](), layout.model.features.size
+    with jax.enable_x64(True):
+        problem = state_problem(task, settings, layout)
+        counts = _observed_counts(problem, shape)
+        for point in SOLVERS[settings.solver](
+            problem, counts, general if settings.rank else 0, task.seed
+        ):
+            trace.append(last := certify(point, problem))
+            _log.info(
+                f"Iteration {last.iterations}: objective {last.objective:.5f}, gap {last.gap:.2g} "
+                f"nats a token, rank {last.rank}, {last.non_zeros:,} sparse weights"
+            )
+            if not last.gap > settings.tolerance or last.iterations >= settings.iterations:
+                break
+        model = _as_model(point, problem, layout.model)
+    remark = (
+        f"The solver stopped short, after {last.iterations} iterations: the objective may be "
+        f"{last.gap:.2g} nats a token above its optimum. Raise the setting 'iterations'."
+    )
+    model = replace(model, trace=tuple(entry._asdict() for entry in trace))
+    return Fit(model, settings, None if last.gap <= settings.tolerance else remark)
+
+
+def lay_out(task: Task, settings: SlrSettings) -> Layout:
+    """S and L share the thesis's features: an indicator of each history word.
+
+    A constant feature learns the unigram if no base gives it; it slows both solvers greatly.
+    """
+    lexicon = lexicon_for(task, settings)
+    features: list[Template] = [Words(skip=j) for j in range(task.order - 1)]
+    if settings.base == "uniform" or not features:
+        features.append(Context(length=0))
+    if settings.bag:
+        features.append(Words(scales=(1.0,) * settings.bag))
+    features += [
+        replace(kind, scales=(1.0,) * len(kind.scales))
+        for kind in morph_templates(task.order, settings, lexicon)
+    ]
+    own = value_templates(task.order, 0)[1] if task.corpus.scopes else []
+    return tabulate(task.corpus, task.counts, features, features + own, lexicon, settings)
+
+
+def state_problem(task: Task, settings: SlrSettings, layout: Layout) -> Problem:
+    model, examples = layout.model, layout.examples
+    size, general = len(model.vocabulary), model.features.size
+    histories, which = Histories.of(np.hstack([examples.contexts, examples.shared])).distinct()
+    events, event_of = distinct(which * size + examples.targets)
+    height = min(max(BLOCK_SCORES // size, 1), len(histories.words))
+    spare = -len(histories.words) % height
+    rows = np.pad(histories.words, ((0, spare), (0, 0)), constant_values=NOTHING)
+
+    base = (
+        np.zeros(size)
+        if settings.base == "uniform"
+        else np.log(np.maximum(task.kneser_ney.levels[0].probs, 1e-300))
+    )
+    base[BOS] = -np.inf
+    factor_of_rows = np.zeros(model.contexts.size - general, int)
+    phrase_rows = model.pairs.keys[len(model.pairs) - len(model.phrases.values) :] // size
+    factor_of_rows[phrase_rows - general] = model.scopes.factor_ids[model.phrases.values]
+
+    def by_row(for_general: float | None, name: str) -> np.ndarray:
+        for_factors = np.array(settings.by_factor(name, model.scopes.factors), float)[
+            factor_of_rows
+        ]
+        return np.append(np.full(general, for_general), for_factors)[:, None]
+
+    is_joint = settings.ridge_on == "sum" and settings.rank > 0
+    is_single = settings.solver == "factored" and settings.tolerance >= SINGLE_PRECISION_FROM
+    floats = {
+        "totals": np.bincount(which, examples.weights, len(rows)).reshape(-1, height),
+        "counts": np.bincount(event_of, examples.weights),
+        "base": base,
+        "l1": by_row(settings.l1, "factor_l1"),
+        "sparse_ridge": by_row(0 if is_joint else settings.ridge, "factor_ridge"),
+        "joint_ridge": settings.ridge if is_joint else 0,
+        "nuclear": settings.nuclear,
+    }
+    return Problem(
+        rows=jnp.asarray(rows.reshape(-1, height, rows.shape[1])),
+        seen=jnp.asarray(np.stack([*np.divmod(events // size, height), events % size])),
+        columns=jnp.asarray(
+            np.where(layout.word_features >= 0, layout.word_features + size, NOTHING)
+        ),
+        **{
+            name: jnp.asarray(x, jnp.float32 if is_single else jnp.float64)
+            for name, x in floats.items()
+        },
+    )
+
+
+def _observed_counts(problem: Problem, shape: tuple[int, int]) -> np.ndarray:
+    """The gradient is expected less observed counts, and with no history nothing is expected."""
+    nothing = problem._replace(totals=jnp.zeros_like(problem.totals))
+    return -np.asarray(jax.jit(loss_and_gradient)(jnp.zeros(shape, problem.base.dtype), nothing)[1])
+
+
+def _as_model(point: Point, problem: Problem, model: SlrModel) -> SlrModel:
+    """Fold the features of predicted words into each word's own weights."""
+    sparse, word = (
+        np.asarray(by_word(point.sparse, problem), np.float32),
+        by_word(point.word.T, problem).T,
+    )
+    is_used = np.asarray(point.history).any(axis=0)
+    keys, seen = (
+        np.flatnonzero(sparse),
+        model.pairs.keys[len(model.pairs) - len(model.phrases.words) :],
+    )
+    parameters = model.parameters._replace(
+        history=np.asarray(point.history, np.float32)[:, is_used],
+        word=np.asarray(word, np.float32)[:, is_used],
+        bias=np.asarray(problem.base, np.float32),
+        sparse=sparse.ravel()[keys],
+    )
+    return replace(
+        model,
+        features=model.features if len(point.history) else FeatureMap(),
+        pairs=Pairs(keys, model.pairs.shape),
+        parameters=parameters,
+        phrases=model.phrases._replace(weights=sparse.ravel()[seen]),
+    )

@@ -1,0 +1,39 @@
+"""Algorithm 2 of Hutchinson (2013): accelerated proximal gradient on S and on L in turn.
+
+As printed, it extrapolates from the previous point; that must be the current one. Each entry of S
+takes a step of its own here, which leaves the optimum as it is.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import islice
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jlrlm.models.slr.exact.problem import Point, Problem, smooth, smooth_and_gradient
+from jlrlm.optim import apg
+
+ITERATIONS_A_ROUND = 25
+FIRST_INFLATION = 10.0
+
+
+def solve(problem: Problem, counts: np.ndarray, general: int, seed: int) -> Iterator[Point]:
+    """Ever better points. `counts` are the observed ones, by row and column."""
+    start = jnp.zeros(counts.shape), jnp.zeros((general, counts.shape[1]))
+    objective = apg.Smooth(
+        partial(smooth, problem=problem), partial(smooth_and_gradient, problem=problem)
+    )
+    # Expected counts, which are the curvature, end near the observed ones or below l1.
+    metric = jnp.asarray(counts + 1) + problem.l1 + problem.sparse_ridge + problem.joint_ridge
+    penalties: list[apg.Penalty] = [apg.L1(problem.l1, metric)]
+    if general:
+        penalties.append(apg.Nuclear(float(problem.nuclear), jax.random.key(seed)))
+    states = enumerate(apg.iterate(apg.init(start, FIRST_INFLATION), objective, penalties), 1)
+    for iterations, state in islice(states, ITERATIONS_A_ROUND - 1, None, ITERATIONS_A_ROUND):
+        history, word = start[1][:, :0], start[1].T[:, :0]
+        if general:
+            left, values, right = state.memories[1]
+            history, word = left * jnp.sqrt(values)[None, :], right * jnp.sqrt(values)[None, :]
+        yield Point(state.blocks[0], history, word, iterations)
