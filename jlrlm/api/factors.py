@@ -153,9 +153,10 @@ class Columns:
         _notice_weak_factors(labels, self.factors)
         values = scopes.encode(labels)
         scaled = np.array(weights) * self._value_weights(scopes)[values].prod(axis=1)
+        corpus = replace(corpus, scopes=scopes, values=values, weights=scaled.astype(np.float32))
         if not scaled.any():
             raise InputError(f"{last_source}: every row has weight 0. Give some a weight above 0.")
-        return replace(corpus, scopes=scopes, values=values, weights=scaled.astype(np.float32))
+        return corpus.select((scaled > 0).repeat(np.diff(corpus.bounds)))
 
     def _row_weight(self, record: Record) -> float:
         if self.weight is None:

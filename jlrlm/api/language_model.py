@@ -172,6 +172,11 @@ class LanguageModel:
             bos: Whether the opening is the start of a sentence.
         """
         check_whole("The number of predictions", top, 1)
+        if starts_with and self.tokenizer.unit != "words":
+            raise SettingError(
+                f"A model of {self.tokenizer.unit} predicts one token at a time, not whole words. "
+                f"Put the letters at the end of the opening instead."
+            )
         history, prefix = self._histories([opening], bos=bos), self.tokenizer.normalise(starts_with)
         return prediction.predict(self.model, history, top, prefix, marks)
 
@@ -258,6 +263,8 @@ class LanguageModel:
             fixed = self.given(dict.fromkeys(self.factors) | dict(self.values))._labeller()
             corpus = fixed.read(records, self.tokenizer, dev).with_vocabulary(self.vocabulary)
         self._labeller().values([None])  # Notices a value that training never saw.
+        if self.factors and not self.values:
+            notice("Exporting the general model. To export it for a factor's value, add --value.")
         table, is_exact = exporting.export(
             self.model,
             self.tokenizer,

@@ -1,6 +1,7 @@
 """`mix`: one model from several."""
 
 import math
+import os
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -33,12 +34,19 @@ def mix(
         weights: One for each model; they are scaled to sum to one.
         dev: Without `weights`, the text that they are fitted on. With neither, they are equal.
     """
+    models = [models] if isinstance(models, str | os.PathLike) else models
     parts = [model if isinstance(model, LanguageModel) else load(model) for model in models]
     if len(parts) < 2:
         raise SettingError(f"Mixing needs at least two models, and was given {len(parts)}.")
     tokenizer = _shared_tokenizer(parts)
+    values: dict[str, object] = {}
+    for factor, value in (item for part in parts for item in part.values.items()):
+        if values.setdefault(factor, value) != value:
+            raise SettingError(f"The models were given different values of {factor!r}. Give one.")
     components = tuple(Component(part.family, part.model) for part in parts)
     mixture = Mixture(components, (1 / len(parts),) * len(parts))
+    if weights is not None and dev is not None:
+        raise SettingError("Give either --weights, or --dev text to fit them on; not both.")
     if weights is not None:
         if len(weights) != len(parts) or min(weights) < 0 or not 0 < sum(weights) < math.inf:
             raise SettingError(
@@ -49,7 +57,7 @@ def mix(
         notice("Mixing with equal weights. Give --dev text to fit them, or --weights.")
     else:
         records = Reader(format, text_column, encoding).records(dev)
-        corpus = Labeller(mixture.scopes, {}).read(records, tokenizer, dev)
+        corpus = Labeller(mixture.scopes, values).read(records, tokenizer, dev)
         corpus = corpus.with_vocabulary(mixture.vocabulary)
         # Toolkits price <unk> in unrelated ways, so words that no model knows get no vote.
         known = np.flatnonzero(corpus.targets != UNK)
@@ -60,7 +68,7 @@ def mix(
         weights = fit_weights(np.hstack(log_probs)).tolist()
     if weights is not None:
         mixture = replace(mixture, weights=tuple(float(w / sum(weights)) for w in weights))
-    return LanguageModel(MIXTURE, mixture, tokenizer)
+    return LanguageModel(MIXTURE, mixture, tokenizer, values=values)
 
 
 def _shared_tokenizer(parts: list[LanguageModel]) -> Tokenizer:

@@ -1,6 +1,7 @@
 """Records to corpora, a chunk at a time, with the checks that training text must pass."""
 
 import os
+import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 from itertools import compress
@@ -14,10 +15,11 @@ from jlrlm.text import pieces
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.fields import Fields
 from jlrlm.text.tokenizer import Tokenizer
-from jlrlm.text.vocabulary import BOS, EOS, MARKS
+from jlrlm.text.vocabulary import MARKS
 
 CHUNK_CHARACTERS = 1 << 18
 LONGEST_TOKEN = 1_000
+_NOT_A_WORD = re.compile(r"</?s>|<eps>|#[0-9]+|<UNK>")  # As in Kaldi's words.txt.
 UNITS = ("words", "chars")
 
 
@@ -131,7 +133,7 @@ def read_word_list(
     """The first word of each line, so that a lexicon or a list of counts serves as well."""
     lines = read_lines(words, encoding) if isinstance(words, str | os.PathLike) else words
     firsts = (fields[0] for line in lines if (fields := tokenizer.normalise(line).split()))
-    listed = tuple(word for word in firsts if word not in (MARKS[BOS], MARKS[EOS]))
+    listed = tuple(word for word in firsts if not _NOT_A_WORD.fullmatch(word))
     if not listed:
         raise InputError(f"{name_of(words)} holds no words. Give a list with one word a line.")
     return listed

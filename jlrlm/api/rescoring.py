@@ -3,10 +3,11 @@
 import math
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from jlrlm.api.factors import labels_in
-from jlrlm.api.language_model import LanguageModel
+from jlrlm.api.language_model import LanguageModel, load
 from jlrlm.apply.rescoring.lattices import Search, first_pass
 from jlrlm.apply.rescoring.weights import Candidate, Weights, fit_weights
 from jlrlm.apply.rescoring.word_errors import ErrorRates, error_rates, oracle_errors, word_errors
@@ -34,7 +35,7 @@ class Rescoring(NamedTuple):
 
 
 def rescore(
-    lm: LanguageModel,
+    lm: LanguageModel | PathLike,
     hypotheses: PathLike | Sequence[PathLike],
     references: PathLike | None = None,
     *,
@@ -65,6 +66,7 @@ def rescore(
     weights = Weights(weight or 0.0, word_penalty or 0.0)
     if not (all(map(math.isfinite, weights)) and beam > 0):
         raise SettingError("The weight and the word penalty must be finite, and the beam above 0.")
+    lm = lm if isinstance(lm, LanguageModel) else load(lm)
     test, dev_errors = _Job(lm, hypotheses, references, beam, encoding), None
     if dev is not None:
         tuning = _Job(lm, dev, dev_references, beam, encoding)
@@ -91,7 +93,7 @@ class _Job:
         )
         self.lm, self.beam, self.names = lm, beam, list(utterances)
         texts = read_references(references, utterances, encoding) if references else []
-        self.references = list(map(lm.tokenizer.normalise, texts))
+        self.references = [self._spoken(text) for text in texts]
         choices = [utterance.choices for utterance in utterances.values()]
         listed = [h.text for c in choices if not isinstance(c, Lattice) for h in c]
         log_probs = iter((LN_10 * lm.score(listed)).tolist())
@@ -105,9 +107,16 @@ class _Job:
         words = {
             link.word for c in choices if isinstance(c, Lattice) for link in c.links if link.word
         }
+        words = {lm.tokenizer.normalise(word) for word in words.union(*map(str.split, listed))}
         tokens = [token for word in words for token in lm.tokenizer.split(word)]
-        if sum(token in lm.vocabulary for token in tokens) < len(tokens) / 10:
-            notice("The model knows hardly any word of the lattices. Check their letter case.")
+        if sum(token in lm.vocabulary for token in tokens) < len(tokens) / 20:
+            notice("The model knows hardly any word of the hypotheses. Check their letter case.")
+        if self.references and words.isdisjoint(" ".join(self.references).split()):
+            notice("The references share no word with the hypotheses. Check their letter case.")
+
+    def _spoken(self, text: str) -> str:
+        """Normalised as the model's text is, and without sentence marks."""
+        return " ".join(replace(self.lm.tokenizer, unit="words", pieces=None).split(text))
 
     def _best(self, choice: Search | list[Candidate], weights: Weights) -> Candidate:
         if isinstance(choice, Search):
@@ -118,7 +127,7 @@ class _Job:
         return [self._best(choice, weights).text for choice in self.choices]
 
     def _errors(self, texts: Sequence[str], reference: str) -> list[int]:
-        return [word_errors(self.lm.tokenizer.normalise(text), reference) for text in texts]
+        return [word_errors(self._spoken(text), reference) for text in texts]
 
     def fit(self) -> Weights:
         pools = [{} if isinstance(c, Search) else dict.fromkeys(c) for c in self.choices]

@@ -1,15 +1,17 @@
 """Models to and from files. A file's content, not its name, says whether it is ARPA."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jlrlm.api.families import FAMILIES
 from jlrlm.api.summary import Summary
+from jlrlm.apply.export.decoders import SPACE_LABELS
 from jlrlm.core.arpa import read_table
 from jlrlm.core.backoff import BackoffModel
 from jlrlm.core.model import Model
-from jlrlm.errors import InputError
+from jlrlm.errors import InputError, notice
 from jlrlm.formats import model_file
 from jlrlm.formats.files import PathLike, display_name, reading
 from jlrlm.formats.lines import read_blocks
@@ -74,14 +76,38 @@ def read(
     name = display_name(path)
     with reading(path) as (head, stream):
         if not model_file.is_model_file(head):
-            table = read_table(read_blocks(head, stream, name, encoding), name, unk)
-            return Parts(ARPA, table, tokenizer or _tokenizer_for(table.vocabulary), None)
+            try:
+                table = read_table(read_blocks(head, stream, name, encoding), name, unk)
+            except InputError as error:
+                raise InputError(str(error).replace("--encoding", "--arpa-encoding")) from None
+            tokenizer = tokenizer or _tokenizer_for(table.vocabulary, name)
+            return Parts(
+                ARPA, _with_space(table) if tokenizer.unit == "chars" else table, tokenizer, None
+            )
         state = model_file.read_model(head, stream, name)
     with model_file.reporting_damage(name):
         return from_state(state, name)
 
 
-def _tokenizer_for(vocabulary: Vocabulary) -> Tokenizer:
+def _tokenizer_for(vocabulary: Vocabulary, name: str) -> Tokenizer:
     """A table of single characters and `<space>` is of characters; any other, of words."""
     longer = {word for word in vocabulary if len(word) > 1}
-    return Tokenizer("chars" if longer == {*MARKS, SPACE} else "words")
+    if longer == {*MARKS, SPACE}:
+        return Tokenizer("chars")
+    if (
+        longer == set(MARKS)
+        or sum(word.startswith("\u2581") for word in vocabulary) > len(vocabulary) / 10
+    ):
+        notice(
+            f"Reading {name} as a model of words. "
+            f"If it is of characters or subwords, add --arpa-tokens."
+        )
+    return Tokenizer()
+
+
+def _with_space(table: BackoffModel) -> BackoffModel:
+    """Give an acoustic model's symbol for the space our own name."""
+    space = next((label for label in SPACE_LABELS if label in table.vocabulary), SPACE)
+    return replace(
+        table, vocabulary=Vocabulary(tuple(SPACE if w == space else w for w in table.vocabulary))
+    )

@@ -5,12 +5,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from jlrlm.api import limits, tuning
 from jlrlm.api.factors import Columns, Labeller, check_factor
 from jlrlm.api.families import Family, family_named
 from jlrlm.api.language_model import LanguageModel
 from jlrlm.api.reading import no_text, read_word_list, tokenizer_for
 from jlrlm.api.summary import Comparison, Summary, compare
+from jlrlm.api.word_features import Source, feature_sources
 from jlrlm.errors import SettingError, notice
 from jlrlm.formats.files import PathLike
 from jlrlm.formats.records import Reader, Record, Text
@@ -18,7 +21,7 @@ from jlrlm.models.settings import Settings
 from jlrlm.models.task import Fit, Progress, Task, silent
 from jlrlm.text import held_out
 from jlrlm.text.tokenizer import Tokenizer
-from jlrlm.text.vocabulary import VocabularyRule
+from jlrlm.text.vocabulary import EOS, UNK, VocabularyRule
 
 _log = logging.getLogger("jlrlm")
 
@@ -34,6 +37,8 @@ def train(
     seed: int = 0,
     settings: Mapping[str, object] | None = None,
     factors: str | Sequence[str] = (),
+    features: Source | Iterable[Source] = (),
+    vectors: PathLike | None = None,
     weight_column: str | None = None,
     weights: Mapping[str, float] | None = None,
     tokens: int | PathLike = "words",
@@ -60,6 +65,9 @@ def train(
         seed: The same seed gives the same model.
         settings: The family's settings, by name. Tuning leaves these as they are.
         factors: Columns of the table that label each row, such as its topic or speaker.
+        features: Of words: "affixes", "morfessor", a table's path, a function from a word to the
+            names of its features, or a list of these.
+        vectors: A file of word vectors, whose clusters become features too.
         weight_column: A column that says how much each row counts.
         weights: How much the rows of a value count, as in `{"genre=humor": 3}`.
         tokens: "words", "chars", a SentencePiece model file, or a number of pieces to learn.
@@ -85,12 +93,16 @@ def train(
     if tuning_budget and not any(setting.steps for setting in start.declared().values()):
         notice(f"The {model} model has no settings to tune.")
         tuning_budget = None
-    names = factors.split(",") if isinstance(factors, str) else factors
+    names = factors.split(",") if isinstance(factors, str) else factors or ()
     columns = Columns(
         tuple(dict.fromkeys(filter(None, map(str.strip, names)))), weight_column, weights or {}
     )
-    if (columns.factors or weight_column or weights) and not family.takes_factors:
-        raise SettingError(f"The {model} model takes no factors or weights. Use --model slr.")
+    if (
+        columns.factors or weight_column or weights or features or vectors
+    ) and not family.takes_factors:
+        raise SettingError(
+            f"The {model} model takes no factors, weights or features. Use --model slr."
+        )
     for name, _ in start.overrides:
         check_factor(name.partition(".")[2], columns.factors)
     reader = Reader(format, text_column, encoding)
@@ -104,6 +116,10 @@ def train(
     rule = VocabularyRule(vocab_size, min_count, tuple(word_list) if word_list else None)
 
     corpus = columns.read(records, tokenizer, text).restricted(rule)
+    if vocab is not None and (unlisted := np.mean(corpus.targets[corpus.ids != EOS] == UNK)) > 0.5:
+        notice(
+            f"{unlisted:.0%} of the text is outside the word list. Check its format and its case."
+        )
     labeller = Labeller(corpus.scopes, {})
     dev_corpus = None if dev is None else labeller.read(reader.records(dev), tokenizer, dev)
     sentences, words = corpus.num_sentences, len(corpus) - corpus.num_sentences
@@ -113,7 +129,10 @@ def train(
     )
     limits.check_memory(start, len(corpus), len(corpus.vocabulary), order)
 
-    task = Task(corpus, int(order), None, int(seed), progress or silent)
+    sources = feature_sources(features, vectors, corpus.vocabulary, tokenizer, encoding, seed)
+    task = Task(
+        corpus, int(order), None, int(seed), progress or silent, sources, limits.memory_limit()
+    )
     fixed = {name.replace("-", "_") for name in changes}
     choose = partial(_choose, family, start.resolved(len(corpus)), fixed, tuning_budget)
     if dev_corpus is not None:

@@ -10,8 +10,10 @@ from jlrlm.apply.export.decoders import CASES, DECODERS
 from jlrlm.cli.display import perplexity_table, plain, progress_bar, table, to_json
 from jlrlm.cli.options import (
     FILE,
+    Loader,
     check_output,
     json_option,
+    loading_options,
     model_argument,
     model_path,
     reading_options,
@@ -67,10 +69,11 @@ def _numbers(_: click.Context, __: click.Parameter, given: str | None) -> list[f
 @click.option("--dev", type=FILE, help="Text to fit the weights on.")
 @click.option("--weights", callback=_numbers, metavar="A,B,...", help="Use these instead.")
 @reading_options
-def mix(models: tuple[Path, ...], output: Path, **options: Any) -> None:
+@loading_options
+def mix(models: tuple[Path, ...], output: Path, load: Loader, **options: Any) -> None:
     """Interpolate MODELS, which may be ARPA files, over the union of their vocabularies."""
     check_output(output, *models, options["dev"])
-    lm = jlrlm.mix(models, **options)
+    lm = jlrlm.mix(load(*models), **options)
     save(lm, output)
     weights = zip(lm.info()["weights"], models, strict=True)
     click.echo(
@@ -124,4 +127,7 @@ def rescore(
             if r
         ]
         flags = f"--weight {result.weight:g} --word-penalty {result.word_penalty:g}"
-        click.echo(f"{table(lines, '<>>>>')}\nWith {flags}", err=not result.errors)
+        click.echo(
+            f"{table(lines, '<>>>>')}\nWith {flags}",
+            err=not result.errors or str(output) == STANDARD_STREAM,
+        )

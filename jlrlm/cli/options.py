@@ -9,12 +9,15 @@ from typing import Any, TypeVar, cast
 import click
 
 import jlrlm
+from jlrlm.api.factors import check_factor
 from jlrlm.cli.display import progress_bar
 from jlrlm.errors import InputError
 from jlrlm.formats.files import STANDARD_STREAM, check_writable, plain_suffix
 from jlrlm.formats.records import FORMATS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
+
+Loader = Callable[..., list[jlrlm.LanguageModel]]
 
 FILE = click.Path(path_type=Path, readable=False)  # The library words its own refusals.
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
@@ -43,28 +46,37 @@ settings_option = click.option(
 )
 
 
-def model_argument(command: Callable[..., None]) -> Callable[..., None]:
-    """The argument MODEL, a model file or an ARPA file, which the command gets loaded as `lm`."""
+def loading_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Options on how to open a model. The command gets them as a function, `load`."""
 
     @functools.wraps(command)
-    def loading(
-        model: Path,
+    def with_loader(
         arpa_tokens: str | None,
         arpa_unk: str | None,
+        arpa_encoding: str | None,
         values: list[tuple[str, str]],
         **options: Any,
     ) -> None:
-        lm = jlrlm.load(model, tokens=arpa_tokens, unk=arpa_unk)
         given = {factor: [value for own, value in values if own == factor] for factor, _ in values}
-        command(lm=lm.given(given), **options)
+
+        def load(*paths: Path) -> list[jlrlm.LanguageModel]:
+            models = [
+                jlrlm.load(path, tokens=arpa_tokens, unk=arpa_unk, encoding=arpa_encoding)
+                for path in paths
+            ]
+            for factor in given:
+                check_factor(factor, [own for lm in models for own in lm.factors])
+            return [lm.given({f: v for f, v in given.items() if f in lm.factors}) for lm in models]
+
+        command(load=load, **options)
 
     decorators = [
-        click.argument("model", type=FILE),
-        click.option(
-            "--arpa-tokens", metavar="words|chars|FILE", help="What an ARPA model's tokens are."
-        ),
+        click.option("--arpa-encoding", metavar="NAME", help="An ARPA model's, if not UTF-8."),
         click.option(
             "--arpa-unk", metavar="WORD", help="An ARPA model's unknown word, if unusual."
+        ),
+        click.option(
+            "--arpa-tokens", metavar="words|chars|FILE", help="What an ARPA model's tokens are."
         ),
         click.option(
             "--value",
@@ -75,7 +87,19 @@ def model_argument(command: Callable[..., None]) -> Callable[..., None]:
             help="A factor's value for all of the text, in place of its column.",
         ),
     ]
-    return functools.reduce(lambda inner, decorate: decorate(inner), decorators, cast(Any, loading))
+    return functools.reduce(
+        lambda inner, decorate: decorate(inner), decorators, cast(Any, with_loader)
+    )
+
+
+def model_argument(command: Callable[..., None]) -> Callable[..., None]:
+    """The argument MODEL, a model file or an ARPA file, which the command gets loaded as `lm`."""
+
+    @functools.wraps(command)
+    def with_model(model: Path, load: Loader, **options: Any) -> None:
+        command(lm=load(model)[0], **options)
+
+    return click.argument("model", type=FILE)(loading_options(with_model))
 
 
 def model_path() -> Path:
@@ -100,7 +124,8 @@ def reading_options(command: Command) -> Command:
 
 def check_output(output: Path, *inputs: Path | None) -> None:
     """Refuse, before any work, an output that cannot be written or that would destroy an input."""
-    for path in inputs:
+    inside = (file for path in inputs if path and path.is_dir() for file in path.iterdir())
+    for path in (*inputs, *inside):
         if (
             path
             and str(path) != STANDARD_STREAM

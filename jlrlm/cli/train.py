@@ -46,6 +46,10 @@ def _weights(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> d
     help="How much the rows of one value count.",
 )
 @click.option(
+    "--features", multiple=True, metavar="affixes|morfessor|FILE", help="Features of words."
+)
+@click.option("--vectors", type=FILE, help="Word vectors, as text, to take features from.")
+@click.option(
     "--tokens",
     default="words",
     show_default=True,
@@ -60,7 +64,14 @@ def _weights(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> d
 @reading_options
 def train(text: tuple[Path, ...], output: Path, **options: Any) -> None:
     """Train a model on TEXT: a sentence a line, or a table; plain, compressed, or - for stdin."""
-    check_output(output, *text, options["dev"], options["vocab"])
+    check_output(
+        output,
+        *text,
+        options["dev"],
+        options["vocab"],
+        options["vectors"],
+        *map(Path, [*options["features"], options["tokens"]]),
+    )
     lm = jlrlm.train(text, progress=progress_bar, **options)
     save(lm, output)
     if lm.summary and (comparison := lm.summary.comparison):

@@ -21,7 +21,11 @@ def read_table(blocks: Iterable[str], name: str, unk: str | None = None) -> Back
     if unk is not None and (unk not in words or unk in MARKS[BOS:]):
         raise InputError(f"{name} has no 1-gram {unk!r}. Give the file's own unknown word.")
     unk = unk or next((word for word in UNKNOWN_SPELLINGS if word in words), MARKS[UNK])
-    words = [{MARKS[UNK]: unk, unk: MARKS[UNK]}.get(word, word) for word in words]
+    renamed = {mark.upper(): mark for mark in MARKS[BOS:] if mark not in words} | {
+        MARKS[UNK]: unk,
+        unk: MARKS[UNK],
+    }
+    words = [renamed.get(word, word) for word in words]
     vocabulary = Vocabulary.of(words)
     ids = np.array([vocabulary.ids[word] for word in words], np.int32)
     with np.errstate(over="ignore"):

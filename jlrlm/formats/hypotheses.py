@@ -1,6 +1,7 @@
 """A recogniser's output, as n-best lists or lattices, and the references to judge it by."""
 
 import math
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
@@ -53,16 +54,17 @@ def read_references(
 ) -> list[str]:
     """The text of each utterance, from a table or from lines of a name and then its words."""
     name, (top, lines) = display_name(path), _peek(path, encoding)
-    first = next((line for line in top if line.strip()), "").lstrip().lower()
-    if plain_suffix(path) in (".tsv", ".csv", ".jsonl") or first.startswith(
-        ("{", "utterance\t", "utterance,")
+    if re.search(
+        r'\A\s*[{[]|(^|[\t,;])[ "]*utterance[ "]*($|[\t,;])',
+        "\n".join(top),
+        re.IGNORECASE | re.MULTILINE,
     ):
         entries = (
             (place, row["utterance"], row["text"])
             for place, row in _rows(lines, top, path, ["utterance", "text"])
         )
     else:
-        split = ((number, line.split()) for number, line in enumerate(lines, 1))
+        split = ((number, _name_first(line, utterances)) for number, line in enumerate(lines, 1))
         entries = (
             (f"{name}, line {n}", words[0], " ".join(words[1:])) for n, words in split if words
         )
@@ -79,7 +81,17 @@ def read_references(
             raise InputError(
                 f"{utterance.place}: utterance {key!r} has no reference in {name}. Add one there."
             )
+    if not any(references.values()):
+        raise InputError(f"{name}, line 1: no reference has any words. Give what was said.")
     return [references[key] for key in utterances]
+
+
+def _name_first(line: str, utterances: dict[str, Utterance]) -> list[str]:
+    """A line's fields, from `name words` as Kaldi has it or `words (name)` as sclite does."""
+    fields = line.split()
+    if fields and fields[0] not in utterances and re.fullmatch(r"\(.+\)", fields[-1]):
+        return [fields[-1][1:-1], *fields[:-1]]
+    return fields
 
 
 def _files(path: PathLike) -> list[PathLike]:
@@ -136,6 +148,8 @@ def _read_lists(rows: Iterable[tuple[str, dict[str, str]]]) -> dict[str, Utteran
     places: dict[str, str] = {}
     ranked: dict[str, list[tuple[float, Hypothesis]]] = {}
     for place, row in rows:
+        if not row["utterance"]:
+            raise InputError(f"{place}: the utterance is not named. Name it on every row.")
         score = _number(row, "score", place)
         rank = _number(row, "rank", place) if row.get("rank") else -score
         places.setdefault(row["utterance"], place)

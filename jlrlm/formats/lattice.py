@@ -21,7 +21,7 @@ _SHORT_NAMES = {
     "language": "l",
 }
 _NOT_A_WORD = re.compile(
-    r"!(NULL|SENT_START|SENT_END|ENTER|EXIT)|</?s>|<(sil|eps)>|\+\+.*\+\+|\[.*\]|"
+    r"!(NULL|SENT_START|SENT_END|ENTER|EXIT)|</?s>|<(sil|SIL|eps)>|!?(sil|SIL)|\+\+.*\+\+|\[.*\]|"
 )
 
 
@@ -154,7 +154,7 @@ def _read_lines(
 
 def _unquoted(value: str) -> str:
     """Undo HTK's quotes and escapes, which spell a byte beyond ASCII in octal."""
-    if len(value) > 1 and value[0] == value[-1] == '"':
+    if len(value) > 1 and value[0] == value[-1] and value[0] in "\"'":
         value = value[1:-1]
     if "\\" not in value:
         return value

@@ -109,9 +109,12 @@ class Reader:
         with suppress(ValueError, RecursionError):
             if first.lstrip().startswith("{") and json.loads(first):
                 return "jsonl"
-        if "\t" in first and tables.match_column(self.column, first.split("\t")):
+        if any(
+            "\t" in line and tables.match_column(self.column, line.split("\t")) for line in top[:5]
+        ):
             return "tsv"
-        if re.search(r"\S[,;]\S", first):  # Prose has a space after its commas.
+        # Prose has a space after its commas, and lines with none.
+        if re.search(r"\S[,;]\S", first) and all(re.search("[,;]|^$", line) for line in top[:3]):
             cells = [cell.strip('"') for cell in re.split("[,;]", first)]
             if tables.match_column(self.column, cells):
                 return "csv"
@@ -136,10 +139,13 @@ def _names_files(text: object) -> bool:
     """Whether a list of strings is meant as file names, and not as sentences."""
     if not isinstance(text, list | tuple) or not text:
         return False
-    return all(
-        isinstance(item, os.PathLike) or (isinstance(item, str) and _is_file_name(item))
-        for item in text
-    )
+    if not all(isinstance(item, str | os.PathLike) for item in text):
+        return False
+    if all(isinstance(item, os.PathLike) or _is_file_name(item) for item in text):
+        return True
+    # One name among real files may be misspelt.
+    is_bare = all(len(str(item).split()) == 1 for item in text)
+    return is_bare and any("." in str(item) and os.path.isfile(item) for item in text)  # noqa: PTH113
 
 
 def _is_file_name(item: str) -> bool:

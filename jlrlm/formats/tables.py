@@ -3,11 +3,12 @@
 import csv
 import json
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
-from jlrlm.errors import InputError, suggest
+from jlrlm.errors import InputError, notice, suggest
 
 Row = tuple[int, dict[str, Any]]  # A line number, and the cells by column.
 
@@ -37,7 +38,7 @@ def missing_column(place: str, wanted: str, columns: Iterable[str]) -> InputErro
     shown = [column if len(column) <= 30 else f"{column[:27]}..." for column in columns]
     return InputError(
         f"{place}: there is no column {wanted!r}. {suggest(wanted, shown[:20])} "
-        f"Rename a column, or name the one that holds the text with --text-column."
+        f"Rename a column or, where the command has it, give --text-column."
     )
 
 
@@ -55,6 +56,9 @@ def read_delimited(
         return
     header = _find_header(top, name, kind, required)
     columns, width = header.columns, len(header.columns)
+    has_noticed = False
+    if twice := [column for column, count in Counter(filter(None, columns)).items() if count > 1]:
+        notice(f"{name} has two columns called {twice[0]!r}; only the last is read.")
     for line, cells in _split_rows(chain(top[header.line :], lines), header, name):
         if width == 1:  # A lone column is often saved with its commas unquoted.
             cells = [header.delimiter.join(cells)]
@@ -62,9 +66,16 @@ def read_delimited(
         if any(stripped[width:]):
             raise InputError(
                 f"{name}, line {line}: {len(cells)} cells, but the header has {width}. "
-                f"Quote or remove the {header.delimiter!r} inside the cell that holds one."
+                f"{'Quote or remove' if header.quoted else 'Remove'} the {header.delimiter!r} "
+                f"inside the cell that holds one."
             )
         if any(stripped) and (width == 1 or stripped != columns):
+            if len(cells) < width and not has_noticed:
+                has_noticed = True
+                notice(
+                    f"{name}, line {line}: fewer cells than the header, so the last are taken as "
+                    f"empty. If a cell holds a line break, save the table as CSV."
+                )
             cells += [""] * (width - len(cells))
             yield line, {column: cells[at] for at, column in enumerate(columns) if column}
 
@@ -77,7 +88,9 @@ def _find_header(top: list[str], name: str, kind: str, required: Sequence[str]) 
             quoted = not is_tsv or all(re.fullmatch('".*"', c) for c in text.split(delimiter))
             cells = next(_reader([text], delimiter, strict=False)) if quoted else text.split("\t")
             candidates.append(_Header(line, delimiter, quoted, [cell.strip() for cell in cells]))
-    for header in candidates:
+    # A title may be just a column's name, and a row of data may hold one; a header has no number.
+    named = [header for header in candidates if not any(map(str.isdecimal, header.columns[:1]))]
+    for header in sorted(named, key=lambda header: sum(map(bool, header.columns)) < 2):
         if all(match_column(wanted, header.columns) for wanted in required):
             for wanted in required:
                 if header.columns.count(wanted) > 1:

@@ -200,3 +200,15 @@ def test_the_command_line_scores_under_each_value(run, factored):
     ).stdout.splitlines()
     assert header.split("\t")[np.argmax(list(map(float, line.split())))] == "ships"
     assert "no factor 'topc'" in run.refusal("predict", "lm.jlm", "--value", "topc=cats")
+
+
+def test_rows_of_weight_zero_are_not_learned():
+    rows = [row | {"w": 1} for row in TEST] + [{"text": "cheap pills", "w": 0}] * 50
+    assert "pills" not in jlrlm.train(rows, weight_column="w", dev=TEST, settings=QUICK).vocabulary
+
+
+def test_a_mixture_keeps_the_values_that_its_models_were_given(factored, kn):
+    cats = factored.given(topic="cats")
+    np.testing.assert_allclose(
+        jlrlm.mix([cats, kn], weights=[1, 0]).score("warm milk"), cats.score("warm milk")
+    )

@@ -31,7 +31,7 @@ def test_normalisation_is_saved_and_applied_when_scoring(tmp_path):
 
 
 def test_a_lexicon_serves_as_a_word_list(tmp_path):
-    (tmp_path / "lexicon").write_text("<s>\nRED r eh d\n\nowl aw l\n")
+    (tmp_path / "lexicon").write_text("<eps> 0\n#0 9\n<s>\nRED r eh d\n\nowl aw l\n")
     lm = jlrlm.train(["red fox"], model="kn", vocab=tmp_path / "lexicon", lowercase=True)
     assert lm.vocabulary.words[3:] == ("red", "owl")
 

@@ -174,3 +174,17 @@ def test_a_mangled_lattice_is_rescored_or_refused(tiny, tmp_path, edits):
     except jlrlm.InputError as error:
         outcome = "a.slf, line" in str(error)
     assert outcome
+
+
+@pytest.mark.parametrize(
+    "references", ["u\t<s> red fox </s>", "red fox (u)", "utterance;text\nu;red fox"]
+)
+def test_references_as_toolkits_keep_them_and_no_lattice_is_overwritten(run, tiny, references):
+    Path("in").mkdir()
+    Path("in/u.slf").write_text(SMALL)
+    Path("refs.tsv").write_text(references)
+    assert jlrlm.rescore(tiny, "in", "refs.tsv", weight=1).errors.after == 0
+    tiny.save("lm.jlm")
+    assert "both read and written" in run.refusal(
+        "rescore", "lm.jlm", "in", "--weight", 1, "-o", "in/u.slf"
+    )

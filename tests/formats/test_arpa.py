@@ -1,4 +1,5 @@
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -100,3 +101,17 @@ def test_the_written_file_is_strict(slr, tmp_path):
         assert -99 <= log10_prob <= 0
         assert (backoff is None) == (len(gram) == 3)
         assert len(gram) == 1 or {gram[:-1], gram[1:]} <= table.keys()
+
+
+def test_upper_case_marks_and_another_encoding(run):
+    Path("a.arpa").write_text(CLEAN.replace("s>", "S>").replace("dog", "d\u00f6g"), "cp1252")
+    assert "--arpa-encoding cp1252" in run.refusal("info", "a.arpa")
+    assert run(
+        "score", "a.arpa", "--arpa-encoding", "cp1252", stdin="the cat sat"
+    ).stdout.startswith("-0.774691")
+
+
+def test_a_character_table_is_read_back_whatever_its_space(tmp_path):
+    lm = jlrlm.train(["ab ba"], model="kn", tokens="chars")
+    lm.export(tmp_path / "a", alphabet=["|", "a", "b"])
+    assert jlrlm.load(tmp_path / "a", tokens="chars").score("a b") == pytest.approx(lm.score("a b"))

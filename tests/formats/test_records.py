@@ -86,6 +86,8 @@ def test_any_bytes_are_read_or_refused_by_name(tmp_path, content, suffix, start)
         ("excel.txt", rows(TEXTS, "1\t{}", "id\tText").replace("\n", "\r\n").encode("utf-16")),
         ("sheet.tsv", rows(QUOTED, "1\t{}", "id\ttext")),
         ("wrong.tsv", rows(QUOTED, "1;{}", "id;text")),
+        ("named.csv", rows(QUOTED, "1,{}", "Text\nid,text")),
+        ("titled", rows(TEXTS, "1\t{}", "A title\nid\ttext")),
         ("plain.csv", rows(QUOTED, "1,{}", "id,text")),
         ("no-suffix", rows(QUOTED, "1,{}", "id,text")),
         ("spaced.csv", rows(QUOTED, "1, {}", "id, TEXT ")),
@@ -122,6 +124,7 @@ def test_prose_that_mentions_text_is_not_taken_for_a_table(tmp_path):
     [
         ("a.tsv", "id\ttxet\n1\ta\n", "line 1: there is no column 'text'. Did you mean 'txet'"),
         ("a.csv", "Title\nid,body\n1,a\n", "line 2: .* Choose from: id, body"),
+        ("a.csv", "id,body\n1,a\n2,text\n", "line 1: there is no column"),
         ("a.csv", "text,text\na,b\n", "two columns are called 'text'"),
         ("a.csv", "id,text\n1,a\n2,b,c\n", "line 3: 3 cells, but the header has 2"),
         ("a.csv", 'id,text\n1,a\n2,"b\n3,c\n', "line 3: a quoted cell is not closed"),
@@ -135,7 +138,7 @@ def test_prose_that_mentions_text_is_not_taken_for_a_table(tmp_path):
         ("a.txt", "\\data\\\nngram 1=3\n", "an ARPA model"),
         ("a.gz", gzip.compress(b"some words\n" * 99)[:-9], "cut short"),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_a_malformed_file_is_refused_with_its_place(tmp_path, name, content, message):
     with pytest.raises(InputError, match=f"{name}.*{message}"):

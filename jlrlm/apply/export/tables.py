@@ -13,6 +13,7 @@ from jlrlm.core.model import Counted, Model, scopes_of
 from jlrlm.core.ngrams import NgramIndex
 from jlrlm.core.perplexity import TOKENS_AT_ONCE
 from jlrlm.models.mixture import Component, Mixture
+from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.task import Progress
 from jlrlm.text.corpus import Histories
 from jlrlm.text.scopes import Label
@@ -25,7 +26,12 @@ def is_exact(model: Model) -> bool:
 
 def usual_size(model: Model, order: int) -> int:
     """The entries of a table itself, or of Kneser-Ney's on the model's training text."""
-    return sum(_own_index(model, order).sizes)
+    size = sum(_own_index(model, order).sizes)
+    if isinstance(model, SlrModel) and order > 1:  # Text that it adapted to is not in its counts.
+        phrases = model.phrases
+        is_new = model.counts.index.find(1, phrases.previous, phrases.words) < 0
+        size += (order - 1) * int(np.sum(is_new & (phrases.previous >= 0)))
+    return size
 
 
 def _own_index(model: Model, order: int) -> NgramIndex:
