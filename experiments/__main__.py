@@ -31,6 +31,10 @@ EXPERIMENTS = {
     "keywords-scotus": "keywords:scotus",
     "keywords-planted": "keywords:planted",
     "full-softmax": "full_softmax:race",
+    "plre-baselines": "plre:baselines",
+    "plre-orders": "plre:orders",
+    "plre-powers": "plre:powers",
+    "plre-cost": "plre:cost",
 }
 
 

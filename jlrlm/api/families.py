@@ -51,6 +51,19 @@ FAMILIES = {
     "kn": _smoother(
         "Modified Kneser-Ney, equal to KenLM's. The baseline, and the fastest", "KneserNey"
     ),
+    "plre": Family(
+        "Power low rank ensemble (Parikh et al., 2014). Scores fast; for large corpora",
+        "models.plre.settings:PlreSettings",
+        "models.plre.fit:fit",
+        "models.plre.model:PlreModel",
+    ),
+    "class": Family(
+        "Kneser-Ney on word classes from exchange clustering. A baseline",
+        "models.classes.settings:ClassSettings",
+        "models.classes.fit:fit",
+        "models.classes.model:ClassModel",
+        needs_dev=False,
+    ),
     "absolute": _smoother("Absolute discounting", "Absolute"),
     "additive": _smoother("Additive (Lidstone) smoothing", "Additive"),
     "jm": _smoother(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jlrlm.analysis.bootstrap import Bootstrap, bootstrap
 from jlrlm.api import exporting, storage
 from jlrlm.api.factors import Given, Labeller, check_factor, labels_in
 from jlrlm.api.limits import check_whole
@@ -26,7 +27,7 @@ from jlrlm.formats.records import Reader, Text
 from jlrlm.models.task import Progress, silent
 from jlrlm.text.corpus import Corpus, Histories
 from jlrlm.text.tokenizer import Tokenizer
-from jlrlm.text.vocabulary import Vocabulary
+from jlrlm.text.vocabulary import UNK, Vocabulary
 
 Sentence = str | Sequence[str]
 
@@ -81,16 +82,24 @@ class LanguageModel:
         encoding: str | None = None,
     ) -> perplexity.Evaluation:
         """Perplexity on a text given as to `train`. Blank lines are skipped, as in training."""
-        records = Reader(format, text_column, encoding).records(text)
-        pieces = chunks(records, self.tokenizer, blanks=False)
-        labeller = self._labeller()
-        corpora = (labeller.encode(chunk, self.vocabulary) for chunk in pieces)
-        result = perplexity.evaluate(self.model, corpora)
-        if not result.tokens:
-            raise no_text(text)
-        advice = "Compare only models that share a vocabulary."
-        notice_unknown_rate(result.unknown, result.tokens - result.sentences, advice)
-        return result
+        corpora = self._corpora(text, Reader(format, text_column, encoding))
+        return perplexity.evaluate(self.model, corpora)
+
+    def bootstrap(
+        self,
+        text: Text,
+        resamples: int = 1000,
+        *,
+        seed: int = 0,
+        format: str | None = None,
+        text_column: str | None = None,
+        encoding: str | None = None,
+    ) -> Bootstrap:
+        """As `evaluate`, with intervals from texts drawn from its sentences with replacement."""
+        check_whole("The number of resamples", resamples, 2, 1_000_000)
+        check_whole("The seed", seed, 0)
+        corpora = self._corpora(text, Reader(format, text_column, encoding))
+        return bootstrap(self.model, corpora, resamples, np.random.default_rng(seed))
 
     def score(
         self, sentences: Text, *, bos: bool = True, eos: bool = True, unknown_penalty: float = 0.0
@@ -286,6 +295,17 @@ class LanguageModel:
 
     def __repr__(self) -> str:
         return f"<LanguageModel {self.family}, order {self.order}, {len(self.vocabulary):,} words>"
+
+    def _corpora(self, text: Text, reader: Reader) -> Iterator[Corpus]:
+        """The pieces of a text to evaluate. At its end come the checks on the whole of it."""
+        labeller, words, unknown = self._labeller(), 0, 0
+        for chunk in chunks(reader.records(text), self.tokenizer, blanks=False):
+            yield (corpus := labeller.encode(chunk, self.vocabulary))
+            words += len(corpus) - corpus.num_sentences
+            unknown += int((corpus.targets == UNK).sum())
+        if not words:
+            raise no_text(text)
+        notice_unknown_rate(unknown, words, "Compare only models that share a vocabulary.")
 
     def _histories(self, openings: Iterable[Sentence], *, bos: bool = True) -> Histories:
         sentences = [self.tokenizer.split_opening(opening) for opening in openings]

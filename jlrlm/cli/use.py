@@ -16,13 +16,21 @@ from jlrlm.formats.records import Text
 @click.command("eval", short_help="Measure a model's perplexity on text.")
 @model_argument
 @click.argument("text", nargs=-1, required=True, type=FILE)
+@click.option("--bootstrap", type=int, metavar="N", help="Add intervals, from N resampled texts.")
+@click.option("--seed", default=0, show_default=True, help="For --bootstrap.")
 @json_option
 @reading_options
 def evaluate(
-    lm: jlrlm.LanguageModel, text: tuple[Path, ...], as_json: bool, **reading: Any
+    lm: jlrlm.LanguageModel,
+    text: tuple[Path, ...],
+    bootstrap: int | None,
+    seed: int,
+    as_json: bool,
+    **reading: Any,
 ) -> None:
     """Measure the perplexity of MODEL on TEXT, counting tokens as KenLM does."""
-    result = lm.evaluate(text, **reading)
+    drawn = None if bootstrap is None else lm.bootstrap(text, bootstrap, seed=seed, **reading)
+    result = drawn.evaluation if drawn else lm.evaluate(text, **reading)
     rows = [
         ["perplexity", number(result.perplexity)],
         ["perplexity of known words", number(result.perplexity_known)],
@@ -31,7 +39,17 @@ def evaluate(
         ["sentences", f"{result.sentences:,}"],
         ["log10 probability", number(result.log10_probability)],
     ]
-    click.echo(to_json(result.to_dict()) if as_json else table(rows, "<>"))
+    if as_json:
+        click.echo(to_json(result.to_dict() | ({"bootstrap": drawn.to_dict()} if drawn else {})))
+        return
+    click.echo(table(rows, "<>"))
+    if drawn:
+        intervals = [
+            [f"{bootstrap:,} resampled texts", "mean", "deviation", "2.5%", "97.5%"],
+            [rows[0][0], *map(number, drawn.perplexity)],
+            [rows[1][0], *map(number, drawn.perplexity_known)],
+        ]
+        click.echo(f"\n{table(intervals, '<>>>>')}")
 
 
 @click.command(short_help="Score each line of a text.")

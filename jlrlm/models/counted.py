@@ -1,0 +1,94 @@
+"""What the models that learn from n-gram counts alone have in common. NumPy only."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jlrlm.core.ngrams import NgramCounts
+from jlrlm.formats.model_file import State, nest, unnest
+from jlrlm.models.task import Task
+from jlrlm.text.corpus import Histories
+from jlrlm.text.vocabulary import BOS, Vocabulary
+
+Words = Int[np.ndarray, " batch"]
+Windows = Int[np.ndarray, "batch window"]  # As `Histories.last` gives them.
+
+
+@dataclass(frozen=True, eq=False)
+class CountedModel(ABC):
+    """Meets the model protocol, given a distribution over the words that training saw.
+
+    Attributes:
+        unseen: The probability, after any history, of each word that training never saw, such as
+            `<unk>`. It is Kneser-Ney's for the unigram, and the seen words share what is left.
+    """
+
+    vocabulary: Vocabulary
+    counts: NgramCounts
+    unseen: float
+
+    @abstractmethod
+    def seen_log_probs(self, windows: Windows, words: Words) -> Float[np.ndarray, " batch"]:
+        """As `log_probs`, with minus infinity for the unseen words."""
+
+    @abstractmethod
+    def seen_next_log_probs(self, windows: Windows) -> Float[np.ndarray, "batch vocabulary"]:
+        """As `next_log_probs`, with minus infinity for the unseen words."""
+
+    @abstractmethod
+    def _pack(self) -> State:
+        """The fields that a subclass adds."""
+
+    @staticmethod
+    @abstractmethod
+    def _unpack(state: State) -> tuple[Any, ...]:
+        """Undo `_pack`."""
+
+    @classmethod
+    def of(cls, task: Task, *fields: Any) -> Self:
+        vocabulary = task.corpus.vocabulary
+        unseen = float(task.kneser_ney.levels[0].gamma[0]) / (len(vocabulary) - 1)
+        return cls(vocabulary, task.counts, unseen, *fields)
+
+    @property
+    def order(self) -> int:
+        return self.counts.index.order
+
+    @property
+    def window(self) -> int:
+        return self.order - 1
+
+    @cached_property
+    def _is_unseen(self) -> Bool[np.ndarray, " vocabulary"]:
+        return (self.counts.counts[0] == 0) & (np.arange(len(self.vocabulary)) != BOS)
+
+    @cached_property
+    def _log_seen_share(self) -> float:
+        return float(np.log1p(-self.unseen * self._is_unseen.sum()))
+
+    def log_probs(self, histories: Histories, words: Words) -> Float[np.ndarray, " batch"]:
+        with np.errstate(divide="ignore"):
+            seen = self.seen_log_probs(histories.last(self.window, len(self.vocabulary)), words)
+        seen = np.minimum(seen + self._log_seen_share, 0, dtype=np.float64)
+        return np.where(self._is_unseen[words], np.log(self.unseen), seen)
+
+    def next_log_probs(self, histories: Histories) -> Float[np.ndarray, "batch vocabulary"]:
+        with np.errstate(divide="ignore"):
+            log_probs = self.seen_next_log_probs(histories.last(self.window, len(self.vocabulary)))
+        log_probs += self._log_seen_share
+        log_probs[:, self._is_unseen] = np.log(self.unseen)
+        return log_probs.astype(np.float32, copy=False)
+
+    def to_state(self) -> State:
+        header, arrays = self._pack()
+        counts = nest("counts", self.counts.to_arrays())
+        return State({"unseen": self.unseen, **header}, {**counts, **arrays})
+
+    @classmethod
+    def from_state(cls, state: State, vocabulary: Vocabulary) -> Self:
+        counts = NgramCounts.from_arrays(unnest("counts", state.arrays))
+        return cls(vocabulary, counts, state.header["unseen"], *cls._unpack(state))

@@ -1,0 +1,5 @@
+"""Power low rank ensembles (Parikh, Saluja, Dyer and Xing, 2014). See docs/plre.md.
+
+A `split` cuts each count into parts, `factoring` turns the middle parts into low-rank `factors`,
+and `model` adds them up. `fit` runs these, and lets `calibration` move the cuts on held-out text.
+"""

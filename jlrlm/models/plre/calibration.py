@@ -1,0 +1,137 @@
+"""Moving the cuts of every order to suit held-out text, with the low-rank distributions fixed.
+
+A cut depends on an n-gram only through its count, so a context is summed up by how many of its
+successors have each count, and the loss is cheap whatever the size of the training text.
+"""
+
+from collections.abc import Sequence
+from itertools import accumulate
+from operator import mul, truediv
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+from scipy.optimize import Bounds, minimize
+
+from jlrlm.core.ngrams import NgramCounts
+from jlrlm.models.judging import Judge
+from jlrlm.models.plre.factors import Factors
+from jlrlm.models.plre.split import Split
+
+# Each number of a split is searched as a ratio to the one above it, which keeps the cuts in order.
+LEAST, MOST = (0.3, 0.0, 0.02), (0.999, 1.0, 0.98)  # For discounts, powers and handed-down parts.
+MOST_ITERATIONS = 60
+
+
+class Evidence(NamedTuple):
+    """What the held-out tokens meet at one order. Counts are given as places in `counts`."""
+
+    counts: Float[Array, " counts"]  # The distinct adjusted counts.
+    totals: Float[Array, " contexts"]  # A(h), for each distinct context of the tokens.
+    # A sparse [contexts, counts] table: how many successors have each count.
+    cell_contexts: Int[Array, " cells"]
+    cell_counts: Int[Array, " cells"]
+    cell_sizes: Float[Array, " cells"]
+    contexts: Int[Array, " tokens"]
+    own_counts: Int[Array, " tokens"]  # Past the end if the n-gram is unseen.
+    qs: tuple[Float[Array, " tokens"], ...]
+
+
+def calibrate(
+    counts: NgramCounts, splits: Sequence[Split], qs: Sequence[Sequence[Factors]], judge: Judge
+) -> tuple[Split, ...]:
+    """The splits, near `splits`, under which `judge`'s tokens are likeliest."""
+    evidence = gather_evidence(counts, qs, judge)
+    unigram = jax.device_put(counts.adjusted[0][judge.words] / counts.adjusted[0].sum())
+    ratios = [_to_ratios(split) for split in splits]
+    start, structure = jax.tree.flatten(ratios)
+    least, most = (
+        [limit for split in ratios for limit, x in zip(limits, split, strict=True) for _ in x]
+        for limits in (LEAST, MOST)
+    )
+
+    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = _loss_and_gradient(
+            jax.tree.unflatten(structure, point), unigram, evidence
+        )
+        return float(value), np.array(jax.tree.leaves(gradient), float)
+
+    best = minimize(
+        objective,
+        np.clip(start, least, most),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=Bounds(least, most),
+        options={"maxiter": MOST_ITERATIONS, "ftol": 1e-7},
+    ).x
+    return tuple(map(_from_ratios, jax.tree.unflatten(structure, best.tolist())))
+
+
+def loss(
+    splits: Sequence[Split], unigram: Float[Array, " tokens"], evidence: Sequence[Evidence]
+) -> Float[Array, ""]:
+    """The model's recursion, in nats for each token."""
+    probs = unigram
+    for split, level in zip(splits, evidence, strict=True):
+        kept, *rest = split.parts(level.counts)
+        cells = jnp.stack(rest, axis=1)[level.cell_counts] * level.cell_sizes[:, None]
+        masses = jax.ops.segment_sum(cells, level.cell_contexts, len(level.totals))
+        own = kept.at[level.own_counts].get(mode="fill", fill_value=0)
+        mixed = own + (masses[level.contexts] * jnp.stack([*level.qs, probs], axis=1)).sum(axis=1)
+        totals = level.totals[level.contexts]
+        probs = jnp.where(totals > 0, mixed / jnp.maximum(totals, 1), probs)
+    return -jnp.log(jnp.maximum(probs, 1e-30)).mean()
+
+
+@jax.jit
+@jax.value_and_grad
+def _loss_and_gradient(
+    ratios: Sequence[Split], unigram: Float[Array, " tokens"], evidence: Sequence[Evidence]
+) -> Float[Array, ""]:
+    return loss([_from_ratios(split) for split in ratios], unigram, evidence)
+
+
+def gather_evidence(
+    counts: NgramCounts, qs: Sequence[Sequence[Factors]], judge: Judge
+) -> list[Evidence]:
+    index, evidence, ngrams = counts.index, [], judge.words
+    for depth, rows in enumerate(index.find_contexts(judge.windows)[1:], 1):
+        columns, ngrams = ngrams, index.find(depth, rows, judge.words)
+        contexts, context_of = np.unique(rows, return_inverse=True)
+        owners, successors = index.successors(depth, contexts)
+        adjusted = counts.adjusted[depth]
+        values = np.flatnonzero(np.bincount(np.append(adjusted[successors], 1)))
+        keys = owners * len(values) + np.searchsorted(values, adjusted[successors])
+        cells, sizes = np.unique(keys, return_counts=True)
+        own = np.full(len(ngrams), len(values))
+        own[ngrams >= 0] = np.searchsorted(values, adjusted[ngrams[ngrams >= 0]])
+        level = (
+            values.astype(float),
+            np.bincount(owners, adjusted[successors], len(contexts)).astype(float),
+            *np.divmod(cells, len(values)),
+            sizes.astype(float),
+            context_of,
+            own,
+            tuple(q.entries(rows, columns) for q in qs[depth - 1]),
+        )
+        evidence.append(Evidence(*jax.device_put(level)))
+    return evidence
+
+
+def _lowest_cuts(split: Split) -> list[Any]:
+    return [split.upper_cuts(count)[-1] for count in (1.0, 2.0, 3.0)]
+
+
+def _to_ratios(split: Split) -> Split:
+    discounts, powers = (tuple(map(truediv, x, (1.0, *x))) for x in split[:2])
+    return Split(discounts, powers, tuple(map(truediv, split.handed, _lowest_cuts(split))))
+
+
+def _from_ratios(ratios: Split) -> Split:
+    split = Split(
+        tuple(accumulate(ratios.discounts, mul)), tuple(accumulate(ratios.powers, mul)), ()
+    )
+    return split._replace(handed=tuple(map(mul, ratios.handed, _lowest_cuts(split))))

@@ -1,0 +1,121 @@
+"""Factoring all the slices of one order together.
+
+A slice holds the n-grams that agree but for their first and last words. Its rows are contexts and
+its columns are n-grams without their first word, so both are numbered by the index one depth up,
+and the slices are the blocks of one sparse matrix.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jlrlm.core.ngrams import NgramIndex, Rows
+from jlrlm.models.plre.factors import Factors, Ragged, groups
+from jlrlm.optim import block_nmf
+from jlrlm.optim.nonzeros import Nonzeros
+
+NARROWEST = 8  # Lower ranks share one bucket: a narrower one would save less than it compiles.
+
+
+@dataclass(frozen=True, eq=False)
+class Slices:
+    """Where each n-gram of one depth lies in the block-diagonal matrix."""
+
+    rows: Int[np.ndarray, " ngrams"]
+    columns: Int[np.ndarray, " ngrams"]
+    row_slices: Int[np.ndarray, " rows"]
+    column_slices: Int[np.ndarray, " columns"]
+    count: int
+
+    @classmethod
+    def of(cls, index: NgramIndex, depth: int) -> "Slices":
+        return cls(
+            rows=index.contexts(depth),
+            columns=index.suffixes[depth],
+            row_slices=index.suffixes[depth - 1],
+            column_slices=index.contexts(depth - 1),
+            count=index.num_contexts(depth - 1),
+        )
+
+    @cached_property
+    def has_row(self) -> Bool[np.ndarray, " rows"]:
+        return np.bincount(self.rows, minlength=len(self.row_slices)) > 0
+
+    @cached_property
+    def has_column(self) -> Bool[np.ndarray, " columns"]:
+        return np.bincount(self.columns, minlength=len(self.column_slices)) > 0
+
+    def ranks(self, most: int, growth: float = 0) -> Int[np.ndarray, " slices"]:
+        """`most`, or with `growth` that many times the root of the slice's non-zeros if less.
+
+        No rank exceeds its slice's shorter side, and only an empty slice has rank zero.
+        """
+        heights, widths, nonzeros = (
+            np.bincount(slices, minlength=self.count)
+            for slices in (
+                self.row_slices[self.has_row],
+                self.column_slices[self.has_column],
+                self.row_slices[self.rows],
+            )
+        )
+        wanted = np.clip(growth * np.sqrt(nonzeros), 1, most).astype(int) if growth else most
+        return np.minimum(np.minimum(heights, widths), wanted)
+
+
+def factor(
+    slices: Slices,
+    values: Float[np.ndarray, " ngrams"],
+    ranks: Int[np.ndarray, " slices"],
+    beta: float,
+    iterations: int,
+    rng: np.random.Generator,
+) -> Factors:
+    """q(w|h): the low-rank approximation of each slice of `values`, with rows that sum to one."""
+    row_ranks, column_ranks = ranks[slices.row_slices] * slices.has_row, ranks[slices.column_slices]
+    # Rank one, which most slices have, needs no iteration: every row is the column sums.
+    sums = np.bincount(slices.columns, values, len(column_ranks))
+    factors = Factors(
+        Ragged.filled(row_ranks, np.ones(len(row_ranks))),
+        Ragged.filled(column_ranks, _shares(sums, slices.column_slices)),
+    )
+    buckets = np.where(ranks > 1, np.ceil(np.log2(np.maximum(ranks, NARROWEST))), 0).astype(np.int8)
+    for bucket, at in groups(buckets[slices.row_slices[slices.rows]]):
+        if slices.count == 1:  # Rare words have high ids. In their order, the cache misses least.
+            at = np.argsort(np.maximum(slices.rows, slices.columns), kind="stable")
+        rows, row_of = _renumber(slices.rows[at])
+        columns, column_of = _renumber(slices.columns[at])
+        members, blocks = _renumber(slices.column_slices[columns])
+        # Other widths below 32 compile several times more slowly.
+        width = 2**bucket if bucket <= 5 else -(-int(ranks[members].max()) // 8) * 8
+        problem = block_nmf.Problem(
+            Nonzeros.of((row_of, column_of), values[at], width),
+            *jax.device_put((row_ranks[rows], blocks, ranks[members])),
+        )
+        start = block_nmf.State(
+            *jax.device_put(
+                [rng.standard_exponential((len(x), width), "f") for x in (rows, columns)]
+            )
+        )
+        left, right = map(np.array, block_nmf.run(start, problem, beta, iterations))
+        # Long sums in float32 drift, so the last normalisation is the host's.
+        firsts = np.flatnonzero(np.diff(blocks, prepend=-1))
+        masses = np.add.reduceat(right, firsts, dtype=np.float64).astype(np.float32)
+        right /= np.maximum(masses, block_nmf.FLOOR)[blocks]
+        left /= left.sum(axis=1, keepdims=True)
+        factors.left.put(rows, left)
+        factors.right.put(columns, right)
+    return factors
+
+
+def _shares(values: Float[np.ndarray, " n"], owners: Rows) -> Float[np.ndarray, " n"]:
+    totals = np.bincount(owners, values)[owners]
+    return np.divide(values, totals, out=np.zeros(len(values)), where=totals > 0)
+
+
+def _renumber(ids: Rows) -> tuple[Rows, Rows]:
+    """As `np.unique` with its inverse, but without a sort."""
+    is_used = np.bincount(ids) > 0
+    return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[ids]

@@ -1,0 +1,104 @@
+"""Fitting the ensemble: split the counts, factor the middle parts, and weigh the terms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+from itertools import product
+
+import numpy as np
+
+from jlrlm.models.judging import Judge
+from jlrlm.models.plre.calibration import calibrate
+from jlrlm.models.plre.factoring import Slices, factor
+from jlrlm.models.plre.factors import Factors
+from jlrlm.models.plre.model import Level, PlreModel
+from jlrlm.models.plre.settings import PlreSettings
+from jlrlm.models.plre.split import Split
+from jlrlm.models.task import Fit, Task
+from jlrlm.optim import forks
+
+JUDGED_TOKENS = 50_000
+FIRST_HANDED = 0.2
+SKETCH = 0.3  # The share of the iterations that the factors for the first calibration get.
+# The paper tries ranks that are these shares of the vocabulary, and none above 100 on small texts.
+PAPER_SHARES, PAPER_HIGHEST_RANK = (1e-3, 5e-4, 5e-3), 100
+
+
+def fit(task: Task, settings: PlreSettings) -> Fit:
+    forks.require_jax()
+    settings, judge = settings.resolved(len(task.corpus)), Judge.of(task, JUDGED_TOKENS)
+    ensemble = Ensemble(task, settings)
+    splits = settings.splits or tuple(
+        Split.good_turing(task.counts.adjusted[depth], settings.powers_at(depth))
+        for depth in range(1, task.order)
+    )
+    qs = None
+    if settings.rank is None or settings.slice_rank is None:
+        settings, qs = _choose_ranks(ensemble, splits, judge)
+        ensemble = replace(ensemble, settings=settings)
+    if settings.calibrate and judge and splits:
+        # Calibration lets the bigram's factors all but replace the unigram, so start near that.
+        first = splits[0]._replace(handed=tuple(FIRST_HANDED * b for b in splits[0].handed))
+        splits = (first, *splits[1:]) if first.powers else splits
+        splits = calibrate(task.counts, splits, qs or ensemble.factor_all(splits, SKETCH), judge)
+        qs = ensemble.factor_all(splits)
+        splits = calibrate(task.counts, splits, qs, judge)
+        settings = replace(settings, splits=splits)
+    return Fit(ensemble.model(splits, qs or ensemble.factor_all(splits)), settings)
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """Makes the parts of a model. Sequences run from the bigrams up."""
+
+    task: Task
+    settings: PlreSettings
+
+    @cached_property
+    def slices(self) -> list[Slices]:
+        return [Slices.of(self.task.counts.index, depth) for depth in range(1, self.task.order)]
+
+    def factor_order(self, depth: int, split: Split, rank: int, effort: float = 1) -> list[Factors]:
+        """The low-rank distribution of each of an order's terms."""
+        own, slices = self.settings, self.slices[depth - 1]
+        growth, beta, iterations = (
+            (0, own.beta, own.iterations)
+            if depth == 1
+            else (own.slice_growth, own.slice_beta, own.slice_iterations)
+        )
+        ranks, steps = slices.ranks(rank, growth or 0), max(round(effort * (iterations or 0)), 1)
+        rng = np.random.default_rng([self.task.seed, depth])
+        parts = split.parts(self.task.counts.adjusted[depth])[1:-1]
+        return [factor(slices, part, ranks, beta or 1.0, steps, rng) for part in parts]
+
+    def factor_all(self, splits: Sequence[Split], effort: float = 1) -> list[list[Factors]]:
+        rank, slice_rank = self.settings.rank or 1, self.settings.slice_rank or 1
+        orders = self.task.progress(enumerate(splits, 1), desc="Factoring", total=len(splits))
+        return [self.factor_order(d, s, rank if d == 1 else slice_rank, effort) for d, s in orders]
+
+    def model(self, splits: Sequence[Split], qs: Sequence[Sequence[Factors]]) -> PlreModel:
+        counts = self.task.counts
+        levels = map(partial(Level.of, counts), range(1, self.task.order), splits, qs)
+        return PlreModel.of(self.task, counts.adjusted[0] / counts.adjusted[0].sum(), tuple(levels))
+
+
+def _choose_ranks(
+    ensemble: Ensemble, splits: Sequence[Split], judge: Judge | None
+) -> tuple[PlreSettings, list[list[Factors]]]:
+    """The best of the paper's ranks for those that are open, and the factors that they give."""
+    task, settings = ensemble.task, ensemble.settings
+    ranks = [max(round(share * len(task.corpus.vocabulary)), 1) for share in PAPER_SHARES]
+    ranks = [rank for rank in ranks if rank <= PAPER_HIGHEST_RANK] or [PAPER_HIGHEST_RANK]
+    factor_order = cache(ensemble.factor_order)  # An order's factors do not depend on the others.
+
+    def factors(pair: tuple[int, ...]) -> list[list[Factors]]:
+        return [factor_order(d, split, pair[d > 1]) for d, split in enumerate(splits, 1)]
+
+    pairs = list(
+        product(*([own] if own else ranks for own in (settings.rank, settings.slice_rank)))
+    )
+    best = pairs[0]
+    if judge:
+        trials = task.progress(pairs, desc="Trying ranks", total=len(pairs))
+        best = min(trials, key=lambda pair: judge.loss(ensemble.model(splits, factors(pair))))
+    return replace(settings, rank=best[0], slice_rank=best[1]), factors(best)

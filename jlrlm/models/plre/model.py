@@ -1,0 +1,111 @@
+"""The ensemble: p(w|h) = kept(h, w) + sum_j low_rank_j(h, w) + backoff(h) p(w|h shortened).
+
+Every term is normalised in advance, so a token costs Kneser-Ney's searches and one short inner
+product for each term.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jlrlm.core.ngrams import NgramCounts
+from jlrlm.formats.model_file import State, nest, unnest
+from jlrlm.models.counted import CountedModel, Windows, Words
+from jlrlm.models.plre.factors import Factors
+from jlrlm.models.plre.split import Split
+
+
+class Level(NamedTuple):
+    """One order's terms, each divided by its context's total count A(h)."""
+
+    kept: Float[np.ndarray, " ngrams"]
+    backoff: Float[np.ndarray, " contexts"]  # One where nothing follows the context.
+    terms: tuple[Factors, ...]
+
+    @classmethod
+    def of(cls, counts: NgramCounts, depth: int, split: Split, qs: Sequence[Factors]) -> "Level":
+        """Give each low-rank distribution q(w|h) the mass that `split` cuts out for it."""
+        adjusted = counts.adjusted[depth]
+        contexts, size = counts.index.contexts(depth), counts.index.num_contexts(depth)
+        totals = np.bincount(contexts, adjusted, size)
+        kept, *rest = (part / totals[contexts] for part in split.parts(adjusted))
+        *weights, backoff = (np.bincount(contexts, part, size) for part in rest)
+        return cls(
+            kept.astype(np.float32),
+            np.where(totals > 0, backoff, 1).astype(np.float32),
+            tuple(q.scaled(weight) for q, weight in zip(qs, weights, strict=True)),
+        )
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        arrays = {"kept": self.kept, "backoff": self.backoff}
+        for number, term in enumerate(self.terms):
+            arrays |= nest(f"term.{number}", term.to_arrays())
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray], terms: int) -> "Level":
+        factors = (Factors.from_arrays(unnest(f"term.{n}", arrays)) for n in range(terms))
+        return cls(arrays["kept"], arrays["backoff"], tuple(factors))
+
+
+@dataclass(frozen=True, eq=False)
+class PlreModel(CountedModel):
+    """Equation 12 of Parikh et al. (2014), with its nested weights multiplied out.
+
+    Attributes:
+        levels: From the bigrams up.
+    """
+
+    unigram: Float[np.ndarray, " vocabulary"]
+    levels: tuple[Level, ...]
+
+    def seen_log_probs(self, windows: Windows, words: Words) -> Float[np.ndarray, " batch"]:
+        index, probs, ngrams = self.counts.index, self.unigram[words], words
+        contexts = index.find_contexts(windows)
+        for depth, level in enumerate(self.levels, 1):
+            rows, columns = contexts[depth], ngrams  # The column is the last depth's n-gram.
+            ngrams = index.find(depth, rows, words)
+            probs[rows >= 0] *= level.backoff[rows[rows >= 0]]
+            probs[ngrams >= 0] += level.kept[ngrams[ngrams >= 0]]
+            for term in level.terms:
+                probs += term.entries(rows, columns)
+        return np.log(probs)
+
+    def seen_next_log_probs(self, windows: Windows) -> Float[np.ndarray, "batch vocabulary"]:
+        index, size = self.counts.index, len(self.vocabulary)
+        contexts, probs = index.find_contexts(windows), np.tile(self.unigram, (len(windows), 1))
+        for depth, level in enumerate(self.levels, 1):
+            rows, columns = contexts[depth], index.ranges(depth - 1, contexts[depth - 1])
+            probs[rows >= 0] *= level.backoff[rows[rows >= 0], None]
+            owners, ngrams = index.successors(depth, rows)
+            probs[owners, index.keys[depth][ngrams] % size] += level.kept[ngrams]
+            for term in level.terms:
+                for at, span, block in term.blocks(rows, *columns):
+                    probs[np.ix_(at, index.keys[depth - 1][span] % size)] += block
+        return np.log(probs, out=probs)
+
+    def describe(self) -> dict[str, int | list[int]]:
+        terms = [term for level in self.levels for term in level.terms]
+        return {
+            "ngrams": self.counts.index.sizes,
+            "low_rank_terms": len(terms),
+            "highest_rank": max((int(t.left.lengths.max(initial=0)) for t in terms), default=0),
+            "factor_entries": sum(len(side.values) for term in terms for side in term),
+        }
+
+    def _pack(self) -> State:
+        arrays = {"unigram": self.unigram}
+        for depth, level in enumerate(self.levels, 1):
+            arrays |= nest(f"level.{depth}", level.to_arrays())
+        return State({"terms": [len(level.terms) for level in self.levels]}, arrays)
+
+    @staticmethod
+    def _unpack(state: State) -> tuple[Any, ...]:
+        levels = (
+            Level.from_arrays(unnest(f"level.{depth}", state.arrays), terms)
+            for depth, terms in enumerate(state.header["terms"], 1)
+        )
+        return state.arrays["unigram"], tuple(levels)

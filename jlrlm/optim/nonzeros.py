@@ -1,0 +1,95 @@
+"""The sweep that every EM over a sparse tensor makes: share each non-zero out, and sum the shares.
+
+The non-zeros are visited in chunks, so that the [non-zeros, rank] array of shares stays in the
+cache and is never whole in memory.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+Note = TypeVar("Note")
+Coordinates = tuple[Int[Array, " size"], ...]
+Tables = tuple[Float[Array, "rows rank"], ...]  # One for each mode of the tensor.
+
+CPU_CHUNK, ACCELERATOR_CHUNK = 1 << 16, 1 << 24  # In numbers.
+
+
+def chunk_size(items: int, width: int) -> int:
+    """How many items, of `width` numbers each, to take at once."""
+    numbers = CPU_CHUNK if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
+    return max(min(items, numbers // width), 1)
+
+
+def in_chunks(array: np.ndarray, size: int) -> Array:
+    """From [items, ...] to [chunks, size, ...] on the device, padded with zeros."""
+    padded = np.pad(array, [(0, -len(array) % size)] + [(0, 0)] * (array.ndim - 1))
+    return jax.device_put(padded.reshape(-1, size, *array.shape[1:]))
+
+
+class Nonzeros(NamedTuple):
+    """A sparse tensor. Zeros at its origin fill the last chunk."""
+
+    coordinates: tuple[Int[Array, "chunks size"], ...]
+    values: Float[Array, "chunks size"]
+
+    @classmethod
+    def of(
+        cls,
+        coordinates: Iterable[Int[np.ndarray, " nonzeros"]],
+        values: Float[np.ndarray, " nonzeros"],
+        rank: int,
+    ) -> "Nonzeros":
+        size = chunk_size(len(values), rank)
+        modes = tuple(in_chunks(mode.astype(np.int32), size) for mode in coordinates)
+        return cls(modes, in_chunks(values.astype(np.float32), size))
+
+
+def rows_at(tables: Tables, coordinates: Coordinates) -> list[Float[Array, "size rank"]]:
+    pairs = zip(tables, coordinates, strict=True)
+    return [table.at[rows].get(mode="promise_in_bounds") for table, rows in pairs]
+
+
+def normalised(terms: Float[Array, "size rank"]) -> Float[Array, "size rank"]:
+    """Rows that sum to one."""
+    if (rank := terms.shape[1]) <= 8:  # On a CPU, a reduction has a high cost for each row.
+        return terms / jnp.matmul(terms, jnp.ones(rank), precision="highest")[:, None]
+    return terms / terms.sum(axis=1, keepdims=True)
+
+
+def share_out(
+    shares_fn: Callable[[Coordinates, Note], tuple[Float[Array, "size rank"], Note]],
+    tensor: Nonzeros,
+    like: Tables,
+    notes: Note,
+) -> tuple[Tables, Note]:
+    """For each mode, the segment sums of value times share; and the new notes.
+
+    Args:
+        shares_fn: The E-step. From a chunk's coordinates and note to the share that each
+            component takes of each non-zero, and the chunk's next note.
+        like: Tables with the shapes of the sums.
+        notes: What the E-step keeps between sweeps, stacked by chunk; or None.
+    """
+
+    # The notes are carried, not scanned, so that they are overwritten in place.
+    def visit(number: Array, carry: tuple[Tables, Note]) -> tuple[Tables, Note]:
+        sums, notes = carry
+        (coordinates, values), note = jax.tree.map(lambda x: x[number], (tensor, notes))
+        shares, note = shares_fn(coordinates, note)
+        amounts, pairs = values[:, None] * shares, zip(sums, coordinates, strict=True)
+        return (
+            tuple(table.at[rows].add(amounts, mode="promise_in_bounds") for table, rows in pairs),
+            jax.tree.map(
+                lambda x, new: jax.lax.dynamic_update_index_in_dim(x, new, number, 0), notes, note
+            ),
+        )
+
+    return jax.lax.fori_loop(
+        0, len(tensor.values), visit, (tuple(map(jnp.zeros_like, like)), notes)
+    )
