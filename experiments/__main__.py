@@ -35,6 +35,10 @@ EXPERIMENTS = {
     "plre-orders": "plre:orders",
     "plre-powers": "plre:powers",
     "plre-cost": "plre:cost",
+    "lrlm-recipes": "lrlm:recipes",
+    "lrlm-ranks": "lrlm:ranks",
+    "lrlm-components": "lrlm:components",
+    "lrlm-adaptation": "lrlm:adaptation",
 }
 
 

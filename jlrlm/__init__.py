@@ -15,6 +15,7 @@ from jlrlm.api.language_model import LanguageModel, load
 from jlrlm.api.mixing import mix
 from jlrlm.api.rescoring import rescore
 from jlrlm.api.scoring import SentenceScore
+from jlrlm.api.sweeping import sweep_ranks
 from jlrlm.api.training import train
 from jlrlm.apply.prediction import Prediction
 from jlrlm.core.perplexity import Evaluation
@@ -38,5 +39,6 @@ __all__ = [
     "mix",
     "report",
     "rescore",
+    "sweep_ranks",
     "train",
 ]

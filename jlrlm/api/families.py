@@ -64,6 +64,12 @@ FAMILIES = {
         "models.classes.model:ClassModel",
         needs_dev=False,
     ),
+    "lrlm": Family(
+        "Low rank tensor of n-grams (Hutchinson et al., 2011). For very little text",
+        "models.lrlm.settings:LrlmSettings",
+        "models.lrlm.fit:fit",
+        "models.lrlm.model:LrlmModel",
+    ),
     "absolute": _smoother("Absolute discounting", "Absolute"),
     "additive": _smoother("Additive (Lidstone) smoothing", "Additive"),
     "jm": _smoother(

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jlrlm.analysis.bootstrap import Bootstrap, bootstrap
+from jlrlm.analysis.components import Component, components
 from jlrlm.api import exporting, storage
 from jlrlm.api.factors import Given, Labeller, check_factor, labels_in
 from jlrlm.api.limits import check_whole
@@ -222,6 +223,12 @@ class LanguageModel:
         )
         first = self.tokenizer.split_opening(opening)
         return [self.tokenizer.join([*first, *(self.vocabulary[w] for w in ids)]) for ids in drawn]
+
+    def components(self, count: int | None = None, *, top: int = 5) -> list[Component]:
+        """The `count` heaviest components of an `lrlm` model, each with its likeliest n-grams."""
+        check_whole("The number of components", 1 if count is None else count, 1)
+        check_whole("The number of n-grams", top, 1, 1000)
+        return components(self.model, count, top)
 
     def info(self) -> dict[str, Any]:
         """What the model is, how it reads text, its sizes and its training, as JSON values."""

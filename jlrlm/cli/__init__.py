@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from jlrlm.cli import demo, deploy, factors, inspect, train, use
+from jlrlm.cli import demo, deploy, factors, inspect, ranks, train, use
 from jlrlm.cli.display import StderrHandler
 from jlrlm.errors import JlrlmError
 from jlrlm.version import __version__
@@ -54,6 +54,8 @@ class Commands(click.Group):
         factors.adapt,
         factors.keywords,
         factors.report,
+        ranks.sweep,
+        ranks.components,
         inspect.info,
         inspect.models,
     ],

@@ -15,6 +15,7 @@ from tests.support import assert_every_context_sums_to_one, story
 TRAIN, DEV = story(400, seed=0), story(150, seed=1)
 TEST = [*TRAIN[:3], *story(10, seed=2), "n3 n3 n3 d0", "never seen words", "d0 zzz v1", ""]
 QUICK = {
+    "lrlm": {"rank": 8},
     "plre": {"rank": 8},
     "slr": {"rank": 8},
     "additive": {"base": "lower", "delta": 0.1},

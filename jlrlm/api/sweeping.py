@@ -1,0 +1,62 @@
+"""`sweep_ranks`: how held-out perplexity depends on a model's rank."""
+
+import logging
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from jlrlm.analysis.rank_plot import RankTrial, check_plot, plot_ranks
+from jlrlm.api.families import FAMILIES, family_named
+from jlrlm.api.reading import name_of
+from jlrlm.api.training import train
+from jlrlm.errors import SettingError
+from jlrlm.formats.files import STANDARD_STREAM, PathLike, display_name
+from jlrlm.formats.records import Text
+
+RANKS = (25, 50, 100, 150, 200, 250, 300)
+_log = logging.getLogger("jlrlm")
+
+
+def sweep_ranks(
+    text: Text,
+    dev: Text,
+    ranks: Iterable[int | str] = RANKS,
+    *,
+    model: str = "lrlm",
+    order: int = 2,
+    settings: Mapping[str, object] | None = None,
+    plot: PathLike | None = None,
+    **options: Any,
+) -> list[RankTrial]:
+    """Train a model at each rank, and score it on `dev`. Other options are those of `train`.
+
+    Args:
+        plot: A .png, .svg or .pdf file to draw the result in.
+    """
+    defaults, settings = family_named(model).settings(), dict(settings or {})
+    if not (declared := defaults.declared().get("rank")):
+        ranked = [name for name, row in FAMILIES.items() if "rank" in row.settings().declared()]
+        raise SettingError(f"The {model} model has no rank. Sweep one of: {', '.join(ranked)}.")
+    if "rank" in settings:
+        raise SettingError("A sweep sets the rank itself. List the ranks to try with --ranks.")
+    if not (parsed := sorted({declared.parse("A rank", rank) for rank in ranks})):
+        raise SettingError("There are no ranks to try. Give some, such as 25,50,100.")
+    if plot is not None:
+        check_plot(plot)
+    text, dev, trials = _rereadable(text), _rereadable(dev), []
+    for rank in parsed:
+        own = settings | {"rank": rank}
+        summary = train(text, dev=dev, model=model, order=order, settings=own, **options).summary
+        assert summary
+        assert summary.comparison
+        trials.append(RankTrial(rank, *summary.comparison.perplexities))
+        _log.info("Rank %d: perplexity %.2f", rank, trials[-1].perplexity)
+    if plot is not None:
+        plot_ranks(trials, f"{model}, order {order}", plot)
+    return trials
+
+
+def _rereadable(text: Text) -> Text:
+    text = list(text) if isinstance(text, Iterator) else text
+    if display_name(STANDARD_STREAM) in name_of(text).split(", "):
+        raise SettingError("A sweep reads its text once for each rank. Give a file instead of -.")
+    return text

@@ -1,0 +1,97 @@
+"""Sparse corrections to a low-rank model (after Hutchinson, 2013, section 7.2.2). NumPy only.
+
+Where the model expects an n-gram c(h) p(w|h) times and the text has it more often by over a
+threshold, the excess becomes an entry of a sparse tensor. The low-rank part gives up that mass
+after the same history, so the history's own probability is unchanged.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float
+
+from jlrlm.core.ngrams import (
+    NgramCounts,
+    NgramIndex,
+    Rows,
+    by_depth,
+    expand,
+    named_by_depth,
+    narrow,
+    search,
+)
+from jlrlm.models.counted import Windows, Words
+from jlrlm.models.padded import longest_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Corrections:
+    """By depth, the rows of the corrected n-grams and the probability that each is given."""
+
+    rows: tuple[Rows, ...]
+    probs: tuple[Float[np.ndarray, " rows"], ...]
+
+    @classmethod
+    def of(
+        cls, counts: NgramCounts, low_rank: Float[np.ndarray, " ngrams"], threshold: float
+    ) -> "Corrections":
+        """`low_rank` has p(w|h) for the n-grams of `Padded.of(counts)`."""
+        longest, rows, probs = longest_rows(counts), [], []
+        by_level = np.split(low_rank, np.cumsum([len(level) for level in longest])[:-1])
+        for depth, (at, expected) in enumerate(zip(longest, by_level, strict=True)):
+            contexts, own = counts.index.contexts(depth)[at], counts.counts[depth][at]
+            excess = (own - threshold) / np.bincount(contexts, own)[contexts] - expected
+            rows.append(at[excess > 0])
+            probs.append(excess[excess > 0].astype(np.float32))
+        return cls(tuple(rows), tuple(probs))
+
+    def __len__(self) -> int:
+        return sum(map(len, self.rows))
+
+    @cached_property
+    def _running_sums(self) -> list[Float[np.ndarray, " rows+1"]]:
+        return [np.concatenate([[0], np.cumsum(probs, dtype=float)]) for probs in self.probs]
+
+    def _spans(self, index: NgramIndex, windows: Windows) -> list[tuple[Rows, Rows, Rows]]:
+        """By depth: each history's context, and where its corrections start and stop."""
+        spans = []
+        for depth, contexts in enumerate(index.find_contexts(windows)):
+            starts, stops = np.searchsorted(self.rows[depth], index.ranges(depth, contexts))
+            spans.append((contexts, starts, stops))
+        return spans
+
+    def _left_over(self, spans: list[tuple[Rows, Rows, Rows]]) -> Float[np.ndarray, " batch"]:
+        levels = zip(self._running_sums, spans, strict=True)
+        return 1 - np.sum([sums[stop] - sums[start] for sums, (_, start, stop) in levels], axis=0)
+
+    def correct(
+        self, index: NgramIndex, windows: Windows, words: Words, probs: Float[np.ndarray, " batch"]
+    ) -> Float[np.ndarray, " batch"]:
+        spans = self._spans(index, windows)
+        probs = probs * self._left_over(spans)
+        for depth, (contexts, _, _) in enumerate(spans):
+            found = search(self.rows[depth], index.find(depth, contexts, words))
+            probs[found >= 0] += self.probs[depth][found[found >= 0]]
+        return probs
+
+    def correct_all(
+        self, index: NgramIndex, windows: Windows, probs: Float[np.ndarray, "batch vocabulary"]
+    ) -> None:
+        """In place."""
+        spans = self._spans(index, windows)
+        probs *= self._left_over(spans)[:, None]
+        for depth, (_, starts, stops) in enumerate(spans):
+            owners, found = expand(starts, stops)
+            words = index.keys[depth][self.rows[depth][found]] % index.vocabulary_size
+            probs[owners, words] += self.probs[depth][found]
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        rows = named_by_depth("rows", tuple(map(narrow, self.rows)))
+        return rows | named_by_depth("probs", self.probs)
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Corrections":
+        rows = tuple(level.astype(np.intp) for level in by_depth(arrays, "rows"))
+        return cls(rows, by_depth(arrays, "probs"))

@@ -1,0 +1,84 @@
+"""Fitting the low rank language model: run EM, join the starts, and correct what is left."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from jlrlm.models.judging import Judge
+from jlrlm.models.lrlm import restarts
+from jlrlm.models.lrlm.corrections import Corrections
+from jlrlm.models.lrlm.model import LrlmModel
+from jlrlm.models.lrlm.settings import LrlmSettings
+from jlrlm.models.padded import Padded, pad_starts
+from jlrlm.models.task import Fit, Task
+from jlrlm.optim import forks, tensor_em
+from jlrlm.optim.nonzeros import Nonzeros
+
+JUDGED_TOKENS = 50_000
+LIGHTEST = 1e-9  # A component with less weight is empty.
+THRESHOLDS = (1.0, 0.6, 0.8, 1.3, 1.7, 2.5, 4.0)  # The first serves without held-out text.
+
+
+def fit(task: Task, settings: LrlmSettings) -> Fit:
+    forks.require_jax()
+    settings, judge = settings.resolved(len(task.corpus)), Judge.of(task, JUDGED_TOKENS)
+    padded = Padded.of(task.counts)
+    model, stops = _factor(task, settings, padded, judge)
+    settings = replace(settings, stops=stops)
+    if not settings.sparse:
+        return Fit(model, settings)
+    low_rank = np.exp(model.seen_log_probs(padded.ngrams[:, :-1], padded.ngrams[:, -1]))
+    corrected = {
+        threshold: replace(model, corrections=Corrections.of(task.counts, low_rank, threshold))
+        for threshold in ([settings.threshold] if settings.threshold else THRESHOLDS)
+    }
+    best = min(corrected, key=lambda threshold: judge.loss(corrected[threshold]) if judge else 0)
+    return Fit(corrected[best], replace(settings, threshold=best))
+
+
+def _factor(
+    task: Task, settings: LrlmSettings, padded: Padded, judge: Judge | None
+) -> tuple[LrlmModel, tuple[int, ...]]:
+    """The low-rank model, and the iteration at which each of its starts stopped."""
+    stops = (settings.iterations,) * settings.restarts
+    if not judge:
+        stops = settings.stops or stops
+    words, rank = len(task.corpus.vocabulary), min(settings.rank, len(padded.counts))
+    positions, width = padded.ngrams.T, rank * len(stops)
+    weights = padded.counts if settings.base == "tokens" else None
+    totals = (np.bincount(position, weights, words) for position in positions)
+    problem = tensor_em.Problem(
+        Nonzeros.of(positions, padded.counts, width),
+        tuple(jax.device_put(total / total.sum()) for total in totals),
+        np.float32(settings.alpha or 0),
+        settings.beta or 1.0,
+    )
+    held_out = None
+    if judge:
+        ngrams = np.column_stack([pad_starts(judge.windows), judge.words])
+        distinct, counts = np.unique(ngrams, axis=0, return_counts=True)
+        held_out = Nonzeros.of(distinct.T, counts, width)
+
+    chunk_size = problem.tensor.values.shape[1] if settings.leave_one_out else None
+    rngs = np.random.default_rng(task.seed).spawn(len(stops))
+    runners = restarts.init(
+        [tensor_em.init(positions, padded.counts, (words, rank), r, chunk_size) for r in rngs],
+        stops,
+    )
+    iterations = task.progress(range(1, max(stops) + 1), desc="Training", total=max(stops))
+    runners = restarts.run(runners, restarts.Race(problem, held_out), iterations, settings.patience)
+
+    kept = np.argsort(np.asarray(runners.loss), kind="stable")
+    kept = kept[:1] if settings.combine == "best" else kept
+    weights, factors = jax.device_get(_estimate_each(runners.best, problem))
+    # The mean of several mixtures is one mixture with all of their components.
+    weights, factors = weights[kept].ravel(), np.concatenate(np.stack(factors, 1)[kept], axis=-1)
+    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights > LIGHTEST)]
+    factors = factors.take(order, axis=-1)
+    factors /= factors.sum(axis=1, keepdims=True, dtype=np.float64)
+    model = LrlmModel.of(task, weights[order] / weights[order].sum(), factors)
+    return model, tuple(np.asarray(runners.stop)[kept].tolist())
+
+
+_estimate_each = jax.jit(jax.vmap(tensor_em.estimate, in_axes=(0, None)))
