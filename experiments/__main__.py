@@ -39,6 +39,9 @@ EXPERIMENTS = {
     "lrlm-ranks": "lrlm:ranks",
     "lrlm-components": "lrlm:components",
     "lrlm-adaptation": "lrlm:adaptation",
+    "gaussian-recipes": "gaussian:recipes",
+    "gaussian-variants": "gaussian:variants",
+    "families": "choosing:families",
 }
 
 

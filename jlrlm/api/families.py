@@ -70,6 +70,12 @@ FAMILIES = {
         "models.lrlm.fit:fit",
         "models.lrlm.model:LrlmModel",
     ),
+    "gaussian": Family(
+        "Gaussian mixtures of histories (Tsiakas, 2012). Weak alone; of use in a mixture",
+        "models.gaussian.settings:GaussianSettings",
+        "models.gaussian.fit:fit",
+        "models.gaussian.model:GaussianModel",
+    ),
     "absolute": _smoother("Absolute discounting", "Absolute"),
     "additive": _smoother("Additive (Lidstone) smoothing", "Additive"),
     "jm": _smoother(

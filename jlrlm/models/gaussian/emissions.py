@@ -1,0 +1,63 @@
+"""P(w|j), the words that each Gaussian of a pool emits: EM with absolute discounting."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jlrlm.models.gaussian.predictors import Emissions
+from jlrlm.optim import loop
+from jlrlm.optim.gaussian_em import Sample
+from jlrlm.optim.nonzeros import Nonzeros
+
+DISCOUNT = 0.5
+ITERATIONS = 5
+
+
+class Problem(NamedTuple):
+    tokens: Nonzeros  # [words, histories].
+    near: Int[Array, "histories neighbours"]
+    posteriors: Float[Array, "histories neighbours"]  # p(j|y) of those.
+    base: Float[Array, " words"]
+
+
+class State(NamedTuple):
+    """P(w|j) = kept[w, j] + backoff[j] * base[w]."""
+
+    kept: Float[Array, "words pool"]
+    backoff: Float[Array, " pool"]
+
+
+def step(state: State, problem: Problem, _: object) -> tuple[State, Float[Array, ""]]:
+    def visit(counts: Array, chunk: Nonzeros) -> tuple[Array, None]:
+        (words, histories), repeats = chunk
+        words, near = words[:, None], problem.near[histories]
+        emitted = state.kept[words, near] + state.backoff[near] * problem.base[words]
+        joint = problem.posteriors[histories] * emitted
+        scales = repeats[:, None] / jnp.maximum(joint.sum(axis=1, keepdims=True), 1e-30)
+        return counts.at[words, near].add(joint * scales), None
+
+    counts = jax.lax.scan(visit, jnp.zeros_like(state.kept), problem.tokens)[0]
+    kept, totals = jnp.maximum(counts - DISCOUNT, 0), 1 + counts.sum(axis=0)
+    return State(kept / totals[None, :], 1 - kept.sum(axis=0) / totals), totals.sum()
+
+
+def fit_emissions(
+    by_word: Sample,
+    near: Int[np.ndarray, "histories neighbours"],
+    posteriors: Float[np.ndarray, "histories neighbours"],
+    shape: tuple[int, int],
+) -> Emissions:
+    """`shape` is the number of words and of Gaussians. The base counts distinct n-grams."""
+    words, pool = shape
+    base = np.bincount(by_word.groups, minlength=words) / len(by_word.groups)
+    tokens = Nonzeros.of((by_word.groups, by_word.rows), by_word.weights, near.shape[1])
+    problem = Problem(tokens, *jax.device_put((near, posteriors, base)))
+    start = State(jnp.asarray(np.zeros(shape, "f")), jnp.asarray(np.ones(pool, "f")))
+    kept = np.asarray(loop.run(step, start, problem, [np.arange(ITERATIONS)]).kept)
+    emitted, gaussians = np.nonzero(kept)
+    order = np.argsort(gaussians, kind="stable")
+    return Emissions((gaussians * words + emitted)[order], kept[emitted, gaussians][order], base)

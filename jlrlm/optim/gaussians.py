@@ -1,0 +1,99 @@
+"""Many mixtures of diagonal Gaussians in one table: their densities and M-step. NumPy only.
+
+A log density is linear in the features (1, y, y^2) of a point, and the sums of those features are
+all that the M-step needs. With unit variances the squares are left out of both.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+EMPTY = 1e-6  # A component with less mass has lost its points.
+SPLIT_SPREAD = 0.2  # In standard deviations, as in HTK.
+
+
+class Gaussians(NamedTuple):
+    groups: Int[np.ndarray, " components"]  # The mixture that each belongs to; they ascend.
+    log_weights: Float[np.ndarray, " components"]
+    means: Float[np.ndarray, "components dimensions"]
+    variances: Float[np.ndarray, "ties dimensions"]  # No rows if all variances are one.
+    ties: Int[np.ndarray, " components"]  # Each one's row of `variances`.
+
+    @property
+    def has_variances(self) -> bool:
+        return len(self.variances) > 0
+
+    def features(
+        self, points: Float[np.ndarray, "n dimensions"]
+    ) -> Float[np.ndarray, "n features"]:
+        squares = [points**2] if self.has_variances else []
+        return np.hstack([np.ones((len(points), 1), points.dtype), points, *squares])
+
+    def natural(self, beta: float = 1.0) -> Float[np.ndarray, "components features"]:
+        """Times a point's features, log(weight * density ** beta), but for a term common to all."""
+        precisions = 1 / self.variances[self.ties] if self.has_variances else np.ones((1, 1), "f")
+        constant = -0.5 * (self.means**2 * precisions - np.log(precisions)).sum(axis=1)
+        squares = [-0.5 * precisions] if self.has_variances else []
+        natural = beta * np.column_stack([constant, self.means * precisions, *squares])
+        natural[:, 0] += self.log_weights
+        return natural.astype(np.float32)
+
+    def take(self, rows: Int[np.ndarray, " rows"]) -> "Gaussians":
+        groups, log_weights, means, variances, ties = self
+        return Gaussians(groups[rows], log_weights[rows], means[rows], variances, ties[rows])
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return self._asdict()
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Gaussians":
+        return cls(*(arrays[name] for name in cls._fields))
+
+
+def estimate(
+    like: Gaussians,
+    sums: Float[np.ndarray, "components features"],
+    prior: float,
+    floor: Float[np.ndarray, " dimensions"],
+) -> Gaussians:
+    """The M-step. Each mean is shrunk as if it also held `prior` points at the origin."""
+    masses, firsts, squares = np.split(sums.astype(float), [1, 1 + like.means.shape[1]], axis=1)
+    means, variances = firsts / np.maximum(masses + prior, EMPTY), like.variances
+    if like.has_variances:
+        pooled = np.zeros((like.ties.max() + 1, 1 + means.shape[1]))
+        np.add.at(
+            pooled, like.ties, np.hstack([masses, squares - means * (2 * firsts - masses * means)])
+        )
+        variances = np.maximum(pooled[:, 1:] / np.maximum(pooled[:, :1], EMPTY), floor)
+    masses = np.maximum(masses[:, 0], EMPTY**2)
+    log_weights = np.log(masses / np.bincount(like.groups, masses)[like.groups])
+    log_weights, means, variances = (x.astype(np.float32) for x in (log_weights, means, variances))
+    return like._replace(log_weights=log_weights, means=means, variances=variances)
+
+
+def split(gaussians: Gaussians, sizes: Int[np.ndarray, " groups"]) -> Gaussians:
+    """Halve the heaviest components, each at most once, so that mixtures grow towards `sizes`."""
+    groups = gaussians.groups
+    lacking = sizes - np.bincount(groups, minlength=len(sizes))
+    is_halved = places_in_groups(groups, -gaussians.log_weights) < lacking[groups]
+    parents = np.repeat(np.arange(len(groups)), 1 + is_halved)
+    sides = np.where(np.diff(parents, prepend=-1), 1, -1) * is_halved[parents]
+    grown = gaussians.take(parents)
+    deviations = np.sqrt(grown.variances[grown.ties]) if grown.has_variances else 1
+    return grown._replace(
+        log_weights=grown.log_weights - np.log(2) * is_halved[parents],
+        means=grown.means + SPLIT_SPREAD * sides[:, None] * deviations,
+    )
+
+
+def places_in_groups(groups: Int[np.ndarray, " n"], keys: Float[np.ndarray, " n"]) -> np.ndarray:
+    """Each item's place, from 0, among its group's items sorted by key. `groups` ascend.
+
+    >>> places_in_groups(np.array([0, 0, 0, 4]), np.array([0.5, 0.9, 0.1, 0.7]))
+    array([1, 2, 0, 0])
+    """
+    places = np.empty(len(groups), np.intp)
+    places[np.lexsort([keys, groups])] = np.arange(len(groups)) - np.searchsorted(groups, groups)
+    return places
