@@ -71,9 +71,13 @@ def factor(
     ranks: Int[np.ndarray, " slices"],
     beta: float,
     iterations: int,
-    rng: np.random.Generator,
+    start: Factors | np.random.Generator,
 ) -> Factors:
-    """q(w|h): the low-rank approximation of each slice of `values`, with rows that sum to one."""
+    """q(w|h): the low-rank approximation of each slice of `values`, with rows that sum to one.
+
+    Args:
+        start: Earlier factors of the same ranks to go on from, or the source of random ones.
+    """
     row_ranks, column_ranks = ranks[slices.row_slices] * slices.has_row, ranks[slices.column_slices]
     # Rank one, which most slices have, needs no iteration: every row is the column sums.
     sums = np.bincount(slices.columns, values, len(column_ranks))
@@ -83,8 +87,6 @@ def factor(
     )
     buckets = np.where(ranks > 1, np.ceil(np.log2(np.maximum(ranks, NARROWEST))), 0).astype(np.int8)
     for bucket, at in groups(buckets[slices.row_slices[slices.rows]]):
-        if slices.count == 1:  # Rare words have high ids. In their order, the cache misses least.
-            at = np.argsort(np.maximum(slices.rows, slices.columns), kind="stable")
         rows, row_of = _renumber(slices.rows[at])
         columns, column_of = _renumber(slices.columns[at])
         members, blocks = _renumber(slices.column_slices[columns])
@@ -94,12 +96,12 @@ def factor(
             Nonzeros.of((row_of, column_of), values[at], width),
             *jax.device_put((row_ranks[rows], blocks, ranks[members])),
         )
-        start = block_nmf.State(
-            *jax.device_put(
-                [rng.standard_exponential((len(x), width), "f") for x in (rows, columns)]
-            )
-        )
-        left, right = map(np.array, block_nmf.run(start, problem, beta, iterations))
+        if isinstance(start, Factors):
+            sides = [start.left.padded(rows, width), start.right.padded(columns, width)]
+        else:
+            sides = [start.standard_exponential((len(x), width), "f") for x in (rows, columns)]
+        state = block_nmf.State(*jax.device_put(sides))
+        left, right = map(np.array, block_nmf.run(state, problem, beta, iterations))
         # Long sums in float32 drift, so the last normalisation is the host's.
         firsts = np.flatnonzero(np.diff(blocks, prepend=-1))
         masses = np.add.reduceat(right, firsts, dtype=np.float64).astype(np.float32)

@@ -34,12 +34,23 @@ class Ragged:
         """Rows that all have this length."""
         return sliding_window_view(self.values, length)[self.starts[rows]]
 
+    def padded(self, rows: Rows, width: int) -> Float[np.ndarray, "rows width"]:
+        """`rows`, which ascend, each followed by zeros."""
+        own, fits = self._masks(rows, width)
+        padded = np.zeros(fits.shape, self.values.dtype)
+        padded[fits] = self.values[own]
+        return padded
+
     def put(self, rows: Rows, padded: Float[np.ndarray, "rows width"]) -> None:
-        """Overwrite `rows`, which ascend, with as much of `padded` as each has room for."""
-        is_put = np.zeros(len(self.lengths), bool)
-        is_put[rows] = True
-        fits = np.arange(padded.shape[1]) < self.lengths[rows, None]
-        self.values[np.repeat(is_put, self.lengths)] = padded[fits]
+        """Undo `padded`."""
+        own, fits = self._masks(rows, padded.shape[1])
+        self.values[own] = padded[fits]
+
+    def _masks(self, rows: Rows, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """Where the numbers of `rows` lie in `values`, and in a padded table."""
+        is_asked = np.zeros(len(self.lengths), bool)
+        is_asked[rows] = True
+        return np.repeat(is_asked, self.lengths), np.arange(width) < self.lengths[rows, None]
 
 
 class Factors(NamedTuple):

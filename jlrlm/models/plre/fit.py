@@ -17,9 +17,11 @@ from jlrlm.models.plre.split import Split
 from jlrlm.models.task import Fit, Task
 from jlrlm.optim import forks
 
+Terms = Sequence[Factors]  # The low-rank distributions of one order.
+
 JUDGED_TOKENS = 50_000
 FIRST_HANDED = 0.2
-SKETCH = 0.3  # The share of the iterations that the factors for the first calibration get.
+EFFORTS = (0.3, 0.7)  # The share of the iterations that comes before each calibration.
 # The paper tries ranks that are these shares of the vocabulary, and none above 100 on small texts.
 PAPER_SHARES, PAPER_HIGHEST_RANK = (1e-3, 5e-4, 5e-3), 100
 
@@ -32,7 +34,7 @@ def fit(task: Task, settings: PlreSettings) -> Fit:
         Split.good_turing(task.counts.adjusted[depth], settings.powers_at(depth))
         for depth in range(1, task.order)
     )
-    qs = None
+    qs: list[Terms] = []
     if settings.rank is None or settings.slice_rank is None:
         settings, qs = _choose_ranks(ensemble, splits, judge)
         ensemble = replace(ensemble, settings=settings)
@@ -40,9 +42,9 @@ def fit(task: Task, settings: PlreSettings) -> Fit:
         # Calibration lets the bigram's factors all but replace the unigram, so start near that.
         first = splits[0]._replace(handed=tuple(FIRST_HANDED * b for b in splits[0].handed))
         splits = (first, *splits[1:]) if first.powers else splits
-        splits = calibrate(task.counts, splits, qs or ensemble.factor_all(splits, SKETCH), judge)
-        qs = ensemble.factor_all(splits)
-        splits = calibrate(task.counts, splits, qs, judge)
+        for effort in EFFORTS:
+            qs = ensemble.factor_all(splits, effort, qs)
+            splits = calibrate(task.counts, splits, qs, judge)
         settings = replace(settings, splits=splits)
     return Fit(ensemble.model(splits, qs or ensemble.factor_all(splits)), settings)
 
@@ -58,7 +60,9 @@ class Ensemble:
     def slices(self) -> list[Slices]:
         return [Slices.of(self.task.counts.index, depth) for depth in range(1, self.task.order)]
 
-    def factor_order(self, depth: int, split: Split, rank: int, effort: float = 1) -> list[Factors]:
+    def factor_order(
+        self, depth: int, split: Split, rank: int, effort: float = 1, earlier: Terms = ()
+    ) -> Terms:
         """The low-rank distribution of each of an order's terms."""
         own, slices = self.settings, self.slices[depth - 1]
         growth, beta, iterations = (
@@ -69,14 +73,22 @@ class Ensemble:
         ranks, steps = slices.ranks(rank, growth or 0), max(round(effort * (iterations or 0)), 1)
         rng = np.random.default_rng([self.task.seed, depth])
         parts = split.parts(self.task.counts.adjusted[depth])[1:-1]
-        return [factor(slices, part, ranks, beta or 1.0, steps, rng) for part in parts]
+        starts = zip(parts, earlier or [rng] * len(parts), strict=True)
+        return [factor(slices, part, ranks, beta or 1.0, steps, start) for part, start in starts]
 
-    def factor_all(self, splits: Sequence[Split], effort: float = 1) -> list[list[Factors]]:
-        rank, slice_rank = self.settings.rank or 1, self.settings.slice_rank or 1
-        orders = self.task.progress(enumerate(splits, 1), desc="Factoring", total=len(splits))
-        return [self.factor_order(d, s, rank if d == 1 else slice_rank, effort) for d, s in orders]
+    def factor_all(
+        self, splits: Sequence[Split], effort: float = 1, earlier: Sequence[Terms] = ()
+    ) -> list[Terms]:
+        ranks = (self.settings.rank or 1, self.settings.slice_rank or 1)
+        orders = enumerate(zip(splits, earlier or [()] * len(splits), strict=True), 1)
+        return [
+            self.factor_order(depth, split, ranks[depth > 1], effort, terms)
+            for depth, (split, terms) in self.task.progress(
+                orders, desc="Factoring", total=len(splits)
+            )
+        ]
 
-    def model(self, splits: Sequence[Split], qs: Sequence[Sequence[Factors]]) -> PlreModel:
+    def model(self, splits: Sequence[Split], qs: Sequence[Terms]) -> PlreModel:
         counts = self.task.counts
         levels = map(partial(Level.of, counts), range(1, self.task.order), splits, qs)
         return PlreModel.of(self.task, counts.adjusted[0] / counts.adjusted[0].sum(), tuple(levels))
@@ -84,14 +96,14 @@ class Ensemble:
 
 def _choose_ranks(
     ensemble: Ensemble, splits: Sequence[Split], judge: Judge | None
-) -> tuple[PlreSettings, list[list[Factors]]]:
+) -> tuple[PlreSettings, list[Terms]]:
     """The best of the paper's ranks for those that are open, and the factors that they give."""
     task, settings = ensemble.task, ensemble.settings
     ranks = [max(round(share * len(task.corpus.vocabulary)), 1) for share in PAPER_SHARES]
     ranks = [rank for rank in ranks if rank <= PAPER_HIGHEST_RANK] or [PAPER_HIGHEST_RANK]
     factor_order = cache(ensemble.factor_order)  # An order's factors do not depend on the others.
 
-    def factors(pair: tuple[int, ...]) -> list[list[Factors]]:
+    def factors(pair: tuple[int, ...]) -> list[Terms]:
         return [factor_order(d, split, pair[d > 1]) for d, split in enumerate(splits, 1)]
 
     pairs = list(
