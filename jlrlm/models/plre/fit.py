@@ -73,8 +73,10 @@ class Ensemble:
         ranks, steps = slices.ranks(rank, growth or 0), max(round(effort * (iterations or 0)), 1)
         rng = np.random.default_rng([self.task.seed, depth])
         parts = split.parts(self.task.counts.adjusted[depth])[1:-1]
-        starts = zip(parts, earlier or [rng] * len(parts), strict=True)
-        return [factor(slices, part, ranks, beta or 1.0, steps, start) for part, start in starts]
+        return [
+            factor(slices, part, ranks, beta or 1.0, steps, earlier[term] if earlier else rng)
+            for term, part in enumerate(parts)
+        ]
 
     def factor_all(
         self, splits: Sequence[Split], effort: float = 1, earlier: Sequence[Terms] = ()
