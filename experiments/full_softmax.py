@@ -30,6 +30,9 @@ BATCH = 512
 
 def train_plainly(task: Task, settings: SlrSettings, layout: Layout) -> Tables[np.ndarray]:
     (model, examples, groups, *_), rng = layout, np.random.default_rng(task.seed)
+    assert settings.nuclear
+    assert settings.ridge
+    l1 = settings.l1 or 0.0
     tokens, size = len(examples.targets), len(model.vocabulary)
     counts = np.bincount(examples.features[examples.features >= 0]), task.counts.counts[0]
     history_ridge, word_ridge = (settings.nuclear * (c[:, None] / 27) ** 0.25 for c in counts)
@@ -41,7 +44,7 @@ def train_plainly(task: Task, settings: SlrSettings, layout: Layout) -> Tables[n
         vectors = jnp.einsum("s,bsr->br", examples.scales, take_rows(tables.history, features))
         scores = add_rows((vectors @ tables.word.T).ravel(), cells, take_rows(tables.sparse, pairs))
         scores = scores.reshape(BATCH, size) + tables.bias[None, :]
-        penalty = jnp.sum(settings.l1 * tables.sparse + sparse_ridge / 2 * tables.sparse**2)
+        penalty = jnp.sum(l1 * tables.sparse + sparse_ridge / 2 * tables.sparse**2)
         penalty += (
             jnp.sum(history_ridge * tables.history**2) + jnp.sum(word_ridge * tables.word**2)
         ) / 2

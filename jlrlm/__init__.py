@@ -11,10 +11,12 @@
 from jlrlm.analysis.keywords import Keyword
 from jlrlm.api.adapting import adapt
 from jlrlm.api.explaining import keywords, report
+from jlrlm.api.geometry import neighbors, plot, vectors
 from jlrlm.api.language_model import LanguageModel, load
 from jlrlm.api.mixing import mix
 from jlrlm.api.rescoring import rescore
 from jlrlm.api.scoring import SentenceScore
+from jlrlm.api.segmenting import Multiwords, multiwords
 from jlrlm.api.sweeping import sweep_ranks
 from jlrlm.api.training import train
 from jlrlm.apply.prediction import Prediction
@@ -29,6 +31,7 @@ __all__ = [
     "JlrlmError",
     "Keyword",
     "LanguageModel",
+    "Multiwords",
     "Prediction",
     "SentenceScore",
     "SettingError",
@@ -37,8 +40,12 @@ __all__ = [
     "keywords",
     "load",
     "mix",
+    "multiwords",
+    "neighbors",
+    "plot",
     "report",
     "rescore",
     "sweep_ranks",
     "train",
+    "vectors",
 ]

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from jlrlm.analysis.rank_plot import RankTrial, check_plot, plot_ranks
+from jlrlm.analysis.plots import RankTrial, check_plot, plot_ranks
 from jlrlm.api.families import FAMILIES, family_named
 from jlrlm.api.reading import name_of
 from jlrlm.api.training import train

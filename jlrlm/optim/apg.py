@@ -48,7 +48,8 @@ class L1(NamedTuple):
     metric: ArrayLike = 1.0
 
     def __call__(self, x: Array, step: float, memory: None) -> tuple[Array, Array, None]:
-        return *_l1(x, step, self.weight, self.metric), None
+        shrunk, value = _l1(x, step, self.weight, self.metric)
+        return shrunk, value, None
 
 
 @jax.jit

@@ -55,14 +55,14 @@ def morfessor_segments(words: Sequence[str], seed: int) -> FeaturesOf:
     try:  # It draws from the global generator, and prints.
         random.seed(seed)
         morfessor.utils.show_progress_bar = False
-        model.load_data([(1, word) for word in words])
+        model.load_data([(1, word) for word in words], init_rand_split=0.5)
         model.train_batch(max_epochs=3)
     finally:
         random.setstate(state)
         morfessor.utils.show_progress_bar = shown
 
     def segments(word: str) -> list[str]:
-        parts = model.viterbi_segment(word)[0]
+        parts = model.segment(word)
         stem = parts.index(max(parts, key=len))
         kinds = ["prefix:"] * stem + [STEM] + ["suffix:"] * (len(parts) - stem - 1)
         return [kind + part for kind, part in zip(kinds, parts, strict=True)]
@@ -160,7 +160,7 @@ class Lexicon:
 
 
 def _features(sources: Sequence[FeaturesOf], word: str) -> list[str]:
-    names = []
+    names: list[str] = []
     for source in sources:
         if not isinstance(own := source(word), Iterable) or isinstance(own, str):
             raise SettingError(f"The features of {word!r} are {own!r:.40}. Return a list of names.")

@@ -87,14 +87,12 @@ class SlrSettings(Settings):
                 self, solver="apg" if self.solver == "fast" else self.solver, base="uniform"
             )
         is_fast = self.solver == "fast"
+        # A ridge that reaches L must be slight, and leaves more of the work to l1.
+        l1, ridge = (0.8, 0.01) if self.ridge_on == "sum" and self.rank else (0.4, 0.3)
         rules = {
             "nuclear": 3.5 if is_fast else round(9 * (tokens / 29_000) ** 0.32, 1),
-            "l1": 0.6 if is_fast else 0.4,
-            "ridge": 1.0
-            if is_fast
-            else 0.3
-            if self.ridge_on == "sparse" or not self.rank
-            else 0.01,
+            "l1": 0.6 if is_fast else l1,
+            "ridge": 1.0 if is_fast else ridge,
             "epochs": 5 if tokens < 400_000 else 3,
             "rate": round(min(max(0.13 * (tokens / 1e5) ** 0.2, 0.1), 0.2), 2),
         }

@@ -113,6 +113,15 @@ def test_both_solvers_reach_cvxpys_optimum_and_certify_it(case, solver):
     )
 
 
+def test_with_a_base_unigram_the_solvers_agree_within_their_gaps():
+    first, second = (
+        solve("bigram", recipe="default", solver=s).info()["certificate"]
+        for s in ("apg", "factored")
+    )
+    assert first["objective"] == pytest.approx(second["objective"], abs=1e-5)
+    assert all(-1e-9 < entry["gap"] <= 1e-5 for entry in (first, second))
+
+
 def test_a_solver_that_stops_short_says_so(caplog):
     solve("bigram", solver="factored", iterations=1)
     assert "stopped short" in caplog.text

@@ -87,6 +87,7 @@ def _dual(matrix: Array, gradient: Array, boxed: Array, scale: Array, problem: P
         return jnp.sum(xlogy(totals, totals)[:, 0] - terms.sum(axis=1), dtype=float)
 
     entropy = jax.lax.map(block, jnp.arange(len(problem.rows))).sum()
+    entropy -= jnp.sum(problem.counts * problem.base[words], dtype=float)
     beyond = jnp.sum(jnp.maximum(scale * jnp.abs(gradient) - problem.l1, 0) ** 2, axis=1)
     own = jnp.where(problem.sparse_ridge[:, 0] > 0, beyond / problem.sparse_ridge[:, 0], 0)
     joint = scale**2 * jnp.sum((boxed - gradient[: len(boxed)]) ** 2, axis=1) / problem.joint_ridge
@@ -98,7 +99,7 @@ def singular_values(
     left: Float[np.ndarray, "m k"], right: Float[np.ndarray, "n k"]
 ) -> Float[np.ndarray, " k"]:
     """Of `left @ right.T`, which is never formed."""
-    core = np.linalg.qr(left.astype(float), "r") @ np.linalg.qr(right.astype(float), "r").T
+    core = np.linalg.qr(left.astype(float)).R @ np.linalg.qr(right.astype(float)).R.T
     return np.linalg.svd(core, compute_uv=False)
 
 

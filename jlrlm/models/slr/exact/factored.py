@@ -22,7 +22,6 @@ from jlrlm.optim.prox import partial_svd
 
 FIRST_ROUND, LONGEST_ROUND = 15, 60  # Iterations; early rounds only find the supports.
 NEW_DIRECTIONS = 24
-CURVATURE = 1.0
 
 
 class Variables(NamedTuple):
@@ -44,7 +43,8 @@ def solve(problem: Problem, counts: np.ndarray, general: int, seed: int) -> Iter
     while True:
         sparse, gradients = _dense(variables, active, problem, (rows, columns))
         if iterations:
-            yield Point(sparse, *(jnp.asarray(x, sparse.dtype) for x in variables[:2]), iterations)
+            history, word = (jnp.asarray(x, sparse.dtype) for x in variables[:2])
+            yield Point(sparse, history, word, iterations)
         is_broken = np.array(jnp.abs(gradients[0]) > problem.l1) & ((counts > 0) | (iterations > 0))
         active = np.flatnonzero(is_broken | (np.asarray(sparse) != 0))
         weights = np.asarray(sparse).ravel()[active]
@@ -52,8 +52,9 @@ def solve(problem: Problem, counts: np.ndarray, general: int, seed: int) -> Iter
         del sparse, gradients, is_broken
         variables = Variables(*factors, np.maximum([weights, -weights], 0))
         entry_scale = (counts.ravel()[active] + ridge[active // columns] + 0.5) ** -0.5
+        # An entry of one factor curves as its row's count times the other's mean square.
         history_scale, word_scale = (
-            (CURVATURE * np.outer(own, other @ factor**2) / max(other.sum(), 1) + nuclear) ** -0.5
+            (np.outer(own, other @ factor**2) / max(other.sum(), 1) + nuclear) ** -0.5
             for own, other, factor in (
                 (row_counts, column_counts, factors[1]),
                 (column_counts, row_counts, factors[0]),

@@ -23,6 +23,7 @@ from jlrlm.text.vocabulary import BOS, NOTHING
 
 SOLVERS = {"apg": proximal.solve, "factored": factored.solve}
 BYTES_AN_ENTRY = {"apg": 130, "factored": 80}  # Of S, for all the dense copies that are made.
+BIAS_RIDGE = 1.0
 BLOCK_SCORES = 1 << 17
 SINGLE_PRECISION_FROM = 1e-3  # Tolerances this loose let the factored solver use float32.
 _log = logging.getLogger("jlrlm")
@@ -41,8 +42,8 @@ def fit(task: Task, settings: SlrSettings) -> Fit:
     if (needed := BYTES_AN_ENTRY[settings.solver] * shape[0] * int(shape[1])) > task.memory:
         raise JlrlmError(
             f"The exact solver works on dense matrices of {shape[0]:,} by {shape[1]:,}, which "
-            f"would need about {needed / 1e9:.1f} GB of {task.memory / 1e9:.1f}. Use the fast trainer "
-            f"(solver=fast), or lower the order or the vocabulary size."
+            f"would need about {needed / 1e9:.1f} GB of {task.memory / 1e9:.1f}. "
+            f"Use the fast trainer (solver=fast), or lower the order or the vocabulary size."
         )
     trace, general = list[Certificate](), layout.model.features.size
     with jax.enable_x64(True):
@@ -68,14 +69,13 @@ def fit(task: Task, settings: SlrSettings) -> Fit:
 
 
 def lay_out(task: Task, settings: SlrSettings) -> Layout:
-    """S and L share the thesis's features: an indicator of each history word.
+    """S and L share the thesis's features: an indicator of each history word, and a constant.
 
-    A constant feature learns the unigram if no base gives it; it slows both solvers greatly.
+    Over a base unigram the constant is a bias, the row of S after the general ones. It is kept out
+    of L, where it slows both solvers greatly.
     """
     lexicon = lexicon_for(task, settings)
     features: list[Template] = [Words(skip=j) for j in range(task.order - 1)]
-    if settings.base == "uniform" or not features:
-        features.append(Context(length=0))
     if settings.bag:
         features.append(Words(scales=(1.0,) * settings.bag))
     features += [
@@ -83,7 +83,9 @@ def lay_out(task: Task, settings: SlrSettings) -> Layout:
         for kind in morph_templates(task.order, settings, lexicon)
     ]
     own = value_templates(task.order, 0)[1] if task.corpus.scopes else []
-    return tabulate(task.corpus, task.counts, features, features + own, lexicon, settings)
+    sparse = [*features, Context(length=0)]
+    low_rank = sparse if settings.base == "uniform" else features
+    return tabulate(task.corpus, task.counts, low_rank, sparse + own, lexicon, settings)
 
 
 def state_problem(task: Task, settings: SlrSettings, layout: Layout) -> Problem:
@@ -101,15 +103,18 @@ def state_problem(task: Task, settings: SlrSettings, layout: Layout) -> Problem:
         else np.log(np.maximum(task.kneser_ney.levels[0].probs, 1e-300))
     )
     base[BOS] = -np.inf
-    factor_of_rows = np.zeros(model.contexts.size - general, int)
+    biases = int(settings.base != "uniform")
+    factor_of_rows = np.zeros(model.contexts.size - general - biases, int)
     phrase_rows = model.pairs.keys[len(model.pairs) - len(model.phrases.values) :] // size
-    factor_of_rows[phrase_rows - general] = model.scopes.factor_ids[model.phrases.values]
+    factor_of_rows[phrase_rows - general - biases] = model.scopes.factor_ids[model.phrases.values]
 
-    def by_row(for_general: float | None, name: str) -> np.ndarray:
+    def by_row(for_general: float | None, for_bias: float, name: str) -> np.ndarray:
         for_factors = np.array(settings.by_factor(name, model.scopes.factors), float)[
             factor_of_rows
         ]
-        return np.append(np.full(general, for_general), for_factors)[:, None]
+        return np.concatenate([np.full(general, for_general), [for_bias] * biases, for_factors])[
+            :, None
+        ]
 
     is_joint = settings.ridge_on == "sum" and settings.rank > 0
     is_single = settings.solver == "factored" and settings.tolerance >= SINGLE_PRECISION_FROM
@@ -117,8 +122,8 @@ def state_problem(task: Task, settings: SlrSettings, layout: Layout) -> Problem:
         "totals": np.bincount(which, examples.weights, len(rows)).reshape(-1, height),
         "counts": np.bincount(event_of, examples.weights),
         "base": base,
-        "l1": by_row(settings.l1, "factor_l1"),
-        "sparse_ridge": by_row(0 if is_joint else settings.ridge, "factor_ridge"),
+        "l1": by_row(settings.l1, 0, "factor_l1"),
+        "sparse_ridge": by_row(0 if is_joint else settings.ridge, BIAS_RIDGE, "factor_ridge"),
         "joint_ridge": settings.ridge if is_joint else 0,
         "nuclear": settings.nuclear,
     }
