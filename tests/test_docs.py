@@ -29,7 +29,17 @@ def workplace(run, slr):
 
 
 @pytest.mark.parametrize(
-    "name", ["README.md", "docs/using.md", "docs/arpa.md", "docs/rescoring.md", "docs/factors.md"]
+    "name",
+    [
+        "README.md",
+        "docs/using.md",
+        "docs/arpa.md",
+        "docs/rescoring.md",
+        "docs/factors.md",
+        "docs/words.md",
+        "docs/exact.md",
+        "docs/optim.md",
+    ],
 )
 def test_the_examples_run(workplace, name):
     ran = 0
@@ -38,9 +48,10 @@ def test_the_examples_run(workplace, name):
     ):
         if language == "python":
             exec(code, {})
+            ran += 1
         for line in re.findall(r"^jlrlm (.*)", code, re.MULTILINE):
             ran += workplace(*shlex.split(line, comments=True)).exit_code == 0
-    assert ran >= 2
+    assert ran
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -93,6 +93,8 @@ def plot_convergence(trace: Sequence[Mapping[str, float]], path: PathLike) -> No
         for axes, (name, label) in zip(panels, labels.items(), strict=True):
             axes.plot(iterations, [max(entry[name], 1e-12) for entry in trace], marker="o")
             axes.set(xlabel="iteration", ylabel=label, yscale="log" if name == "gap" else "linear")
+        panels[-1].set_ylim(bottom=0)
+        panels[-1].locator_params(axis="y", integer=True)
 
 
 def plot_precision(curves: Mapping[str, Sequence[float]], path: PathLike) -> None:

@@ -132,10 +132,10 @@ def adapt(
     )
     frozen, fit, held = fitted(first, held, start)
     before = after = None
-    if held:
+    if held:  # Adapting is meant to be quick, so judge it on the fewest tokens.
         (before,), (after,) = (
-            judge([frozen], held.with_scopes(base.scopes)),
-            judge([fit.model], held),
+            judge([frozen], held.with_scopes(base.scopes), 0),
+            judge([fit.model], held, 0),
         )
     if first is not corpus:
         assert isinstance(fit.settings, SlrSettings)

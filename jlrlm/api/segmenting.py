@@ -91,7 +91,7 @@ def multiwords(
     """Find the pairs of tokens that are most like units. Other options say how to read files.
 
     Args:
-        top: The most pairs in a round, and the length to which each list is cut.
+        top: The most pairs in a round. Each list offers twice as many to a combination.
         methods: Any of "sparse" (a model's sparse weights), "product" and "frequency".
         lists: Files of pairs from elsewhere, a pair a line and best first.
         combine: How several rankings become one: "vote" or "zipper".
@@ -129,7 +129,7 @@ def multiwords(
             assert isinstance(own, SlrModel)
             rankings["sparse"] = rank.by_sparse_weight(own, min_count)
         best, *others = [
-            _first(ranking, top) for ranking in (*(rankings[m] for m in methods), *outside)
+            _first(ranking, 2 * top) for ranking in (*(rankings[m] for m in methods), *outside)
         ] or [{}]
         if others:
             cut = [list(ranking) for ranking in (best, *others)]

@@ -73,9 +73,9 @@ def compare(model: Model, task: Task, *, set_aside: bool) -> Comparison:
     return Comparison(ours, theirs, set_aside, bool(task.counts.counts[0][UNK] > 0))
 
 
-def judge(models: Sequence[Model], dev: Corpus) -> list[Evaluation]:
+def judge(models: Sequence[Model], dev: Corpus, most_scores: int = MOST_SCORES) -> list[Evaluation]:
     """Score each model exactly on the same tokens: all of `dev`, or a sample if that is slow."""
-    most = max(MOST_SCORES // len(dev.vocabulary), FEWEST_TOKENS)
+    most = max(most_scores // len(dev.vocabulary), FEWEST_TOKENS)
     at = np.sort(np.random.default_rng(0).permutation(len(dev))[:most])
     texts = [dev.with_vocabulary(model.vocabulary) for model in models]
     return [

@@ -5,8 +5,9 @@ import logging
 import math
 import re
 import sys
+import time
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import click
@@ -16,6 +17,7 @@ from jlrlm.core.perplexity import Evaluation
 
 T = TypeVar("T")
 
+SECONDS_BETWEEN_LINES = 10
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 
@@ -27,15 +29,21 @@ class StderrHandler(logging.Handler):
 
 def progress_bar(items: Iterable[T], /, *, desc: str, total: int) -> Iterable[T]:
     """A bar on a terminal; in a log file, a line now and then."""
+    if not sys.stderr.isatty():
+        return _logged(items, desc, total)
     from tqdm import tqdm
 
     layout = "{desc} {percentage:3.0f}% {bar} {elapsed}, {remaining} left"
-    if sys.stderr.isatty():
-        return tqdm(items, desc, total, leave=False, bar_format=layout)
-    layout = "{desc} {percentage:3.0f}%, {remaining} left\n"
-    return tqdm(
-        items, desc, total, leave=False, bar_format=layout, mininterval=10, maxinterval=20, delay=10
-    )
+    return tqdm(items, desc, total, leave=False, bar_format=layout)
+
+
+def _logged(items: Iterable[T], desc: str, total: int) -> Iterator[T]:
+    due = time.monotonic()
+    for done, item in enumerate(items):
+        if time.monotonic() >= due:
+            click.echo(f"{desc} {done / max(total, 1):.0%}", err=True)
+            due = time.monotonic() + SECONDS_BETWEEN_LINES
+        yield item
 
 
 def plain(text: str) -> str:

@@ -26,8 +26,10 @@ def read_alphabet(source: PathLike | Iterable[str]) -> dict[str, int]:
         labels = labels["labels"]
     if not isinstance(labels, dict | list):
         rows = [line.split() or [" "] for line in lines]
-        has_ids = all(len(row) == 2 and row[1].isdecimal() for row in rows)
-        labels = {row[0]: int(row[1]) if has_ids else at for at, row in enumerate(rows)}
+        if all(len(row) == 2 and row[1].isdecimal() for row in rows if row != [" "]):
+            labels = {row[0]: int(row[1]) for row in rows if row != [" "]}
+        else:
+            labels = [row[0] for row in rows]
     if isinstance(labels, list) and all(isinstance(label, str) for label in labels):
         labels = read_alphabet(labels)
     if not (

@@ -8,7 +8,6 @@ from jlrlm.models.counted import CountedModel, Windows, Words
 from jlrlm.models.task import Task
 from jlrlm.text import held_out
 
-MOST_REPEATS = 0.5
 FEWEST_TOKENS = 50
 
 
@@ -25,7 +24,7 @@ class Judge(NamedTuple):
             return None
         is_fair = task.counts.counts[0][dev.targets] > 0
         is_repeat = held_out.is_repeat(dev, task.corpus)
-        if is_repeat.mean() > MOST_REPEATS:  # Such text would reward rote learning.
+        if is_repeat.mean() > held_out.MOST_REPEATS:
             is_fair &= ~is_repeat
         at = np.random.default_rng(task.seed).permutation(np.flatnonzero(is_fair))[:most]
         if len(at) < FEWEST_TOKENS:

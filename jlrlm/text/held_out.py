@@ -13,6 +13,7 @@ MOST_TOKENS = 50_000
 BLOCKS = 20
 SHORTEST_BLOCK = 200
 FEWEST_TOKENS = 100
+MOST_REPEATS = 0.5  # Held-out text with a larger share of repeats rewards rote learning.
 
 
 def split(corpus: Corpus) -> tuple[Corpus, Corpus] | None:

@@ -33,7 +33,6 @@ RIDGE = 10.0
 FACTOR_TRUST = 0.7  # The weight of a factor's sparse part, where held-out text is silent on it.
 LEAST_GAIN = 3.0  # Nats that a blend must be expected to save on held-out text, to be believed.
 FEWEST_CHECKED, MOST_CHECKED = 30, 1_000  # Tokens.
-MOST_REPEATS = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +155,7 @@ class Terms:
         blend, is_repeat = tuple(fit.weights.tolist()), held_out.is_repeat(dev, corpus)[at]
         # The draws could miss a word that the blend wildly overrates, so check exactly too. Text
         # that mostly repeats the training text rewards rote learning: its new part must agree.
-        checks = [at, at[~is_repeat]] if is_repeat.mean() > MOST_REPEATS else [at]
+        checks = [at, at[~is_repeat]] if is_repeat.mean() > held_out.MOST_REPEATS else [at]
         model = self.blended(blend)
         return blend if all(self._is_no_worse(model, dev, tokens) for tokens in checks) else ()
 
