@@ -26,7 +26,7 @@ def sizes(bench: Bench) -> Iterator[Row]:
     for size, theirs in bench.chosen([("25k", "5.6%"), ("100k", "9.5%"), ("200k", "8.4%")]):
         name = f"ami-{size}-5k"
         kn, slr = _bigram(bench, name, model="kn"), _bigram(bench, name)
-        sparse = _bigram(bench, name, settings={"rank": 0, "calibrate": False})
+        sparse = _bigram(bench, name, settings={"rank": 0})
         yield {
             "tokens": size,
             "slr": slr,

@@ -89,7 +89,7 @@ def _find_header(top: list[str], name: str, kind: str, required: Sequence[str]) 
             cells = next(_reader([text], delimiter, strict=False)) if quoted else text.split("\t")
             candidates.append(_Header(line, delimiter, quoted, [cell.strip() for cell in cells]))
     # A title may be just a column's name, and a row of data may hold one; a header has no number.
-    named = [header for header in candidates if not any(map(str.isdecimal, header.columns[:1]))]
+    named = [h for h in candidates if h.line == 1 or not any(map(str.isdecimal, h.columns[:1]))]
     for header in sorted(named, key=lambda header: sum(map(bool, header.columns)) < 2):
         if all(match_column(wanted, header.columns) for wanted in required):
             for wanted in required:
@@ -101,7 +101,7 @@ def _find_header(top: list[str], name: str, kind: str, required: Sequence[str]) 
             return header
     # Which line was meant as the header? The first with some of the columns, or with several.
     header = max(
-        candidates,
+        named,
         key=lambda header: (
             sum(match_column(wanted, header.columns) is not None for wanted in required),
             min(sum(map(bool, header.columns)), 2),

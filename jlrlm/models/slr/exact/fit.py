@@ -22,7 +22,7 @@ from jlrlm.text.corpus import Histories
 from jlrlm.text.vocabulary import BOS, NOTHING
 
 SOLVERS = {"apg": proximal.solve, "factored": factored.solve}
-BYTES_AN_ENTRY = {"apg": 130, "factored": 80}  # Of S, for all the dense copies that are made.
+BYTES_AN_ENTRY = {"apg": 400, "factored": 80}  # Of S, for all the dense copies that are made.
 BIAS_RIDGE = 1.0
 BLOCK_SCORES = 1 << 17
 SINGLE_PRECISION_FROM = 1e-3  # Tolerances this loose let the factored solver use float32.
