@@ -59,7 +59,10 @@ EXPERIMENTS = {
 )
 @click.option("--kenlm", type=click.Path(path_type=Path), help="The folder of lmplz and query.")
 @click.option("--only", multiple=True, help="Rerun only the rows that start with this cell.")
-def main(name: str | None, data: Path, kenlm: Path | None, only: tuple[str, ...]) -> None:
+@click.option("--scratch", type=click.Path(path_type=Path), help="Keep working files here.")
+def main(
+    name: str | None, data: Path, kenlm: Path | None, only: tuple[str, ...], scratch: Path | None
+) -> None:
     """Run the experiment NAME, or list them all. 'docs' rewrites the tables from saved results."""
     if name is None:
         for key, place in EXPERIMENTS.items():
@@ -69,10 +72,11 @@ def main(name: str | None, data: Path, kenlm: Path | None, only: tuple[str, ...]
             page.write_text(record.with_current_tables(page.read_text("utf-8")), "utf-8")
     else:
         rows = []
-        with tempfile.TemporaryDirectory() as scratch:
+        with tempfile.TemporaryDirectory() as temporary:
+            (scratch := scratch or Path(temporary)).mkdir(exist_ok=True)
             experiment = resolve_name(f"experiments.{EXPERIMENTS[name]}")
             try:
-                for row in experiment(Bench(data, kenlm, Path(scratch), only)):
+                for row in experiment(Bench(data, kenlm, scratch, only)):
                     print(row, file=sys.stderr, flush=True)
                     rows.append(row)
             except JlrlmError as error:

@@ -18,6 +18,7 @@ from jlrlm.errors import JlrlmError
 
 Row = dict[str, Any]
 T = TypeVar("T")
+COLD = {"JLRLM_CACHE": "off"}  # Every timed command compiles anew.
 
 
 class Cost(NamedTuple):
@@ -31,7 +32,13 @@ def measure(*command: object, stdin: Path | None = None) -> Cost:
     """Run a program to its end. It inherits this process's cores."""
     with Path(stdin or os.devnull).open("rb") as source, tempfile.TemporaryFile("w+") as log:
         began = time.perf_counter()
-        process = subprocess.Popen(list(map(str, command)), stdin=source, stdout=log, stderr=log)
+        process = subprocess.Popen(
+            list(map(str, command)),
+            stdin=source,
+            stdout=log,
+            stderr=log,
+            env=COLD | dict(os.environ),
+        )
         _, status, usage = os.wait4(process.pid, 0)
         wall, process.returncode = time.perf_counter() - began, status
         log.seek(0)

@@ -65,7 +65,7 @@ def train_plainly(task: Task, settings: SlrSettings, layout: Layout) -> Tables[n
     )
     bias = np.where(np.arange(size) == BOS, np.float32(-1e4), model.parameters.bias)
     tables = Tables(
-        history, word, bias, settings.kappa * model.parameters.sparse, model.parameters.correction
+        history, word, bias, settings.kappa * model.parameters.sparse, *model.parameters[4:]
     )
     state, capacity = optimiser.init(tables), 0
     for _ in range(settings.epochs or 0):

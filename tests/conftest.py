@@ -1,3 +1,5 @@
+import os
+
 import jax
 import pytest
 from click.testing import CliRunner
@@ -7,6 +9,8 @@ import jlrlm
 from jlrlm.cli import jlrlm as commands
 from tests.support import labelled_story, story
 
+os.environ["JLRLM_CACHE"] = "off"
+jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(
     "seeded",

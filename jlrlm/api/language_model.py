@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
@@ -29,6 +29,9 @@ from jlrlm.models.task import Progress, silent
 from jlrlm.text.corpus import Corpus, Histories
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import UNK, Vocabulary
+
+if TYPE_CHECKING:
+    from jlrlm.apply.fusion import Scorer
 
 Sentence = str | Sequence[str]
 
@@ -164,6 +167,12 @@ class LanguageModel:
         """The natural log probability of every word of `vocabulary` after each opening."""
         openings = [openings] if isinstance(openings, str) else openings
         return self.model.next_log_probs(self._histories(openings, bos=bos))
+
+    def scorer(self) -> "Scorer":
+        """`next_log_probs` as a pure JAX function of word ids, for a decoder inside `jit`."""
+        from jlrlm.apply.fusion import Scorer  # Imports JAX.
+
+        return Scorer.of(self.model, self._labeller().values([None]))
 
     def predict(
         self,

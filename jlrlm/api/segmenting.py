@@ -12,7 +12,7 @@ from jlrlm.api.language_model import LanguageModel
 from jlrlm.api.limits import check_whole
 from jlrlm.api.reading import no_text
 from jlrlm.api.training import train
-from jlrlm.core.ngrams import count_ngrams
+from jlrlm.core.counting import count_ngrams
 from jlrlm.core.perplexity import perplexity
 from jlrlm.errors import InputError, SettingError, suggest
 from jlrlm.formats.files import PathLike, display_name

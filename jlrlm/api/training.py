@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from jlrlm.api import limits, tuning
+from jlrlm.api.cluster import is_first_process
 from jlrlm.api.factors import Columns, Labeller, check_factor
 from jlrlm.api.families import Family, family_named
 from jlrlm.api.language_model import LanguageModel
@@ -17,12 +18,14 @@ from jlrlm.api.word_features import Source, feature_sources
 from jlrlm.errors import SettingError, notice
 from jlrlm.formats.files import PathLike
 from jlrlm.formats.records import Reader, Record, Text
+from jlrlm.models.checkpoints import Checkpoints
 from jlrlm.models.settings import Settings
 from jlrlm.models.task import Fit, Progress, Task, silent
 from jlrlm.text import held_out
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import EOS, UNK, VocabularyRule
 
+RESUMING = ("slr", "plre")
 _log = logging.getLogger("jlrlm")
 
 
@@ -50,6 +53,8 @@ def train(
     format: str | None = None,
     text_column: str | None = None,
     encoding: str | None = None,
+    checkpoints: PathLike | None = None,
+    checkpoint_seconds: float = 120,
     progress: Progress | None = None,
 ) -> LanguageModel:
     """Train a language model.
@@ -79,6 +84,8 @@ def train(
         format: "text", "tsv", "csv" or "jsonl", where a file's name does not tell.
         text_column: The column of a table that holds the text, if it is not "text".
         encoding: Of files without a byte-order mark, if it is not UTF-8.
+        checkpoints: A folder to keep progress in, from which the same call goes on after a kill.
+        checkpoint_seconds: The time between checkpoints.
         progress: Wraps each long loop; pass `tqdm` to see progress bars.
 
     >>> lm = train(["red fox", "red hen"], model="kn", order=2)
@@ -105,6 +112,9 @@ def train(
         )
     for name, _ in start.overrides:
         check_factor(name.partition(".")[2], columns.factors)
+    kept = Checkpoints.at(checkpoints, checkpoint_seconds, writes=is_first_process())
+    if checkpoints is not None and model not in RESUMING:
+        notice(f"The {model} model keeps no checkpoints: a run that is killed starts again.")
     reader = Reader(format, text_column, encoding)
     records: Iterable[Record] = reader.records(text)
     if str(tokens).isdecimal():  # Learning pieces reads the text once before counting does.
@@ -130,9 +140,8 @@ def train(
     limits.check_memory(start, len(corpus), len(corpus.vocabulary), order)
 
     sources = feature_sources(features, vectors, corpus.vocabulary, tokenizer, encoding, seed)
-    task = Task(
-        corpus, int(order), None, int(seed), progress or silent, sources, limits.memory_limit()
-    )
+    memory = limits.memory_limit()
+    task = Task(corpus, int(order), None, int(seed), progress or silent, sources, memory, kept)
     fixed = {name.replace("-", "_") for name in changes}
     choose = partial(_choose, family, start.resolved(len(corpus)), fixed, tuning_budget)
     if dev_corpus is not None:

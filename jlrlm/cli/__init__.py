@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from jlrlm.cli import demo, deploy, explore, factors, inspect, ranks, train, use
+from jlrlm.cli import demo, deploy, explore, factors, inspect, machines, ranks, train, use
 from jlrlm.cli.display import StderrHandler
 from jlrlm.errors import JlrlmError
 from jlrlm.version import __version__
@@ -75,4 +75,10 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
-    jlrlm(prog_name="jlrlm")
+    machines.use_compilation_cache()
+    try:
+        jlrlm(prog_name="jlrlm")
+    except BaseException as ending:
+        if getattr(ending, "code", 1):
+            machines.leave_at_once(ending)
+        raise

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 import click
 
 import jlrlm
+from jlrlm.api.cluster import is_first_process
 from jlrlm.api.factors import check_factor
 from jlrlm.cli.display import progress_bar
 from jlrlm.errors import InputError
@@ -137,6 +138,8 @@ def check_output(output: Path, *inputs: Path | None) -> None:
 
 def save(lm: jlrlm.LanguageModel, output: Path) -> None:
     """Write a model file or, if the name asks for one, an ARPA file."""
+    if not is_first_process():
+        return
     if plain_suffix(output) == ".arpa" or str(output) == STANDARD_STREAM:
         lm.export(output, progress=progress_bar)
     else:

@@ -7,6 +7,7 @@ import click
 
 import jlrlm
 from jlrlm.cli.display import comparison_table, progress_bar
+from jlrlm.cli.machines import device_options
 from jlrlm.cli.options import FILE, check_output, reading_options, save, settings_option
 from jlrlm.formats.files import STANDARD_STREAM
 
@@ -61,7 +62,15 @@ def _weights(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> d
 @click.option("--vocab", type=FILE, help="A word list, one a line; other words become <unk>.")
 @click.option("--vocab-size", type=int, help="Keep only this many of the commonest words.")
 @click.option("--min-count", type=int, help="Keep only the words seen this often.")
+@click.option(
+    "--checkpoints",
+    type=FILE,
+    metavar="FOLDER",
+    help="Keep progress here. After a kill, the same command goes on from it.",
+)
+@click.option("--checkpoint-seconds", default=120.0, show_default=True, help="Between checkpoints.")
 @reading_options
+@device_options
 def train(text: tuple[Path, ...], output: Path, **options: Any) -> None:
     """Train a model on TEXT: a sentence a line, or a table; plain, compressed, or - for stdin."""
     check_output(

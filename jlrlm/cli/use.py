@@ -8,6 +8,7 @@ import click
 
 import jlrlm
 from jlrlm.cli.display import number, plain, table, to_json
+from jlrlm.cli.machines import device_options
 from jlrlm.cli.options import FILE, bos_option, json_option, model_argument, reading_options
 from jlrlm.formats.files import STANDARD_STREAM
 from jlrlm.formats.records import Text
@@ -20,6 +21,7 @@ from jlrlm.formats.records import Text
 @click.option("--seed", default=0, show_default=True, help="For --bootstrap.")
 @json_option
 @reading_options
+@device_options
 def evaluate(
     lm: jlrlm.LanguageModel,
     text: tuple[Path, ...],
@@ -69,6 +71,7 @@ def evaluate(
 )
 @click.option("--each", metavar="FACTOR", help="Score under each of its values, a column for each.")
 @reading_options
+@device_options
 def score(
     lm: jlrlm.LanguageModel,
     text: tuple[Path, ...],

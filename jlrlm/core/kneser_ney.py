@@ -7,6 +7,7 @@ the uniform distribution over every word but `<s>`.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -44,14 +45,19 @@ class KneserNey:
         """
         index = self.counts.index
         words = np.full((len(contexts[0]), draws), NOTHING)
-        for depth in range(index.order - 1, -1, -1):
-            level = self.levels[depth]
-            edges = np.concatenate([[0], np.cumsum(level.kept if depth else level.probs)])
+        for depth, edges in reversed(list(enumerate(self._edges))):
             starts, stops = index.ranges(depth, contexts[depth])
             points = edges[starts, None] + rng.random(words.shape) * (1 if depth else edges[-1])
             landed = (words == NOTHING) & (points < edges[stops, None])
-            words[landed] = index.words(depth)[np.searchsorted(edges, points[landed], "right") - 1]
+            rows = np.searchsorted(edges, points[landed], "right") - 1
+            words[landed] = index.keys[depth][rows] % index.vocabulary_size
         return words
+
+    @cached_property
+    def _edges(self) -> list[Float[np.ndarray, " ngrams+1"]]:
+        """By depth, the shares laid end to end."""
+        shares = [self.levels[0].probs, *(level.kept for level in self.levels[1:])]
+        return [np.concatenate([[0], np.cumsum(own)]) for own in shares]
 
 
 def estimate_discounts(counts: Int[np.ndarray, " ngrams"]) -> tuple[float, ...] | None:

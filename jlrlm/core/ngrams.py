@@ -1,21 +1,21 @@
-"""Sorted n-gram tables, and the counts of a corpus in them.
+"""Sorted n-gram tables, and their counts.
 
 N-grams are grouped by *depth*, the number of words before the last: unigrams have depth 0. An
 n-gram's key packs the row of its context, one depth up, with its last word, so any order fits in
 64 bits. Sorted keys put the n-grams in ARPA's order, and a context's successors side by side.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jlrlm.text.corpus import Corpus
-from jlrlm.text.vocabulary import BOS, NOTHING
+from jlrlm.text.vocabulary import NOTHING
 
 Rows = Int[np.ndarray, " rows"]
+BLOCK = 1 << 18
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,10 @@ class NgramIndex:
         """By depth, the row of each n-gram without its first word; -1 if that is not listed."""
         rows = [np.zeros(self.vocabulary_size, np.intp)]
         for depth in range(1, self.order):
-            rows.append(self.find(depth - 1, rows[-1][self.contexts(depth)], self.words(depth)))
+            rows.append(np.empty(self.sizes[depth], np.intp))
+            for part in blocks(self.sizes[depth]):
+                contexts, words = np.divmod(self.keys[depth][part], self.vocabulary_size)
+                rows[depth][part] = self.find(depth - 1, rows[depth - 1][contexts], words)
         return tuple(rows)
 
     def find(self, depth: int, contexts: Rows, words: Rows) -> Rows:
@@ -175,25 +178,9 @@ class NgramCounts:
         return cls(NgramIndex.from_arrays(arrays), counts)
 
 
-def count_ngrams(corpus: Corpus, order: int) -> NgramCounts:
-    """Count the n-grams of every order up to `order`, with one `<s>` before each sentence."""
-    size = len(corpus.vocabulary)
-    stream = np.insert(corpus.targets, corpus.bounds[:-1], BOS)
-    keys = [np.arange(size)]
-    counts = [np.bincount(corpus.targets, minlength=size)]
-    rows = stream.astype(np.int64)  # Of the n-gram that ends at each place, at the last depth.
-    for depth in range(1, order):
-        goes_on = (rows[:-1] >= 0) & (stream[1:] != BOS)
-        packed = (rows[:-1] * size + stream[1:])[goes_on]
-        if depth < order - 1:
-            rows.fill(NOTHING)
-            level, inverse = distinct(packed)
-            rows[1:][goes_on], repeats = inverse, np.bincount(inverse)
-        else:  # Nothing continues the top order, and the inverse is most of the cost.
-            level, repeats = np.unique(packed, return_counts=True)
-        keys.append(level)
-        counts.append(repeats)
-    return NgramCounts(NgramIndex(tuple(keys)), tuple(counts))
+def blocks(length: int) -> Iterator[slice]:
+    """Cut a long job into pieces, so that its temporary arrays stay small."""
+    return (slice(start, start + BLOCK) for start in range(0, length, BLOCK))
 
 
 def search(table: Int[np.ndarray, " entries"], keys: Rows) -> Rows:

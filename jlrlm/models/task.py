@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Protocol, TypeVar
 
 from jlrlm.core import kneser_ney
+from jlrlm.core.counting import count_ngrams
 from jlrlm.core.model import Model
-from jlrlm.core.ngrams import NgramCounts, count_ngrams
+from jlrlm.core.ngrams import NgramCounts
+from jlrlm.models.checkpoints import Checkpoints
 from jlrlm.models.settings import Settings
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.morphology import FeaturesOf
@@ -37,6 +39,7 @@ class Task:
     progress: Progress = silent
     word_features: tuple[FeaturesOf, ...] = ()
     memory: float = math.inf  # Bytes that a fit may use.
+    checkpoints: Checkpoints = field(default_factory=Checkpoints)
 
     @cached_property
     def counts(self) -> NgramCounts:

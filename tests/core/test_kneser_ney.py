@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 import jlrlm
 from jlrlm.core import kneser_ney
-from jlrlm.core.ngrams import NgramCounts, count_ngrams
+from jlrlm.core.counting import count_ngrams
+from jlrlm.core.ngrams import NgramCounts
 from jlrlm.text.corpus import Corpus
 from tests.support import corpus_of, ngrams_of, plain_kneser_ney, story
 

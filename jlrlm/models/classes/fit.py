@@ -5,7 +5,7 @@ from jaxtyping import Int
 from scipy import sparse
 
 from jlrlm.core import kneser_ney
-from jlrlm.core.ngrams import count_ngrams
+from jlrlm.core.counting import count_ngrams
 from jlrlm.models.classes.model import ClassModel, class_vocabulary
 from jlrlm.models.classes.settings import ClassSettings
 from jlrlm.models.task import Fit, Task

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
-from jlrlm.core.ngrams import count_ngrams
+from jlrlm.core.counting import count_ngrams
 from jlrlm.models.classes.fit import bigram_matrix
 from jlrlm.models.gaussian.model import HistoryMap, with_length
 from jlrlm.models.gaussian.settings import GaussianSettings

@@ -10,7 +10,7 @@ import numpy as np
 from jlrlm.models.judging import Judge
 from jlrlm.models.plre.calibration import calibrate
 from jlrlm.models.plre.factoring import Slices, factor
-from jlrlm.models.plre.factors import Factors
+from jlrlm.models.plre.factors import Factors, Ragged
 from jlrlm.models.plre.model import Level, PlreModel
 from jlrlm.models.plre.settings import PlreSettings
 from jlrlm.models.plre.split import Split
@@ -71,12 +71,21 @@ class Ensemble:
             else (own.slice_growth, own.slice_beta, own.slice_iterations)
         )
         ranks, steps = slices.ranks(rank, growth or 0), max(round(effort * (iterations or 0)), 1)
-        rng = np.random.default_rng([self.task.seed, depth])
-        parts = split.parts(self.task.counts.adjusted[depth])[1:-1]
-        return [
+        rng, counts = (
+            np.random.default_rng([self.task.seed, depth]),
+            self.task.counts.adjusted[depth],
+        )
+        inputs = slices.rows, slices.columns, counts, ranks, *_arrays(earlier)
+        checkpoint = self.task.checkpoints.of(*inputs, split, beta, steps, self.task.seed)
+        if saved := checkpoint.load():
+            sides = list(map(Ragged, saved[::2], saved[1::2]))
+            return list(map(Factors, sides[::2], sides[1::2]))
+        terms = [
             factor(slices, part, ranks, beta or 1.0, steps, earlier[term] if earlier else rng)
-            for term, part in enumerate(parts)
+            for term, part in enumerate(split.parts(counts)[1:-1])
         ]
+        checkpoint.save(_arrays(terms), is_last=True)
+        return terms
 
     def factor_all(
         self, splits: Sequence[Split], effort: float = 1, earlier: Sequence[Terms] = ()
@@ -94,6 +103,10 @@ class Ensemble:
         counts = self.task.counts
         levels = map(partial(Level.of, counts), range(1, self.task.order), splits, qs)
         return PlreModel.of(self.task, counts.adjusted[0] / counts.adjusted[0].sum(), tuple(levels))
+
+
+def _arrays(terms: Terms) -> list[np.ndarray]:
+    return [array for term in terms for array in term.to_arrays().values()]
 
 
 def _choose_ranks(

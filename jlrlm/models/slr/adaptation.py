@@ -60,7 +60,7 @@ def adapt(base: SlrModel, task: Task, settings: SlrSettings) -> Fit:
 
     history = np.zeros((layout.model.features.size, rank), np.float32)
     start = layout.model.parameters._replace(history=history, word=base.parameters.word)
-    rates = Tables(settings.rate or 0.0, 0.0, 0.0, fast.SPARSE_RATE, 0.0)
+    rates = Tables(settings.rate or 0.0, 0.0, 0.0, fast.SPARSE_RATE, 0.0, 0.0)
     own_counts = np.bincount(corpus.targets, minlength=len(corpus.vocabulary))
     general = base.counts.counts[0]
     popularity = own_counts * (general.sum() // len(corpus) + 1) + general  # Half from each text.

@@ -1,13 +1,17 @@
 """Running the fast trainer on a text: its penalties, its draws and its starting point."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from jlrlm.core.ngrams import Rows
+from jlrlm.errors import JlrlmError
 from jlrlm.models.slr import trainer
 from jlrlm.models.slr.batches import Batches
 from jlrlm.models.slr.layout import Layout
@@ -16,12 +20,14 @@ from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Task
 from jlrlm.optim import loop
 from jlrlm.optim.subsets import inclusion_chances
+from jlrlm.optim.team import Team
 from jlrlm.text.vocabulary import BOS, NOTHING
 
 FIRST_SPREAD = 0.02
 BIAS_RATE, SPARSE_RATE = 0.2, 0.5
 RIDGE_GROWTH = 1.5  # For each further word of context.
 CORRECTION_SHARE, CORRECTION_PENALTY = 0.3, 3.0  # Relative to the low-rank part's rate and penalty.
+CORE_SHARE = 0.3
 
 
 def train(task: Task, settings: SlrSettings, layout: Layout) -> Tables[np.ndarray]:
@@ -38,14 +44,16 @@ def train(task: Task, settings: SlrSettings, layout: Layout) -> Tables[np.ndarra
     # A dimension of a correction that starts at zero stays there, so ranks can differ by factor.
     ranks = settings.by_factor("factor_rank", model.scopes.factors)
     own_ranks = np.repeat(np.array(ranks, int)[model.scopes.factor_ids], 2).reshape(-1, 2, 1)
+    joint = min(settings.tensor, rank)
     start = Tables(
         history=random_rows(np.ones(model.features.size, bool)),
         word=random_rows(_with_features(word_counts, layout) > 0),
         bias=model.parameters.bias,
         sparse=settings.kappa * model.parameters.sparse,
         correction=random_rows(np.arange(max(ranks, default=0)) < own_ranks),
+        core=np.zeros((1, joint, joint, rank), np.float32),
     )
-    rates = Tables(rate, rate, BIAS_RATE, SPARSE_RATE, CORRECTION_SHARE * rate)
+    rates = Tables(rate, rate, BIAS_RATE, SPARSE_RATE, CORRECTION_SHARE * rate, CORE_SHARE * rate)
     trained = descend(trainer.init(start), rates, task, settings, layout, word_counts)
     word, of_features = np.split(trained.word, [len(word_counts)])
     for slot in layout.word_features.T:  # Fold each word's features into its own row.
@@ -68,7 +76,9 @@ def descend(
     popularity = np.maximum(word_counts, 1) ** 0.75
     popularity[BOS] = 0
     chances = inclusion_chances(popularity, settings.samples)
-    draws = np.maximum(chances * len(task.corpus) / settings.batch_size, 1e-9)  # In an epoch.
+    team = Team.current()
+    steps = len(task.corpus) / settings.batch_size * team.size  # In an epoch, by all devices.
+    draws = np.maximum(chances * steps, 1e-9)
     feature_counts = _occurrences(examples.features, model.features.size)
     pair_counts = _occurrences(examples.pairs, len(model.pairs))
     value_counts = _occurrences(examples.values, len(model.scopes))
@@ -80,28 +90,51 @@ def descend(
         for_factors = np.repeat(settings.by_factor(name, model.scopes.factors), 2)
         return np.append(for_ngrams, for_factors)[groups] / pair_counts
 
-    to_device = partial(jnp.asarray, dtype=jnp.float32)
+    single: Callable[..., Any] = partial(np.asarray, dtype=np.float32)
     problem = trainer.Problem(
         rates=rates,
-        history_ridge=to_device(nuclear(feature_counts) / feature_counts),
-        word_ridge=to_device(
+        history_ridge=single(nuclear(feature_counts) / feature_counts),
+        word_ridge=single(
             nuclear(_with_features(word_counts, layout)) / _with_features(draws, layout)
         ),
-        sparse_l1=to_device(by_pair(np.full(ngram_groups, settings.l1), "factor_l1")),
-        sparse_ridge=to_device(
+        sparse_l1=single(by_pair(np.full(ngram_groups, settings.l1), "factor_l1")),
+        sparse_ridge=single(
             by_pair((settings.ridge or 0) * RIDGE_GROWTH ** np.arange(ngram_groups), "factor_ridge")
         ),
-        correction_ridge=to_device(CORRECTION_PENALTY * nuclear(value_counts) / value_counts),
-        is_seen=to_device(word_counts > 0),
+        correction_ridge=single(CORRECTION_PENALTY * nuclear(value_counts) / value_counts),
+        core_ridge=single((settings.tensor_penalty or 0) / len(task.corpus)),
+        is_seen=single(word_counts > 0),
+        team=team,
     )
     spellings = np.where(word_features >= 0, word_features + len(word_counts), NOTHING)
     epochs = settings.epochs or 0
     batches = Batches(
-        examples, model.pairs, chances, spellings, settings.batch_size, epochs, task.seed, offsets
+        examples, model.pairs, chances, spellings, settings.batch_size, epochs, task.seed, team
     )
-    stacks = task.progress(batches, desc="Training", total=len(batches))
-    trained = Tables(*map(np.asarray, loop.run(trainer.step, state, problem, stacks).parameters))
+    trained = _run(state, problem, replace(batches, offsets=offsets), task)
     return trained._replace(sparse=np.maximum(trained.sparse, 0))
+
+
+def _run(
+    state: trainer.TrainState, problem: trainer.Problem, batches: Batches, task: Task
+) -> Tables[np.ndarray]:
+    """Go through the batches, or those that are left after the task's checkpoint."""
+    team, total, inputs = problem.team, len(batches), (state, problem, batches.examples)
+    schedule = batches.chances, batches.spellings, batches.batch_size, batches.epochs, batches.seed
+    checkpoint = task.checkpoints.of(*jax.tree.leaves(inputs), *schedule, team.size)
+    if saved := checkpoint.load():
+        batches = replace(batches, first=int(saved[0]))
+        state = jax.tree.unflatten(jax.tree.structure(state), map(jnp.array, saved[1:]))
+    if team.largest(batches.first) != -team.largest(-batches.first):
+        raise JlrlmError("The processes found different checkpoints. Give all one shared folder.")
+
+    def watch(done: int, state: trainer.TrainState) -> None:
+        checkpoint.save([batches.first + done, *jax.tree.leaves(state)])
+
+    stacks = task.progress(batches, desc="Training", total=len(batches))
+    state = loop.run(trainer.step, *team.replicated((state, problem)), stacks, watch)
+    checkpoint.save([total, *jax.tree.leaves(state)], is_last=True)
+    return Tables(*map(np.asarray, state.parameters))
 
 
 def _with_features(by_word: np.ndarray, layout: Layout) -> np.ndarray:

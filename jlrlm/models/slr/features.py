@@ -61,6 +61,10 @@ class Template:
     def slot_scales(self, view: View) -> Sequence[float]:
         return self.scales
 
+    def slot_lags(self, view: View) -> Sequence[int]:
+        """How far back the newest word that each slot reads is."""
+        return [0] * len(self.slot_scales(view))
+
     def keys(self, view: View) -> Int[np.ndarray, "batch slots"]:
         """What fills each slot, or -1."""
         raise NotImplementedError
@@ -78,6 +82,10 @@ class Words(Template):
 
     def num_keys(self, index: NgramIndex) -> int | None:
         return index.vocabulary_size
+
+    def slot_lags(self, view: View) -> Sequence[int]:
+        each = len(self.slot_scales(view)) // len(self.scales)
+        return [lag for lag in range(self.skip, self.window) for _ in range(each)]
 
     def keys(self, view: View) -> Int[np.ndarray, "batch slots"]:
         return view.words(self.window)[:, ::-1][:, self.skip :]

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jlrlm.errors import SettingError
 from jlrlm.models.slr import fast
 from jlrlm.models.slr.calibration import Terms
 from jlrlm.models.slr.layout import Layout, lay_out
@@ -25,6 +26,10 @@ NO_EVIDENCE = (
 def fit(task: Task, settings: SlrSettings, train: Trainer = fast.train) -> Fit:
     forks.require_jax()
     settings = settings.resolved(len(task.corpus))
+    if settings.tensor and (task.order < 3 or not settings.rank):
+        raise SettingError(
+            "The tensor term joins two words' vectors. Use order 3 or more, and a rank."
+        )
     if settings.solver != "fast":
         from jlrlm.models.slr.exact import fit as exact  # SciPy's solvers are slow to import.
 

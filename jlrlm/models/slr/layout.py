@@ -162,7 +162,9 @@ def tabulate(
         corpus.targets,
         weights,
     )
-    shapes = Tables((0, 0), (size, 0), (size,), (len(pairs),), (len(corpus.scopes), 2, 0, 0))
+    shapes = Tables(
+        (0, 0), (size, 0), (size,), (len(pairs),), (len(corpus.scopes), 2, 0, 0), (1, 0, 0, 0)
+    )
     parameters = Tables(*(np.zeros(shape, np.float32) for shape in shapes))
     model = SlrModel(
         corpus.vocabulary,

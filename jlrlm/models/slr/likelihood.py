@@ -41,18 +41,23 @@ def touched(batch: Batch) -> Tables[Array]:
     """The rows of each table that a batch reads, with repeats."""
     pairs = jnp.concatenate([batch.target_pairs.ravel(), batch.drawn_pairs])
     words = jnp.concatenate([batch.words, batch.spellings.ravel()])
-    return Tables(batch.features.ravel(), words, batch.words, pairs, batch.values.ravel())
+    core = jnp.zeros(1, int)
+    return Tables(batch.features.ravel(), words, batch.words, pairs, batch.values.ravel(), core)
 
 
 def gather(parameters: Tables[Array], batch: Batch) -> Tables[Array]:
     return jax.tree.map(take_rows, parameters, touched(batch))
 
 
-def _vectors(history: Array, correction: Array, batch: Batch) -> Float[Array, "batch rank"]:
-    """Each history's vector, with the low-rank corrections of its values."""
+def _vectors(
+    history: Array, correction: Array, core: Array, batch: Batch
+) -> Float[Array, "batch rank"]:
+    """Each history's vector, with the tensor term and the low-rank corrections of its values."""
     history = history.reshape(*batch.features.shape, history.shape[1])
     scales = jnp.broadcast_to(batch.scales[None, :], batch.features.shape)
     vectors = jnp.einsum("bs,bsr->br", scales, history, precision="highest")
+    if core.size:
+        vectors += tensor_term(core[0], history[:, 0], history[:, 1])
     if not correction.size:
         return vectors
 
@@ -63,6 +68,17 @@ def _vectors(history: Array, correction: Array, batch: Batch) -> Float[Array, "b
     over_values = jax.vmap(correct, in_axes=(0, None))
     factors = correction.reshape(*batch.values.shape, *correction.shape[1:])
     return vectors + jax.vmap(over_values)(factors, vectors).sum(axis=1)
+
+
+def tensor_term(
+    core: Float[Array, "k k rank"],
+    last: Float[Array, "batch rank"],
+    before: Float[Array, "batch rank"],
+) -> Float[Array, "batch rank"]:
+    """G x_1 u x_2 v, for the first k dimensions of the last two words (equation 7.1)."""
+    size = len(core)
+    products = (last[:, :size, None] * before[:, None, :size]).reshape(len(last), size**2)
+    return jnp.matmul(products, core.reshape(size**2, -1), precision="highest")
 
 
 def _by_word(rows: Tables[Array], batch: Batch) -> Tables[Array]:
@@ -96,7 +112,7 @@ def _scores(
 def loss(rows: Tables[Array], batch: Batch) -> Float[Array, ""]:
     """Negative log likelihood, summed over the batch, as a function of the gathered rows."""
     target, drawn = _scores(
-        _vectors(rows.history, rows.correction, batch), _by_word(rows, batch), batch
+        _vectors(rows.history, rows.correction, rows.core, batch), _by_word(rows, batch), batch
     )
     log_total = jax.nn.logsumexp(jnp.column_stack([target, drawn]), axis=1)
     return jnp.sum(batch.weights * (log_total - target))
@@ -107,7 +123,9 @@ def loss_and_gradient(rows: Tables[Array], batch: Batch) -> tuple[Float[Array, "
 
     One departure: a target's sparse weight gets its gradient even below zero, so it can return.
     """
-    vectors, to_rows = jax.vjp(partial(_vectors, batch=batch), rows.history, rows.correction)
+    vectors, to_rows = jax.vjp(
+        partial(_vectors, batch=batch), rows.history, rows.correction, rows.core
+    )
     rows = _by_word(rows, batch)
     target, drawn = _scores(vectors, rows, batch)
     size = len(target)
@@ -120,7 +138,7 @@ def loss_and_gradient(rows: Tables[Array], batch: Batch) -> tuple[Float[Array, "
     d_vectors = jnp.matmul(d_drawn, rows.word[size:], precision="highest")
     d_vectors += d_target[:, None] * rows.word[:size]
     d_drawn_word = jnp.matmul(vectors.T, d_drawn, precision="highest").T
-    d_history, d_correction = to_rows(d_vectors)
+    d_history, d_correction, d_core = to_rows(d_vectors)
     d_shared = jnp.zeros((len(batch.shared), drawn.shape[1]), drawn.dtype)
     for scope in batch.scopes.T:  # The scope matrix, as segment sums (equation 5.5).
         d_shared = add_rows(d_shared, scope, d_drawn)
@@ -129,6 +147,7 @@ def loss_and_gradient(rows: Tables[Array], batch: Batch) -> tuple[Float[Array, "
     gradient = Tables(
         history=d_history,
         correction=d_correction,
+        core=d_core,
         word=jnp.concatenate(
             [d_target[:, None] * vectors, d_drawn_word] * (1 + len(batch.spellings))
         ),

@@ -18,6 +18,7 @@ from jlrlm.models.slr.features import FeatureMap, View
 from jlrlm.models.slr.pairs import Pairs
 from jlrlm.models.slr.phrases import Phrases
 from jlrlm.optim import forks
+from jlrlm.optim.softmax import logsumexp
 from jlrlm.text.corpus import Histories
 from jlrlm.text.morphology import Lexicon
 from jlrlm.text.scopes import Scopes
@@ -38,6 +39,7 @@ class Tables(NamedTuple, Generic[T]):
     bias: T  # b, [words].
     sparse: T  # S, [pairs].
     correction: T  # P and Q, [values, 2, correction rank, rank]: a value adds W Q^T P U^T to L.
+    core: T  # G, [1, k, k, rank]: joins the rows of U in the first two slots. Often k is 0.
 
 
 class Block(NamedTuple):
@@ -87,8 +89,13 @@ class SlrModel:
         """Each history's vector, and its rows of S."""
         view, table = self.view(histories), self.parameters.history
         vectors = np.zeros((len(histories.words), table.shape[1]), np.float32)
-        for rows, scale in zip(self.features.rows(view).T, self.features.scales(view), strict=True):
+        features, (core,) = self.features.rows(view), self.parameters.core
+        for rows, scale in zip(features.T, self.features.scales(view), strict=True):
             vectors[rows >= 0] += scale * table[rows[rows >= 0]]
+        if core.size:
+            at = np.flatnonzero((features[:, :2] >= 0).all(axis=1))
+            last, before = table[features[at, :2].T, : len(core)]
+            vectors[at] += np.tensordot(last[:, :, None] * before[:, None, :], core)
         corrected = vectors.copy()
         for values in histories.values.T if self.parameters.correction.size else ():
             at = np.flatnonzero(values >= 0)
@@ -128,7 +135,7 @@ class SlrModel:
         log_probs = np.empty((len(histories.words), len(self.vocabulary)), np.float32)
         for rows, block in self._blocks(*self.read(histories)):
             scores = self._scores(block)
-            log_probs[rows] = scores - _logsumexp(scores)[:, None]
+            log_probs[rows] = scores - logsumexp(scores.copy())[:, None]
         return log_probs
 
     def shortlist_scores(
@@ -175,12 +182,13 @@ class SlrModel:
             from jlrlm.models.slr.normaliser import log_normalisers
 
             return log_normalisers(self.parameters.word, blocks)
-        return np.concatenate([[], *(_logsumexp(self._scores(block)) for block in blocks)])
+        return np.concatenate([[], *(logsumexp(self._scores(block)) for block in blocks)])
 
     def describe(self) -> dict[str, object]:
         return {
             "ngrams": self.counts.index.sizes,
             "rank": self.parameters.word.shape[1],
+            "tensor_rank": self.parameters.core.shape[1],
             "history_features": self.features.size,
             "sparse_weights": len(self.pairs),
             "factors": dict(Counter(label.factor for label in self.scopes.labels)),
@@ -223,10 +231,3 @@ class SlrModel:
             Lexicon.restore(header["lexicon"], arrays["lexicon"]),
             tuple(header["trace"]),
         )
-
-
-def _logsumexp(scores: Float[np.ndarray, "batch words"]) -> Float[np.ndarray, " batch"]:
-    # SciPy's is several times slower, and its import would double the time of a small job.
-    peak = scores.max(axis=1)
-    shifted = scores - peak[:, None]
-    return peak + np.log(np.exp(shifted, out=shifted).sum(axis=1))

@@ -1,6 +1,8 @@
 """The exact normaliser ln Z(h), jitted, for large scoring jobs."""
 
 from collections.abc import Iterable
+from functools import partial
+from itertools import islice
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jlrlm.optim.adagrad import add_rows
+from jlrlm.optim.team import Team
 
 FEWEST_CELLS = 1 << 14
 
@@ -27,26 +30,35 @@ def log_normaliser(
     return jax.nn.logsumexp(scores + bias[None, :], axis=1)
 
 
+@partial(jax.jit, static_argnames="team")
+def _on_each_device(team: Team, word: Array, blocks: tuple[Array, ...]) -> Array:
+    return team.joined(lambda word, block: log_normaliser(word, *block), word, blocks)
+
+
 def log_normalisers(
-    word: Float[np.ndarray, "words rank"],
-    blocks: Iterable[tuple[np.ndarray, ...]],
+    word: Float[np.ndarray, "words rank"], blocks: Iterable[tuple[np.ndarray, ...]]
 ) -> Float[np.ndarray, " histories"]:
-    """Apply `log_normaliser` to each block, padded so that only a few shapes are compiled."""
-    table, height, total = jax.device_put(word), 0, 0
+    """`log_normaliser` of a block on each device, padded so that only a few shapes are compiled."""
+    team, blocks = Team.current(), iter(blocks)
+    table, height, total = team.replicated(word), 0, 0
     done, running = [], np.zeros(0)
-    for bias, vectors, cells, weights in blocks:
-        height, total, capacity = (
-            max(height, len(vectors)),
-            total + len(vectors),
-            capacity_for(len(cells)),
-        )
+    while group := list(islice(blocks, team.size)):
+        heights = [len(vectors) for _, vectors, *_ in group]
+        height, total = max(height, *heights), total + sum(heights)
+        capacity = capacity_for(max(len(cells) for _, _, cells, _ in group))
+        own = (group[min(device, len(group) - 1)] for device in team.own)
         padded = (
-            pad(vectors, height),
-            pad(cells.astype(np.int32), capacity),
-            pad(weights, capacity),
+            (
+                bias,
+                pad(vectors, height),
+                pad(cells.astype(np.int32), capacity),
+                pad(weights, capacity),
+            )
+            for bias, vectors, cells, weights in own
         )
-        done.append(np.asarray(running))  # The host stays only one block ahead.
-        running = log_normaliser(table, bias, *padded)
+        shares = team.dealt(tuple(map(np.stack, zip(*padded, strict=True))))
+        done.append(np.asarray(running))  # The host stays only one group ahead.
+        running = _on_each_device(team, table, shares)
     return np.concatenate([*done, running])[:total]
 
 

@@ -45,6 +45,12 @@ class SlrSettings(Settings):
     factor_rank: int = setting(
         0, "Rank of each value's correction to the low-rank part", most=64, per_factor=True
     )
+    tensor: int = setting(
+        0, "Dimensions in which a tensor term joins the last two words; try 16", most=64
+    )
+    tensor_penalty: float | None = setting(
+        None, "Ridge on that tensor, or its nuclear norm's weight under solver=cmle", float
+    )
     bag: int = setting(0, "Also read this many words of the sentence so far, as a bag", most=256)
     context_count: int = setting(
         3, "Times a context of several words is seen before it gets a vector", least=1
@@ -93,6 +99,7 @@ class SlrSettings(Settings):
             "nuclear": 3.5 if is_fast else round(9 * (tokens / 29_000) ** 0.32, 1),
             "l1": 0.6 if is_fast else l1,
             "ridge": 1.0 if is_fast else ridge,
+            "tensor_penalty": 50.0,
             "epochs": 5 if tokens < 400_000 else 3,
             "rate": round(min(max(0.13 * (tokens / 1e5) ** 0.2, 0.1), 0.2), 2),
         }

@@ -16,8 +16,11 @@ from jaxtyping import Float
 from jlrlm.models.slr.likelihood import Batch, gather, loss_and_gradient, touched
 from jlrlm.models.slr.model import Tables
 from jlrlm.optim.adagrad import adagrad_rows, take_rows
+from jlrlm.optim.team import Team
 
-FIRST_ACCUMULATORS = Tables(history=0.01, word=0.01, bias=1.0, sparse=0.1, correction=0.01)
+FIRST_ACCUMULATORS = Tables(
+    history=0.01, word=0.01, bias=1.0, sparse=0.1, correction=0.01, core=0.01
+)
 
 
 class Problem(NamedTuple):
@@ -29,7 +32,9 @@ class Problem(NamedTuple):
     sparse_l1: Float[Array, " pairs"]  # Both due whenever the pair occurs.
     sparse_ridge: Float[Array, " pairs"]
     correction_ridge: Float[Array, " values"]  # Due whenever the value is active.
+    core_ridge: Float[Array, ""]  # Due for each token.
     is_seen: Float[Array, " words"]  # A word that training lacks keeps its starting bias.
+    team: Team
 
 
 class TrainState(NamedTuple):
@@ -68,19 +73,29 @@ def penalised(
         bias=is_seen * gradient.bias,
         sparse=jnp.concatenate([own, drawn]),
         correction=gradient.correction + correction_due[:, None, None, None] * rows.correction,
+        core=gradient.core + problem.core_ridge * jnp.count_nonzero(batch.weights) * rows.core,
     )
 
 
 def step(
     state: TrainState, problem: Problem, paced: tuple[Batch, Float[Array, ""]]
 ) -> tuple[TrainState, Float[Array, ""]]:
-    """One update, at the given share of the full rates. Returns the loss before it."""
-    batch, pace = paced
-    rows = gather(state.parameters, batch)
-    loss, gradient = loss_and_gradient(rows, batch)
-    gradient = penalised(gradient, rows, problem, batch)
+    """One update, at the given share of the full rates. Returns the loss before it.
+
+    Each device takes its part of the batch. They exchange the gradients of the rows that they
+    touched, never a whole table's, and then all make the same update.
+    """
+    parts, pace = paced
+    losses, rows, gradient = problem.team.joined(_gradient, (state.parameters, problem), parts)
     rates = [pace * rate for rate in problem.rates]
-    parameters, accumulators = zip(
-        *map(adagrad_rows, *state, touched(batch), gradient, rates), strict=True
-    )
-    return TrainState(Tables(*parameters), Tables(*accumulators)), loss
+    parameters, accumulators = zip(*map(adagrad_rows, *state, rows, gradient, rates), strict=True)
+    return TrainState(Tables(*parameters), Tables(*accumulators)), losses.sum()
+
+
+def _gradient(
+    common: tuple[Tables[Array], Problem], batch: Batch
+) -> tuple[Float[Array, " 1"], Tables[Array], Tables[Array]]:
+    parameters, problem = common
+    rows = gather(parameters, batch)
+    loss, gradient = loss_and_gradient(rows, batch)
+    return loss[None], touched(batch), penalised(gradient, rows, problem, batch)

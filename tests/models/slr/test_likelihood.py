@@ -12,6 +12,7 @@ from jlrlm.models.slr.model import Tables
 from jlrlm.models.slr.pairs import Pairs
 from jlrlm.optim.adagrad import add_rows
 from jlrlm.optim.subsets import inclusion_chances
+from jlrlm.optim.team import Team
 
 TOKENS, WORDS, FEATURES, VALUES, RANK = 40, 9, 6, 3, 3
 CONTEXTS = 5 + VALUES  # The last are the factor values' own.
@@ -41,29 +42,33 @@ def random_problem(samples, batch_size=TOKENS + 3, epochs=1):
         rng.normal(size=WORDS),
         rng.uniform(0.1, 1, len(pairs)),
         rng.normal(size=(VALUES, 2, 2, RANK)) / 2,
+        rng.normal(size=(1, 2, 2, RANK)) / 2,
     )
-    return Batches(examples, pairs, chances, SPELLINGS, batch_size, epochs, seed=0), parameters
+    schedule = batch_size, epochs, 0, Team.current()
+    return Batches(examples, pairs, chances, SPELLINGS, *schedule), parameters
 
 
 def each_batch(batches):
     for stack, paces in batches:
         for at in range(len(paces)):
-            yield jax.tree.map(lambda array, at=at: array[at], stack)
+            yield jax.tree.map(lambda array, at=at: array[at, 0], stack)
 
 
 def dense_scores(batches, parameters):
-    """Every token's score for every word: equation 5.2, by loops over dense matrices."""
+    """Every token's score for every word: equations 5.2 and 7.1, by loops over dense matrices."""
     examples, sparse = batches.examples, np.zeros(CONTEXTS * WORDS)
     sparse[batches.pairs.keys] = parameters.sparse
     scores = np.tile(parameters.bias, (TOKENS, 1))
     word = parameters.word[:WORDS] + parameters.word[SPELLINGS[:, 0]] * (SPELLINGS >= 0)
     for token in range(TOKENS):
-        low_rank = word @ parameters.history.T
+        own = parameters.history[examples.features[token]] * (
+            examples.features[token, :, None] >= 0
+        )
+        vector = SCALES @ own + np.einsum("ijr,i,j->r", parameters.core[0], *own[:, :2])
+        scores[token] += word @ vector
         for value in examples.values[token][examples.values[token] >= 0]:
             down, up = parameters.correction[value]
-            low_rank = low_rank + word @ up.T @ down @ parameters.history.T
-        for feature, scale in zip(examples.features[token], SCALES, strict=True):
-            scores[token] += scale * low_rank[:, feature] * (feature >= 0)
+            scores[token] += word @ up.T @ down @ vector
         for context in (*examples.contexts[token], *examples.shared[token]):
             scores[token] += sparse.reshape(CONTEXTS, WORDS)[context] * (context >= 0)
     return scores
@@ -128,7 +133,9 @@ def test_instalments_add_up_to_each_whole_penalty_over_an_epoch():
         jnp.array(0.5 / pair_counts),
         jnp.array(4 / pair_counts),
         jnp.array(5 / value_counts),
+        jnp.array(6 / TOKENS),
         jnp.ones(WORDS),
+        Team.current(),
     )
     total = jax.tree.map(jnp.zeros_like, parameters)
     for batch in each_batch(batches):
@@ -142,6 +149,7 @@ def test_instalments_add_up_to_each_whole_penalty_over_an_epoch():
         0,
         0.5 + 4 * parameters.sparse,
         5 * parameters.correction,
+        6 * parameters.core,
     )
     for found, whole in zip(total, expected, strict=True):
         np.testing.assert_allclose(found, whole)

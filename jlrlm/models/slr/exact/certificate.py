@@ -37,7 +37,7 @@ class Certificate(NamedTuple):
 
 
 def certify(point: Point, problem: Problem) -> Certificate:
-    sparse, history, word, iterations = point
+    _, history, word, iterations, _ = point
     matrix, value, gradient, boxed, excess = _conditions(point[:3], problem)
     values = singular_values(np.asarray(history), np.asarray(word))
     objective = float(value) + float(problem.nuclear) * values.sum()
@@ -45,7 +45,7 @@ def certify(point: Point, problem: Problem) -> Certificate:
     scale = 1 / max(1, float(excess), norm / float(problem.nuclear) if norm else 0)
     dual = float(_dual(matrix, gradient, boxed, jnp.asarray(scale, matrix.dtype), problem))
     tokens = float(problem.totals.sum(dtype=float))
-    rank, non_zeros = np.count_nonzero(values > 1e-4), jnp.count_nonzero(sparse)
+    rank, non_zeros = np.count_nonzero(values > 1e-4), jnp.count_nonzero(point.sparse)
     return Certificate(
         iterations, objective / tokens, (objective - dual) / tokens, int(rank), int(non_zeros)
     )
@@ -80,7 +80,7 @@ def _dual(matrix: Array, gradient: Array, boxed: Array, scale: Array, problem: P
 
     def block(number: Array) -> Array:
         totals = problem.totals[number][:, None]
-        probs = jax.nn.softmax(block_scores(table, problem.rows[number], problem), axis=1)
+        probs = jax.nn.softmax(block_scores(table, problem.rows[number], problem.base), axis=1)
         own = jnp.where(blocks == number, (1 - scale) * problem.counts, 0)
         mixed = (scale * totals * probs).at[histories, words].add(own)
         terms = xlogy(mixed, mixed) - jnp.where(mixed > 0, mixed * problem.base[None, :], 0)

@@ -5,7 +5,7 @@ non-negative ones. Between rounds, the directions and entries that break the opt
 are added, so the rank is learned and a local minimum cannot hold the solver.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -30,9 +30,11 @@ class Variables(NamedTuple):
     parts: Float[np.ndarray, "2 active"]  # S is the first less the second.
 
 
-def solve(problem: Problem, counts: np.ndarray, general: int, seed: int) -> Iterator[Point]:
-    """Ever better points. `counts` are the observed ones, by row and column."""
-    rng, (rows, columns) = np.random.default_rng(seed), counts.shape
+def solve(
+    problem: Problem, counts: np.ndarray, general: int, seed: int, memory: Sequence[np.ndarray]
+) -> Iterator[Point]:
+    """Ever better points, after the one with this `memory`. `counts` are the observed ones."""
+    rows, columns = counts.shape
     nuclear, ridge = (
         float(problem.nuclear),
         np.asarray(problem.sparse_ridge + problem.joint_ridge)[:, 0],
@@ -40,14 +42,22 @@ def solve(problem: Problem, counts: np.ndarray, general: int, seed: int) -> Iter
     row_counts, column_counts = counts[:general].sum(axis=1), counts[:general].sum(axis=0)
     variables = Variables(np.zeros((general, 0)), np.zeros((columns, 0)), np.zeros((2, 0)))
     active, iterations, length = np.empty(0, int), 0, FIRST_ROUND
+    if memory:
+        variables, active, (iterations, length) = (
+            Variables(*memory[:3]),
+            memory[3],
+            map(int, memory[4:]),
+        )
+    first = iterations
     while True:
         sparse, gradients = _dense(variables, active, problem, (rows, columns))
-        if iterations:
+        if iterations > first:
             history, word = (jnp.asarray(x, sparse.dtype) for x in variables[:2])
-            yield Point(sparse, history, word, iterations)
+            yield Point(sparse, history, word, iterations, (variables, active, iterations, length))
         is_broken = np.array(jnp.abs(gradients[0]) > problem.l1) & ((counts > 0) | (iterations > 0))
         active = np.flatnonzero(is_broken | (np.asarray(sparse) != 0))
         weights = np.asarray(sparse).ravel()[active]
+        rng = np.random.default_rng([seed, iterations])
         factors = _regrown(variables.history, variables.word, gradients[1], nuclear, rng)
         del sparse, gradients, is_broken
         variables = Variables(*factors, np.maximum([weights, -weights], 0))

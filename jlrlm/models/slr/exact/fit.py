@@ -9,6 +9,7 @@ import numpy as np
 
 from jlrlm.core.ngrams import distinct
 from jlrlm.errors import JlrlmError, SettingError
+from jlrlm.formats.model_file import pack_json, unpack_json
 from jlrlm.models.slr.exact import factored, proximal
 from jlrlm.models.slr.exact.certificate import Certificate, certify
 from jlrlm.models.slr.exact.problem import Point, Problem, by_word, loss_and_gradient
@@ -18,6 +19,7 @@ from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.pairs import Pairs
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Fit, Task
+from jlrlm.optim.team import Team
 from jlrlm.text.corpus import Histories
 from jlrlm.text.vocabulary import BOS, NOTHING
 
@@ -45,27 +47,43 @@ def fit(task: Task, settings: SlrSettings) -> Fit:
             f"would need about {needed / 1e9:.1f} GB of {task.memory / 1e9:.1f}. "
             f"Use the fast trainer (solver=fast), or lower the order or the vocabulary size."
         )
-    trace, general = list[Certificate](), layout.model.features.size
     with jax.enable_x64(True):
         problem = state_problem(task, settings, layout)
-        counts = _observed_counts(problem, shape)
-        for point in SOLVERS[settings.solver](
-            problem, counts, general if settings.rank else 0, task.seed
-        ):
-            trace.append(last := certify(point, problem))
-            _log.info(
-                f"Iteration {last.iterations}: objective {last.objective:.5f}, gap {last.gap:.2g} "
-                f"nats a token, rank {last.rank}, {last.non_zeros:,} sparse weights"
-            )
-            if not last.gap > settings.tolerance or last.iterations >= settings.iterations:
-                break
-        model = _as_model(point, problem, layout.model)
+        general = layout.model.features.size if settings.rank else 0
+        point, trace = _solve(problem, _observed_counts(problem, shape), general, task, settings)
+        model, last = _as_model(point, problem, layout.model), trace[-1]
     remark = (
         f"The solver stopped short, after {last.iterations} iterations: the objective may be "
         f"{last.gap:.2g} nats a token above its optimum. Raise the setting 'iterations'."
     )
     model = replace(model, trace=tuple(entry._asdict() for entry in trace))
     return Fit(model, settings, None if last.gap <= settings.tolerance else remark)
+
+
+def _solve(
+    problem: Problem, counts: np.ndarray, general: int, task: Task, settings: SlrSettings
+) -> tuple[Point, list[Certificate]]:
+    """Run rounds until the gap or the iterations say to stop. Neither names the checkpoint, so a
+    run that stopped short can be taken further."""
+    checkpoint = task.checkpoints.of(*jax.tree.leaves(problem), settings.solver, general, task.seed)
+    trace, memory = list[Certificate](), list[np.ndarray]()
+    if saved := checkpoint.load():
+        trace, memory = [Certificate(*row) for row in unpack_json(saved[0])], saved[4:]
+        point = Point(*map(jnp.asarray, saved[1:4]), trace[-1].iterations)
+
+    def is_over() -> bool:
+        return not trace[-1].gap > settings.tolerance or trace[-1].iterations >= settings.iterations
+
+    points = SOLVERS[settings.solver](problem, counts, general, task.seed, memory)
+    while not (trace and is_over()):
+        trace.append(last := certify(point := next(points), problem))
+        _log.info(
+            f"Iteration {last.iterations}: objective {last.objective:.5f}, gap {last.gap:.2g} "
+            f"nats a token, rank {last.rank}, {last.non_zeros:,} sparse weights"
+        )
+        arrays = [pack_json(trace), *point[:3], *jax.tree.leaves(point.memory)]
+        checkpoint.save(arrays, is_last=is_over())
+    return point, trace
 
 
 def lay_out(task: Task, settings: SlrSettings) -> Layout:
@@ -94,7 +112,8 @@ def state_problem(task: Task, settings: SlrSettings, layout: Layout) -> Problem:
     histories, which = Histories.of(np.hstack([examples.contexts, examples.shared])).distinct()
     events, event_of = distinct(which * size + examples.targets)
     height = min(max(BLOCK_SCORES // size, 1), len(histories.words))
-    spare = -len(histories.words) % height
+    team = Team.current()
+    spare = -len(histories.words) % (height * team.size)
     rows = np.pad(histories.words, ((0, spare), (0, 0)), constant_values=NOTHING)
 
     base = (
@@ -133,6 +152,7 @@ def state_problem(task: Task, settings: SlrSettings, layout: Layout) -> Problem:
         columns=jnp.asarray(
             np.where(layout.word_features >= 0, layout.word_features + size, NOTHING)
         ),
+        team=team,
         **{
             name: jnp.asarray(x, jnp.float32 if is_single else jnp.float64)
             for name, x in floats.items()

@@ -4,7 +4,8 @@ A matrix has a row for each history feature and a column for each feature of the
 L has the general rows; S has those, and then the rows of each factor value's own S_c.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jlrlm.optim.adagrad import add_rows, take_rows
+from jlrlm.optim.team import Team
 
 
 class Problem(NamedTuple):
@@ -27,6 +29,7 @@ class Problem(NamedTuple):
     sparse_ridge: Float[Array, "rows 1"]  # On S alone.
     joint_ridge: Float[Array, ""]  # On the sum of L and the general rows of S.
     nuclear: Float[Array, ""]
+    team: Team  # Its devices take equal numbers of the blocks.
 
 
 class Point(NamedTuple):
@@ -36,6 +39,7 @@ class Point(NamedTuple):
     history: Float[Array, "general rank"]
     word: Float[Array, "columns rank"]
     iterations: int
+    memory: tuple[Any, ...] = ()  # What else the solver needs to go on from here.
 
 
 def by_word(matrix: Float[Array, "rows columns"], problem: Problem) -> Float[Array, "rows words"]:
@@ -51,10 +55,17 @@ def combined(
 
 
 def block_scores(
-    table: Float[Array, "rows words"], rows: Array, problem: Problem
+    table: Float[Array, "rows words"], rows: Array, base: Array
 ) -> Float[Array, "histories words"]:
-    base = jnp.broadcast_to(problem.base[None, :], (len(rows), len(problem.base)))
-    return sum((take_rows(table, slot) for slot in rows.T), base)
+    bases = jnp.broadcast_to(base[None, :], (len(rows), len(base)))
+    return sum((take_rows(table, slot) for slot in rows.T), bases)
+
+
+def _over_devices(function: Callable[..., Any], table: Array, problem: Problem) -> Any:
+    """The sum of `function(table, base, rows, totals)` over each device's blocks."""
+    size = problem.team.size
+    shares = tuple(x.reshape(size, len(x) // size, *x.shape[1:]) for x in problem[:2])
+    return problem.team.summed(lambda a, b: function(*a, *b), (table, problem.base), shares)
 
 
 def _observed(table: Float[Array, "rows words"], problem: Problem) -> Float[Array, ""]:
@@ -68,14 +79,15 @@ def _observed(table: Float[Array, "rows words"], problem: Problem) -> Float[Arra
 def loss(matrix: Float[Array, "rows columns"], problem: Problem) -> Float[Array, ""]:
     """The negative log likelihood of A = S + L."""
     table = by_word(matrix, problem)
+    return _over_devices(_normalisers, table, problem) - _observed(table, problem)
 
-    def block(rows_and_totals: tuple[Array, Array]) -> Array:
+
+def _normalisers(table: Array, base: Array, *blocks: Array) -> Float[Array, ""]:
+    def block(rows_and_totals: tuple[Array, ...]) -> Array:
         rows, totals = rows_and_totals
-        return jnp.sum(
-            totals * jax.nn.logsumexp(block_scores(table, rows, problem), axis=1), dtype=float
-        )
+        return jnp.sum(totals * jax.nn.logsumexp(block_scores(table, rows, base), 1), dtype=float)
 
-    return jax.lax.map(block, (problem.rows, problem.totals)).sum() - _observed(table, problem)
+    return jax.lax.map(block, blocks).sum()
 
 
 def loss_and_gradient(
@@ -83,10 +95,19 @@ def loss_and_gradient(
 ) -> tuple[Array, Float[Array, "rows columns"]]:
     """`loss`, and expected minus observed counts (equations 4.8 and 5.4)."""
     table, to_columns = jax.vjp(lambda matrix: by_word(matrix, problem), matrix)
+    total, gradient = _over_devices(_expected, table, problem)
+    rows = problem.rows[problem.seen[0], problem.seen[1]]
+    observed = jnp.where(rows >= 0, problem.counts[:, None], 0)
+    gradient = gradient.at[rows, problem.seen[2][:, None]].add(-observed)
+    return total - _observed(table, problem), to_columns(gradient)[0]
 
-    def block(gradient: Array, rows_and_totals: tuple[Array, Array]) -> tuple[Array, Array]:
+
+def _expected(table: Array, base: Array, *blocks: Array) -> tuple[Array, Array]:
+    """`_normalisers` and its gradient, with one block's scores held at a time."""
+
+    def block(gradient: Array, rows_and_totals: tuple[Array, ...]) -> tuple[Array, Array]:
         rows, totals = rows_and_totals
-        scores = block_scores(table, rows, problem)
+        scores = block_scores(table, rows, base)
         peak = scores.max(axis=1)
         odds = jnp.exp(scores - peak[:, None])
         expected = odds * (totals / (total := odds.sum(axis=1)))[:, None]
@@ -94,11 +115,8 @@ def loss_and_gradient(
             gradient = add_rows(gradient, slot, expected)
         return gradient, jnp.sum(totals * (peak + jnp.log(total)), dtype=float)
 
-    gradient, losses = jax.lax.scan(block, jnp.zeros_like(table), (problem.rows, problem.totals))
-    rows = problem.rows[problem.seen[0], problem.seen[1]]
-    observed = jnp.where(rows >= 0, problem.counts[:, None], 0)
-    gradient = gradient.at[rows, problem.seen[2][:, None]].add(-observed)
-    return losses.sum() - _observed(table, problem), to_columns(gradient)[0]
+    gradient, losses = jax.lax.scan(block, jnp.zeros_like(table), blocks)
+    return losses.sum(), gradient
 
 
 def ridge(sparse: Array, low_rank: Array, problem: Problem) -> Float[Array, ""]:

@@ -4,7 +4,7 @@ As printed, it extrapolates from the previous point; that must be the current on
 takes a step of its own here, which leaves the optimum as it is.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import islice
 
@@ -14,13 +14,16 @@ import numpy as np
 
 from jlrlm.models.slr.exact.problem import Point, Problem, smooth, smooth_and_gradient
 from jlrlm.optim import apg
+from jlrlm.optim.prox import Svd
 
 ITERATIONS_A_ROUND = 25
 FIRST_INFLATION = 10.0
 
 
-def solve(problem: Problem, counts: np.ndarray, general: int, seed: int) -> Iterator[Point]:
-    """Ever better points. `counts` are the observed ones, by row and column."""
+def solve(
+    problem: Problem, counts: np.ndarray, general: int, seed: int, memory: Sequence[np.ndarray]
+) -> Iterator[Point]:
+    """Ever better points, after the one with this `memory`. `counts` are the observed ones."""
     start = jnp.zeros(counts.shape), jnp.zeros((general, counts.shape[1]))
     objective = apg.Smooth(
         partial(smooth, problem=problem), partial(smooth_and_gradient, problem=problem)
@@ -30,10 +33,15 @@ def solve(problem: Problem, counts: np.ndarray, general: int, seed: int) -> Iter
     penalties: list[apg.Penalty] = [apg.L1(problem.l1, metric)]
     if general:
         penalties.append(apg.Nuclear(float(problem.nuclear), jax.random.key(seed)))
-    states = enumerate(apg.iterate(apg.init(start, FIRST_INFLATION), objective, penalties), 1)
+    state, done = apg.init(start, FIRST_INFLATION), 0
+    if memory:
+        like = state._replace(memories=(None, Svd(*[start[1]] * 3) if general else None))
+        leaves = (jnp.asarray(leaf) if leaf.ndim else leaf.item() for leaf in memory)
+        state, done = jax.tree.unflatten(jax.tree.structure((like, done)), leaves)
+    states = enumerate(apg.iterate(state, objective, penalties), done + 1)
     for iterations, state in islice(states, ITERATIONS_A_ROUND - 1, None, ITERATIONS_A_ROUND):
         history, word = start[1][:, :0], start[1].T[:, :0]
         if general:
             left, values, right = state.memories[1]
             history, word = left * jnp.sqrt(values)[None, :], right * jnp.sqrt(values)[None, :]
-        yield Point(state.blocks[0], history, word, iterations)
+        yield Point(state.blocks[0], history, word, iterations, (state, iterations))

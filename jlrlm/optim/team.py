@@ -1,0 +1,110 @@
+"""Devices that work as one: each holds all of the parameters, and takes a share of the data.
+
+One device is a team too, so there is a single code path. Where the devices belong to several
+processes, every process must make the same calls in the same order.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+Tree = TypeVar("Tree")
+AXIS = "data"
+_current = ContextVar["Team | None"]("team", default=None)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Team:
+    """It has no leaves, so it can travel in the arguments of a jitted function."""
+
+    mesh: Mesh
+
+    @classmethod
+    def of(cls, devices: Sequence[Any]) -> "Team":
+        return cls(Mesh(np.array(devices), (AXIS,)))
+
+    @classmethod
+    def current(cls) -> "Team":
+        """The team that is `working`, or else this process's first device."""
+        return _current.get() or cls.of(jax.local_devices()[:1])
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        token = _current.set(self)
+        try:
+            yield
+        finally:
+            _current.reset(token)
+
+    @property
+    def size(self) -> int:
+        return self.mesh.size
+
+    @property
+    def own(self) -> list[int]:
+        """The numbers of this process's devices."""
+        return [n for n, device in enumerate(self.mesh.devices) if device in jax.local_devices()]
+
+    def replicated(self, tree: Tree) -> Tree:
+        """A copy for each device, of arrays that every process has alike."""
+        return self._placed(tree, PartitionSpec())
+
+    def dealt(self, tree: Tree, axis: int = 0) -> Tree:
+        """One array from the shares of this process's devices, which lie along `axis`."""
+        return self._placed(tree, PartitionSpec(*[None] * axis, AXIS))
+
+    def _placed(self, tree: Tree, spec: PartitionSpec) -> Tree:
+        sharding = NamedSharding(self.mesh, spec)
+        if len(self.own) == self.size:
+            return jax.device_put(tree, sharding)
+        place = partial(jax.make_array_from_process_local_data, sharding)
+        return jax.tree.map(lambda leaf: place(np.asarray(leaf)), tree)
+
+    def joined(self, function: Callable[[Any, Any], Tree], common: Any, shares: Any) -> Tree:
+        """`function(common, shares[d])` on each device d, with the results end to end."""
+
+        def join(result: Array) -> Array:
+            if not result.size:
+                return jnp.concatenate([result] * self.size)
+            return jax.lax.all_gather(result, AXIS, tiled=True)
+
+        return self._mapped(function, join, common, shares)
+
+    def summed(self, function: Callable[[Any, Any], Tree], common: Any, shares: Any) -> Tree:
+        """`function(common, shares[d])` on each device d, with the results added up."""
+        return self._mapped(function, partial(jax.lax.psum, axis_name=AXIS), common, shares)
+
+    def _mapped(
+        self,
+        function: Callable[[Any, Any], Tree],
+        combine: Callable[[Array], Array],
+        common: Any,
+        shares: Any,
+    ) -> Tree:
+        def on_device(common: Any, share: Any) -> Tree:
+            return jax.tree.map(combine, function(common, jax.tree.map(lambda x: x[0], share)))
+
+        # Unchecked, a gradient that `function` takes is its own device's, and not already a sum.
+        whole, split = PartitionSpec(), PartitionSpec(AXIS)
+        return jax.shard_map(
+            on_device, mesh=self.mesh, in_specs=(whole, split), out_specs=whole, check_vma=False
+        )(common, shares)
+
+    def largest(self, number: int) -> int:
+        """Of the numbers that the processes give, so that they can agree on a shape."""
+        if len(self.own) == self.size:
+            return number
+        return int(_largest(self.dealt(np.full(len(self.own), number, np.int32))))
+
+
+_largest = jax.jit(jnp.max)
