@@ -1,0 +1,45 @@
+"""How much memory there is, and refusing a tensor that would not fit in it. Free of JAX."""
+
+import math
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from jlrlm.errors import JlrlmError, SettingError
+
+COPIES = 10  # Of a block in a step of CMLE: iterates, the gradient, and a threshold in float64.
+COPIES_A_MODE = 3  # More for each penalised mode: its old and new dual, and its threshold.
+
+
+def memory_limit() -> float:
+    """In bytes: what the user set, or else what the machine or its container has."""
+    if given := os.environ.get("JLRLM_MEMORY_GB"):
+        try:
+            return float(given) * 1e9
+        except ValueError:
+            raise SettingError(f"JLRLM_MEMORY_GB is {given!r}; it must be a number.") from None
+    limits = [float("inf")]
+    with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf.
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def check_tensor(
+    shape: Sequence[int], remedy: str, *, modes: int | None = None, besides: int = 0
+) -> None:
+    """Refuse a float32 tensor that CMLE could not train. Call this before allocating it.
+
+    `remedy` names the setting that shrinks it, as in "Lower the setting 'components'". `modes` is
+    how many are penalised, all by default, and `besides` is the bytes that the loss needs.
+    """
+    weights = math.prod(int(size) for size in shape)
+    copies = COPIES + COPIES_A_MODE * (len(shape) if modes is None else modes)
+    if (needed := 4 * weights * copies + besides) > (limit := memory_limit()):
+        raise JlrlmError(
+            f"A tensor of {' x '.join(f'{size:,}' for size in shape)} has {weights:,} weights. "
+            f"Training it would need about {needed / 1e9:,.1f} GB, and the limit is "
+            f"{limit / 1e9:,.1f} GB. {remedy}, or set JLRLM_MEMORY_GB to another limit."
+        )
