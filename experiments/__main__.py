@@ -2,12 +2,15 @@
 
 import sys
 import tempfile
+from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from pkgutil import resolve_name
+from typing import Any
 
 import click
 
-from experiments import record
+from experiments import made_up, record
 from experiments.bench import Bench
 from jlrlm.errors import JlrlmError
 
@@ -48,41 +51,54 @@ EXPERIMENTS = {
     "lrlm-adaptation": "lrlm:adaptation",
     "gaussian-recipes": "gaussian:recipes",
     "gaussian-variants": "gaussian:variants",
+    "tensor-lm": "tensor_lm:perplexity",
+    "scale-growth": "scale:growth",
+    "scale-largest": "scale:largest",
+    "scale-cores": "scale:cores",
+    "scale-devices": "scale:devices",
+    "scale-distributions": "scale:distributions",
     "families": "choosing:families",
 }
 
 
+FOLDER = click.Path(path_type=Path, file_okay=False)
+
+
 @click.command()
-@click.argument("name", required=False, type=click.Choice([*EXPERIMENTS, "docs"]), metavar="[NAME]")
-@click.option(
-    "--data", type=click.Path(path_type=Path), default="data", help="The corpora's folder."
-)
-@click.option("--kenlm", type=click.Path(path_type=Path), help="The folder of lmplz and query.")
+@click.argument("names", nargs=-1, type=click.Choice([*EXPERIMENTS, "docs"]), metavar="[NAME]...")
+@click.option("--data", type=FOLDER, default="data", help="The corpora's folder.")
+@click.option("--download", is_flag=True, help="Fetch a missing corpus, if it is public.")
+@click.option("--kenlm", type=FOLDER, help="The folder of lmplz and query.")
 @click.option("--only", multiple=True, help="Rerun only the rows that start with this cell.")
-@click.option("--scratch", type=click.Path(path_type=Path), help="Keep working files here.")
-def main(
-    name: str | None, data: Path, kenlm: Path | None, only: tuple[str, ...], scratch: Path | None
-) -> None:
-    """Run the experiment NAME, or list them all. 'docs' rewrites the tables from saved results."""
-    if name is None:
-        for key, place in EXPERIMENTS.items():
-            click.echo(f"{key:20}{resolve_name(f'experiments.{place}').__doc__.splitlines()[0]}")
-    elif name == "docs":
-        for page in record.DOCS.glob("*.md"):
-            page.write_text(record.with_current_tables(page.read_text("utf-8")), "utf-8")
-    else:
-        rows = []
-        with tempfile.TemporaryDirectory() as temporary:
-            (scratch := scratch or Path(temporary)).mkdir(exist_ok=True)
-            experiment = resolve_name(f"experiments.{EXPERIMENTS[name]}")
-            try:
-                for row in experiment(Bench(data, kenlm, scratch, only)):
-                    print(row, file=sys.stderr, flush=True)
-                    rows.append(row)
-            except JlrlmError as error:
-                raise click.ClickException(str(error)) from None
-        record.save(record.RESULTS / f"{name}.json", rows, merge=bool(only))
-        click.echo(record.markdown(rows))
+@click.option("--quick", is_flag=True, help="Rehearse: one row, on made-up text, and not saved.")
+@click.option("--scratch", type=FOLDER, help="Keep working files here.")
+def main(names: tuple[str, ...], scratch: Path | None, **options: Any) -> None:
+    """Run each experiment NAME, or list them all. 'docs' remakes the docs' tables and figures."""
+    for name, place in EXPERIMENTS.items() if not names else ():
+        click.echo(f"{name:22}{resolve_name(f'experiments.{place}').__doc__.splitlines()[0]}")
+    with tempfile.TemporaryDirectory() as temporary:
+        (scratch := scratch or Path(temporary)).mkdir(exist_ok=True)
+        bench = Bench(scratch=scratch, figures=record.DOCS, **options)
+        if bench.quick:
+            own = Path(temporary)
+            bench = replace(bench, data=made_up.corpora(own / "data"), scratch=own, figures=own)
+        try:
+            for name in names:
+                record.update_docs() if name == "docs" else run(name, bench)
+        except JlrlmError as error:
+            raise click.ClickException(str(error)) from None
+
+
+def run(name: str, bench: Bench) -> None:
+    rows, experiment = [], resolve_name(f"experiments.{EXPERIMENTS[name]}")
+    for row in islice(experiment(bench), 1 if bench.quick else None):
+        print(row, file=sys.stderr, flush=True)
+        rows.append(row)
+    if not rows:
+        raise JlrlmError(f"No row of {name} starts with {' or '.join(bench.only)}. See its table.")
+    if not bench.quick:
+        record.save(record.RESULTS / f"{name}.json", rows, merge=bool(bench.only))
+    click.echo(record.markdown(rows))
 
 
 if __name__ == "__main__":

@@ -7,13 +7,14 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import jlrlm
 from experiments.corpora import Dataset
+from experiments.downloads import fetch
 from jlrlm.errors import JlrlmError
 
 Row = dict[str, Any]
@@ -67,17 +68,35 @@ def fair_perplexity(result: jlrlm.Evaluation, dataset: Dataset) -> float:
 
 @dataclass(frozen=True)
 class Bench:
+    """What the command line asked for.
+
+    Attributes:
+        figures: The folder that plots go to.
+        quick: Whether this is only a rehearsal, on made-up corpora.
+        download: Whether a missing corpus that has a public address is fetched.
+    """
+
     data: Path
     kenlm: Path | None
     scratch: Path
+    figures: Path
     only: tuple[str, ...] = ()
+    quick: bool = False
+    download: bool = False
 
     def dataset(self, name: str) -> Dataset:
-        return Dataset(self.data, name)
+        dataset = Dataset(self.data, name)
+        if self.download and not dataset.folder.exists():
+            fetch(dataset.folder)
+        return dataset
 
     def chosen(self, cases: Iterable[tuple[Any, ...]]) -> Iterator[tuple[Any, ...]]:
         """The cases that `--only` admits; each starts with its name."""
         return (case for case in cases if not self.only or case[0] in self.only)
+
+    def few(self, items: Sequence[T]) -> Sequence[T]:
+        """All of them or, in a rehearsal, the first."""
+        return items[:1] if self.quick else items
 
     def jlrlm(self, *arguments: object) -> Cost:
         return measure(sys.executable, "-m", "jlrlm", *arguments)
@@ -89,6 +108,7 @@ class Bench:
 
     def lmplz(self, text: Path, order: int, arpa: Path, *options: object) -> Cost:
         files = ["--text", text, "--arpa", arpa, "-T", self.scratch]
+        files += ["--discount_fallback"] * self.quick
         return measure(self.program("lmplz"), "-o", order, "-S", "2G", *files, *options)
 
     def query(self, arpa: Path, text: Path) -> tuple[float, float]:

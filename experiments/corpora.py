@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from experiments.downloads import FILES
 from jlrlm.errors import InputError
 from jlrlm.formats.records import Reader
 
@@ -33,9 +34,8 @@ class Dataset:
             for path in (self.folder / name, self.folder / f"{name}.gz"):
                 if path.exists():
                     return path
-        raise InputError(
-            f"{self.folder} has no {names[0]}. See docs/experiments.md for the layout."
-        )
+        advice = "Add --download, or see" if self.folder.name in FILES else "See"
+        raise InputError(f"{self.folder} has no {names[0]}. {advice} docs/experiments.md.")
 
     def lines(self, split: str) -> Iterator[str]:
         return (str(record.text) for record in Reader().records(self.path(split)))

@@ -5,10 +5,8 @@ from collections.abc import Iterator
 from functools import partial
 
 import jlrlm
-from experiments import record
 from experiments.bench import Bench, Row
 from experiments.trials import Trials, spell
-from jlrlm.api.demo import python_reference
 from jlrlm.formats.records import Reader
 
 PAPER: Row = {"recipe": "paper"}
@@ -48,11 +46,10 @@ def recipes(bench: Bench) -> Iterator[Row]:
 def ranks(bench: Bench) -> Iterator[Row]:
     """Dev perplexity of the `lrlm` bigram on `ami-100k` by rank (the thesis's figure 3.2)."""
     data = bench.dataset("ami-100k")
-    sweep = partial(
-        jlrlm.sweep_ranks, data.path("train"), data.path("dev"), [16, 32, 64, 128, 256, 512]
-    )
+    ranks = bench.few([16, 32, 64, 128, 256, 512])
+    sweep = partial(jlrlm.sweep_ranks, data.path("train"), data.path("dev"), ranks)
     for paper, ours in zip(
-        sweep(settings=PAPER), sweep(plot=record.DOCS / "lrlm-ranks.png"), strict=True
+        sweep(settings=PAPER), sweep(plot=bench.figures / "lrlm-ranks.png"), strict=True
     ):
         scores = {"paper": paper.perplexity, "default": ours.perplexity, "kn": ours.kneser_ney}
         yield {"rank": ours.rank} | {name: round(score, 1) for name, score in scores.items()}
@@ -91,7 +88,7 @@ def adaptation(bench: Bench) -> Iterator[Row]:
 
 def components(bench: Bench) -> Iterator[Row]:
     """Components of a bigram of Python's language reference (the thesis's table 3.3)."""
-    text = python_reference()
+    text = jlrlm.demo_text()
     lm = jlrlm.train(text.train, dev=text.dev, model="lrlm", order=2, settings={"rank": 64})
     for weight, ngrams, _ in lm.components()[::8]:
         spelled = (f"`{' '.join(ngram)}`" for ngram in ngrams)

@@ -7,6 +7,7 @@ import re
 from importlib.metadata import version
 from pathlib import Path
 
+from experiments import figures
 from experiments.bench import Row
 
 RESULTS = Path(__file__).parent / "results"
@@ -34,6 +35,10 @@ def save(path: Path, rows: list[Row], *, merge: bool) -> None:
     path.write_text(f'{{"machine": {json.dumps(machine())},\n "rows": [\n{lines}\n]}}\n', "utf-8")
 
 
+def saved(name: str) -> list[Row]:
+    return json.loads((RESULTS / f"{name}.json").read_text("utf-8"))["rows"]
+
+
 def markdown(rows: list[Row]) -> str:
     columns = list(dict.fromkeys(name for row in rows for name in row))
     cells = [[_cell(row.get(name)) for name in columns] for row in rows]
@@ -52,7 +57,12 @@ def with_current_tables(page: str) -> str:
     """Put the saved results between each `<!-- results: NAME -->` and `<!-- end -->`."""
 
     def table(match: re.Match[str]) -> str:
-        rows = json.loads((RESULTS / f"{match[1]}.json").read_text("utf-8"))["rows"]
-        return f"<!-- results: {match[1]} -->\n{markdown(rows)}<!-- end -->"
+        return f"<!-- results: {match[1]} -->\n{markdown(saved(match[1]))}<!-- end -->"
 
     return re.sub(r"<!-- results: ([\w-]+) -->.*?<!-- end -->", table, page, flags=re.DOTALL)
+
+
+def update_docs() -> None:
+    for page in DOCS.glob("*.md"):
+        page.write_text(with_current_tables(page.read_text("utf-8")), "utf-8")
+    figures.gains(saved("slr-default"), DOCS / "gains.png")

@@ -17,6 +17,7 @@ MOST_LANES = 40_000
 
 def synthetic(bench: Bench, tokens: int, seed: int = 0) -> Path:
     """A text of about this many tokens, drawn straight down the back-off chain of `ru`'s model."""
+    tokens = min(tokens, 20_000) if bench.quick else tokens
     path = bench.scratch / f"synthetic-{tokens}-{seed}.txt"
     if path.exists():
         return path

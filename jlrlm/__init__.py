@@ -11,6 +11,7 @@
 from jlrlm.analysis.keywords import Keyword
 from jlrlm.api.adapting import adapt
 from jlrlm.api.cluster import devices
+from jlrlm.api.demo import demo_text
 from jlrlm.api.explaining import keywords, report
 from jlrlm.api.geometry import neighbors, plot, vectors
 from jlrlm.api.language_model import LanguageModel, load
@@ -38,6 +39,7 @@ __all__ = [
     "SettingError",
     "__version__",
     "adapt",
+    "demo_text",
     "devices",
     "keywords",
     "load",

@@ -68,7 +68,7 @@ def devices(
             )
         own = (jax.local_devices(number)[:count] for number in range(jax.process_count()))
         team = Team.of([device for group in own for device in group])
-        with _printing_to_stderr():  # Gloo greets on stdout, when it is first used.
+        with _without_stdout():  # Gloo greets there, when it is first used.
             team.largest(0)
         with team.working():
             yield Devices(team.size, jax.process_index() == 0)
@@ -110,15 +110,16 @@ def _joined(coordinator: str, processes: int, process: int) -> Iterator[None]:
 
 
 @contextmanager
-def _printing_to_stderr() -> Iterator[None]:
+def _without_stdout() -> Iterator[None]:
     sys.stdout.flush()
-    stdout = os.dup(1)
+    stdout, nowhere = os.dup(1), os.open(os.devnull, os.O_WRONLY)
     try:
-        os.dup2(2, 1)
+        os.dup2(nowhere, 1)
         yield
     finally:
         os.dup2(stdout, 1)
         os.close(stdout)
+        os.close(nowhere)
 
 
 def is_first_process() -> bool:

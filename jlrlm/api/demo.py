@@ -15,8 +15,8 @@ class Splits(NamedTuple):
     test: list[str]
 
 
-def python_reference() -> Splits:
-    """Lower-cased sentences without punctuation, split 8 : 1 : 1 in blocks.
+def demo_text() -> Splits:
+    """Python's language reference, lower-cased and without punctuation, split 8 : 1 : 1.
 
     Many topics quote each other whole, so repeats are dropped first; they would otherwise put
     training sentences into the test.

@@ -1,15 +1,15 @@
 """Refusing at once a job that cannot be done."""
 
 import numbers
-import os
-from contextlib import suppress
-from pathlib import Path
 
+from jlrlm.core.counting import estimate_ngrams
 from jlrlm.errors import JlrlmError, SettingError
 from jlrlm.models.settings import Settings
+from jlrlm.optim.memory import memory_limit
+from jlrlm.text.corpus import Corpus
 
 HIGHEST_ORDER = 20
-COUNTING_BYTES = 70  # For each token and order, if hardly any n-gram repeats.
+BYTES_A_TOKEN, BYTES_AN_NGRAM = 12, 64  # To hold and count a text, and to smooth its counts.
 
 
 def check_whole(name: str, value: object, least: int, most: int | None = None) -> None:
@@ -18,26 +18,19 @@ def check_whole(name: str, value: object, least: int, most: int | None = None) -
         raise SettingError(f"{name} is {value!r}; it must be a whole number {bounds}.")
 
 
-def check_memory(settings: Settings, tokens: int, words: int, order: int) -> None:
-    needed = COUNTING_BYTES * tokens * order + settings.memory(tokens, words, order)
-    if needed > (limit := memory_limit()):
+def memory_needed(settings: Settings, corpus: Corpus, order: int, ngrams: int) -> int:
+    own = settings.memory(len(corpus), len(corpus.vocabulary), order)
+    return BYTES_A_TOKEN * len(corpus) + BYTES_AN_NGRAM * ngrams + own
+
+
+def check_memory(settings: Settings, corpus: Corpus, order: int) -> None:
+    limit = memory_limit()
+    if memory_needed(settings, corpus, order, order * len(corpus)) <= limit:
+        return  # It fits even if no n-gram repeats.
+    if (needed := memory_needed(settings, corpus, order, estimate_ngrams(corpus, order))) > limit:
         raise JlrlmError(
-            f"Training on {tokens:,} tokens and {words:,} words at order {order} would need about "
-            f"{needed / 1e9:.1f} GB, and the limit is {limit / 1e9:.1f} GB. Lower the order, the "
-            f"vocabulary size or the rank, or set JLRLM_MEMORY_GB to another limit."
+            f"Training on {len(corpus):,} tokens and {len(corpus.vocabulary):,} words at order "
+            f"{order} would need about {needed / 1e9:.1f} GB, and the limit is {limit / 1e9:.1f} "
+            f"GB. Lower the order, the vocabulary size or the rank, or set JLRLM_MEMORY_GB to "
+            f"another limit."
         )
-
-
-def memory_limit() -> float:
-    """In bytes: what the user set, or else what the machine or its container has."""
-    if given := os.environ.get("JLRLM_MEMORY_GB"):
-        try:
-            return float(given) * 1e9
-        except ValueError:
-            raise SettingError(f"JLRLM_MEMORY_GB is {given!r}; it must be a number.") from None
-    limits = [float("inf")]
-    with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf.
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)

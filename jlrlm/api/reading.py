@@ -7,10 +7,12 @@ from collections.abc import Iterable, Iterator
 from itertools import compress
 from typing import NamedTuple
 
+from jlrlm.api.limits import BYTES_A_TOKEN
 from jlrlm.errors import InputError, SettingError, notice, suggest
 from jlrlm.formats.files import PathLike, display_name, reading
 from jlrlm.formats.lines import read_lines
 from jlrlm.formats.records import Record
+from jlrlm.optim.memory import memory_limit
 from jlrlm.text import pieces
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.fields import Fields
@@ -93,12 +95,26 @@ def no_text(text: object) -> InputError:
 
 def read_corpus(records: Iterable[Record], tokenizer: Tokenizer, source: object) -> Corpus:
     """All of a text to train or tune on, with every word in its vocabulary."""
-    corpus = Corpus.collect(_split(batch, tokenizer) for batch in _batches(records))
+    corpus = Corpus.collect(_while_they_fit(records, tokenizer))
     if not len(corpus):
         raise no_text(source)
     if not tokenizer.nfc:
         _notice_mixed_forms(corpus)
     return corpus
+
+
+def _while_they_fit(
+    records: Iterable[Record], tokenizer: Tokenizer
+) -> Iterator[Fields | list[list[str]]]:
+    tokens, limit = 0, memory_limit()
+    for batch in _batches(records):
+        if BYTES_A_TOKEN * tokens > limit:
+            raise InputError(
+                f"{batch[0].place}: the {tokens:,} tokens before this fill the memory limit of "
+                f"{limit / 1e9:.2g} GB. Give less text, or set JLRLM_MEMORY_GB to another limit."
+            )
+        yield (chunk := _split(batch, tokenizer))
+        tokens += len(chunk.sizes) if isinstance(chunk, Fields) else sum(map(len, chunk))
 
 
 def _split(batch: list[Record], tokenizer: Tokenizer) -> Fields | list[list[str]]:

@@ -21,6 +21,7 @@ from jlrlm.formats.records import Reader, Record, Text
 from jlrlm.models.checkpoints import Checkpoints
 from jlrlm.models.settings import Settings
 from jlrlm.models.task import Fit, Progress, Task, silent
+from jlrlm.optim.memory import memory_limit
 from jlrlm.text import held_out
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import EOS, UNK, VocabularyRule
@@ -137,10 +138,10 @@ def train(
         f"Read {sentences:,} sentences, {words:,} {tokenizer.unit}; "
         f"vocabulary {len(corpus.vocabulary):,}"
     )
-    limits.check_memory(start, len(corpus), len(corpus.vocabulary), order)
+    limits.check_memory(start, corpus, order)
 
     sources = feature_sources(features, vectors, corpus.vocabulary, tokenizer, encoding, seed)
-    memory = limits.memory_limit()
+    memory = memory_limit()
     task = Task(corpus, int(order), None, int(seed), progress or silent, sources, memory, kept)
     fixed = {name.replace("-", "_") for name in changes}
     choose = partial(_choose, family, start.resolved(len(corpus)), fixed, tuning_budget)

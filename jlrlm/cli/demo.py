@@ -6,7 +6,6 @@ from pathlib import Path
 import click
 
 import jlrlm
-from jlrlm.api.demo import python_reference
 from jlrlm.api.summary import Comparison
 from jlrlm.cli.display import comparison_table, progress_bar, table
 from jlrlm.cli.options import FILE, check_output
@@ -20,7 +19,7 @@ def demo(output: Path | None) -> None:
     """Train on the language reference that Python ships, and compare with Kneser-Ney."""
     if output:
         check_output(output)
-    text = python_reference()
+    text = jlrlm.demo_text()
     click.echo("Training a sparse plus low rank trigram on Python's language reference", err=True)
     lm = jlrlm.train(text.train, dev=text.dev, progress=progress_bar)
     baseline = jlrlm.train(text.train, model="kn")

@@ -8,6 +8,7 @@ from functools import partial
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -36,7 +37,7 @@ def run(
     prepares the next stack while the device works, and never runs further ahead. Between stacks,
     `watch` is shown how many are done, and the state, which it must not keep.
     """
-    problem, running = jax.device_put(problem), np.zeros(0)
+    problem, running = jax.tree.map(jnp.asarray, problem), np.zeros(0)
     for done, stack in enumerate(stacks):
         _check(running)
         watch(done, state)

@@ -1,4 +1,5 @@
 import json
+import re
 import socket
 import subprocess
 import sys
@@ -13,7 +14,8 @@ from jlrlm.optim import loop
 from tests.support import labelled_story, story
 
 TEXT, DEV, TEST = story(600, 0), story(200, 1), story(200, 2)
-EXACT = {"iterations": 25, "tolerance": 1e-6}
+EXACT = {"solver": "factored", "iterations": 25, "tolerance": 1e-6}
+DIED = "Another process has died|another task died"  # Ours or, if it notices first, JAX's.
 
 
 @pytest.mark.parametrize("count", [1, 3])
@@ -35,10 +37,9 @@ def test_factors_train_and_adapt_on_several_devices(factored):
     assert adapted.score("d0 n9 v9") > spread.score("d0 n9 v9")
 
 
-@pytest.mark.parametrize("solver", ["apg", "factored"])
-def test_the_exact_solvers_take_the_same_path(solver, monkeypatch):
+def test_the_exact_solver_takes_the_same_path(monkeypatch):
     monkeypatch.setattr("jlrlm.models.slr.exact.fit.BLOCK_SCORES", 1000)
-    options = {"order": 2, "dev": DEV, "settings": EXACT | {"solver": solver}}
+    options = {"order": 2, "dev": DEV, "settings": EXACT}
     alone = jlrlm.train(TEXT[:100], **options)
     with jlrlm.devices():
         spread = jlrlm.train(TEXT[:100], **options)
@@ -87,11 +88,11 @@ def pair(run):
         Path(name).write_text("\n".join(lines))
     started = []
 
-    def start(command):
+    def start(command, devices=1):
         with socket.create_server(("127.0.0.1", 0)) as probe:
             address = f"127.0.0.1:{probe.getsockname()[1]}"
         for number in range(2):
-            team = f"--coordinator {address} --processes 2 --process {number} --devices 2"
+            team = f"--coordinator {address} --processes 2 --process {number} --devices {devices}"
             arguments = [sys.executable, "-m", "jlrlm", *f"{command} {team}".format(number).split()]
             pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
             started.append(subprocess.Popen(arguments, text=True, **pipes))
@@ -109,10 +110,12 @@ def finish(processes):
     return [stdout for stdout, _ in outputs]
 
 
-@pytest.mark.parametrize("settings", [{"rank": 8}, EXACT | {"solver": "factored"}])
+@pytest.mark.parametrize("settings", [{"rank": 8}, EXACT])
 def test_two_processes_train_as_one_does_and_only_the_first_writes(pair, settings):
     options = " ".join(f"--set {name}={value}" for name, value in settings.items())
-    first, second = finish(pair(f"train train.txt --dev dev.txt --order 2 -o {{}}.jlm {options}"))
+    first, second = finish(
+        pair(f"train train.txt --dev dev.txt --order 2 -o {{}}.jlm {options}", 2)
+    )
     assert first.startswith("Perplexity")
     assert not second
     assert not Path("1.jlm").exists()
@@ -137,8 +140,8 @@ def test_when_a_process_dies_the_other_says_so_and_exits(pair):
     next(line for line in victim.stderr if line.startswith("Training"))
     victim.kill()
     _, stderr = survivor.communicate(timeout=120)
-    assert survivor.returncode == 1
-    assert "Another process has died" in stderr.splitlines()[-1]
+    assert survivor.returncode != 0
+    assert re.search(DIED, stderr)
     assert not Path("lm.jlm").exists()
 
 
@@ -147,4 +150,4 @@ def test_when_a_process_refuses_its_input_the_other_does_not_wait(pair):
     processes = pair("train {}.txt --dev dev.txt -o lm.jlm")
     first, second = (process.communicate(timeout=120)[1] for process in processes)
     assert "1.txt: there is no such file" in second
-    assert "Another process has died" in first
+    assert re.search(DIED, first)

@@ -1,4 +1,5 @@
 import math
+from itertools import repeat
 
 import pytest
 
@@ -102,3 +103,16 @@ def test_tuning_never_loses_to_its_start(slr):
     tuned = jlrlm.train(story(600, seed=0), dev=story(200, seed=1), settings={"rank": 8}, budget=3)
     assert tuned.summary.comparison.ratio <= slr.summary.comparison.ratio
     assert tuned.summary.settings["rank"] == 8
+
+
+def test_a_text_beyond_the_memory_is_refused_while_it_is_read(monkeypatch):
+    monkeypatch.setenv("JLRLM_MEMORY_GB", "0.001")
+    with pytest.raises(jlrlm.InputError, match=r"tokens before this fill the memory limit"):
+        jlrlm.train(repeat("a text without end"), model="kn")
+
+
+def test_a_text_that_repeats_fits_where_one_that_does_not_is_refused(monkeypatch):
+    monkeypatch.setenv("JLRLM_MEMORY_GB", "0.004")
+    assert jlrlm.train(["red fox red hen"] * 10_000, model="kn").order == 3
+    with pytest.raises(jlrlm.JlrlmError, match="would need about"):
+        jlrlm.train((f"a{n} b{n} c{n} d{n}" for n in range(10_000)), model="kn")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.api.demo import python_reference
+from jlrlm.api.demo import demo_text
 from jlrlm.apply.export import conversion
 from jlrlm.apply.export.teacher import Teacher
 from jlrlm.core import arpa
@@ -77,7 +77,7 @@ def test_pruning_drops_the_entry_that_adds_least(tmp_path):
 
 
 def test_pruning_by_entropy_matches_count_cut_offs_of_equal_size(tmp_path):
-    text = python_reference()
+    text = demo_text()
     cut = jlrlm.train(text.train, model="kn", settings={"prune": "0,1"})
     result = jlrlm.train(text.train, model="kn").export(
         tmp_path / "a", size=sum(cut.info()["ngrams"]), dev=text.dev

@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import subprocess
 import sys
@@ -156,3 +157,24 @@ def test_training_writes_arpa_if_the_name_says_so(run):
         run("train", "text.txt", "--model", "kn", "-o", "-").stdout == Path("lm.arpa").read_text()
     )
     assert "both read and written" in run.refusal("export", "lm.arpa", "-o", "lm.arpa")
+
+
+def test_compiled_code_is_kept_privately_and_used_again_without_a_word(run):
+    command = [
+        sys.executable,
+        "-m",
+        "jlrlm",
+        "train",
+        "text.txt",
+        "--dev",
+        "text.txt",
+        "-o",
+        "a.jlm",
+    ]
+    environment, seen = dict(os.environ, JLRLM_CACHE="cache"), []
+    for _ in range(2):
+        done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+        entries = sorted(Path("cache").rglob("*-cache"))
+        seen.append((entries, Path("a.jlm").read_bytes(), len(done.stderr.splitlines())))
+    assert seen[0] == seen[1]
+    assert entries[0].parent.stat().st_mode & 0o077 == 0

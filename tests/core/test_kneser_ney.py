@@ -1,11 +1,12 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jlrlm
-from jlrlm.core import kneser_ney
-from jlrlm.core.counting import count_ngrams
+from jlrlm.core import counting, kneser_ney
 from jlrlm.core.ngrams import NgramCounts
 from jlrlm.text.corpus import Corpus
 from tests.support import corpus_of, ngrams_of, plain_kneser_ney, story
@@ -15,10 +16,11 @@ texts = st.lists(
 )
 
 
-@given(texts, st.integers(1, 9))
-def test_counts_equal_a_counter(text, order):
+@given(texts, st.integers(1, 9), st.sampled_from([1, 10, 1000]))
+def test_counts_equal_a_counter_however_they_are_grouped(text, order, group_tokens):
     corpus = corpus_of(text)
-    counts = NgramCounts.from_arrays(count_ngrams(corpus, order).to_arrays())
+    with mock.patch.object(counting, "GROUP_TOKENS", group_tokens):
+        counts = NgramCounts.from_arrays(counting.count_ngrams(corpus, order).to_arrays())
     found = {
         tuple(corpus.vocabulary[word] for word in ngram): count
         for depth, level in enumerate(counts.counts)
@@ -28,6 +30,13 @@ def test_counts_equal_a_counter(text, order):
         if count
     }
     assert found == ngrams_of(text, order)
+
+
+def test_a_sample_estimates_how_many_ngrams_there_are(monkeypatch):
+    text = story(3000, 0)
+    monkeypatch.setattr(counting, "SAMPLED_TOKENS", 3000)
+    estimate = counting.estimate_ngrams(corpus_of(text), 4)
+    assert estimate == pytest.approx(len(ngrams_of(text, 4)), rel=0.05)
 
 
 def assert_equals_the_definition(text, order, test):
@@ -50,7 +59,7 @@ def test_estimated_discounts_follow_the_definition(order):
 
 def test_direct_draws_have_the_models_frequencies():
     corpus = corpus_of(story(100, seed=0))
-    estimate = kneser_ney.estimate(count_ngrams(corpus, 3))
+    estimate = kneser_ney.estimate(counting.count_ngrams(corpus, 3))
     histories = Corpus.encode([["d0", "n0", "zzz"]], corpus.vocabulary).histories(2)
     contexts = estimate.counts.index.find_contexts(histories.last(2, len(corpus.vocabulary)))
     draws = estimate.draw(contexts, 100_000, np.random.default_rng(0))

@@ -44,6 +44,13 @@ def test_another_archive_is_not_taken_for_a_model(tmp_path):
         jlrlm.load(tmp_path / "a.zip")
 
 
+@pytest.mark.parametrize("kind", ["tagger", "acoustic", "checkpoint"])
+def test_another_kind_of_file_is_named(kind, tmp_path):
+    model_file.write_model(tmp_path / "a.jlm", model_file.State({"family": kind}, {}))
+    with pytest.raises(jlrlm.InputError, match=f"no language model, but an? {kind}"):
+        jlrlm.load(tmp_path / "a.jlm")
+
+
 def test_numpy_opens_the_file_without_pickle(slr, tmp_path):
     slr.save(tmp_path / "lm.jlm")
     with np.load(tmp_path / "lm.jlm", allow_pickle=False) as archive:

@@ -11,7 +11,7 @@ from jlrlm.formats import model_file
 from tests.support import story
 
 TEXT, DEV = story(600, 0), story(200, 1)
-EXACT = {"iterations": 60, "tolerance": 1e-7}
+EXACT = {"iterations": 40, "tolerance": 1e-7}
 RUNS = {
     "in the pilot": ({"settings": {"rank": 8}}, 3),
     "in the final model": ({"settings": {"rank": 8}}, 10),

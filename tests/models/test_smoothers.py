@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.api.demo import python_reference
+from jlrlm.api.demo import demo_text
 from tests.support import assert_every_context_sums_to_one, ngrams_of, read_arpa_plainly, story
 
 TINY = ["red fox", "red hen"]  # Unigram counts 2, 1, 1 and 2 for </s>; five words with <unk>.
@@ -32,7 +32,7 @@ def test_a_seen_and_an_unseen_bigram_by_hand(model, settings, fox, red):
 
 
 def test_katz_frees_the_singletons_mass_and_spares_reliable_counts(tmp_path):
-    text = python_reference().train
+    text = demo_text().train
     jlrlm.train(text, model="katz", order=2, settings={"reliable": 5}).export(tmp_path / "a")
     table, counts = read_arpa_plainly(tmp_path / "a"), ngrams_of(text, 2)
     n = Counter(count for gram, count in counts.items() if len(gram) == 2)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jlrlm.errors import SettingError
-from jlrlm.models.slr import fast
+from jlrlm.models.slr import fast, tensor
 from jlrlm.models.slr.calibration import Terms
 from jlrlm.models.slr.layout import Layout, lay_out
 from jlrlm.models.slr.model import Tables
@@ -30,7 +30,11 @@ def fit(task: Task, settings: SlrSettings, train: Trainer = fast.train) -> Fit:
         raise SettingError(
             "The tensor term joins two words' vectors. Use order 3 or more, and a rank."
         )
-    if settings.solver != "fast":
+    if settings.tensor and settings.solver in ("apg", "factored"):
+        raise SettingError(f"solver={settings.solver} has no tensor term. Use fast or cmle.")
+    if settings.solver == "cmle":
+        train = tensor.train
+    elif settings.solver != "fast":
         from jlrlm.models.slr.exact import fit as exact  # SciPy's solvers are slow to import.
 
         return exact.fit(task, settings)

@@ -56,6 +56,8 @@ def history_templates(order: int, settings: SlrSettings) -> list[Template]:
     places, width, decay = min(order - 1, MOST_PLACES), max(order - 1, settings.bag), settings.decay
     if settings.rank == 0 or width == 0:
         return []
+    if settings.solver == "cmle":
+        return [Words(skip=j, min_count=2, pooled=True) for j in range(2)]
     bag_scale, bag_decay = (0.4, max(1 - 2 / width, decay)) if settings.bag else (0.6, decay)
     lengths = range(2, min(places, LONGEST_CONTEXT) + 1)
     return [

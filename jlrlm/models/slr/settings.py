@@ -46,7 +46,7 @@ class SlrSettings(Settings):
         0, "Rank of each value's correction to the low-rank part", most=64, per_factor=True
     )
     tensor: int = setting(
-        0, "Dimensions in which a tensor term joins the last two words; try 16", most=64
+        0, "Dimensions in which a tensor term joins the last two words; try 32", most=64
     )
     tensor_penalty: float | None = setting(
         None, "Ridge on that tensor, or its nuclear norm's weight under solver=cmle", float
@@ -74,10 +74,12 @@ class SlrSettings(Settings):
     )
     solver: str = setting(
         "fast",
-        "The last two find the convex optimum, and do not calibrate",
-        choices=("fast", "factored", "apg"),
+        "factored and apg find the convex optimum, uncalibrated; cmle, that of a tensor",
+        choices=("fast", "factored", "apg", "cmle"),
     )
-    tolerance: float = setting(0.01, "Exact solvers stop at this duality gap, in nats a token")
+    tolerance: float = setting(
+        0.01, "Convex solvers stop at this duality gap in nats a token; cmle, this residual"
+    )
     iterations: int = setting(1000, "Or after about this many iterations", least=1)
     ridge_on: str = setting(
         "sum", "Whether their ridge is on S + L or on S", choices=("sum", "sparse")
@@ -92,7 +94,9 @@ class SlrSettings(Settings):
             self = replace(
                 self, solver="apg" if self.solver == "fast" else self.solver, base="uniform"
             )
-        is_fast = self.solver == "fast"
+        if self.solver == "cmle":
+            self = replace(self, tensor=self.tensor or 32)
+        is_fast = self.solver in ("fast", "cmle")
         # A ridge that reaches L must be slight, and leaves more of the work to l1.
         l1, ridge = (0.8, 0.01) if self.ridge_on == "sum" and self.rank else (0.4, 0.3)
         rules = {

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.api.demo import python_reference
+from jlrlm.api.demo import demo_text
 from jlrlm.models.slr import model
 from tests.support import story
 
@@ -43,13 +43,13 @@ def test_without_evidence_it_is_exactly_kneser_ney(order, caplog):
 
 @pytest.mark.parametrize("start", [0, 500, 1500])
 def test_twenty_lines_do_no_worse_than_kneser_ney(start):
-    text = python_reference().train
+    text = demo_text().train
     lm = jlrlm.train(text[start : start + 20])
     assert ratio(lm, text[start : start + 20], text[start + 20 : start + 120]) < 1.01
 
 
 def test_characters_at_order_eight_do_no_worse_than_kneser_ney():
-    text, options = python_reference(), {"tokens": "chars", "order": 8}
+    text, options = demo_text(), {"tokens": "chars", "order": 8}
     lm = jlrlm.train(text.train[:300], dev=text.dev[:60], settings={"epochs": 2}, **options)
     assert ratio(lm, text.train[:300], text.test[:100], **options) < 1.005
 
