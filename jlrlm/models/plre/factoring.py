@@ -5,6 +5,7 @@ its columns are n-grams without their first word, so both are numbered by the in
 and the slices are the blocks of one sparse matrix.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,12 +13,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jlrlm.core.ngrams import NgramIndex, Rows
+from jlrlm.core.ngrams import NgramIndex, Rows, narrow
 from jlrlm.models.plre.factors import Factors, Ragged, groups
 from jlrlm.optim import block_nmf
 from jlrlm.optim.nonzeros import Nonzeros
 
 NARROWEST = 8  # Lower ranks share one bucket: a narrower one would save less than it compiles.
+NUMBERS_TOGETHER = 1 << 26  # In the left factors of one batch of slices, which bounds the memory.
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +87,7 @@ def factor(
         Ragged.filled(row_ranks, np.ones(len(row_ranks))),
         Ragged.filled(column_ranks, _shares(sums, slices.column_slices)),
     )
-    buckets = np.where(ranks > 1, np.ceil(np.log2(np.maximum(ranks, NARROWEST))), 0).astype(np.int8)
-    for bucket, at in groups(buckets[slices.row_slices[slices.rows]]):
+    for bucket, at in _batches(slices, ranks):
         rows, row_of = _renumber(slices.rows[at])
         columns, column_of = _renumber(slices.columns[at])
         members, blocks = _renumber(slices.column_slices[columns])
@@ -110,6 +111,16 @@ def factor(
         factors.left.put(rows, left)
         factors.right.put(columns, right)
     return factors
+
+
+def _batches(slices: Slices, ranks: Int[np.ndarray, " slices"]) -> Iterator[tuple[int, Rows]]:
+    """The n-grams of slices to factor together, whose ranks have the same ceiling of log2."""
+    buckets = np.where(ranks > 1, np.ceil(np.log2(np.maximum(ranks, NARROWEST))), 0).astype(np.int8)
+    heights = np.bincount(slices.row_slices[slices.has_row], minlength=slices.count)
+    owners = slices.row_slices[slices.rows]
+    for bucket, at in groups(buckets[owners]):
+        turns = 1 + (np.cumsum(heights * (buckets == bucket)) << bucket) // NUMBERS_TOGETHER
+        yield from ((bucket, at[own]) for _, own in groups(narrow(turns)[owners[at]]))
 
 
 def _shares(values: Float[np.ndarray, " n"], owners: Rows) -> Float[np.ndarray, " n"]:

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jlrlm.core.ngrams import Rows, distinct, expand, narrow, search
+from jlrlm.core.ngrams import Rows, distinct, expand, narrow, positions, search
 from jlrlm.text.vocabulary import NOTHING
+
+BUSY_PAIRS = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +60,47 @@ class Pairs:
     ) -> tuple[Rows, Rows]:
         """As `cells`, in a flat [batch, len(words)] that has a column for each of `words` only."""
         rows, which = distinct(contexts.ravel())
-        found = self.numbers[rows][:, words][which]
+        found = self._rows_among(rows, words, which)
         lengths = np.diff(found.indptr[np.arange(len(contexts) + 1) * contexts.shape[1]])
         firsts = np.arange(len(contexts), dtype=np.int32) * len(words)
         return np.repeat(firsts, lengths) + found.indices, found.data
+
+    def _rows_among(self, rows: Rows, words: Rows, which: Rows) -> Any:
+        """`numbers[rows][:, words][which]`, without going through all of a busy context's pairs."""
+        from scipy.sparse import csr_array
+
+        places, table = self._busy
+        is_busy = places[rows] >= 0
+        quiet = self.numbers[rows[~is_busy]][:, words]
+        if not is_busy.any():
+            return quiet[which]
+        entries = table.take((places[rows[is_busy]] * table.shape[1])[:, None] + (words >> 5))
+        # Shifted so, a word's own bit is the sign, and the rest are those of the words before it.
+        bits = entries.astype(np.int32) << (31 - (words & 31)).astype(np.int32)
+        at = np.flatnonzero(bits < 0)
+        numbers = (entries.take(at) >> 32) + np.bitwise_count(bits.take(at).view(np.uint32)) - 1
+        ends = quiet.nnz + np.searchsorted(at, len(words) * np.arange(1, len(entries) + 1))
+        parts = (quiet.data, numbers), (quiet.indices, at % len(words)), (quiet.indptr, ends)
+        joined = tuple(np.concatenate(part, dtype=np.int32) for part in parts)
+        order = np.argsort(np.argsort(is_busy, kind="stable"))
+        return csr_array(joined, (len(rows), len(words)))[order[which]]
+
+    @cached_property
+    def _busy(self) -> tuple[Rows, Int[np.ndarray, "busy words/32"]]:
+        """The place of each context that has many pairs, or -1, in a table of them.
+
+        An entry covers 32 words: its low half says which have a pair, and its high half is the
+        number of the first.
+        """
+        busy = np.flatnonzero(np.diff(self.starts) > max(BUSY_PAIRS, self.shape[1] // 128))
+        table = np.empty((len(busy), -(-self.shape[1] // 32)), np.int64)
+        for row, context in zip(table, busy, strict=True):
+            has = np.zeros(32 * len(row), bool)
+            has[self.words[self.starts[context] : self.starts[context + 1]]] = True
+            bits = np.packbits(has, bitorder="little").view("<u4")
+            counts = np.bitwise_count(bits).astype(np.int64)
+            row[:] = (self.starts[context] + np.cumsum(counts) - counts) << 32 | bits
+        return positions(busy, self.shape[0] + 1), table
 
     @cached_property
     def numbers(self) -> Any:

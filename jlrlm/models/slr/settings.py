@@ -103,7 +103,7 @@ class SlrSettings(Settings):
             "nuclear": 3.5 if is_fast else round(9 * (tokens / 29_000) ** 0.32, 1),
             "l1": 0.6 if is_fast else l1,
             "ridge": 1.0 if is_fast else ridge,
-            "tensor_penalty": 50.0,
+            "tensor_penalty": 30.0,
             "epochs": 5 if tokens < 400_000 else 3,
             "rate": round(min(max(0.13 * (tokens / 1e5) ** 0.2, 0.1), 0.2), 2),
         }

@@ -115,7 +115,9 @@ def test_exact_factors_or_none_give_kneser_ney(ensemble, terms):
 
 
 @pytest.mark.parametrize("beta", [1.0, 0.6])
-def test_factors_keep_row_and_column_sums_and_respect_each_rank(ensemble, beta):
+def test_factors_keep_row_and_column_sums_and_respect_each_rank(ensemble, beta, monkeypatch):
+    if beta == 1:  # Also in several batches of slices.
+        monkeypatch.setattr("jlrlm.models.plre.factoring.NUMBERS_TOGETHER", 2000)
     slices, values = ensemble.slices[1], TASK.counts.adjusted[2] ** 0.5
     ranks = slices.ranks(3)
     q = factor(slices, values, ranks, beta, 4, np.random.default_rng(0))

@@ -7,7 +7,7 @@ import pytest
 
 import jlrlm
 from jlrlm.api.demo import demo_text
-from jlrlm.models.slr import model
+from jlrlm.models.slr import model, pairs
 from tests.support import story
 
 TEST = story(300, seed=5)
@@ -107,3 +107,18 @@ def test_a_forked_worker_scores_and_refuses_to_train(slr, tmp_path):
     """
     command = [sys.executable, "-c", textwrap.dedent(script), tmp_path / "lm.jlm"]
     assert "spawn" in subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+@pytest.mark.parametrize("busy", [0, 30, 1000])
+def test_cells_among_some_words_are_those_of_a_dense_table(busy, monkeypatch):
+    monkeypatch.setattr(pairs, "BUSY_PAIRS", busy)
+    rng = np.random.default_rng(0)
+    has = rng.random((20, 100)) < np.linspace(0, 1, 20)[:, None]
+    contexts, words = rng.integers(-1, 20, (50, 3)), rng.permutation(100)[:70]
+    cells, numbers = pairs.Pairs(np.flatnonzero(has), has.shape).cells_among(contexts, words)
+    table = np.vstack([np.where(has, has.cumsum().reshape(has.shape) - 1, -1), np.full(100, -1)])
+    found = table[contexts][:, :, words]
+    tokens, _, columns = np.nonzero(found >= 0)
+    expected = zip(tokens * 70 + columns, found[found >= 0], strict=True)
+    assert sorted(zip(cells, numbers, strict=True)) == sorted(expected)
+    assert (np.diff(cells // 70) >= 0).all()
