@@ -8,6 +8,7 @@
 ['fox', 'hen']
 """
 
+from jlrlm.analysis.bootstrap import Interval
 from jlrlm.analysis.keywords import Keyword
 from jlrlm.api.adapting import adapt
 from jlrlm.api.cluster import devices
@@ -30,6 +31,7 @@ __all__ = [
     "DivergenceError",
     "Evaluation",
     "InputError",
+    "Interval",
     "JlrlmError",
     "Keyword",
     "LanguageModel",

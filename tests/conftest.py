@@ -11,6 +11,8 @@ from tests.support import labelled_story, story
 
 os.environ["JLRLM_CACHE"] = "off"
 jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_disable_most_optimizations", True)  # Tiny problems are all compilation.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "true"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(
     "seeded",

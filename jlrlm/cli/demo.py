@@ -22,6 +22,7 @@ def demo(output: Path | None) -> None:
     text = jlrlm.demo_text()
     click.echo("Training a sparse plus low rank trigram on Python's language reference", err=True)
     lm = jlrlm.train(text.train, dev=text.dev, progress=progress_bar)
+    click.echo("Training Kneser-Ney on the same text", err=True)
     baseline = jlrlm.train(text.train, model="kn")
     scores = Comparison(lm.evaluate(text.test), baseline.evaluate(text.test), False, False)
     click.echo(f"\n{comparison_table(lm.family, scores, 'of test text')}\n\nLikeliest next words:")

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 from jlrlm.errors import SettingError, suggest
 
 AUTO = "auto"
+JAX_BYTES = 400_000_000  # What JAX itself takes, with a compiled step.
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True} | dict.fromkeys(
     ("false", "no", "off", "0"), False
 )

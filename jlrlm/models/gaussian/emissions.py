@@ -19,8 +19,8 @@ ITERATIONS = 5
 
 class Problem(NamedTuple):
     tokens: Nonzeros  # [words, histories].
-    near: Int[Array, "histories neighbours"]
-    posteriors: Float[Array, "histories neighbours"]  # p(j|y) of those.
+    near: Int[Array, "histories neighbors"]
+    posteriors: Float[Array, "histories neighbors"]  # p(j|y) of those.
     base: Float[Array, " words"]
 
 
@@ -47,8 +47,8 @@ def step(state: State, problem: Problem, _: object) -> tuple[State, Float[Array,
 
 def fit_emissions(
     by_word: Sample,
-    near: Int[np.ndarray, "histories neighbours"],
-    posteriors: Float[np.ndarray, "histories neighbours"],
+    near: Int[np.ndarray, "histories neighbors"],
+    posteriors: Float[np.ndarray, "histories neighbors"],
     shape: tuple[int, int],
 ) -> Emissions:
     """`shape` is the number of words and of Gaussians. The base counts distinct n-grams."""

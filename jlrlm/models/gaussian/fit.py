@@ -65,10 +65,8 @@ def _fit_pool(task: Task, settings: GaussianSettings, points: Points, by_word: S
     clusters = None if settings.variances == "component" else np.zeros(1, int)
     gaussians = fit_mixtures(task, settings, points, everything, clusters)
     shape = len(task.corpus.vocabulary), len(gaussians.groups)
-    emissions = fit_emissions(
-        by_word, *nearest(gaussians, beta, settings.neighbours, points), shape
-    )
-    return Pool(gaussians, beta, settings.neighbours, emissions)
+    emissions = fit_emissions(by_word, *nearest(gaussians, beta, settings.neighbors, points), shape)
+    return Pool(gaussians, beta, settings.neighbors, emissions)
 
 
 def _clusters(task: Task, settings: GaussianSettings) -> Int[np.ndarray, " vocabulary"] | None:

@@ -83,10 +83,10 @@ class Emissions(NamedTuple):
 
 
 def nearest(
-    gaussians: Gaussians, beta: float, neighbours: int, points: Points
-) -> tuple[Int[np.ndarray, "points neighbours"], Float[np.ndarray, "points neighbours"]]:
+    gaussians: Gaussians, beta: float, neighbors: int, points: Points
+) -> tuple[Int[np.ndarray, "points neighbors"], Float[np.ndarray, "points neighbors"]]:
     """The likeliest Gaussians for each point, and p(j|y) among them."""
-    natural, count = gaussians.natural(beta), min(neighbours, len(gaussians.groups))
+    natural, count = gaussians.natural(beta), min(neighbors, len(gaussians.groups))
     near = np.empty((len(points), count), np.int32)
     scores = np.empty((len(points), count), np.float32)
     for block in row_blocks(len(points), 4 * len(natural)):
@@ -102,7 +102,7 @@ class Pool:
 
     gaussians: Gaussians
     beta: float
-    neighbours: int
+    neighbors: int
     emissions: Emissions
 
     @cached_property
@@ -113,7 +113,7 @@ class Pool:
     def log_probs(self, points: Points, which: Rows, words: Words) -> Float[np.ndarray, " batch"]:
         keys, kept, base = self.emissions
         near, posteriors = (
-            x[which] for x in nearest(self.gaussians, self.beta, self.neighbours, points)
+            x[which] for x in nearest(self.gaussians, self.beta, self.neighbors, points)
         )
         emitted = self._backoff[near] * base[words, None]
         found = search(keys, (near.astype(np.int64) * len(base) + words[:, None]).ravel())
@@ -122,7 +122,7 @@ class Pool:
 
     def next_log_probs(self, points: Points, words: int) -> Float[np.ndarray, "points words"]:
         keys, kept, base = self.emissions
-        near, posteriors = nearest(self.gaussians, self.beta, self.neighbours, points)
+        near, posteriors = nearest(self.gaussians, self.beta, self.neighbors, points)
         probs = np.outer((posteriors * self._backoff[near]).sum(axis=1), base)
         for gaussians, shares in zip(near.T.astype(np.int64), posteriors.T, strict=True):
             owners, at = expand(
@@ -132,14 +132,12 @@ class Pool:
         return np.log(probs, out=probs)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        own = {"neighbours": np.array(self.neighbours)} | nest(
-            "emissions", self.emissions._asdict()
-        )
+        own = {"neighbors": np.array(self.neighbors)} | nest("emissions", self.emissions._asdict())
         return nest("gaussians", self.gaussians.to_arrays()) | own
 
 
 def predictor_from_arrays(arrays: Mapping[str, np.ndarray], beta: float) -> WordMixtures | Pool:
     gaussians = Gaussians.from_arrays(unnest("gaussians", arrays))
     if emissions := unnest("emissions", arrays):
-        return Pool(gaussians, beta, int(arrays["neighbours"]), Emissions(**emissions))
+        return Pool(gaussians, beta, int(arrays["neighbors"]), Emissions(**emissions))
     return WordMixtures(gaussians, beta)

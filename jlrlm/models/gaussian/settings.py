@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from jlrlm.models.recipes import RecipeSettings
-from jlrlm.models.settings import setting
+from jlrlm.models.settings import JAX_BYTES, setting
 
 MATRICES = ("successors", "predecessors", "frequent", "probabilities", "trigrams")
 TIES = ("unit", "component", "word", "cluster", "all")
@@ -42,7 +42,7 @@ class GaussianSettings(RecipeSettings):
     )
     start: str = setting("direct", "How a mixture gets its components", choices=("direct", "split"))
     iterations: int | None = setting(None, "Of EM for the Gaussians", int, least=1, most=10_000)
-    neighbours: int = setting(16, "Gaussians of the pool that a history uses", least=1, steps=(2,))
+    neighbors: int = setting(16, "Gaussians of the pool that a history uses", least=1, steps=(2,))
     calibrate: bool | None = setting(None, "Adjust beta for prediction on held-out text", bool)
     sharpness: float = 1.0  # The factor on beta that calibration chose.
 
@@ -71,5 +71,5 @@ class GaussianSettings(RecipeSettings):
             tables = 100 * min(words * components, words + tokens // 20) * self.dimensions
         scatter = 48 * ((order - 1) * self.word_dimensions) ** 2
         word_map = 16 * words * self.word_dimensions * (order + 2)
-        points = tokens * (10 * self.dimensions + 8 * min(self.neighbours, components))
-        return 400_000_000 + tables + scatter + word_map + points
+        points = tokens * (10 * self.dimensions + 8 * min(self.neighbors, components))
+        return JAX_BYTES + tables + scatter + word_map + points

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from jlrlm.models.recipes import RecipeSettings
-from jlrlm.models.settings import setting
+from jlrlm.models.settings import JAX_BYTES, setting
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,4 @@ class LrlmSettings(RecipeSettings):
     def memory(self, tokens: int, words: int, order: int) -> int:
         ngrams = min(tokens * min(order, 4) // 4, words**order)
         shares = 2 * ngrams if self.resolved(tokens).leave_one_out else 0
-        return 400_000_000 + 4 * self.restarts * min(self.rank, tokens) * (
-            6 * order * words + shares
-        )
+        return JAX_BYTES + 4 * self.restarts * min(self.rank, tokens) * (6 * order * words + shares)

@@ -7,7 +7,7 @@ from typing import Self
 from jlrlm.errors import SettingError
 from jlrlm.models.plre.split import Split
 from jlrlm.models.recipes import RecipeSettings
-from jlrlm.models.settings import Setting, setting
+from jlrlm.models.settings import JAX_BYTES, Setting, setting
 
 NO_POWERS = "none"
 HIGHEST_RANK = 4096
@@ -102,4 +102,4 @@ class PlreSettings(RecipeSettings):
         slices = tokens // 3 * min(slice_rank, 8 if own.slice_growth else slice_rank)
         terms = max(map(len, parse_powers(self.powers)))
         entries = 2 * (words * rank * (order > 1) + slices * min(max(order - 2, 0), 2))
-        return 400_000_000 + 4 * entries * (3 + 2 * terms)
+        return JAX_BYTES + 4 * entries * (3 + 2 * terms)

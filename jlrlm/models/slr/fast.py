@@ -102,7 +102,7 @@ def descend(
             by_pair((settings.ridge or 0) * RIDGE_GROWTH ** np.arange(ngram_groups), "factor_ridge")
         ),
         correction_ridge=single(CORRECTION_PENALTY * nuclear(value_counts) / value_counts),
-        core_ridge=single((settings.tensor_penalty or 0) / len(task.corpus)),
+        core_ridge=single(settings.tensor_penalty / len(task.corpus)),
         is_seen=single(word_counts > 0),
         team=team,
     )

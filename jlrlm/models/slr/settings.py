@@ -3,11 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-from jlrlm.models.settings import Settings, setting
+from jlrlm.models.recipes import RecipeSettings
+from jlrlm.models.settings import JAX_BYTES, setting
 
 
 @dataclass(frozen=True)
-class SlrSettings(Settings):
+class SlrSettings(RecipeSettings):
     epochs: int | None = setting(None, "Passes over the text", int, least=1, steps=(1.6, 0.6))
     rank: int = setting(
         96, "Most dimensions of the low-rank part; 0 turns it off", most=4096, steps=(1.67,)
@@ -48,8 +49,8 @@ class SlrSettings(Settings):
     tensor: int = setting(
         0, "Dimensions in which a tensor term joins the last two words; try 32", most=64
     )
-    tensor_penalty: float | None = setting(
-        None, "Ridge on that tensor, or its nuclear norm's weight under solver=cmle", float
+    tensor_penalty: float = setting(
+        30.0, "Ridge on that tensor, or its nuclear norm's weight under solver=cmle"
     )
     bag: int = setting(0, "Also read this many words of the sentence so far, as a bag", most=256)
     context_count: int = setting(
@@ -69,12 +70,10 @@ class SlrSettings(Settings):
     feature_tokens: int = setting(3, "Tokens that must have a feature", least=1)
     stems: bool = setting(True, "Whether stems are among the features of the last two words")
     stem_bag: int = setting(0, "Also read the stems of this many words, as a bag", most=64)
-    recipe: str = setting(
-        "default", "'paper' is solver=apg with base=uniform", choices=("default", "paper")
-    )
-    solver: str = setting(
-        "fast",
+    solver: str | None = setting(
+        None,
         "factored and apg find the convex optimum, uncalibrated; cmle, that of a tensor",
+        str,
         choices=("fast", "factored", "apg", "cmle"),
     )
     tolerance: float = setting(
@@ -84,16 +83,13 @@ class SlrSettings(Settings):
     ridge_on: str = setting(
         "sum", "Whether their ridge is on S + L or on S", choices=("sum", "sparse")
     )
-    base: str = setting(
-        "kn", "The fixed unigram that their weights correct", choices=("kn", "uniform")
+    base: str | None = setting(
+        None, "The fixed unigram that their weights correct", str, choices=("kn", "uniform")
     )
     blend: tuple[float, ...] = ()  # The weights that calibration chose.
 
     def resolved(self, tokens: int) -> Self:
-        if self.recipe == "paper":
-            self = replace(
-                self, solver="apg" if self.solver == "fast" else self.solver, base="uniform"
-            )
+        self = self.filled(solver=("fast", "apg"), base=("kn", "uniform"))
         if self.solver == "cmle":
             self = replace(self, tensor=self.tensor or 32)
         is_fast = self.solver in ("fast", "cmle")
@@ -103,7 +99,6 @@ class SlrSettings(Settings):
             "nuclear": 3.5 if is_fast else round(9 * (tokens / 29_000) ** 0.32, 1),
             "l1": 0.6 if is_fast else l1,
             "ridge": 1.0 if is_fast else ridge,
-            "tensor_penalty": 30.0,
             "epochs": 5 if tokens < 400_000 else 3,
             "rate": round(min(max(0.13 * (tokens / 1e5) ** 0.2, 0.1), 0.2), 2),
         }
@@ -114,4 +109,4 @@ class SlrSettings(Settings):
         slots = 2 * order + self.bag
         rows = (min(order, 9) + 1) * words + min(order - 1, 2) * tokens // (8 * self.context_count)
         step = self.batch_size * (slots * rank + 32 * min(self.samples, words))
-        return 400_000_000 + 8 * tokens * (slots + 4 * order) + 8 * rows * rank + 16 * step
+        return JAX_BYTES + 8 * tokens * (slots + 4 * order) + 8 * rows * rank + 16 * step

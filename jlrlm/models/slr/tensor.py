@@ -142,7 +142,7 @@ def _solve(
     ridge = ((settings.ridge or 0) * fast.RIDGE_GROWTH**layout.groups).astype(np.float32)
     # The steps are scaled by about the inverse of each weight's curvature.
     penalties = (
-        cmle.Nuclear((settings.tensor_penalty or 0,) * 3, scale=8 / problem.totals.sum()),
+        cmle.Nuclear((settings.tensor_penalty,) * 3, scale=8 / problem.totals.sum()),
         cmle.Entrywise(settings.l1 or 0, ridge, nonnegative=True, scale=1 / (counts + ridge)),
     )
     state = cmle.init((jnp.zeros_like(of_tensor), jnp.asarray(sparse, counts.dtype)), penalties)

@@ -130,7 +130,7 @@ def dense_emissions(emissions, pool):
 
 
 def test_the_pool_mixes_the_emissions_of_the_nearest_gaussians():
-    model = fit(TASK, replace(SMALL, components=9, neighbours=3, variances="component")).model
+    model = fit(TASK, replace(SMALL, components=9, neighbors=3, variances="component")).model
     scores = tempered_scores(model)
     scores[scores < np.sort(scores, axis=1)[:, [-3]]] = -np.inf
     assert_predicts(model, softmax(scores, axis=1) @ dense_emissions(model.predictor.emissions, 9))

@@ -41,7 +41,7 @@ def fit(task: Task, settings: SlrSettings) -> Fit:
         layout.model.contexts.size,
         len(task.corpus.vocabulary) + layout.word_features.max(initial=NOTHING) + 1,
     )
-    if (needed := BYTES_AN_ENTRY[settings.solver] * shape[0] * int(shape[1])) > task.memory:
+    if (needed := BYTES_AN_ENTRY[str(settings.solver)] * shape[0] * int(shape[1])) > task.memory:
         raise JlrlmError(
             f"The exact solver works on dense matrices of {shape[0]:,} by {shape[1]:,}, which "
             f"would need about {needed / 1e9:.1f} GB of {task.memory / 1e9:.1f}. "
@@ -74,7 +74,7 @@ def _solve(
     def is_over() -> bool:
         return not trace[-1].gap > settings.tolerance or trace[-1].iterations >= settings.iterations
 
-    points = SOLVERS[settings.solver](problem, counts, general, task.seed, memory)
+    points = SOLVERS[str(settings.solver)](problem, counts, general, task.seed, memory)
     while not (trace and is_over()):
         trace.append(last := certify(point := next(points), problem))
         _log.info(
