@@ -3,6 +3,7 @@
 import hashlib
 import sys
 from pathlib import Path
+from urllib.error import HTTPError
 from urllib.request import urlopen
 
 from jlrlm.errors import InputError
@@ -67,6 +68,8 @@ def _checked(place: str, checksum: str) -> bytes:
         with urlopen(f"{HOST}/{place}", timeout=60) as response:
             content = response.read()
     except OSError as error:
+        if isinstance(error, HTTPError):
+            error.close()
         raise InputError(f"{HOST}/{place} could not be fetched ({error}). Try again.") from None
     if hashlib.sha256(content).hexdigest() != checksum:
         raise InputError(f"{HOST}/{place} came with the wrong SHA-256, and is not used. Try again.")

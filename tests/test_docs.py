@@ -6,11 +6,13 @@ from pathlib import Path
 
 import pytest
 
+import jlrlm
 from experiments import record
+from jlrlm.cli import jlrlm as commands
 from tests.support import labelled_story, story
 
 ROOT = Path(__file__).parents[1]
-PAGES = sorted((ROOT / "docs").glob("*.md"))
+README, PAGES = ROOT / "README.md", sorted((ROOT / "docs").glob("*.md"))
 
 
 @pytest.fixture
@@ -28,41 +30,49 @@ def workplace(run, slr):
     return run
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "README.md",
-        "docs/using.md",
-        "docs/arpa.md",
-        "docs/rescoring.md",
-        "docs/factors.md",
-        "docs/words.md",
-        "docs/exact.md",
-        "docs/optim.md",
-    ],
-)
-def test_the_examples_run(workplace, name):
-    ran = 0
-    for language, code in re.findall(
-        r"```(sh|python)\n(.*?)```", (ROOT / name).read_text("utf-8"), re.DOTALL
-    ):
+def examples(page):
+    """Its Python blocks, and the commands of its shell blocks, in order."""
+    for language, code in re.findall(r"```(sh|python)\n(.*?)```", page.read_text("utf-8"), re.S):
         if language == "python":
-            exec(code, {})
-            ran += 1
-        for line in re.findall(r"^jlrlm (.*)", code, re.MULTILINE):
-            ran += workplace(*shlex.split(line, comments=True)).exit_code == 0
-    assert ran
+            yield code
+        for line in re.findall(r"^jlrlm (.*)", code.replace("\\\n", ""), re.MULTILINE):
+            yield shlex.split(line, comments=True)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in (README, *PAGES) if any(examples(page))], ids=lambda page: page.name
+)
+def test_the_examples_run(workplace, page):
+    for example in examples(page):
+        if isinstance(example, list):
+            assert workplace(*example).exit_code == 0
+        elif "pyctcdecode" not in example:  # tests/test_clients.py runs that one.
+            exec(example, {})
+
+
+def test_the_interface_page_names_every_command_and_public_name():
+    page = (ROOT / "docs" / "interface.md").read_text("utf-8")
+    methods = [name for name in vars(jlrlm.LanguageModel) if not name.startswith("_")]
+    listed = set(re.findall(r"`(\w+)", page))
+    assert not {*commands.commands, *jlrlm.__all__, *methods} - listed
+
+
+@pytest.mark.parametrize("page", [README, *PAGES], ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^#)]*)#?([^)]*)\)", page.read_text("utf-8")):
+        assert (target := page.parent / (file or page.name)).exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_tables_are_current_and_the_readme_lists_the_page(page):
     text = page.read_text("utf-8")
     assert text == record.with_current_tables(text)
-    assert f"(docs/{page.name})" in (ROOT / "README.md").read_text("utf-8")
+    assert f"(docs/{page.name})" in README.read_text("utf-8")
 
 
 def test_ci_runs_the_readmes_test_command():
-    (command,) = re.findall(
-        r"^python3 .*pytest.*", (ROOT / "README.md").read_text("utf-8"), re.MULTILINE
-    )
+    (command,) = re.findall(r"^python3 .*pytest.*", README.read_text("utf-8"), re.MULTILINE)
     assert command in (ROOT / ".ci" / "run").read_text()
