@@ -1,7 +1,7 @@
 """Large synthetic corpora, several cores and devices, and whole distributions inside `jit`."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import jax
@@ -115,7 +115,7 @@ def distributions(bench: Bench) -> Iterator[Row]:
 
     theirs, expected = cpu_seconds(lambda: [word_by_word(row) for row in histories.words])
     scorer, jitted = lm.scorer(), jax.jit(lambda scorer, words: scorer(words))
-    ways = {
+    ways: dict[str, Callable[[], np.ndarray]] = {
         "scorer, inside jit": lambda: np.asarray(jitted(scorer, histories.words)),
         "next_log_probs, in NumPy": lambda: lm.model.next_log_probs(histories),
     }

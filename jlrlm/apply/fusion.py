@@ -4,7 +4,6 @@ The host's packed 64-bit keys become compressed rows, searched with 32-bit integ
 any number of successors, so they are written in a loop whose length follows the data.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -180,7 +179,10 @@ class SparseLowRank(NamedTuple):
             _levels(model.counts.index, (None,) * (model.order - 2)),
             Slots.of(model.features, model, values),
             Slots.of(model.contexts, model, values),
-            *jax.device_put((history, core, word, bias)),
+            jnp.asarray(history),
+            jnp.asarray(core),
+            jnp.asarray(word),
+            jnp.asarray(bias),
             Compressed.of(model.pairs.keys, model.pairs.shape, sparse),
         )
 
@@ -204,7 +206,7 @@ class Scorer:
         window: The words of history that it reads.
     """
 
-    _distribution: Callable[[Words], Scores]
+    _distribution: Backoff | SparseLowRank
     window: int = field(metadata={"static": True})
     vocabulary_size: int = field(metadata={"static": True})
 

@@ -59,7 +59,7 @@ class Checkpoints:
         digest = hashlib.sha256(__version__.encode())
         for item in inputs:
             if hasattr(item, "__array__"):
-                digest.update((array := np.asarray(item)).ravel().view(np.uint8))
+                digest.update((array := np.asarray(item)).ravel().view(np.uint8).data)
                 item = array.shape, array.dtype
             digest.update(repr(item).encode())
         return Checkpoint(self, self.folder / f"{digest.hexdigest()[:20]}.checkpoint")

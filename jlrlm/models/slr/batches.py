@@ -59,7 +59,7 @@ class Batches:
     def __len__(self) -> int:
         return math.ceil(self._steps / STEPS_PER_STACK) - self.first
 
-    def __iter__(self) -> Iterator[tuple[Batch, Float[Array, " steps"]]]:
+    def __iter__(self) -> Iterator[tuple[Batch, Float[Array | np.ndarray, " steps"]]]:
         capacity, plans = 1, islice(self._plans(), self.first, None)
         for number, parts in enumerate(loop.prepared(self._parts, plans), self.first):
             longest = self.team.largest(max(part.cells.shape[1] for part in parts))

@@ -69,7 +69,8 @@ def _solve(
     trace, memory = list[Certificate](), list[np.ndarray]()
     if saved := checkpoint.load():
         trace, memory = [Certificate(*row) for row in unpack_json(saved[0])], saved[4:]
-        point = Point(*map(jnp.asarray, saved[1:4]), trace[-1].iterations)
+        sparse, history, word = map(jnp.asarray, saved[1:4])
+        point = Point(sparse, history, word, trace[-1].iterations)
 
     def is_over() -> bool:
         return not trace[-1].gap > settings.tolerance or trace[-1].iterations >= settings.iterations
@@ -81,7 +82,7 @@ def _solve(
             f"Iteration {last.iterations}: objective {last.objective:.5f}, gap {last.gap:.2g} "
             f"nats a token, rank {last.rank}, {last.non_zeros:,} sparse weights"
         )
-        arrays = [pack_json(trace), *point[:3], *jax.tree.leaves(point.memory)]
+        arrays = jax.tree.leaves((pack_json(trace), point[:3], point.memory))
         checkpoint.save(arrays, is_last=is_over())
     return point, trace
 
