@@ -58,6 +58,36 @@ def _l1(x: Array, step: float, weight: Array, metric: Array) -> tuple[Array, Arr
     return shrunk, jnp.sum(weight * jnp.abs(shrunk))
 
 
+class SquaredL2(NamedTuple):
+    """`sum(weight * x^2) / 2`, with a weight and a metric as in `L1`."""
+
+    weight: ArrayLike
+    metric: ArrayLike = 1.0
+
+    def __call__(self, x: Array, step: float, memory: None) -> tuple[Array, Array, None]:
+        shrunk, value = _squared_l2(x, step, self.weight, self.metric)
+        return shrunk, value, None
+
+
+@jax.jit
+def _squared_l2(x: Array, step: float, weight: Array, metric: Array) -> tuple[Array, Array]:
+    shrunk = x / (1 + step * weight / metric)
+    return shrunk, jnp.sum(weight * shrunk**2) / 2
+
+
+class NonNegative(NamedTuple):
+    """A penalty, confined to x >= 0. It must never fall as an entry grows in size."""
+
+    penalty: Penalty
+
+    @property
+    def metric(self) -> ArrayLike:
+        return self.penalty.metric
+
+    def __call__(self, x: Array, step: float, memory: Any) -> tuple[Array, Array, Any]:
+        return self.penalty(jnp.maximum(x, 0), step, memory)
+
+
 class Nuclear(NamedTuple):
     """`weight * |x|_*`. With a key, by a partial SVD that starts from the previous one."""
 
