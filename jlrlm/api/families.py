@@ -76,6 +76,20 @@ FAMILIES = {
         "models.gaussian.fit:fit",
         "models.gaussian.model:GaussianModel",
     ),
+    "tree": Family(
+        "Log-linear, with tree penalties (Nelakanti et al., 2013). Exports without loss",
+        "models.tree.settings:TreeSettings",
+        "models.tree.fit:fit",
+        "core.backoff:BackoffModel",
+        needs_dev=False,
+    ),
+    "taxonomy": Family(
+        "A learned tree of words, with a log-linear classifier at each node",
+        "models.taxonomy.settings:TaxonomySettings",
+        "models.taxonomy.fit:fit",
+        "models.taxonomy.model:TaxonomyModel",
+        needs_dev=False,
+    ),
     "absolute": _smoother("Absolute discounting", "Absolute"),
     "additive": _smoother("Additive (Lidstone) smoothing", "Additive"),
     "jm": _smoother(

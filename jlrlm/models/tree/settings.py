@@ -1,0 +1,69 @@
+"""The settings of the log-linear model on suffix tries. Free of JAX."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from jlrlm.errors import SettingError
+from jlrlm.models.recipes import RecipeSettings
+from jlrlm.models.settings import setting
+
+# By penalty, (the default, the paper's). The paper's alphas are recalled, and it has no power.
+STRENGTHS = {
+    "tree-l2": (0.6, 0.75),
+    "tree-linf": (0.6, 0.6),
+    "l1": (0.5, 0.45),
+    "squared-l2": (0.1, 0.05),
+}
+ALPHAS = {
+    "tree-l2": (1.1, 1.1),
+    "tree-linf": (0.85, 0.85),
+    "l1": (0.8, 0.7),
+    "squared-l2": (0.6, 0.5),
+}
+BYTES_A_FEATURE = 350
+
+
+@dataclass(frozen=True)
+class TreeSettings(RecipeSettings):
+    penalty: str = setting("tree-l2", "On each trie of weights", choices=tuple(STRENGTHS))
+    strength: float | None = setting(
+        None, "Lambda, the weight of the penalty", float, least=0.001, most=1e6, steps=(1.15, 0.87)
+    )
+    alpha: float | None = setting(
+        None, "A feature's value is alpha^depth", float, least=0.1, most=2, steps=(1.09, 0.92)
+    )
+    power: float | None = setting(
+        None, "A feature's penalty grows as count^power", float, most=1, steps=(1.5, 0.6)
+    )
+    collapse: bool = setting(False, "With tree-linf, train one weight for each run of suffixes")
+    solver: str = setting(
+        "apg", "Proximal, or iterative scaling", choices=("apg", "gis", "iis", "scgis")
+    )
+    iterations: int = setting(500, "Most iterations", least=1, most=1_000_000)
+    tolerance: float = setting(2e-4, "Stop when ten of them gain fewer nats a token")
+
+    def __post_init__(self) -> None:
+        if self.collapse and (self.penalty != "tree-linf" or self.alpha not in (None, 1)):
+            raise SettingError(
+                "Tries collapse only with penalty=tree-linf and alpha=1; otherwise the weights in "
+                "a run differ. Set those, or leave collapse out."
+            )
+        if self.solver != "apg" and self.penalty != "squared-l2":
+            raise SettingError(
+                f"solver={self.solver} cannot take penalty={self.penalty}. "
+                f"Set penalty=squared-l2, or leave the solver out."
+            )
+
+    def resolved(self, tokens: int) -> Self:
+        alphas = (1.0, 1.0) if self.collapse else ALPHAS[self.penalty]
+        return self.filled(strength=STRENGTHS[self.penalty], alpha=alphas, power=(0.25, 0.0))
+
+    def scaled(self, name: str, factor: float) -> Self:
+        return self if self.collapse and name == "alpha" else super().scaled(name, factor)
+
+    def memory(self, tokens: int, words: int, order: int) -> int:
+        features = sum(
+            min(tokens * min(depth, 4) // 4, words ** (depth + 1)) for depth in range(order)
+        )
+        masses = 40 * order * (self.solver == "iis")
+        return 400_000_000 + (BYTES_A_FEATURE + masses) * features
