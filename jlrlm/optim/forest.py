@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from jlrlm.errors import InputError
 
 Nodes = Float[Array, " nodes"]
-Message = TypeVar("Message")
+Message = Any  # A tree of arrays, with an entry for each node of a level. Numbers are broadcast.
+Arrays = TypeVar("Arrays")
 Output = TypeVar("Output")
 
 
@@ -107,19 +108,19 @@ class Forest(NamedTuple):
         return [[array[start:stop] for array in arrays] for start, stop in bounds]
 
 
-def take(values: Message, at: UInt[Array, " items"]) -> Message:
+def take(values: Arrays, at: UInt[Array, " items"]) -> Arrays:
     """`values[at]`, for each array of a tree, with no check of bounds."""
     return jax.tree.map(lambda leaf: leaf.at[at].get(mode="promise_in_bounds"), values)
 
 
-def pool(values: Message, into: UInt[Array, " items"], size: int) -> Message:
+def pool(values: Arrays, into: UInt[Array, " items"], size: int) -> Arrays:
     """The transpose of `take`: a segment sum."""
     return jax.tree.map(
         lambda leaf: jax.ops.segment_sum(leaf, into, size, mode="promise_in_bounds"), values
     )
 
 
-def _add(received: Any, own: Array) -> tuple[Array, Array]:
+def _add(received: Array, own: Array) -> tuple[Array, Array]:
     return (total := received + own), total
 
 

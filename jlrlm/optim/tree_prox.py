@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jlrlm.optim.apg import Scalar
 from jlrlm.optim.forest import Forest, Nodes
 
 Pair = tuple[Array, Array]
@@ -67,7 +68,8 @@ def linf(x: Nodes, forest: Forest, threshold: ArrayLike, metric: ArrayLike | Non
 class TreeL2(NamedTuple):
     """`sum_j weight_j * |x_G(j)|_2`, as an `apg.Penalty`.
 
-    Each call makes one sweep from where the last left off, so the prox converges with the solver.
+    Each call makes one sweep from where the last left off. So the prox and the value are inexact
+    at first, and converge with the solver. The memory has an entry for each node, and starts at 0.
     """
 
     forest: Forest
@@ -75,7 +77,7 @@ class TreeL2(NamedTuple):
     metric: ArrayLike = 1.0
 
     @jax.jit
-    def __call__(self, x: Nodes, step: float, memory: Nodes | None) -> tuple[Nodes, Array, Nodes]:
+    def __call__(self, x: Nodes, step: Scalar, memory: Nodes | None) -> tuple[Nodes, Array, Nodes]:
         x, weight, metric = _spread(x, self.weight, self.metric / step)
         start = 0 * x if memory is None else memory
         guess, norms = _l2_sweep(x, self.forest, weight, metric, start)
@@ -83,14 +85,14 @@ class TreeL2(NamedTuple):
 
 
 class TreeLinf(NamedTuple):
-    """`sum_j weight_j * |x_G(j)|_inf`, as an `apg.Penalty`. Each call starts from the last."""
+    """`sum_j weight_j * |x_G(j)|_inf`, as an `apg.Penalty`. Exact; a memory saves it sweeps."""
 
     forest: Forest
     weight: ArrayLike
     metric: ArrayLike = 1.0
 
     @jax.jit
-    def __call__(self, x: Nodes, step: float, memory: Nodes | None) -> tuple[Nodes, Array, Nodes]:
+    def __call__(self, x: Nodes, step: Scalar, memory: Nodes | None) -> tuple[Nodes, Array, Nodes]:
         x, weight, metric = _spread(x, self.weight, self.metric / step)
         start = 0 * x if memory is None else memory
         caps = _settle(partial(_linf_sweep, x, self.forest, weight, metric), start)
@@ -169,7 +171,7 @@ def _settle(sweep: Callable[[Nodes, Nodes], Nodes], guess: Nodes) -> Nodes:
     From any guess the first sweep falls short, and the rest climb. The floor keeps rounding from
     undoing that.
     """
-    margin = 1 + 64 * jnp.finfo(guess.dtype).eps
+    margin = 1 + 64 * jnp.spacing(jnp.ones((), guess.dtype))
 
     def climb(state: tuple[Nodes, Array, Array]) -> tuple[Nodes, Array, Array]:
         guess, sweeps, _ = state
@@ -177,7 +179,8 @@ def _settle(sweep: Callable[[Nodes, Nodes], Nodes], guess: Nodes) -> Nodes:
         better = jnp.maximum(sweep(guess, floor), floor)
         return better, sweeps + 1, (sweeps == 0) | jnp.any(better > margin * floor)
 
-    return jax.lax.while_loop(lambda state: state[2], climb, (guess, 0, True))[0]
+    start = guess, jnp.array(0), jnp.array(True)
+    return jax.lax.while_loop(lambda state: state[2], climb, start)[0]
 
 
 def _spread(x: Nodes, *others: ArrayLike) -> list[Nodes]:

@@ -32,7 +32,7 @@ def agglomerate(
     weights: Float[np.ndarray, " points"],
     window: int = WINDOW,
 ) -> Dendrogram:
-    """Exact for up to `window` points. Beyond that, the lighter ones wait until merges make room."""
+    """Exact for up to `window` points. Beyond that, the lighter wait until merges make room."""
     means, weights, count = points.astype(np.float32), weights.astype(np.float32), len(points)
     # A set is a linked list, named by its first point.
     following, last = np.full(count, -1), np.arange(count)
@@ -54,7 +54,7 @@ def agglomerate(
 def _mutual_pairs(
     means: Float[np.ndarray, "sets dimensions"], weights: Float[np.ndarray, " sets"]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The sets that are each other's nearest, and what merging them costs. There is always a pair."""
+    """The sets that are each other's nearest, and what merging them costs. Never none."""
     every, squares = np.arange(len(means)), np.sum(means**2, axis=1)
     nearest, least = np.empty_like(every), np.empty(len(every))
     for block in row_blocks(len(every), 16 * len(every)):
@@ -65,5 +65,5 @@ def _mutual_pairs(
         costs[np.arange(len(costs)), every[block]] = np.inf
         nearest[block], least[block] = costs.argmin(axis=1), costs.min(axis=1)
     near = np.flatnonzero((nearest[nearest] == every) & (every < nearest))
-    near = near if len(near) else least.argmin(keepdims=True)  # Rounding can hide the best pair.
+    near = near if len(near) else least.argmin(axis=0)[None]  # Rounding can hide the best pair.
     return near, nearest[near], least[near]

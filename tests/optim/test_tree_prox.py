@@ -1,15 +1,19 @@
+from functools import partial
+
 import cvxpy
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jlrlm.errors import InputError
-from jlrlm.optim import tree_prox
+from jlrlm.errors import DivergenceError, InputError
+from jlrlm.optim import apg, tree_prox
+from jlrlm.optim.compiling import quick_jit
 from jlrlm.optim.forest import Forest
 
 SIZES = (4, 9, 14, 12, 6)  # Of the levels. One shape, so that each prox is compiled once.
-PROXES = {"l2": (tree_prox.l2, 2), "linf": (tree_prox.linf, "inf")}
+L2, LINF = quick_jit(tree_prox.l2, 0), quick_jit(tree_prox.linf, 0)
+PROXES = {"l2": (L2, 2), "linf": (LINF, "inf")}
 
 
 @pytest.fixture(autouse=True)
@@ -73,8 +77,9 @@ def test_a_penalty_reaches_its_prox_and_value_from_a_stale_memory(name, penalty)
     (prox, norm), rng = PROXES[name], np.random.default_rng(1)
     parents = random_parents(rng)
     x, weights, metric, memory = rng.uniform(0.05, 1, (4, len(parents))) * [[4], [1], [9], [1]]
+    call = quick_jit(penalty.__call__, 0)
     for _ in range(12):
-        z, value, memory = penalty(Forest.of(parents), weights, metric)(x, 2.0, memory)
+        z, value, memory = call(penalty(Forest.of(parents), weights, metric), x, 2.0, memory)
     np.testing.assert_allclose(z, prox(x, Forest.of(parents), 2 * weights, metric), atol=1e-12)
     norms = [np.linalg.norm(np.asarray(z)[group], float(norm)) for group in groups_of(parents)]
     assert value == pytest.approx(weights @ norms)
@@ -84,8 +89,8 @@ def test_a_collapsed_chain_shrinks_as_its_members_do():
     #  0 - 1 - 2 - {3 - 5, 4}  collapses to  a - {b, c}.
     members, lengths = np.array([0, 0, 0, 1, 2, 1]), np.array([3.0, 2.0, 1.0])
     for x in np.random.default_rng(0).uniform(0, 3, (20, 3)):
-        whole = tree_prox.linf(x[members], Forest.of([-1, 0, 1, 2, 2, 3]), 0.7)
-        collapsed = tree_prox.linf(x, Forest.of([-1, 0, 0]), 0.7 * lengths, lengths)
+        whole = LINF(x[members], Forest.of([-1, 0, 1, 2, 2, 3]), 0.7)
+        collapsed = LINF(x, Forest.of([-1, 0, 0]), 0.7 * lengths, lengths)
         np.testing.assert_allclose(whole, collapsed[members], atol=1e-12)
 
 
@@ -102,6 +107,14 @@ def test_a_collapsed_chain_shrinks_as_its_members_do():
 def test_nodes_out_of_order_are_refused(parents, message):
     with pytest.raises(InputError, match=message):
         Forest.of(parents)
+
+
+def test_a_step_that_fails_raises_or_under_jit_leaves_no_finite_objective():
+    smooth = apg.Smooth.of(lambda blocks: jnp.sum(jnp.sqrt(-1 - blocks[0] ** 2)))
+    step = partial(apg.step, smooth=smooth, penalties=[apg.SquaredL2(1.0)])
+    assert np.isnan(quick_jit(step, 0)(apg.init((jnp.ones(2),))).objective)
+    with pytest.raises(DivergenceError, match="No step lowers"):
+        step(apg.init((jnp.ones(2),)))
 
 
 def test_an_array_of_another_length_is_refused():
