@@ -13,7 +13,7 @@ def families(bench: Bench) -> Iterator[Row]:
         trials, path = Trials(bench.dataset(name)), bench.scratch / "lm.jlm"
         train, dev = trials.data.path("train"), trials.data.path("dev")
         kn = jlrlm.train(train, model="kn")
-        for model in ("kn", "slr", "plre", "class", "lrlm", "gaussian"):
+        for model in ("kn", "slr", "plre", "class", "lrlm", "gaussian", "tree", "taxonomy"):
             cost = bench.jlrlm("train", train, "--dev", dev, "--model", model, "-o", path)
             lm = jlrlm.load(path)
             yield {

@@ -22,8 +22,9 @@ def fit(task: Task, settings: TaxonomySettings) -> Fit:
     settings = settings.resolved(len(task.corpus))
     tree = grow(task, settings)
     tries = Tries.of(task.counts, _paths(tree, len(task.corpus.vocabulary)), tree.parents)
-    levels = tree.path_sums(np.ones(len(tree))) - 2  # The root's children have level 0.
-    solution = train(tries, settings, task.progress, (settings.taper**levels)[tries.outcomes])
+    shares = tree.totals(task.counts.counts[0]) / len(task.corpus)
+    emphasis = shares[tree.parents[tries.outcomes]] ** settings.taper
+    solution = train(tries, settings, task.progress, emphasis)
     terms = _terms(tree, tries, solution, task.order)
     return Fit(TaxonomyModel.of(task, tree, terms), settings, solution.remark)
 
@@ -52,6 +53,7 @@ def _paths(tree: Hierarchy, vocabulary_size: int) -> sparse.csr_array:
 
 
 def _terms(tree: Hierarchy, tries: Tries, solution: Solution, order: int) -> tuple[Terms, ...]:
+    """A feature's score goes to its outcome, and a context's rise in ln Z to its classifier."""
     log_normalisers = np.append(np.log(solution.normalisers), 0)  # The last is for parent -1.
     rises = log_normalisers[:-1] - log_normalisers[tries.context_parents]
     is_first = np.diff(tries.contexts, prepend=-1) > 0

@@ -73,7 +73,7 @@ def top_down(
 def bottom_up(
     counts: Counts, neighbors: sparse.csr_array, branching: int, rng: np.random.Generator
 ) -> Hierarchy:
-    """Merge the nearest sets until one is left, then contract the cheapest merges into wide nodes."""
+    """Merge the nearest sets until one is left, then contract the merges into wide nodes."""
     seen = np.flatnonzero(counts)
     order, heights = ward.agglomerate(_embed(neighbors[seen], rng), counts[seen])
     places = positions(seen[order], len(counts))

@@ -59,12 +59,15 @@ class Hierarchy:
     def fanouts(self) -> Int[np.ndarray, " nodes"]:
         return np.bincount(self.parents[1:], minlength=len(self))
 
+    def children(self, node: int) -> range:
+        return range(*np.searchsorted(self.parents, [node, node + 1]))
+
     def leaves(self, vocabulary_size: int) -> Int[np.ndarray, " vocabulary"]:
         """Each word's node, or -1."""
         return positions(self.words, vocabulary_size + 1)[:-1]
 
     def climb(self, nodes: Rows) -> Iterator[tuple[Rows, Rows]]:
-        """The paths from `nodes` to the root, a step at a time: which are still going, and where."""
+        """The paths from `nodes` to the root, a step at a time: which go on, and where."""
         which = np.arange(len(nodes))
         while (goes_on := nodes >= 0).any():
             yield (which := which[goes_on]), (nodes := nodes[goes_on])

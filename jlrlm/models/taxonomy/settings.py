@@ -15,14 +15,14 @@ class TaxonomySettings(TreeSettings):
     """The tree's own settings, and those of `tree` for its classifiers."""
 
     method: str = setting("top-down", "How the words are arranged", choices=METHODS)
-    branching: int = setting(32, "Most children of a node", least=2, most=1024, steps=(1.6, 0.6))
+    branching: int = setting(64, "Most children of a node", least=2, most=1024, steps=(1.6, 0.6))
     neighbors: str = setting(
         "both", "The words by which a learned tree compares words", choices=("both", "previous")
     )
     taper: float = setting(
-        1.0, "The strength's factor for each level down", least=0.25, most=4, steps=(1.15, 0.87)
+        0.04, "A node's penalty grows as (its share of tokens)^taper", most=1, steps=(1.5, 0.6)
     )
 
     def memory(self, tokens: int, words: int, order: int) -> int:
-        steps = math.ceil(math.log(words, self.branching))
+        steps = math.ceil(math.log(words, self.branching))  # Each makes a feature of a token.
         return super().memory(tokens * steps, words, order)

@@ -45,7 +45,6 @@ class Odds(NamedTuple):
     loss: Float[Array, ""]  # The negative log likelihood of the text, in nats.
 
 
-@jax.jit
 def odds(weights: Features, problem: Problem) -> Odds:
     def down(inherited: Array, growth: Array) -> tuple[Array, tuple[Array, Array]]:
         gain = jnp.where(inherited > 0, inherited * growth, 1 + growth)
@@ -66,6 +65,5 @@ def expected_counts(at: Odds, problem: Problem) -> Features:
     return at.inherited * exposures + problem.features.subtree_sums(at.gains * exposures)
 
 
-@jax.jit
 def gradient(at: Odds, problem: Problem) -> Features:
     return problem.scales * (expected_counts(at, problem) - problem.counts)

@@ -19,7 +19,6 @@ from jlrlm.models.tree.likelihood import Features, Problem, expected_counts, odd
 NEWTON_STEPS = 50
 
 
-@jax.jit
 def generalised(weights: Features, problem: Problem, ridge: Features) -> Features:
     """Darroch and Ratcliff (1972): one reach, that of the longest path."""
     reach = problem.features.path_sums(problem.scales).max()
@@ -27,7 +26,6 @@ def generalised(weights: Features, problem: Problem, ridge: Features) -> Feature
     return _moved(weights, problem, ridge, masses[:, None], reach[None, None])
 
 
-@jax.jit
 def improved(weights: Features, problem: Problem, ridge: Features) -> Features:
     """Della Pietra et al. (1997): the mass is split by the depth of the last feature to fire."""
     forest, depths = problem.features, _depths(problem)
@@ -43,7 +41,6 @@ def improved(weights: Features, problem: Problem, ridge: Features) -> Features:
     return _moved(weights, problem, ridge, masses, reaches[None, :])
 
 
-@jax.jit
 def sequential(weights: Features, problem: Problem, ridge: Features) -> Features:
     """Goodman (2002): the reach is a feature's own value.
 

@@ -7,25 +7,20 @@ from jlrlm.errors import SettingError
 from jlrlm.models.recipes import RecipeSettings
 from jlrlm.models.settings import setting
 
-# By penalty, (the default, the paper's). The paper's alphas are recalled, and it has no power.
-STRENGTHS = {
-    "tree-l2": (0.6, 0.75),
-    "tree-linf": (0.6, 0.6),
-    "l1": (0.5, 0.45),
-    "squared-l2": (0.1, 0.05),
+# (The default, the paper's). The paper's alphas are recalled; all else was chosen on dev text.
+RULES: dict[str, dict[str, tuple[float, float]]] = {
+    "tree-l2": {"strength": (0.62, 0.7), "alpha": (1.1, 1.1), "power": (0.25, 0.0)},
+    "tree-linf": {"strength": (0.63, 0.56), "alpha": (0.92, 0.85), "power": (0.0, 0.0)},
+    "l1": {"strength": (0.53, 0.47), "alpha": (0.75, 0.7), "power": (0.0, 0.0)},
+    "squared-l2": {"strength": (0.077, 0.06), "alpha": (0.56, 0.5), "power": (0.0, 0.0)},
 }
-ALPHAS = {
-    "tree-l2": (1.1, 1.1),
-    "tree-linf": (0.85, 0.85),
-    "l1": (0.8, 0.7),
-    "squared-l2": (0.6, 0.5),
-}
+COLLAPSED = {"strength": (0.76, 0.76), "alpha": (1.0, 1.0), "power": (0.0, 0.0)}
 BYTES_A_FEATURE = 350
 
 
 @dataclass(frozen=True)
 class TreeSettings(RecipeSettings):
-    penalty: str = setting("tree-l2", "On each trie of weights", choices=tuple(STRENGTHS))
+    penalty: str = setting("tree-l2", "On each trie of weights", choices=tuple(RULES))
     strength: float | None = setting(
         None, "Lambda, the weight of the penalty", float, least=0.001, most=1e6, steps=(1.15, 0.87)
     )
@@ -55,8 +50,7 @@ class TreeSettings(RecipeSettings):
             )
 
     def resolved(self, tokens: int) -> Self:
-        alphas = (1.0, 1.0) if self.collapse else ALPHAS[self.penalty]
-        return self.filled(strength=STRENGTHS[self.penalty], alpha=alphas, power=(0.25, 0.0))
+        return self.filled(**(COLLAPSED if self.collapse else RULES[self.penalty]))
 
     def scaled(self, name: str, factor: float) -> Self:
         return self if self.collapse and name == "alpha" else super().scaled(name, factor)

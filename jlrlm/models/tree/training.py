@@ -1,8 +1,7 @@
 """Minimising the penalised loss over the weights of any tries."""
 
-from collections import deque
+import math
 from collections.abc import Iterator
-from itertools import islice
 from typing import NamedTuple
 
 import jax
@@ -11,14 +10,18 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jlrlm.errors import DivergenceError
 from jlrlm.models.task import Progress, silent
 from jlrlm.models.tree import scaling
 from jlrlm.models.tree.likelihood import Features, Problem, gradient, odds
 from jlrlm.models.tree.settings import TreeSettings
 from jlrlm.models.tree.tries import Tries
 from jlrlm.optim import apg, forks, tree_prox
+from jlrlm.optim.compiling import quick_jit
 
-PATIENCE = 10  # Iterations over which the gain is measured.
+# Iterations that run as one compiled call, so that they share their buffers. On a large text,
+# getting fresh memory for each would cost as much as the arithmetic.
+ROUND = 10
 SCALINGS = {"gis": scaling.generalised, "iis": scaling.improved, "scgis": scaling.sequential}
 
 
@@ -61,7 +64,7 @@ def train(
         else:
             objective = Objective.of(tries, scales, strengths)
             (weights, remark), problem = _minimise(objective, settings, progress), objective.problem
-        at = jax.device_get(odds(weights, problem))
+        at = jax.device_get(quick_jit(odds, len(weights))(weights, problem))
     return Solution(scales * weights, at.inherited + at.gains, at.normalisers, remark)
 
 
@@ -73,20 +76,23 @@ def weigh(
     return alpha**tries.depths, strength * emphasis * tries.counts**power
 
 
-def iterate(objective: Objective, settings: TreeSettings) -> Iterator[tuple[Features, float]]:
-    """The weights and the objective after each iteration, without end. It needs float64."""
-    problem, strengths, weights = objective
-    while step := SCALINGS.get(settings.solver):
-        weights = step(weights, problem, strengths)
-        yield weights, float(odds(weights, problem).loss + jnp.sum(strengths * weights**2) / 2)
-
-    def value_and_grad(blocks: apg.Blocks) -> tuple[Array, apg.Blocks]:
-        return (at := odds(*blocks, problem)).loss, (gradient(at, problem),)
-
-    smooth = apg.Smooth(lambda blocks: odds(*blocks, problem).loss, value_and_grad)
-    penalty = apg.NonNegative(penalty_of(objective, settings.penalty))
-    for state in apg.iterate(apg.init((weights,)), smooth, [penalty]):
-        yield state.blocks[0], state.objective
+def rounds(objective: Objective, settings: TreeSettings) -> Iterator[tuple[Features, float]]:
+    """The weights and the objective after each round of iterations. It needs float64."""
+    weights = objective.start
+    state = apg.init((weights,))
+    if settings.penalty.startswith("tree"):
+        state = state._replace(memories=(np.zeros(len(weights)),))
+    state = jax.tree.map(np.asarray, state)  # No weak types, or the second round compiles again.
+    proximal = quick_jit(_proximal_round, len(weights), "penalty")
+    scale = quick_jit(_scaling_round, len(weights), "solver")
+    for done in range(0, settings.iterations, ROUND):
+        steps = min(ROUND, settings.iterations - done)
+        if settings.solver == "apg":
+            state = proximal(state, objective, settings.penalty, steps)
+            weights, value = state.blocks[0], state.objective
+        else:
+            weights, value = scale(weights, objective, settings.solver, steps)
+        yield weights, float(value)
 
 
 def penalty_of(objective: Objective, name: str) -> apg.Penalty:
@@ -99,21 +105,41 @@ def penalty_of(objective: Objective, name: str) -> apg.Penalty:
         "tree-l2": tree_prox.TreeL2(problem.features, strengths, metric),
         "tree-linf": tree_prox.TreeLinf(problem.features, strengths, metric),
     }
-    return penalties[name]
+    return apg.NonNegative(penalties[name])
+
+
+def _proximal_round(
+    state: apg.ApgState, objective: Objective, penalty: str, steps: int
+) -> apg.ApgState:
+    problem, penalties = objective.problem, [penalty_of(objective, penalty)]
+
+    def value_and_grad(blocks: apg.Blocks) -> tuple[Array, apg.Blocks]:
+        return (at := odds(blocks[0], problem)).loss, (gradient(at, problem),)
+
+    smooth = apg.Smooth(lambda blocks: odds(blocks[0], problem).loss, value_and_grad)
+    return jax.lax.fori_loop(0, steps, lambda _, last: apg.step(last, smooth, penalties), state)
+
+
+def _scaling_round(
+    weights: Features, objective: Objective, solver: str, steps: int
+) -> tuple[Features, apg.Scalar]:
+    (problem, ridge, _), step = objective, SCALINGS[solver]
+    weights = jax.lax.fori_loop(0, steps, lambda _, last: step(last, problem, ridge), weights)
+    return weights, odds(weights, problem).loss + jnp.sum(ridge * weights**2) / 2
 
 
 def _minimise(
     objective: Objective, settings: TreeSettings, progress: Progress
 ) -> tuple[Float[np.ndarray, " features"], str | None]:
     """The last weights, and a remark if they had not settled."""
-    least = settings.tolerance * float(objective.problem.endings.sum())
-    steps, recent = islice(iterate(objective, settings), settings.iterations), deque[float]()
-    for weights, value in progress(steps, desc="Training", total=settings.iterations):
-        recent.append(value)
-        if len(recent) > PATIENCE and np.ptp(recent) <= least:
+    least, last = settings.tolerance * np.sum(np.asarray(objective.problem.endings)), math.inf
+    total = math.ceil(settings.iterations / ROUND)
+    for weights, value in progress(rounds(objective, settings), desc="Training", total=total):
+        if not math.isfinite(value):
+            raise DivergenceError("The weights overflowed. Raise 'strength' or lower 'alpha'.")
+        if abs(last - value) <= least:
             return np.asarray(weights), None
-        if len(recent) > PATIENCE:
-            recent.popleft()
+        last = value
     return np.asarray(weights), (
         f"Training was still gaining after {settings.iterations:,} iterations. "
         f"Raise the setting 'iterations' to reach the optimum."

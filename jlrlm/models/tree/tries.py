@@ -56,9 +56,11 @@ class Tries(NamedTuple):
             depths = np.full(len(rank), depth, np.int8)
             levels.append((parents, is_first, table.data, depths, rows[rank], outcomes))
             above, start = rank * width + outcomes, start + len(above)
-        parents, is_first, *rest = map(np.concatenate, zip(*levels, strict=True))
+        columns = map(np.concatenate, zip(*levels, strict=True))
+        parents, is_first, repeats, depths, histories, outcomes = columns
         contexts = np.cumsum(is_first) - 1
-        return cls(parents, contexts, *rest, _follow(contexts, parents[is_first]))
+        context_parents = _follow(contexts, parents[is_first])
+        return cls(parents, contexts, repeats, depths, histories, outcomes, context_parents)
 
     def by_depth(self, order: int) -> list[slice]:
         """The features with histories of each length. Not for collapsed tries."""
@@ -91,9 +93,9 @@ class Tries(NamedTuple):
 
 
 def _contract(parents: Rows, joins: Bool[np.ndarray, " nodes"]) -> tuple[Rows, Rows]:
-    """Merge the marked nodes into their parents: those left, by depth, and each one's new number."""
+    """Merge the marked nodes into their parents: those left, by depth, and where each went."""
     heads, depths = np.arange(len(parents)), np.zeros(len(parents), np.int8)
-    highest, start = np.maximum.accumulate(parents), np.count_nonzero(parents < 0)
+    highest, start = np.maximum.accumulate(parents), int(np.sum(parents < 0))
     while start < len(parents):
         level = slice(start, start := int(np.searchsorted(highest, start)))
         heads[level] = np.where(joins[level], heads[parents[level]], heads[level])
