@@ -48,6 +48,12 @@ EXPERIMENTS = {
     "lrlm-adaptation": "lrlm:adaptation",
     "gaussian-recipes": "gaussian:recipes",
     "gaussian-variants": "gaussian:variants",
+    "tree-orders": "tree:orders",
+    "tree-recipes": "tree:recipes",
+    "tree-languages": "tree:languages",
+    "tree-solvers": "tree:solvers",
+    "tree-cost": "tree:cost",
+    "taxonomy-trees": "tree:taxonomies",
     "families": "choosing:families",
 }
 

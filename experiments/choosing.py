@@ -6,6 +6,8 @@ import jlrlm
 from experiments.bench import Bench, Row
 from experiments.trials import Trials
 
+MODELS = ("kn", "slr", "plre", "class", "lrlm", "gaussian", "tree", "taxonomy")
+
 
 def families(bench: Bench) -> Iterator[Row]:
     """Perplexity, training cost, scoring speed and size of each family at order 3."""
@@ -13,7 +15,7 @@ def families(bench: Bench) -> Iterator[Row]:
         trials, path = Trials(bench.dataset(name)), bench.scratch / "lm.jlm"
         train, dev = trials.data.path("train"), trials.data.path("dev")
         kn = jlrlm.train(train, model="kn")
-        for model in ("kn", "slr", "plre", "class", "lrlm", "gaussian", "tree", "taxonomy"):
+        for model in MODELS:
             cost = bench.jlrlm("train", train, "--dev", dev, "--model", model, "-o", path)
             lm = jlrlm.load(path)
             yield {

@@ -10,6 +10,7 @@
 
 from jlrlm.analysis.keywords import Keyword
 from jlrlm.api.adapting import adapt
+from jlrlm.api.clustering import clusters
 from jlrlm.api.explaining import keywords, report
 from jlrlm.api.geometry import neighbors, plot, vectors
 from jlrlm.api.language_model import LanguageModel, load
@@ -37,6 +38,7 @@ __all__ = [
     "SettingError",
     "__version__",
     "adapt",
+    "clusters",
     "keywords",
     "load",
     "mix",

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from jlrlm.cli import demo, deploy, explore, factors, inspect, ranks, train, use
+from jlrlm.cli import clusters, demo, deploy, explore, factors, inspect, ranks, train, use
 from jlrlm.cli.display import StderrHandler
 from jlrlm.errors import JlrlmError
 from jlrlm.version import __version__
@@ -56,6 +56,7 @@ class Commands(click.Group):
         factors.report,
         ranks.sweep,
         ranks.components,
+        clusters.clusters,
         explore.neighbors,
         explore.vectors,
         explore.multiwords,
