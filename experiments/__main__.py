@@ -57,6 +57,12 @@ EXPERIMENTS = {
     "scale-cores": "scale:cores",
     "scale-devices": "scale:devices",
     "scale-distributions": "scale:distributions",
+    "tree-orders": "tree:orders",
+    "tree-recipes": "tree:recipes",
+    "tree-languages": "tree:languages",
+    "tree-solvers": "tree:solvers",
+    "tree-cost": "tree:cost",
+    "taxonomy-trees": "tree:taxonomies",
     "families": "choosing:families",
 }
 

@@ -13,6 +13,7 @@ from jlrlm.analysis.keywords import Keyword
 from jlrlm.api.adapting import adapt
 from jlrlm.api.cluster import devices
 from jlrlm.api.demo import demo_text
+from jlrlm.api.clustering import clusters
 from jlrlm.api.explaining import keywords, report
 from jlrlm.api.geometry import neighbors, plot, vectors
 from jlrlm.api.language_model import LanguageModel, load
@@ -43,6 +44,7 @@ __all__ = [
     "adapt",
     "demo_text",
     "devices",
+    "clusters",
     "keywords",
     "load",
     "mix",
