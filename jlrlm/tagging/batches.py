@@ -1,0 +1,94 @@
+"""Sentences as arrays of a few fixed shapes. Free of JAX.
+
+A sentence goes to the bucket of the shortest lanes that hold it. There it lies end to end with
+others, parted from them by boundary labels, so a lane is one chain and hardly any of it is padding.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jlrlm.tagging.design import Design
+
+SHORTEST_LANE = 256
+GROWTH = 4  # From one bucket's lanes to the next's.
+SCORES_AT_ONCE = 1 << 18
+
+Places = Int[np.ndarray, "batches lanes length"]  # The token at each place, or -1 at a boundary.
+
+
+class Active(NamedTuple):
+    """The non-zero features at each place. A spare slot has the value zero."""
+
+    columns: Int[Any, "*batches slots lanes length"]
+    values: Float[Any, "*batches slots lanes length"]
+
+
+class Batch(NamedTuple):
+    labels: Int[Any, "*batches lanes length"]
+    emitting: Active | None  # The features of the matrix.
+    interacting: Active | None  # Those of the tensor.
+
+
+def lane_length(needed: int) -> int:
+    length = SHORTEST_LANE
+    while length < needed:
+        length *= GROWTH
+    return length
+
+
+def buckets(lengths: Int[np.ndarray, " sentences"], order: int, scores: int) -> Iterator[Places]:
+    """Lay out sentences, with `order` boundaries after each, for so many `scores` at each place."""
+    starts = np.cumsum(lengths) - lengths
+    sizes = np.array([lane_length(length + order) for length in lengths.tolist()])
+    for size in np.unique(sizes).tolist():
+        lanes, used = [np.full(size, -1)], 0
+        for start, length in zip(starts[sizes == size], lengths[sizes == size], strict=True):
+            if used + length + order > size:
+                lanes.append(np.full(size, -1))
+                used = 0
+            lanes[-1][used : used + length] = np.arange(start, start + length)
+            used += length + order
+        # A power of two of lanes leaves few shapes to compile, whatever the text.
+        most = max(SCORES_AT_ONCE // (size * scores), 1)
+        width = 1 << (min(most, len(lanes)).bit_length() - 1)
+        lanes += [np.full(size, -1)] * (-len(lanes) % width)
+        yield np.reshape(lanes, (-1, width, size))
+
+
+def stack(
+    places: Places,
+    labels: Int[np.ndarray, " tokens"],
+    emitting: Design | None,
+    interacting: Design | None,
+    multiple: int = 1,
+) -> Batch:
+    """All the batches of one bucket, along a leading axis, with slots rounded up to a `multiple`."""
+    return Batch(
+        np.append(labels, 0).astype(np.int32)[places],
+        None if emitting is None else _active(emitting, places, multiple),
+        None if interacting is None else _with_constant(_active(interacting, places, multiple)),
+    )
+
+
+def _active(design: Design, places: Places, multiple: int) -> Active:
+    starts, sizes = design.indptr[places], np.append(np.diff(design.indptr), 0)[places]
+    slots = sizes.max()
+    shape = (len(places), slots + -slots % multiple, *places.shape[1:])
+    active = Active(np.zeros(shape, np.int32), np.zeros(shape, design.dtype))
+    for slot in range(slots):
+        is_used = sizes > slot
+        entries = starts[is_used] + slot
+        active.columns[:, slot][is_used] = design.indices[entries]
+        active.values[:, slot][is_used] = design.data[entries]
+    return active
+
+
+def _with_constant(active: Active) -> Active:
+    """Put first a feature that is one at every place, boundaries too."""
+    before = [(0, 0), (1, 0), (0, 0), (0, 0)]
+    return Active(
+        np.pad(active.columns + 1, before), np.pad(active.values, before, constant_values=1)
+    )

@@ -1,0 +1,194 @@
+"""Training a CRF: one convex problem, whose blocks are the parts that the tagger has."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import islice
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Int
+from scipy.sparse import coo_array
+
+from jlrlm.errors import JlrlmError
+from jlrlm.models.task import Progress, silent
+from jlrlm.optim import cmle, owlqn
+from jlrlm.optim.cmle import Blocks, Entrywise, Nuclear
+from jlrlm.optim.memory import check_tensor, memory_limit
+from jlrlm.tagging import batches, likelihood
+from jlrlm.tagging.design import FeatureIndex, Sentences, most_telling, pair_counts
+from jlrlm.tagging.features import Extractor
+from jlrlm.tagging.model import Crf, LowRank
+from jlrlm.tagging.settings import TaggerSettings
+
+CHAIN_COPIES = 6  # Of a lane's potentials, while its gradient is taken.
+TABLE_COPIES = 3  # Of the emissions: the table, its gradient, and room to make them.
+NEGLIGIBLE = 1e-4  # A direction of L that is weaker than this share of the strongest is rounding.
+
+
+class Fit(NamedTuple):
+    model: Crf
+    loss: float  # In nats, without the penalties.
+    iterations: int
+    converged: bool
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Data:
+    """What the loss needs besides the blocks."""
+
+    stacks: tuple[batches.Batch, ...]
+    pairs: Int[Array, " pairs"]  # Where each weight of S lies in the flattened emissions.
+    parts: tuple[str, ...] = field(metadata={"static": True})
+    shape: tuple[int, int] = field(metadata={"static": True})  # Of the emissions.
+
+
+def loss(blocks: Blocks, data: Data) -> Array:
+    """The blocks are the transitions, and then `data.parts`."""
+    transitions, parts = blocks[0], dict(zip(data.parts, blocks[1:], strict=True))
+    emissions = parts.get("low_rank")
+    if "sparse" in parts:
+        base = jnp.zeros(data.shape, transitions.dtype) if emissions is None else emissions
+        cells = base.ravel().at[data.pairs]
+        emissions = cells.add(parts["sparse"], mode="promise_in_bounds").reshape(data.shape)
+    tables = likelihood.tabulate(transitions, emissions, parts.get("tensor"))
+    return likelihood.loss(tables, data.stacks)
+
+
+class Problem:
+    """A tagged text, made ready once for fits that differ only in their penalties."""
+
+    def __init__(
+        self,
+        sentences: Sentences,
+        tags: Sentences,
+        extractor: Extractor,
+        parts: tuple[str, ...],
+        settings: TaggerSettings,
+    ) -> None:
+        self.parts, self.order = parts, settings.order
+        self.labels = tuple(sorted({tag for own in tags for tag in own}))
+        ids = {label: number for number, label in enumerate(self.labels, 1)}
+        self.targets = np.array([ids[tag] for own in tags for tag in own])
+        self.lengths = np.array([len(tokens) for tokens in sentences])
+        self.index, self.design = FeatureIndex.learn(extractor, sentences, settings.min_count)
+        self.pairs = pair_counts(self.design, self.targets)
+        self.chosen = None
+        if "tensor" in parts:
+            self.chosen = most_telling(self.pairs, self.targets, settings.tensor_features)
+        self._check_memory()
+
+    @cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        size, features = len(self.labels) + 1, 1 if self.chosen is None else 1 + len(self.chosen)
+        return {
+            "transitions": (size, size),
+            "sparse": (self.pairs.nnz,),
+            "low_rank": (self.design.shape[1], size),
+            "tensor": (features, *[size + 1] * self.order, size),
+        }
+
+    def _check_memory(self) -> None:
+        columns, size = self.shapes["low_rank"]
+        remedy = "Raise the setting 'min_count'"
+        if "low_rank" in self.parts:
+            check_tensor((columns, size), f"{remedy}, choose the model l1", modes=1)
+        if "sparse" in self.parts and (need := 4 * TABLE_COPIES * columns * size) > memory_limit():
+            raise JlrlmError(
+                f"A table of {columns:,} features by {size - 1:,} labels would need about "
+                f"{need / 1e9:,.1f} GB, and the limit is {memory_limit() / 1e9:,.1f} GB. {remedy}, "
+                f"check --tag-column, or set JLRLM_MEMORY_GB to another limit."
+            )
+        if "tensor" in self.parts:
+            lane = batches.lane_length(self.lengths.max() + self.order) * size ** (self.order + 1)
+            remedy = "Lower the setting 'tensor_features'" + " or 'order'" * (self.order > 1)
+            check_tensor(self.shapes["tensor"], remedy, besides=4 * CHAIN_COPIES * lane)
+
+    @cached_property
+    def data(self) -> Data:
+        columns, size = self.shapes["low_rank"]
+        emitting = None if self.parts == ("tensor",) else self.design
+        interacting = None if self.chosen is None else self.design[:, self.chosen]
+        scores = size if self.chosen is None else size ** (self.order + 1)
+        stacks = tuple(
+            batches.stack(places, self.targets, emitting, interacting)
+            for places in batches.buckets(self.lengths, self.order, scores)
+        )
+        pairs = np.ravel_multi_index(self.pairs.coords, (columns, size))
+        return jax.device_put(Data(stacks, jnp.asarray(pairs), self.parts, (columns, size)))
+
+    def penalties(self, settings: TaggerSettings) -> list[cmle.Penalty]:
+        """One for each block. A rare feature has little curvature, and so takes a longer step."""
+        l1 = settings.l1 / self.index.shares
+        steps = _steps(self.design.power(2).sum(axis=0))
+        common = _steps(np.float64(len(self.targets) / len(self.labels)))
+
+        def of(part: str) -> cmle.Penalty:
+            if part == "sparse":
+                rows = self.pairs.row
+                return Entrywise(l1[rows], settings.ridge, scale=steps[rows])
+            modes = len(self.shapes[part])
+            if settings.nuclear:
+                weight = settings.nuclear
+                return Nuclear((None, weight) if part == "low_rank" else (weight,) * modes)
+            by_row = np.stack([l1, steps])
+            if part == "tensor":
+                by_row = np.column_stack([[settings.l1, 1], by_row[:, self.chosen]])
+            weights, scale = np.expand_dims(by_row, tuple(range(2, modes + 1)))
+            return Entrywise(weights, settings.ridge, scale=scale)
+
+        transitions: cmle.Penalty = Entrywise(ridge=settings.transition_ridge, scale=common)
+        if settings.transition_nuclear:
+            transitions = Nuclear((settings.transition_nuclear, None), scale=common)
+        return [transitions, *map(of, self.parts)]
+
+    def iterate(self, settings: TaggerSettings) -> Iterator[tuple[Blocks, cmle.Info]]:
+        """The steps from zero: by L-BFGS if there is no nuclear norm, and otherwise by CMLE."""
+        penalties, blocks = self.penalties(settings), self._zeros()
+        entrywise = [penalty for penalty in penalties if isinstance(penalty, Entrywise)]
+        if len(entrywise) == len(penalties):
+            return owlqn.iterate(blocks, loss, entrywise, self.data)
+        steps = cmle.iterate(cmle.init(blocks, penalties), loss, penalties, self.data)
+        return ((state.blocks, info) for state, info in steps)
+
+    def fit(self, settings: TaggerSettings, progress: Progress = silent) -> Fit:
+        blocks, done, converged = self._zeros(), 0, True
+        info = cmle.Info(len(self.targets) * float(np.log(len(self.labels))), 0.0)
+        steps = islice(self.iterate(settings), settings.iterations)
+        for step in progress(steps, desc="Training", total=settings.iterations):
+            (blocks, info), done = step, done + 1
+            if info.residual <= settings.tolerance:
+                break
+        else:
+            converged = done < settings.iterations
+        return Fit(self.model(blocks), info.loss, done, converged)
+
+    def _zeros(self) -> Blocks:
+        shapes = (self.shapes[part] for part in ("transitions", *self.parts))
+        return tuple(jax.device_put(np.zeros(shape)) for shape in shapes)
+
+    def model(self, blocks: Sequence[Array]) -> Crf:
+        transitions, *others = map(np.asarray, blocks)
+        parts, sparse, low_rank = dict(zip(self.parts, others, strict=True)), None, None
+        if "sparse" in parts:
+            sparse = coo_array(
+                (parts["sparse"], self.pairs.coords), self.shapes["low_rank"]
+            ).tocsr()
+            sparse.eliminate_zeros()
+        if "low_rank" in parts:
+            left, values, right = np.linalg.svd(parts["low_rank"], full_matrices=False)
+            is_kept = values > NEGLIGIBLE * values[0]
+            low_rank = LowRank((left * values)[:, is_kept], right[is_kept].T)
+        tensor = parts.get("tensor")
+        return Crf(
+            self.labels, self.index, transitions, sparse, low_rank, tensor, self.chosen
+        ).pruned()
+
+
+def _steps(mass: np.ndarray) -> np.ndarray:
+    """The relative step of a feature whose squared values add up to `mass`."""
+    return 1 + 1000 / (mass + 5)

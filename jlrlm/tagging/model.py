@@ -1,0 +1,153 @@
+"""A trained CRF: its weights, inference on whole texts, and its arrays in the model file."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+from scipy.sparse import csr_array
+
+from jlrlm.formats.model_file import State, pack_json, unpack_json
+from jlrlm.optim import unfoldings
+from jlrlm.tagging import batches, likelihood
+from jlrlm.tagging.design import Design, FeatureIndex
+from jlrlm.tagging.likelihood import Tables
+
+SLOTS = 8  # Rounding to this many lets one compilation serve most short texts.
+
+Lengths = Int[np.ndarray, " sentences"]
+
+
+class LowRank(NamedTuple):
+    left: Float[np.ndarray, "columns rank"]
+    right: Float[np.ndarray, "labels rank"]
+
+    def dense(self) -> Float[np.ndarray, "columns labels"]:
+        return self.left @ self.right.T
+
+
+@dataclass(frozen=True, eq=False)
+class Crf:
+    """Equations 6.4 and 6.7 of Hutchinson (2013), added up. A part that it lacks is None.
+
+    Along an axis of labels, place 0 is the boundary and place i is `labels[i - 1]`.
+
+    Attributes:
+        transitions: A_1, from the previous label to the next.
+        sparse: The sparse part S of A_2.
+        low_rank: Its low rank part L.
+        tensor: Its features are a constant and then the columns in `chosen`.
+    """
+
+    labels: tuple[str, ...]
+    index: FeatureIndex
+    transitions: Float[np.ndarray, "labels labels"]
+    sparse: csr_array | None = None
+    low_rank: LowRank | None = None
+    tensor: Float[np.ndarray, "features *history labels"] | None = None
+    chosen: Int[np.ndarray, " chosen"] | None = None
+
+    @property
+    def order(self) -> int:
+        return 1 if self.tensor is None else self.tensor.ndim - 2
+
+    def emissions(self) -> Float[np.ndarray, "columns labels"]:
+        """A_2, as a dense matrix."""
+        total = np.zeros((len(self.index.shares), len(self.transitions)), self.transitions.dtype)
+        if self.sparse is not None:
+            self.sparse.toarray(out=total)
+        if self.low_rank:
+            total += self.low_rank.dense()
+        return total
+
+    def best_labels(self, design: Design, lengths: Lengths) -> Int[np.ndarray, " tokens"]:
+        """Each sentence's likeliest labels, as places in `labels`."""
+        return self._by_token(likelihood.best_labels, design, lengths) - 1
+
+    def marginals(self, design: Design, lengths: Lengths) -> Float[np.ndarray, "tokens labels"]:
+        return self._by_token(likelihood.marginals, design, lengths)[:, 1:]
+
+    @cached_property
+    def _tables(self) -> Tables:
+        emissions = None if self.sparse is None and not self.low_rank else self.emissions()
+        return likelihood.tabulate(self.transitions, emissions, self.tensor)
+
+    def _by_token(
+        self, infer: Callable[[Tables, batches.Batch], Array], design: Design, lengths: Lengths
+    ) -> np.ndarray:
+        emitting = None if self._tables.emissions is None else design
+        interacting = None if self.chosen is None else design[:, self.chosen]
+        inside, tokens, results = np.ones(design.shape[0], int), [], []
+        for places in batches.buckets(lengths, self.order, self._tables.transitions[0].size):
+            stack = batches.stack(places, inside, emitting, interacting, SLOTS)
+            for number, own in enumerate(places):
+                result = infer(self._tables, jax.tree.map(lambda x, at=number: x[at], stack))
+                tokens.append(own[own >= 0])
+                results.append(np.asarray(result)[own >= 0])
+        return np.concatenate(results)[np.argsort(np.concatenate(tokens))]
+
+    def pruned(self) -> "Crf":
+        """The same model without the features that have no weight."""
+        if self.low_rank:
+            return self
+        keep = np.zeros(len(self.index.shares), bool)
+        keep[0] = True  # A table needs a row for spare slots to point at.
+        if self.chosen is not None:
+            keep[self.chosen] = True
+        if self.sparse is not None:
+            keep[self.sparse.nonzero()[0]] = True
+        return replace(
+            self,
+            index=self.index.restricted(keep),
+            sparse=None if self.sparse is None else self.sparse[keep],
+            chosen=None if self.chosen is None else np.cumsum(keep)[self.chosen] - 1,
+        )
+
+    def sizes(self) -> dict[str, Any]:
+        sizes: dict[str, Any] = {"labels": len(self.labels), "features": len(self.index.columns)}
+        if self.sparse is not None:
+            sizes["nonzeros"] = self.sparse.nnz
+        if self.low_rank:
+            sizes["rank"] = self.low_rank.right.shape[1]
+        if self.tensor is not None:
+            sizes["tensor"] = list(self.tensor.shape)
+            sizes["n_rank"] = list(unfoldings.n_rank(jax.device_put(self.tensor)))
+        return sizes
+
+    def to_state(self) -> State:
+        arrays = {
+            "features": pack_json(list(self.index.columns)),
+            "columns": np.fromiter(self.index.columns.values(), np.int32),
+            "shares": self.index.shares,
+            "transitions": self.transitions,
+        }
+        if (sparse := self.sparse) is not None:
+            arrays |= {"bounds": sparse.indptr, "labels": sparse.indices, "weights": sparse.data}
+        if self.low_rank:
+            arrays |= self.low_rank._asdict()
+        if self.tensor is not None and self.chosen is not None:
+            arrays |= {"tensor": self.tensor, "chosen": self.chosen}
+        return State({"labels": self.labels}, arrays)
+
+    @classmethod
+    def from_state(cls, state: State) -> "Crf":
+        header, arrays = state
+        columns = zip(unpack_json(arrays["features"]), arrays["columns"].tolist(), strict=True)
+        index, sparse = FeatureIndex(dict(columns), arrays["shares"]), None
+        if "weights" in arrays:
+            shape = (len(index.shares), len(arrays["transitions"]))
+            sparse = csr_array((arrays["weights"], arrays["labels"], arrays["bounds"]), shape)
+            sparse.check_format()
+        return cls(
+            tuple(header["labels"]),
+            index,
+            arrays["transitions"],
+            sparse,
+            LowRank(arrays["left"], arrays["right"]) if "left" in arrays else None,
+            arrays.get("tensor"),
+            arrays.get("chosen"),
+        )

@@ -1,0 +1,37 @@
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jlrlm.errors import DivergenceError
+from jlrlm.optim import cmle, owlqn
+
+
+def logistic(blocks, data):
+    weights, bias = blocks
+    return jnp.logaddexp(0, -data[1] * (data[0] @ weights + bias)).sum()
+
+
+def test_it_reaches_the_optimum_of_cvxpy_with_the_same_zeros():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(60, 12)) * np.geomspace(0.1, 10, 12)
+    y, l1 = np.sign(x[:, 5] - x[:, 8] + rng.normal(size=60)), np.linspace(0, 6, 12)
+    weights, bias = cp.Variable(12), cp.Variable()
+    cost = l1 @ cp.abs(weights) + 0.1 / 2 * cp.sum_squares(weights)
+    loss = cp.sum(cp.logistic(-cp.multiply(y, x @ weights + bias)))
+    optimum = cp.Problem(cp.Minimize(loss + cost)).solve(cp.CLARABEL)
+
+    penalties = [cmle.Entrywise(l1, 0.1, scale=1 / x.var(axis=0)), cmle.Entrywise()]
+    with jax.enable_x64(True):
+        *_, (found, info) = owlqn.iterate([np.zeros(12), np.zeros(())], logistic, penalties, (x, y))
+        assert cmle.objective(found, logistic, penalties, (x, y)) == pytest.approx(optimum, 1e-7)
+    assert info.residual < 1e-5
+    is_zero = np.asarray(found[0]) == 0
+    assert is_zero.any()
+    assert is_zero.tolist() == (abs(weights.value) < 1e-6).tolist()
+
+
+def test_a_loss_that_is_not_finite_is_refused():
+    with pytest.raises(DivergenceError):
+        next(owlqn.iterate([jnp.zeros(1)], lambda x, _: jnp.log(x[0][0]), [cmle.Entrywise()]))
