@@ -48,7 +48,7 @@ def read_blocks(
         if re.match(magic, head, re.DOTALL):
             raise InputError(f"{name} is {what}.")
     pending: list[str] = []  # The pieces of a line that spans blocks.
-    for block in _decode(stream, _choose_encoding(head, encoding), name):
+    for block in _decode(stream, choose_encoding(head, encoding), name):
         whole, line_end, rest = block.replace(BOM, "").rpartition("\n")  # Joined files keep marks.
         if line_end:
             yield "".join([*pending, whole])
@@ -58,7 +58,7 @@ def read_blocks(
         yield last
 
 
-def _choose_encoding(head: bytes, given: str | None) -> str:
+def choose_encoding(head: bytes, given: str | None) -> str:
     for mark, encoding in _MARKED_ENCODINGS:
         if head.startswith(mark):
             return encoding
