@@ -45,15 +45,16 @@ def search(
     start: Settings,
     fixed: Collection[str],
     budget: Budget,
+    measure: str = "perplexity",
 ) -> Result:
-    """The result of the trial with the lowest perplexity. The first trial is `start` itself.
+    """The result of the trial with the lowest `measure`. The first trial is `start` itself.
 
     Settings are taken in turn, in the order of their declaration. Each is moved by its steps for
     as long as that helps, and rounds repeat until none does or the budget is spent.
     """
     began, best = time.monotonic(), start
     lowest, result = trial(start)
-    _log.info("Trial 1, the starting settings: perplexity %.2f", lowest)
+    _log.info("Trial 1, the starting settings: %s %.2f", measure, lowest)
     tried = {start}
 
     def can_afford() -> bool:
@@ -74,7 +75,7 @@ def search(
         verdict = ", the best so far" if is_better else ""
         value = getattr(candidate, name)
         _log.info(
-            "Trial %d, %s=%g: perplexity %.2f%s", len(tried), name, value, perplexity, verdict
+            "Trial %d, %s=%g: %s %.2f%s", len(tried), name, value, measure, perplexity, verdict
         )
         if is_better:
             best, lowest, result = candidate, perplexity, outcome

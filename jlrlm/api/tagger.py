@@ -1,0 +1,148 @@
+"""`Tagger`, which joins a CRF to its features and to files, and `load_tagger`."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import islice
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jlrlm.api.tagged_text import Tagged, Tokens, read_tagged, read_tokens
+from jlrlm.errors import InputError, SettingError, notice
+from jlrlm.formats import model_file
+from jlrlm.formats.files import PathLike, display_name, reading, writing_text
+from jlrlm.formats.model_file import State, nest, unnest
+from jlrlm.formats.tag_layout import Habits, Request
+from jlrlm.formats.tagged import TaggedFile
+from jlrlm.tagging.accuracy import Accuracy, compare
+from jlrlm.tagging.features import FEATURE_SETS, Extractor
+
+if TYPE_CHECKING:
+    from jlrlm.tagging.embeddings import Embeddings
+    from jlrlm.tagging.model import Crf
+
+FAMILY = "tagger"
+CUSTOM = "custom"  # In place of a feature set's name.
+SENTENCES_AT_ONCE = 10_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tagger:
+    """Gives each token of a sentence a label. Make one with `train_tagger` or `load_tagger`.
+
+    A sentence is a list of tokens, or a string. A string is split at its spaces or, if every
+    training token was one character, into its characters.
+    """
+
+    crf: "Crf"
+    extractor: Extractor
+    habits: Habits
+    summary: Mapping[str, Any]  # Of its training, as JSON values.
+
+    def __repr__(self) -> str:
+        return f"<Tagger {self.summary['model']}: {len(self.labels)} labels>"
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return self.crf.labels
+
+    def tag(self, sentences: Iterable[Tokens]) -> list[list[str]]:
+        """The likeliest sequence of labels for each sentence."""
+        paths = self._infer(self.crf.best_labels, sentences, np.zeros(0, int))
+        return [[self.labels[label] for label in path.tolist()] for path in paths]
+
+    def marginals(self, sentences: Iterable[Tokens]) -> list[Float[np.ndarray, "tokens labels"]]:
+        """For each sentence, the probability of each of `labels` at each token."""
+        return list(self._infer(self.crf.marginals, sentences, np.zeros((0, len(self.labels)))))
+
+    def evaluate(self, tagged: Tagged, **layout: Any) -> Accuracy:
+        """Compare with the right tags. `tagged` and `layout` are as for `train_tagger`."""
+        text = read_tagged(tagged, Request(**layout, habits=self.habits))
+        result = compare(text.tags, self.tag(text.sentences), self.labels)
+        if result.unseen > result.tokens / 2:
+            notice("Most of these tags are not the tagger's. Check --tag-column.")
+        return result
+
+    def tag_file(self, path: PathLike, output: PathLike, **layout: Any) -> None:
+        """Copy a file with only its tags changed; one without tags gains a column of them."""
+        file = self._open(path, layout)
+        content = file.with_tags(self.tag(sentence.tokens for sentence in file.sentences))
+        with writing_text(output) as stream:
+            stream.write(content)
+
+    def read(self, path: PathLike, **layout: Any) -> list[list[str]]:
+        """The tokens of each sentence in a file, tagged or not."""
+        return [sentence.tokens for sentence in self._open(path, layout).sentences]
+
+    def embeddings(self, space: str = "labels") -> "Embeddings":
+        """Names and vectors of the "labels", of labels as "previous" ones, or of the "features"."""
+        from jlrlm.tagging.embeddings import embed
+
+        return embed(self.crf, space)
+
+    def info(self) -> dict[str, Any]:
+        """Its sizes, ranks and training, as JSON values."""
+        return {**self.summary, **self.crf.sizes()}
+
+    def save(self, path: PathLike) -> None:
+        own, arrays = self.crf.to_state()
+        habits = {name: value for name, value in self.habits._asdict().items() if name != "labels"}
+        header = {"family": FAMILY, "model": own, "reading": habits, "summary": self.summary}
+        model_file.write_model(path, State(header, nest("model", arrays)))
+
+    def _open(self, path: PathLike, layout: Mapping[str, Any]) -> TaggedFile:
+        return TaggedFile(path, Request(**layout, needs_tags=False, habits=self.habits))
+
+    def _infer(
+        self,
+        by_token: Callable[[Any, np.ndarray], np.ndarray],
+        sentences: Iterable[Tokens],
+        nothing: np.ndarray,
+    ) -> Iterator[np.ndarray]:
+        remaining = iter(read_tokens(sentences, self.habits.has_letters))
+        while chunk := list(islice(remaining, SENTENCES_AT_ONCE)):
+            lengths, results = np.array([len(tokens) for tokens in chunk]), nothing
+            if full := list(filter(None, chunk)):
+                design = self.crf.index.design(self.extractor, full)
+                results = by_token(design, lengths[lengths > 0])
+            yield from np.split(results, np.cumsum(lengths)[:-1])
+
+
+def load_tagger(path: PathLike, *, features: Extractor | None = None) -> Tagger:
+    """Open a saved tagger. A model file holds no code, so custom `features` must be given again."""
+    name = display_name(path)
+    with reading(path) as (head, stream):
+        if not model_file.is_model_file(head):
+            raise InputError(
+                f"{name} is not a tagger made by 'jlrlm tagger train'. Check the order of the "
+                f"arguments or, for an ARPA model, use 'jlrlm eval' and 'jlrlm score'."
+            )
+        header, arrays = model_file.read_model(head, stream, name)
+    with model_file.reporting_damage(name):
+        if header["family"] == "acoustic":
+            raise InputError(f"{name} is an acoustic model, not a tagger. Use 'jlrlm acoustic'.")
+        if header["family"] != FAMILY:
+            raise InputError(
+                f"{name} is a language model, not a tagger. Use 'jlrlm eval' or 'jlrlm score'."
+            )
+        from jlrlm.tagging.model import Crf
+
+        extractor = _extractor(header["summary"]["feature_set"], features, name)
+        crf = Crf.from_state(State(header["model"], unnest("model", arrays)))
+        return Tagger(crf, extractor, Habits(crf.labels, **header["reading"]), header["summary"])
+
+
+def _extractor(saved: str, given: Extractor | None, name: str) -> Extractor:
+    if saved == CUSTOM:
+        if given is None:
+            raise SettingError(
+                f"{name} was trained with a feature function of its own. Open it in Python: "
+                f"jlrlm.load_tagger(path, features=that_function)."
+            )
+        return given
+    if given is not None:
+        raise SettingError(f"{name} has the feature set {saved!r}. Leave 'features' out.")
+    if saved not in FEATURE_SETS:
+        raise InputError(f"{name} needs the feature set {saved!r}. Upgrade jlrlm.")
+    return FEATURE_SETS[saved]

@@ -1,0 +1,116 @@
+"""`train_tagger`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from jlrlm.api.tagged_text import Tagged, TaggedText, read_tagged
+from jlrlm.api.tagger import CUSTOM, Tagger
+from jlrlm.api.tuning import Budget, search
+from jlrlm.errors import SettingError, notice, suggest
+from jlrlm.formats.tag_layout import Habits, Request
+from jlrlm.models.task import Progress, silent
+from jlrlm.tagging.features import FEATURE_SETS, Extractor
+from jlrlm.tagging.settings import Kind, TaggerSettings, kind_named
+
+
+def train_tagger(
+    tagged: Tagged,
+    *,
+    model: str = "l1",
+    features: str | Extractor | None = None,
+    settings: Mapping[str, object] | None = None,
+    dev: Tagged | None = None,
+    tune: bool = False,
+    budget: int | str | None = None,
+    format: str | None = None,
+    token_column: str | int | None = None,
+    tag_column: str | int | None = None,
+    encoding: str | None = None,
+    progress: Progress = silent,
+) -> Tagger:
+    """Train a linear-chain conditional random field.
+
+    Args:
+        tagged: A path, several paths, or pairs of tokens and tags.
+        model: "l1", "l2", "nuclear", "slr", "tensor" or "sparse-tensor".
+        features: "words", "letters", "neighbors", or a function from a sentence's tokens to a list
+            of strings, or a dictionary, for each. By default the tokens' lengths choose between
+            the first two, and the model "tensor" takes the third.
+        dev: Tagged text to report the accuracy on, and with `tune` to choose the penalties by.
+        budget: For tuning: a number of trials, or a time such as "10m".
+        format: "conllu", "columns" or "table", if a file's content does not tell.
+        token_column: A name, or a number from 1; likewise `tag_column`.
+
+    >>> tagger = train_tagger([(["red", "fox"], ["ADJ", "NOUN"]), (["hen"], ["NOUN"])])
+    >>> tagger.tag(["red hen"])
+    [['ADJ', 'NOUN']]
+    """
+    kind, changes = kind_named(model), settings or {}
+    start, allowance = kind.settings(changes), Budget.parse(budget)
+    if (tune and dev is None) or (budget is not None and not tune):
+        raise SettingError("Tuning needs both --tune and --dev. Add what is missing.")
+    if not (features is None or callable(features) or features in FEATURE_SETS):
+        advice = suggest(str(features), FEATURE_SETS)
+        raise SettingError(f"There is no feature set {features!r}. {advice}")
+    request = Request(format, token_column, tag_column, encoding)
+    text = read_tagged(tagged, request)
+    habits = _habits(text)
+    held_out = None if dev is None else read_tagged(dev, replace(request, habits=habits))
+    features = features or _usual_features(kind, habits)
+    extractor = FEATURE_SETS[features] if isinstance(features, str) else features
+
+    from jlrlm.tagging.fit import Problem
+
+    problem = Problem(text.sentences, text.tags, extractor, kind.parts, start)
+
+    def trial(own: Any) -> tuple[float, Tagger]:
+        fit = problem.fit(own, progress)
+        summary = {
+            "model": model,
+            "feature_set": features if isinstance(features, str) else CUSTOM,
+            "settings": {name: getattr(own, name) for name in kind.setting_names()},
+            "sentences": len(text.sentences),
+            "tokens": len(problem.targets),
+            "loss": fit.loss,
+            "iterations": fit.iterations,
+            "converged": fit.converged,
+        }
+        tagger = Tagger(fit.model, extractor, habits, summary)
+        if held_out is None:
+            return 0.0, tagger
+        accuracy = tagger.evaluate(zip(held_out.sentences, held_out.tags, strict=True)).accuracy
+        return 100 * (1 - accuracy), replace(tagger, summary=summary | {"dev_accuracy": accuracy})
+
+    if tune:
+        tagger = search(trial, start, _fixed(start, changes), allowance, "dev error %")
+    else:
+        _, tagger = trial(start)
+    if not tagger.summary["converged"]:
+        notice(
+            f"Training stopped after {start.iterations} iterations, short of its tolerance. The "
+            f"tagger works; to come nearer the optimum, raise the setting 'iterations'."
+        )
+    return tagger
+
+
+def _habits(text: TaggedText) -> Habits:
+    labels = tuple(sorted({tag for tags in text.tags for tag in tags}))
+    has_letters = all(len(token) == 1 for tokens in text.sentences for token in tokens)
+    if (layout := text.layout) is None:
+        return Habits(labels, has_letters)
+    return Habits(
+        labels, has_letters, *map(layout.name_of, (layout.token_column, layout.tag_column))
+    )
+
+
+def _usual_features(kind: Kind, habits: Habits) -> str:
+    if kind.parts == ("tensor",):
+        return "neighbors"
+    return "letters" if habits.has_letters else "words"
+
+
+def _fixed(start: TaggerSettings, changes: Mapping[str, object]) -> set[str]:
+    """What tuning leaves alone: the user's own settings, and penalties that are off."""
+    given = {name.replace("-", "_") for name in changes}
+    return given | {name for name, value in start.values().items() if not value}
