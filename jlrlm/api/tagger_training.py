@@ -4,14 +4,17 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from jlrlm.api.reading import name_of
 from jlrlm.api.tagged_text import Tagged, TaggedText, read_tagged
 from jlrlm.api.tagger import CUSTOM, Tagger
 from jlrlm.api.tuning import Budget, search
-from jlrlm.errors import SettingError, notice, suggest
+from jlrlm.errors import InputError, SettingError, notice, suggest
 from jlrlm.formats.tag_layout import Habits, Request
 from jlrlm.models.task import Progress, silent
 from jlrlm.tagging.features import FEATURE_SETS, Extractor
 from jlrlm.tagging.settings import Kind, TaggerSettings, kind_named
+
+MANY_LABELS = 200  # More than this, and mostly on one token each, are no labels.
 
 
 def train_tagger(
@@ -48,14 +51,16 @@ def train_tagger(
     """
     kind, changes = kind_named(model), settings or {}
     start, allowance = kind.settings(changes), Budget.parse(budget)
-    if (tune and dev is None) or (budget is not None and not tune):
-        raise SettingError("Tuning needs both --tune and --dev. Add what is missing.")
-    if not (features is None or callable(features) or features in FEATURE_SETS):
+    if tune and dev is None:
+        raise SettingError("Tuning needs tagged text to judge by. Add --dev.")
+    if budget is not None and not tune:
+        raise SettingError("A budget is for tuning. Add --tune, or leave it out.")
+    if not (features is None or callable(features) or str(features) in FEATURE_SETS):
         advice = suggest(str(features), FEATURE_SETS)
         raise SettingError(f"There is no feature set {features!r}. {advice}")
     request = Request(format, token_column, tag_column, encoding)
     text = read_tagged(tagged, request)
-    habits = _habits(text)
+    habits = _habits(text, name_of(tagged))
     held_out = None if dev is None else read_tagged(dev, replace(request, habits=habits))
     features = features or _usual_features(kind, habits)
     extractor = FEATURE_SETS[features] if isinstance(features, str) else features
@@ -69,6 +74,7 @@ def train_tagger(
         summary = {
             "model": model,
             "feature_set": features if isinstance(features, str) else CUSTOM,
+            "read_as": text.layout and text.layout.description,
             "settings": {name: getattr(own, name) for name in kind.setting_names()},
             "sentences": len(text.sentences),
             "tokens": len(problem.targets),
@@ -94,9 +100,16 @@ def train_tagger(
     return tagger
 
 
-def _habits(text: TaggedText) -> Habits:
+def _habits(text: TaggedText, name: str) -> Habits:
     labels = tuple(sorted({tag for tags in text.tags for tag in tags}))
-    has_letters = all(len(token) == 1 for tokens in text.sentences for token in tokens)
+    tokens = sum(map(len, text.tags))
+    if len(labels) > max(tokens / 2, MANY_LABELS):
+        raise InputError(
+            f"{name} has {len(labels):,} different tags on {tokens:,} tokens, such as "
+            f"{text.tags[0][0]!r:.40}. Check --tag-column or, if a row holds a whole sequence, "
+            f"put spaces between its tags."
+        )
+    has_letters = all(len(token) == 1 for sentence in text.sentences for token in sentence)
     if (layout := text.layout) is None:
         return Habits(labels, has_letters)
     return Habits(

@@ -68,17 +68,15 @@ def search(
             return False
         tried.add(candidate)
         try:
-            perplexity, outcome = trial(candidate)
+            figure, outcome = trial(candidate)
         except DivergenceError:
-            perplexity = math.inf
-        is_better = perplexity < lowest * (1 - LEAST_GAIN)
+            figure = math.inf
+        is_better = figure < lowest * (1 - LEAST_GAIN)
         verdict = ", the best so far" if is_better else ""
         value = getattr(candidate, name)
-        _log.info(
-            "Trial %d, %s=%g: %s %.2f%s", len(tried), name, value, measure, perplexity, verdict
-        )
+        _log.info("Trial %d, %s=%g: %s %.2f%s", len(tried), name, value, measure, figure, verdict)
         if is_better:
-            best, lowest, result = candidate, perplexity, outcome
+            best, lowest, result = candidate, figure, outcome
         return is_better
 
     before = None

@@ -66,15 +66,12 @@ def train(tagged: tuple[Path, ...], output: Path, **options: Any) -> None:
     click.echo(_description(trained.info()))
 
 
-# The shared option's help points to `jlrlm models`, which lists only language models.
-next(option for option in train.params if option.name == "settings").help = "Listed below."  # type: ignore[attr-defined]
-
-
 def _description(facts: dict[str, Any]) -> str:
     penalties = {name: facts["settings"].get(name) for name in ("nuclear", "l1", "ridge")}
     rows = [
         ["model", " ".join([facts["model"], *(f"{k}={v:g}" for k, v in penalties.items() if v)])],
         ["trained on", f"{facts['sentences']:,} sentences, {facts['tokens']:,} tokens"],
+        ["read as", facts["read_as"]],
         ["feature set", facts["feature_set"]],
     ]
     for name in ("labels", "features", "nonzeros", "rank", "tensor", "n_rank", "iterations"):

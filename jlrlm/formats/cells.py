@@ -28,8 +28,8 @@ class Dialect(NamedTuple):
         if '"' in line or self.delimiter == SPACES:
             cells = [self._unquoted(line[start:stop]) for start, stop in self._spans(line)]
         else:
-            cells = [cell.strip() for cell in line.split(self.delimiter)]
-        while cells and not cells[-1]:
+            cells = list(map(_unpadded, line.split(self.delimiter)))
+        while cells and not cells[-1].strip():
             cells.pop()
         return cells
 
@@ -59,4 +59,9 @@ class Dialect(NamedTuple):
 
     def _unquoted(self, cell: str) -> str:
         is_quoted = re.fullmatch(_QUOTED if self.quoted else _SPREADSHEET_QUOTED, cell)
-        return (cell[1:-1].replace('""', '"') if is_quoted else cell).strip()
+        return _unpadded(cell[1:-1].replace('""', '"') if is_quoted else cell)
+
+
+def _unpadded(cell: str) -> str:
+    """A lone ideographic or no-break space is a token in text that is tagged by the character."""
+    return cell.strip() or cell.strip(" \t")

@@ -1,29 +1,17 @@
-"""Working out where a file keeps its tokens and its tags."""
+"""Where a file keeps its tokens and its tags, and what is known of that before it is read."""
 
 import re
-from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from itertools import islice
 from typing import NamedTuple
 
-from jlrlm.errors import InputError, SettingError, suggest
-from jlrlm.formats.cells import SPACES, Dialect
-from jlrlm.formats.files import plain_suffix
-from jlrlm.formats.tables import HEADER_WITHIN, match_column
+from jlrlm.errors import SettingError, suggest
+from jlrlm.formats.cells import Dialect
 
 FORMATS = ("conllu", "columns", "table", "text")
-CONLLU = ("id", "form", "lemma", "upos", "xpos", "feats", "head", "deprel", "deps", "misc")
-SEQUENCE_NAMES = ("letters", "tokens", "words")
-TOKEN_NAMES = (*SEQUENCE_NAMES, "token", "word", "form", "letter", "text", "sentence")
-TAG_NAMES = ("phones", "phonemes", "tags", "labels", "tag", "label", "phone", "upos", "pos")
-SENTENCE_NAMES = ("sentence", "sentence #", "sentence_id", "sent_id")
 NO_TAG = ("", "_", "?")
-SAMPLE = 500  # Lines that a layout is judged by.
-
-_REMARK = re.compile(r"\s*(#( |$)|#\w+ =|-DOCSTART-)")
-_CONLLU_ROW = re.compile(r"\s*\d+([-.]\d+)?((\t[^\t]*){9}|( +\S+){9})\s*")
-_JSON_OR_LIST = re.compile(r"""^\s*\[?\{"\w+":|\[['"]+[^'"]+['"]+, ['"]""")
+REMARK = re.compile(r"\s*(#( |$)|#\w+ =|-DOCSTART-)")
+_SURE_REMARK = re.compile(r"\s*(# ?[\w. ]+ =|-DOCSTART-)")
 
 
 class Habits(NamedTuple):
@@ -66,206 +54,18 @@ class Layout(NamedTuple):
     sentence_column: int | None = None  # Where a new value starts a new sentence.
     spelled: bool = False  # Whether a cell without spaces is a run of one-letter tokens.
 
+    @property
+    def description(self) -> str:
+        tokens, tags = map(self.name_of, (self.token_column, self.tag_column))
+        return f"{self.format}, with tokens in column {tokens} and tags in column {tags}"
+
     def name_of(self, column: int) -> str:
         return self.names[column] if self.names[column:] and self.names[column] else str(column + 1)
 
     def is_remark(self, line: str, cells: Sequence[str]) -> bool:
-        """Whether a line is a comment or a mark. `#` can also be a token, in a row of full width."""
+        """Whether a line is a comment or a mark. In a full row, `#` can be a token."""
         if self.format == "conllu":
-            return cells[0].startswith("#")
+            return cells[0].startswith("#") and (self.token_column > 0 or len(cells) != self.width)
         if self.header_line is not None and list(cells) == self.names:
             return True
-        return bool(_REMARK.match(line)) and (
-            len(cells) != self.width or bool(re.match(r"\s*(# ?[\w. ]+ =|-DOC)", line))
-        )
-
-
-def find_layout(lines: Sequence[str], name: str, request: Request) -> Layout:
-    sample = list(islice((x for x in lines if x.strip() and not _REMARK.match(x)), SAMPLE))
-    if request.format == "text" or not sample:
-        return _text(name, request)
-    if request.format == "conllu" or (
-        not request.format
-        and (plain_suffix(name) == ".conllu" or _most(map(_CONLLU_ROW.fullmatch, sample)))
-    ):
-        return _conllu(lines, sample, name, request)
-    if _most(map(_JSON_OR_LIST.search, sample[-9:])):
-        raise InputError(
-            f"{name} holds JSON or lists. Save it with a token on each line, or pass its pairs "
-            f"of tokens and tags to jlrlm.train_tagger."
-        )
-    dialect, header_line = _dialect_and_header(lines, sample, name, request)
-    names = [] if header_line is None else dialect.cells(lines[header_line])
-    body = sample if header_line is None else sample[sample.index(lines[header_line]) + 1 :]
-    rows = [cells for line in body if (cells := dialect.cells(line))] or [names]
-    if not names and dialect.delimiter == SPACES and _is_text(lines, rows, request):
-        return _text(name, request)
-    width = len(names) or Counter(map(len, rows)).most_common(1)[0][0]
-    columns = [[row[at] for row in rows if row[at:] and row[at]] for at in range(width)]
-    token, tag = _choose_columns(columns, names, name, request)
-    has_sequences = _is_spaced(columns[token]) or (tag < width and _is_spaced(columns[tag]))
-    has_sequences |= request.habits.has_letters and _most(len(x) > 1 for x in columns[token])
-    has_sequences |= bool(names) and names[token].lower() in SEQUENCE_NAMES and not _parted(lines)
-    format = request.format or ("table" if has_sequences else "columns")
-    spelled = not _is_spaced(columns[token]) and (
-        request.habits.has_letters or (tag < width and _is_spaced(columns[tag]))
-    )
-    sentence = next((at for at in _named(SENTENCE_NAMES, names) if at != token), None)
-    return Layout(format, dialect, width, token, tag, names, header_line, sentence, spelled)
-
-
-def _text(name: str, request: Request) -> Layout:
-    if request.needs_tags:
-        raise InputError(
-            f"{name} holds no tagged text. Give CoNLL-U, a token and its tag on each line, or a "
-            f"table with columns such as 'tokens' and 'tags'."
-        )
-    return Layout("text", Dialect("\t"), 1, 0, 1, spelled=request.habits.has_letters)
-
-
-def _conllu(lines: Sequence[str], sample: list[str], name: str, request: Request) -> Layout:
-    declared = re.match(r"# global\.columns = (.*)", lines[0])  # As in CoNLL-U Plus.
-    names = declared[1].lower().split() if declared else CONLLU
-
-    def column(given: str | int | None, habit: str | None, usual: str) -> int:
-        if given is None:
-            given = habit if habit and match_column(habit, names) else usual
-        return _given(given, names, len(names), name)
-
-    token = column(request.token_column, request.habits.token_column, "form")
-    tag = column(request.tag_column, request.habits.tag_column, "upos")
-    _check_distinct(token, tag, name)
-    dialect = Dialect("\t" if _most("\t" in line for line in sample) else SPACES)
-    return Layout("conllu", dialect, len(names), token, tag, names)
-
-
-def _dialect_and_header(
-    lines: Sequence[str], sample: list[str], name: str, request: Request
-) -> tuple[Dialect, int | None]:
-    """A header names both columns; or it names one, comes first, and holds no tag."""
-    token_names = _candidates(request.token_column, request.habits.token_column, TOKEN_NAMES)
-    tag_names = _candidates(request.tag_column, request.habits.tag_column, TAG_NAMES)
-    is_sheet = plain_suffix(name) in (".csv", ".tsv")
-    dialects = [
-        Dialect(mark, mark != "\t" or _most(x.startswith('"') for x in sample[-9:]))
-        for mark in "\t,;|"
-        if _most(mark in x and (mark == "\t" or is_sheet or f"{mark} " not in x) for x in sample)
-    ]
-    for number, line in enumerate(lines[:HEADER_WITHIN]):
-        for dialect in (*dialects, *(Dialect(mark, mark != "\t") for mark in "\t,;|")):
-            cells = dialect._replace(quoted=True).cells(line)
-            if line in sample and _named(token_names, cells) and _named(tag_names, cells):
-                is_data = any(cell in request.habits.labels for cell in cells)
-                if not is_data and sum(cells[-1] in x for x in sample) <= sample.count(line) + 1:
-                    return dialect._replace(quoted=dialect.quoted or '"' in line), number
-    is_marked = is_sheet or not any(" " in line.strip() for line in sample)
-    usual = Dialect("\t" if is_sheet and _is_lone_column(sample[0], token_names) else SPACES)
-    dialect = next((d for d in dialects if d.delimiter == "\t" or is_marked), usual)
-    first, *others = map(dialect.cells, sample)
-    is_named = _named(token_names, first) or _named(tag_names, first)
-    if dialect.delimiter == SPACES:
-        is_named = _named(token_names, first) and _named(tag_names, first)
-    recurs = first and (
-        first[-1] in request.habits.labels
-        or any(first[-1:] == x[-1:] for x in others if x != first)
-    )
-    return dialect, lines.index(sample[0]) if is_named and not recurs else None
-
-
-def _is_lone_column(line: str, token_names: Sequence[str]) -> bool:
-    return bool(_named(token_names, [line]))
-
-
-def _is_text(lines: Sequence[str], rows: list[list[str]], request: Request) -> bool:
-    """Whether lines of spaced words are sentences, and not columns."""
-    if request.format:
-        return False
-    width, count = Counter(map(len, rows)).most_common(1)[0]
-    if request.needs_tags:
-        return width == 1 or count < len(rows) / 2
-    if width > 1 and _holds_tags([row[-1] for row in rows], request.habits):
-        return count < 0.9 * len(rows) or len(rows) == 1
-    if request.habits.has_letters:
-        return width > 1 or any(len(row[0]) > 1 for row in rows)
-    return count < 0.9 * len(rows) or (width > 1 and not (_parted(lines) and len(rows) > 9))
-
-
-def _choose_columns(
-    columns: list[list[str]], names: Sequence[str], name: str, request: Request
-) -> tuple[int, int]:
-    """A column that the user did not name is written over only if it holds tags already."""
-    width, habits = len(columns), request.habits
-    tag = None
-    if request.tag_column is not None:
-        tag = _given(request.tag_column, names, width, name, may_add=not request.needs_tags)
-    if request.token_column is not None:
-        token = _given(request.token_column, names, width, name)
-    else:
-        others = [at for at in range(width - (tag is None)) if at != tag and columns[at]]
-        spaced = [at for at in others if _is_spaced(columns[at])]
-        wordy = [at for at in others if not all(map(str.isdecimal, columns[at]))]
-        named = _named([habits.token_column or "", *TOKEN_NAMES], names)
-        token = [*named, *_numbered(habits.token_column, others), *spaced, *wordy, 0][0]
-    if tag is None:
-        rest = [at for at in range(width) if at != token]
-        likely = [*_numbered(habits.tag_column, rest), *_named(TAG_NAMES, names), *rest[-1:]]
-        fitting = [at for at in likely if _holds_tags(columns[at], habits)]
-        fallback = likely if request.needs_tags else []
-        tag = [*_named([habits.tag_column or ""], names), *fitting, *fallback, width][0]
-    if tag == width and request.needs_tags:
-        raise InputError(f"{name} has no column of tags. Add one beside the tokens.")
-    _check_distinct(token, tag, name)
-    return token, tag
-
-
-def _given(
-    column: str | int, names: Sequence[str], width: int, name: str, *, may_add: bool = False
-) -> int:
-    if found := _named([str(column)], names):
-        return found[0]
-    if found := _numbered(str(column), range(width + may_add)):
-        return found[0]
-    if may_add and names and names is not CONLLU and not str(column).isdecimal():
-        return width
-    advice = suggest(str(column), names) if names else f"Give a number from 1 to {width}."
-    raise InputError(f"{name} has no column {column!r}. {advice}")
-
-
-def _check_distinct(token: int, tag: int, name: str) -> None:
-    if token == tag:
-        raise InputError(
-            f"{name}: column {token + 1} cannot hold both the tokens and the tags. "
-            f"Check --token-column and --tag-column."
-        )
-
-
-def _candidates(given: str | int | None, habit: str | None, usual: Sequence[str]) -> list[str]:
-    return [str(name) for name in (given, habit, *usual) if name and not str(name).isdecimal()]
-
-
-def _named(wanted: Iterable[str], names: Sequence[str]) -> list[int]:
-    """The columns with those names, in the order of `wanted`."""
-    return [names.index(found) for name in wanted if name and (found := match_column(name, names))]
-
-
-def _numbered(column: str | None, among: Iterable[int]) -> list[int]:
-    return [at for at in among if str(at + 1) == column]
-
-
-def _holds_tags(cells: Sequence[str], habits: Habits) -> bool:
-    tags = [tag for cell in cells for tag in cell.split()]
-    return not tags or _most(tag in habits.labels or tag in NO_TAG for tag in tags)
-
-
-def _is_spaced(cells: Sequence[str]) -> bool:
-    return _most(len(cell.split()) > 1 for cell in cells)
-
-
-def _parted(lines: Sequence[str]) -> bool:
-    """Whether blank lines lie among the first rows."""
-    return bool(re.search(r"\S\s*\n\s*\n\s*\S", "\n".join(lines[:SAMPLE])))
-
-
-def _most(claims: Iterable[object]) -> bool:
-    truths = list(map(bool, claims))
-    return 2 * sum(truths) > len(truths)
+        return bool((_SURE_REMARK if len(cells) == self.width else REMARK).match(line))

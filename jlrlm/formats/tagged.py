@@ -11,7 +11,8 @@ from jlrlm.errors import InputError, notice
 from jlrlm.formats.cells import SPACES
 from jlrlm.formats.files import PathLike, display_name, reading
 from jlrlm.formats.lines import BOM, choose_encoding, read_blocks
-from jlrlm.formats.tag_layout import NO_TAG, Request, find_layout
+from jlrlm.formats.tag_detection import find_layout
+from jlrlm.formats.tag_layout import NO_TAG, Request
 
 LONGEST_USUAL = 2_000  # Tokens in a sentence.
 _NOT_A_WORD = re.compile(r"\d+[-.]\d+")  # The id of a multiword token or of an empty node.
@@ -78,8 +79,8 @@ class TaggedFile:
             return "".join(pieces).encode(self._encoding)
         except UnicodeEncodeError as error:
             raise InputError(
-                f"{self.name} is in {self._encoding}, which lacks the {error.object[error.start]!r} "
-                f"of a tag. Save it as UTF-8."
+                f"{self.name} is in {self._encoding}, which lacks the "
+                f"{error.object[error.start]!r} of a tag. Save it as UTF-8."
             ) from None
 
     def _plain(self) -> Iterator[Sentence]:
@@ -96,7 +97,7 @@ class TaggedFile:
             if self.request.needs_tags and len(tokens) != len(tags):
                 raise InputError(
                     f"{self._place(number)}: {len(tokens)} tokens but {len(tags)} tags. Give each "
-                    f"token exactly one tag, such as '-' for a silent letter."
+                    f"token one tag, such as '-' for a silent letter, with spaces between them."
                 )
             if tokens:
                 yield Sentence(tokens, tags, [number])
@@ -104,13 +105,16 @@ class TaggedFile:
     def _a_token_a_row(self) -> Iterator[Sentence]:
         layout, sentence, key = self.layout, Sentence([], [], []), ""
         for number, cells in self._rows():
-            is_new = not cells
+            is_new = not (cells or key)  # Where sentences are numbered, a blank line is nothing.
             if cells and layout.format == "conllu":
                 if _NOT_A_WORD.fullmatch(cells[0]):
                     continue
                 is_new = layout.names[0] == "id" and cells[0] == "1"
             elif cells and layout.sentence_column is not None:
-                before, key = key, cells[layout.sentence_column] or key
+                before, key = (
+                    key,
+                    unicodedata.normalize("NFKC", cells[layout.sentence_column] or key),
+                )
                 is_new = key != before
             if is_new and sentence.tokens:
                 yield sentence

@@ -4,17 +4,21 @@ A sentence goes to the bucket of the shortest lanes that hold it. There it lies 
 others, parted from them by boundary labels, so a lane is one chain and hardly any of it is padding.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from jlrlm.errors import JlrlmError
+from jlrlm.optim.memory import memory_limit
 from jlrlm.tagging.design import Design
 
 SHORTEST_LANE = 256
 GROWTH = 4  # From one bucket's lanes to the next's.
 SCORES_AT_ONCE = 1 << 18
+CHAIN_COPIES = 6  # Of a lane's potentials, while its gradient is taken.
 
 Places = Int[np.ndarray, "batches lanes length"]  # The token at each place, or -1 at a boundary.
 
@@ -32,7 +36,16 @@ class Batch(NamedTuple):
     interacting: Active | None  # Those of the tensor.
 
 
-def lane_length(needed: int) -> int:
+def check_room(numbers: int, what: str, remedy: str) -> None:
+    """Refuse to allocate so many 32-bit numbers, if they would not fit."""
+    if 4 * numbers > (limit := memory_limit()):
+        raise JlrlmError(
+            f"{what} would need about {4 * numbers / 1e9:,.1f} GB, and the limit is "
+            f"{limit / 1e9:,.1f} GB. {remedy}, or set JLRLM_MEMORY_GB to another limit."
+        )
+
+
+def _lane_length(needed: int) -> int:
     length = SHORTEST_LANE
     while length < needed:
         length *= GROWTH
@@ -42,7 +55,12 @@ def lane_length(needed: int) -> int:
 def buckets(lengths: Int[np.ndarray, " sentences"], order: int, scores: int) -> Iterator[Places]:
     """Lay out sentences, with `order` boundaries after each, for so many `scores` at each place."""
     starts = np.cumsum(lengths) - lengths
-    sizes = np.array([lane_length(length + order) for length in lengths.tolist()])
+    sizes = np.array([_lane_length(length + order) for length in lengths.tolist()])
+    check_room(
+        CHAIN_COPIES * int(sizes.max()) * scores,
+        f"A sentence of {lengths.max():,} tokens, with {scores:,} scores at each,",
+        "Split it, train with the setting 'order' at 1" if order > 1 else "Split it",
+    )
     for size in np.unique(sizes).tolist():
         lanes, used = [np.full(size, -1)], 0
         for start, length in zip(starts[sizes == size], lengths[sizes == size], strict=True):
@@ -65,7 +83,7 @@ def stack(
     interacting: Design | None,
     multiple: int = 1,
 ) -> Batch:
-    """All the batches of one bucket, along a leading axis, with slots rounded up to a `multiple`."""
+    """One bucket's batches, along a leading axis, with slots rounded up to a `multiple`."""
     return Batch(
         np.append(labels, 0).astype(np.int32)[places],
         None if emitting is None else _active(emitting, places, multiple),
@@ -75,8 +93,9 @@ def stack(
 
 def _active(design: Design, places: Places, multiple: int) -> Active:
     starts, sizes = design.indptr[places], np.append(np.diff(design.indptr), 0)[places]
-    slots = sizes.max()
+    slots = int(sizes.max())
     shape = (len(places), slots + -slots % multiple, *places.shape[1:])
+    check_room(2 * math.prod(shape), f"Having {slots:,} features on one token", "Give it fewer")
     active = Active(np.zeros(shape, np.int32), np.zeros(shape, design.dtype))
     for slot in range(slots):
         is_used = sizes > slot

@@ -36,21 +36,25 @@ class Chain(NamedTuple):
         return self.transitions if self.is_shared else self.transitions[position]
 
 
-def path_score(chain: Chain, labels: Int[Array, " length"]) -> Float[Array, ""]:
+def path_scores(chain: Chain, labels: Int[Array, " length"]) -> Float[Array, " length"]:
+    """What each position adds to the score of a path."""
     positions = jnp.arange(len(labels))
     padded = jnp.pad(labels, (chain.order, 0), constant_values=BOUNDARY)
     edges = tuple(padded[lag : lag + len(labels)] for lag in range(chain.order + 1))
     transitions = chain.transitions[edges if chain.is_shared else (positions, *edges)]
-    return jnp.sum(chain.emissions[positions, labels] + transitions)
+    return chain.emissions[positions, labels] + transitions
 
 
-def log_partition(chain: Chain) -> Float[Array, ""]:
-    """ln Z, the log of the sum of `exp(path_score)` over all paths."""
-    return _forward(chain).log_partition
+def log_normalisers(chain: Chain) -> Float[Array, " length"]:
+    """What each position adds to ln Z, the log of the sum of `exp(score)` over all paths.
+
+    A loss is the small difference of ln Z and a score. Subtracting before summing keeps its digits.
+    """
+    return _forward(chain).log_normalisers
 
 
-def forward_backward(chain: Chain) -> tuple[Float[Array, ""], Chain]:
-    """ln Z, and its gradient: how often each label and each transition is expected to be used."""
+def forward_backward(chain: Chain) -> tuple[Float[Array, " length"], Chain]:
+    """The terms of ln Z, and its gradient: the expected uses of each label and transition."""
     log_z, factors, before, totals = _forward(chain)
 
     def step(beta: Array, position: Array) -> tuple[Array, Array]:
@@ -85,7 +89,7 @@ def viterbi(chain: Chain) -> Int[Array, " length"]:
 
 
 class _Forward(NamedTuple):
-    log_partition: Float[Array, ""]
+    log_normalisers: Float[Array, " length"]
     factors: Chain  # The exponentiated potentials, each scaled to a peak of one.
     before: Float[Array, "length *history"]  # The distribution of each position's history.
     totals: Float[Array, " length"]  # What each step was divided by.
@@ -107,8 +111,7 @@ def _forward(chain: Chain) -> _Forward:
         return joint / total, (alpha, total)
 
     _, (before, totals) = jax.lax.scan(step, _start(chain), jnp.arange(len(peaks)))
-    log_z = jnp.sum(jnp.log(totals) + peaks.ravel() + tops.ravel())
-    return _Forward(log_z, factors, before, totals)
+    return _Forward(jnp.log(totals) + tops.ravel() + peaks.ravel(), factors, before, totals)
 
 
 def _start(chain: Chain) -> Float[Array, "*history"]:

@@ -98,7 +98,9 @@ def _extract(
     columns, bounds, valued = array("i"), array("q", [0]), array("d")
     places = array("q")  # Of the values that were given; all others are one.
     for tokens in sentences:
-        found = list(extractor(tokens))
+        if not isinstance(found := extractor(tokens), Iterable):
+            raise _malformed(found)
+        found = list(found)
         if len(found) != len(tokens):
             raise InputError(
                 f"The feature function gave {len(found)} items for the {len(tokens)} tokens of "

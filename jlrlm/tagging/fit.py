@@ -1,6 +1,8 @@
 """Training a CRF: one convex problem, whose blocks are the parts that the tagger has."""
 
+import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
@@ -10,21 +12,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Int
 from scipy.sparse import coo_array
 
-from jlrlm.errors import JlrlmError
+from jlrlm.errors import DivergenceError
 from jlrlm.models.task import Progress, silent
 from jlrlm.optim import cmle, owlqn
 from jlrlm.optim.cmle import Blocks, Entrywise, Nuclear
-from jlrlm.optim.memory import check_tensor, memory_limit
+from jlrlm.optim.memory import check_tensor
 from jlrlm.tagging import batches, likelihood
 from jlrlm.tagging.design import FeatureIndex, Sentences, most_telling, pair_counts
 from jlrlm.tagging.features import Extractor
 from jlrlm.tagging.model import Crf, LowRank
 from jlrlm.tagging.settings import TaggerSettings
 
-CHAIN_COPIES = 6  # Of a lane's potentials, while its gradient is taken.
+PERIOD = 10  # Iterations between two looks at the objective.
 TABLE_COPIES = 3  # Of the emissions: the table, its gradient, and room to make them.
 NEGLIGIBLE = 1e-4  # A direction of L that is weaker than this share of the strongest is rounding.
 
@@ -42,7 +45,7 @@ class Data:
     """What the loss needs besides the blocks."""
 
     stacks: tuple[batches.Batch, ...]
-    pairs: Int[Array, " pairs"]  # Where each weight of S lies in the flattened emissions.
+    pairs: tuple[Int[Array, " pairs"], ...]  # The column and the label of each weight of S.
     parts: tuple[str, ...] = field(metadata={"static": True})
     shape: tuple[int, int] = field(metadata={"static": True})  # Of the emissions.
 
@@ -53,8 +56,7 @@ def loss(blocks: Blocks, data: Data) -> Array:
     emissions = parts.get("low_rank")
     if "sparse" in parts:
         base = jnp.zeros(data.shape, transitions.dtype) if emissions is None else emissions
-        cells = base.ravel().at[data.pairs]
-        emissions = cells.add(parts["sparse"], mode="promise_in_bounds").reshape(data.shape)
+        emissions = base.at[data.pairs].add(parts["sparse"], mode="promise_in_bounds")
     tables = likelihood.tabulate(transitions, emissions, parts.get("tensor"))
     return likelihood.loss(tables, data.stacks)
 
@@ -97,16 +99,12 @@ class Problem:
         remedy = "Raise the setting 'min_count'"
         if "low_rank" in self.parts:
             check_tensor((columns, size), f"{remedy}, choose the model l1", modes=1)
-        if "sparse" in self.parts and (need := 4 * TABLE_COPIES * columns * size) > memory_limit():
-            raise JlrlmError(
-                f"A table of {columns:,} features by {size - 1:,} labels would need about "
-                f"{need / 1e9:,.1f} GB, and the limit is {memory_limit() / 1e9:,.1f} GB. {remedy}, "
-                f"check --tag-column, or set JLRLM_MEMORY_GB to another limit."
-            )
+        if "sparse" in self.parts:
+            what = f"A table of {columns:,} features by {size - 1:,} labels"
+            batches.check_room(TABLE_COPIES * columns * size, what, f"{remedy}, check --tag-column")
         if "tensor" in self.parts:
-            lane = batches.lane_length(self.lengths.max() + self.order) * size ** (self.order + 1)
             remedy = "Lower the setting 'tensor_features'" + " or 'order'" * (self.order > 1)
-            check_tensor(self.shapes["tensor"], remedy, besides=4 * CHAIN_COPIES * lane)
+            check_tensor(self.shapes["tensor"], remedy)
 
     @cached_property
     def data(self) -> Data:
@@ -118,8 +116,7 @@ class Problem:
             batches.stack(places, self.targets, emitting, interacting)
             for places in batches.buckets(self.lengths, self.order, scores)
         )
-        pairs = np.ravel_multi_index(self.pairs.coords, (columns, size))
-        return jax.device_put(Data(stacks, jnp.asarray(pairs), self.parts, (columns, size)))
+        return jax.device_put(Data(stacks, self.pairs.coords, self.parts, (columns, size)))
 
     def penalties(self, settings: TaggerSettings) -> list[cmle.Penalty]:
         """One for each block. A rare feature has little curvature, and so takes a longer step."""
@@ -146,30 +143,31 @@ class Problem:
             transitions = Nuclear((settings.transition_nuclear, None), scale=common)
         return [transitions, *map(of, self.parts)]
 
-    def iterate(self, settings: TaggerSettings) -> Iterator[tuple[Blocks, cmle.Info]]:
-        """The steps from zero: by L-BFGS if there is no nuclear norm, and otherwise by CMLE."""
-        penalties, blocks = self.penalties(settings), self._zeros()
-        entrywise = [penalty for penalty in penalties if isinstance(penalty, Entrywise)]
-        if len(entrywise) == len(penalties):
-            return owlqn.iterate(blocks, loss, entrywise, self.data)
-        steps = cmle.iterate(cmle.init(blocks, penalties), loss, penalties, self.data)
-        return ((state.blocks, info) for state, info in steps)
-
     def fit(self, settings: TaggerSettings, progress: Progress = silent) -> Fit:
-        blocks, done, converged = self._zeros(), 0, True
-        info = cmle.Info(len(self.targets) * float(np.log(len(self.labels))), 0.0)
-        steps = islice(self.iterate(settings), settings.iterations)
-        for step in progress(steps, desc="Training", total=settings.iterations):
-            (blocks, info), done = step, done + 1
-            if info.residual <= settings.tolerance:
-                break
-        else:
-            converged = done < settings.iterations
-        return Fit(self.model(blocks), info.loss, done, converged)
+        return self.solve(self.penalties(settings), settings, progress)
 
-    def _zeros(self) -> Blocks:
+    def solve(
+        self, penalties: list[cmle.Penalty], settings: TaggerSettings, progress: Progress = silent
+    ) -> Fit:
+        """Step from zero until the objective levels off.
+
+        The solvers' residuals would be a poor guide: they are relative to the penalties, and so
+        on a large text they stay high long after the tags have settled.
+        """
+        penalties = jax.device_put(penalties)
         shapes = (self.shapes[part] for part in ("transitions", *self.parts))
-        return tuple(jax.device_put(np.zeros(shape)) for shape in shapes)
+        blocks = tuple(jax.device_put(np.zeros(shape)) for shape in shapes)
+        steps = islice(_iterate(blocks, penalties, self.data), settings.iterations)
+        done, before = 0, math.inf
+        reached = len(self.targets) * math.log(len(self.labels))  # The loss at zero.
+        for step in progress(steps, desc="Training", total=settings.iterations):
+            (blocks, (reached, _)), done = step, done + 1
+            if done % PERIOD == 0:
+                objective = reached + float(_cost(blocks, penalties))
+                if abs(before - objective) <= settings.tolerance * objective:
+                    return Fit(self.model(blocks), reached, done, converged=True)
+                before = objective
+        return Fit(self.model(blocks), reached, done, converged=done < settings.iterations)
 
     def model(self, blocks: Sequence[Array]) -> Crf:
         transitions, *others = map(np.asarray, blocks)
@@ -187,6 +185,26 @@ class Problem:
         return Crf(
             self.labels, self.index, transitions, sparse, low_rank, tensor, self.chosen
         ).pruned()
+
+
+def _iterate(
+    start: Blocks, penalties: Sequence[cmle.Penalty], data: Data
+) -> Iterator[tuple[Blocks, cmle.Info]]:
+    """By L-BFGS or, with a nuclear norm, by CMLE, until rounding leaves no step that helps."""
+    entrywise = [penalty for penalty in penalties if isinstance(penalty, Entrywise)]
+    if len(entrywise) == len(penalties):
+        yield from owlqn.iterate(start, loss, entrywise, data)
+        return
+    state, info = cmle.step(cmle.init(start, penalties), loss, penalties, data)
+    with suppress(DivergenceError):  # Once a step has been taken, the loss is known to be finite.
+        while True:
+            yield state.blocks, info
+            state, info = cmle.step(state, loss, penalties, data)
+
+
+@jax.jit
+def _cost(blocks: Blocks, penalties: Sequence[cmle.Penalty]) -> ArrayLike:
+    return sum(penalty.value(block) for block, penalty in zip(blocks, penalties, strict=True))
 
 
 def _steps(mass: np.ndarray) -> np.ndarray:

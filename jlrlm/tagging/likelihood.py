@@ -1,4 +1,4 @@
-"""From weights and a batch to its chains, and from those to the loss, the marginals and the tags."""
+"""From weights and a batch to its chains, and from those to the loss, marginals and tags."""
 
 from functools import partial
 from typing import NamedTuple
@@ -42,7 +42,7 @@ def loss(tables: Tables, stacks: tuple[Batch, ...]) -> Float[Array, ""]:
     """-ln p(labels | tokens), summed over sentences."""
 
     def of_lane(lane: Chain, labels: Array) -> Array:
-        return chain.log_partition(lane) - chain.path_score(lane, labels)
+        return jnp.sum(chain.log_normalisers(lane) - chain.path_scores(lane, labels))
 
     def of_batch(batch: Batch) -> Array:
         return jax.vmap(of_lane)(_chains(tables, batch), batch.labels).sum()
@@ -55,8 +55,9 @@ def _loss_and_gradient(tables: Tables, stacks: tuple[Batch, ...]) -> tuple[Array
 
     def of_lane(lane: Chain, labels: Array) -> tuple[Array, Chain]:
         log_z, expected = chain.forward_backward(lane)
-        score, observed = jax.value_and_grad(chain.path_score)(lane, labels)
-        return log_z - score, jax.tree.map(jnp.subtract, expected, observed)
+        scores, pull_back = jax.vjp(partial(chain.path_scores, labels=labels), lane)
+        (observed,) = pull_back(jnp.ones_like(scores))
+        return jnp.sum(log_z - scores), jax.tree.map(jnp.subtract, expected, observed)
 
     def visit(sums: Tables, batch: Batch) -> tuple[Tables, Array]:
         losses, excess = jax.vmap(of_lane)(_chains(tables, batch), batch.labels)

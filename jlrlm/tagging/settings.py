@@ -25,9 +25,7 @@ class TaggerSettings(Settings):
     tensor_features: int = setting(100, "Most features in the tensor; the most telling are taken")
     min_count: int = setting(1, "Leave out features that are on fewer tokens", least=1)
     iterations: int = setting(300, "Most iterations", least=1, most=1_000_000)
-    tolerance: float = setting(
-        0.1, "Stop when the gradient is this near to balancing the penalties"
-    )
+    tolerance: float = setting(0.01, "Stop when 10 iterations move the objective by this share")
 
 
 class Kind(NamedTuple):
@@ -63,9 +61,9 @@ class Kind(NamedTuple):
 
 KINDS = {
     "l1": Kind(
-        "S, on the pairs of feature and label seen in training, under l1 and a slight ridge",
+        "S, on the pairs of feature and label seen together",
         ("sparse",),
-        TaggerSettings(l1=0.05, ridge=0.02),
+        TaggerSettings(l1=0.02, ridge=0.005),
     ),
     "l2": Kind("S under a ridge alone", ("sparse",), TaggerSettings(ridge=0.05)),
     "nuclear": Kind(
@@ -73,12 +71,12 @@ KINDS = {
     ),
     "slr": Kind("S + L", ("sparse", "low_rank"), TaggerSettings(nuclear=5.0, l1=0.1, ridge=0.01)),
     "tensor": Kind(
-        "A tensor of features, earlier labels and labels, of low n-rank",
+        "A tensor of features, earlier labels and labels",
         ("tensor",),
         TaggerSettings(nuclear=0.7),
     ),
     "sparse-tensor": Kind(
-        "S and the tensor", ("sparse", "tensor"), TaggerSettings(nuclear=2.0, l1=0.05, ridge=0.02)
+        "S and the tensor", ("sparse", "tensor"), TaggerSettings(nuclear=2.0, l1=0.02, ridge=0.01)
     ),
 }
 

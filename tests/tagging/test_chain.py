@@ -36,11 +36,11 @@ def test_partition_marginals_and_best_path_equal_enumeration(shape):
     @jax.jit
     def infer(lane):
         best = chain.viterbi(lane)
-        return *chain.forward_backward(lane), best, chain.path_score(lane, best)
+        return *chain.forward_backward(lane), best, chain.path_scores(lane, best).sum()
 
     with jax.enable_x64(True):
         log_z, expected, best, score = jax.device_get(infer(lane))
-    assert log_z == pytest.approx(logsumexp(scores), abs=1e-9)
+    assert log_z.sum() == pytest.approx(logsumexp(scores), abs=1e-9)
     assert tuple(best) == paths[scores.argmax()]
     assert score == pytest.approx(scores.max(), abs=1e-9)
     for ours, by_path in zip(expected, zip(*counts, strict=True), strict=True):
@@ -51,5 +51,5 @@ def test_a_forced_and_very_unlikely_path_errs_towards_a_higher_loss_and_stays_fi
     emissions = np.array([[-np.inf, 0], [0, -np.inf]], np.float32)
     transitions = np.array([[0, -500], [-500, 0]], np.float32)
     log_z, expected = jax.jit(chain.forward_backward)(Chain(emissions, transitions))
-    assert -1000 <= log_z < 0
+    assert -1000 <= log_z.sum() < 0
     np.testing.assert_allclose(expected.emissions, [[0, 1], [1, 0]], atol=1e-5)

@@ -1,0 +1,149 @@
+"""Tagged files as people save them: what is read, and that only the tags change on the way back."""
+
+import gzip
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jlrlm.errors import InputError
+from jlrlm.formats.cells import Dialect
+from jlrlm.formats.tag_layout import Habits, Request
+from jlrlm.formats.tagged import TaggedFile
+
+WORDS = [(["The", "café", ","], ["DET", "NOUN", "PUNCT"]), (["#", '"'], ["SYM", "PUNCT"])]
+LETTERS = [(list("née"), ["N", "EY", "-"]), (["a"], ["AH"]), (list("ox"), ["AA", "KS"])]
+KNOWS_WORDS = Habits(("DET", "NOUN", "PUNCT", "SYM"), False, "form", "upos")
+KNOWS_LETTERS = Habits(("N", "EY", "-", "AH", "AA", "KS"), True, "letters", "phones")
+
+CONLLU = """\
+# text = The café,
+1|The|the|{}|DT|_|2|det|_|_
+2-3|café,|_|_|_|_|_|_|_|_
+2|café|café|{}|NN|_|0|root|_|SpaceAfter=No
+2.1|is|be|AUX|VBZ|_|_|_|2:cop|_
+3|,|,|{}|,|_|2|punct|_|_
+
+#sent_id=2
+1|#|#|{}|NN|_|0|root|_|_
+2|"|"|{}|''|_|1|punct|_|_
+
+""".replace("|", "\t")
+TABS = 'The\t{}\ncafé\t{}\n,\t{}\n\n#\t{}\n"\t{}\n'
+TABLE = "word\tletters\tphones\nnée\tn é e\t{} {} {}\na\ta\t{}\nox\to x\t{} {}\n"
+
+# Each has a gap for every tag.
+FILES = {
+    "a.conllu": CONLLU,
+    "conllu.txt": CONLLU,
+    "spaces.conllu": CONLLU.replace("\t", "  "),
+    "unparted.conllu": CONLLU.replace("\n\n", "\n"),
+    "plus.conllup": "# global.columns = FORM UPOS X:Y\n" + TABS.replace("{}", "{}\t_"),
+    "tabs.tsv": TABS,
+    "header.tsv": "Token\tTag\n" + TABS,
+    "joined.tsv": "word\tpos\n" + TABS.replace("\n\n", "\n\nword\tpos\n"),
+    "padded.txt": TABS.replace("\t", " \t ").replace("\n\n", "\n \t\n\n"),
+    "remarks.txt": "# Made by a script\n" + TABS.replace("\n\n", "\n\n# id = 2\n"),
+    "ner.txt": "-DOCSTART- -X- O\n\n" + TABS.replace("\t", " X "),
+    "numbered.txt": '1 The {}\n2 café {}\n3 , {}\n\n1 # {}\n2 " {}',
+    "sheet.tsv": TABS.replace('"', '""""').replace("\n\n", "\n\t\n"),
+    "sheet.csv": 'Tags\nsentence,tag,token\n1,{},The\n,,\n1,{},café\n1,{},","\n2,{},#\n2,{},""""',
+    "once.csv": 'Sentence #;Word;Tag\nS 1;The;{}\n;café;{}\n;,;{}\nS 2;#;{}\n;"""";{}\n',
+    "last.tsv": 'tag\tword\n{}\tThe\n{}\tcafé\n{}\t,\n\n{}\t#\n{}\t"\n',
+    "sentences.tsv": 'tokens\ttags\nThe café ,\t{} {} {}\n# "\t{} {}\n',
+    "g2p.tsv": TABLE,
+    "g2p.csv": "sep=,\n" + TABLE.replace("\t", ", "),
+    "g2p-lexicon.txt": "née\t{} {} {}\na\t{}\nox\t{} {}\n",
+}
+
+
+@pytest.fixture
+def opened(tmp_path):
+    def open_as(name, content, **request):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return TaggedFile(tmp_path / name, Request(**request))
+
+    return open_as
+
+
+def filled(template, sentences, change=str):
+    return template.format(*(change(tag) for _, tags in sentences for tag in tags))
+
+
+@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize(
+    ("mark", "line_end", "encoding"),
+    [("", "\n", "utf-8"), ("\ufeff", "\r\n", "utf-16-le"), ("\ufeff", "\r", "utf-8")],
+)
+def test_a_file_is_read_and_only_its_tags_change(opened, name, mark, line_end, encoding):
+    wanted, habits = (LETTERS, KNOWS_LETTERS) if "g2p" in name else (WORDS, KNOWS_WORDS)
+    template = mark + FILES[name].replace("\n", line_end)
+    content = filled(template, wanted).encode(encoding)
+    for request in ({}, {"needs_tags": False, "habits": habits}):
+        file = opened(name, content, **request)
+        assert [sentence[:2] for sentence in file.sentences] == wanted
+        written = file.with_tags([f"new{tag}" for tag in tags] for _, tags in wanted)
+        assert written == filled(template, wanted, "new{}".format).encode(encoding)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "habits", "wanted"),
+    [
+        ("a.txt", "The café ,\n\nsat down\n", KNOWS_WORDS, "The café ,\tX X X\n\nsat down\tX X\n"),
+        ("a.txt", "word for word", KNOWS_WORDS, "word for word\tX X X"),
+        ("a.txt", "The\ncafé\n\nsat\n", KNOWS_WORDS, "The\tX\ncafé\tX\n\nsat\tX\n"),
+        ("a.tsv", "The\tthe\ncafé\tcafé\n", KNOWS_WORDS, "The\tthe\tX\ncafé\tcafé\tX\n"),
+        ("a.csv", "id,text\n7,a b\n8,c d\n", KNOWS_WORDS, "id,text,upos\n7,a b,X X\n8,c d,X X\n"),
+        ("a.txt", "ox\nne\u0301e\n", KNOWS_LETTERS, "ox\tX X\nne\u0301e\tX X X\n"),
+        ("a.tsv", "word\nox\nsword\n", KNOWS_LETTERS, "word\tphones\nox\tX X\nsword\tX X X X X\n"),
+        ("a.txt", "", KNOWS_WORDS, ""),
+    ],
+)
+def test_a_file_without_tags_gains_them_and_loses_nothing(opened, name, content, habits, wanted):
+    file = opened(name, content, needs_tags=False, habits=habits)
+    assert file.with_tags(["X"] * len(s.tokens) for s in file.sentences).decode() == wanted
+
+
+def test_columns_can_be_named_or_numbered(opened):
+    content = gzip.compress(filled(CONLLU, WORDS).encode("cp1252"))
+    file = opened("a.gz", content, token_column=3, tag_column="XPOS", encoding="cp1252")
+    assert file.sentences[0][:2] == (["the", "café", ","], ["DT", "NN", ","])
+    with pytest.raises(InputError, match="cp1252, which lacks the 'ŋ'"):
+        file.with_tags([["ŋ"] * 3, ["ŋ"] * 2])
+
+
+@pytest.mark.parametrize("token", ["word", "\u3000", "New York"])
+def test_an_odd_first_token_is_a_token(opened, token):
+    file = opened("a.tsv", f"{token}\tPOS\nof\tIN\nthe\tDT\n's\tPOS\n")
+    assert file.sentences[0].tokens == [token, "of", "the", "'s"]
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.txt", "a X\nb Y\nc\nd X\n", "line 3: 1 column where there should be 2"),
+        ("a.tsv", "a\tX\nb\tY\tZ\nd\tX\n", "line 2: 3 columns where there should be 2"),
+        ("a.conllu", filled(CONLLU, WORDS)[:-12], "line 10: 7 columns where there should be 10"),
+        ("a.conllu", CONLLU.replace("{}", "_"), "no tags in column upos"),
+        ("a.tsv", "letters\tphones\no x\tAA K S\n", "line 2: 2 tokens but 3 tags"),
+        ("a.csv", "word,tag\na,X\nb,\n", "line 3: 'b' has no tag"),
+        ("a.csv", "sentence,tag\n1,X\n1,Y\n", "no column of tokens"),
+        ("a.txt", "Just some words\nand then a few more\nyes\n", "holds no tagged text"),
+        ("a.txt", "\n", "holds no tagged text"),
+        ("a.jsonl", '{"tokens": ["a"], "tags": ["X"]}\n', "holds JSON"),
+    ],
+)
+def test_a_fault_is_named_with_its_place(opened, name, content, message):
+    with pytest.raises(InputError, match=f"{name}.*{message}"):
+        _ = opened(name, content).sentences
+
+
+CELL = st.text('a,;" ', min_size=1).filter(lambda cell: cell == cell.strip())
+
+
+@given(st.lists(CELL, min_size=1, max_size=4), CELL, st.integers(0, 4))
+def test_replacing_a_quoted_cell_leaves_the_others(cells, new, column):
+    dialect, column = Dialect(",", quoted=True), min(column, len(cells))
+    line = ",".join('"{}"'.format(cell.replace('"', '""')) for cell in cells)
+    changed = dialect.replaced(line, column, new)
+    assert dialect.cells(changed) == [*cells[:column], new, *cells[column + 1 :]]
