@@ -1,0 +1,44 @@
+"""CRFsuite on jlrlm's readers and feature sets. As a program it trains, and so can be timed."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from jlrlm.api.tagged_text import read_tagged
+from jlrlm.errors import import_extra
+from jlrlm.formats.tag_layout import Request
+from jlrlm.tagging.accuracy import compare
+from jlrlm.tagging.features import FEATURE_SETS
+
+Pairs = Sequence[tuple[list[str], list[str]]]
+
+pycrfsuite = import_extra("pycrfsuite", "test")
+
+
+def read(path: Path) -> Pairs:
+    text = read_tagged(path, Request())
+    return list(zip(text.sentences, text.tags, strict=True))
+
+
+def train(
+    text: Pairs, features: str, model: Path, l1: float, ridge: float, iterations: int = 100
+) -> None:
+    """By L-BFGS, with penalties as jlrlm defines them."""
+    trainer = pycrfsuite.Trainer(verbose=False)
+    for tokens, tags in text:
+        trainer.append(list(FEATURE_SETS[features](tokens)), tags)
+    trainer.set_params({"c1": l1, "c2": ridge / 2, "max_iterations": iterations})
+    trainer.set("feature.possible_transitions", True)
+    trainer.train(str(model))
+
+
+def accuracy(text: Pairs, features: str, model: Path) -> float:
+    tagger = pycrfsuite.Tagger()
+    with tagger.open(str(model)):
+        predicted = [tagger.tag(list(FEATURE_SETS[features](tokens))) for tokens, _ in text]
+        return compare([tags for _, tags in text], predicted, tagger.labels()).accuracy
+
+
+if __name__ == "__main__":
+    path, features, model, l1, ridge, iterations = sys.argv[1:]
+    train(read(Path(path)), features, Path(model), float(l1), float(ridge), int(iterations))

@@ -1,0 +1,141 @@
+"""The CRFs of Hutchinson (2013), section 6.1, beside tuned l1 and l2 baselines and CRFsuite."""
+
+import json
+import re
+import sys
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import jlrlm
+from experiments import crfsuite
+from experiments.bench import Bench, Cost, Row, measure
+from jlrlm.api.tuning import Budget, search
+from jlrlm.tagging.settings import TaggerSettings
+
+SUFFIXES = {"pos": "conllu.gz", "g2p": "tsv"}
+FEATURES = {"pos": "words", "g2p": "letters"}
+SMALL = {"pos": slice(1000), "g2p": slice(None, None, 16)}  # The lexicon is in alphabetical order.
+PENALTIES = ("nuclear", "l1", "ridge")
+PEER_STARTS = {"l1": TaggerSettings(l1=0.1, ridge=0.02), "l2": TaggerSettings(ridge=0.2)}
+TRIALS = {"l1": 6, "l2": 4, "nuclear": 4, "slr": 6}
+
+
+@dataclass(frozen=True)
+class Task:
+    bench: Bench
+    name: str
+
+    def path(self, split: str) -> Path:
+        return self.bench.data / self.name / f"{split}.{SUFFIXES[self.name]}"
+
+    @cached_property
+    def texts(self) -> dict[str, crfsuite.Pairs]:
+        """With the small training set."""
+        texts = {split: crfsuite.read(self.path(split)) for split in ("train", "dev", "test")}
+        return texts | {"train": texts["train"][SMALL[self.name]]}
+
+    def ours(self, model: str, trials: int = 1, **options: Any) -> Row:
+        tagger = jlrlm.train_tagger(
+            self.texts["train"],
+            model=model,
+            dev=self.texts["dev"],
+            tune=True,
+            budget=trials,
+            **options,
+        )
+        facts = tagger.info()
+        return {
+            "penalties": _penalties(facts["settings"]),
+            "dev": _percent(facts["dev_accuracy"]),
+            "test": _percent(tagger.evaluate(self.texts["test"]).accuracy),
+            "non-zeros": facts.get("nonzeros"),
+            "rank": facts.get("rank", ", ".join(map(str, facts.get("n_rank", ())))),
+        }
+
+    def peer(self, start: TaggerSettings, trials: int) -> Row:
+        """CRFsuite, under the same search."""
+        features, model = FEATURES[self.name], self.bench.scratch / "peer"
+
+        def trial(settings: Any) -> tuple[float, Row]:
+            crfsuite.train(self.texts["train"], features, model, settings.l1, settings.ridge)
+            dev, test = (crfsuite.accuracy(self.texts[s], features, model) for s in ("dev", "test"))
+            row = {"penalties": _penalties(settings.values()), "dev": _percent(dev)}
+            return 100 * (1 - dev), row | {"test": _percent(test)}
+
+        off = [name for name, value in start.values().items() if not value]
+        return search(trial, start, off, Budget(trials), "dev error %")
+
+
+def small(bench: Bench) -> Iterator[Row]:
+    """Each matrix model on a small training set, by default and tuned, beside a tuned CRFsuite."""
+    for (name,) in bench.chosen([("pos",), ("g2p",)]):
+        task = Task(bench, name)
+        for model, trials in TRIALS.items():
+            default = {"test, untuned": task.ours(model)["test"]}
+            yield {"corpus": name, "model": model} | default | task.ours(model, trials)
+        for model, start in PEER_STARTS.items():
+            yield {"corpus": name, "model": f"CRFsuite {model}"} | task.peer(start, TRIALS[model])
+
+
+def tensor(bench: Bench) -> Iterator[Row]:
+    """Tensor weights beside matrix weights, on the small training sets."""
+    tasks = {name: Task(bench, name) for name in SUFFIXES}
+    cases: list[tuple[str, str, str, str, int, Row]] = [
+        ("matrix, l1", "g2p", "neighbors", "l1", 10, {}),
+        ("matrix, l2", "g2p", "neighbors", "l2", 6, {}),
+        ("matrix, nuclear", "g2p", "neighbors", "nuclear", 4, {}),
+        ("tensor, l2", "g2p", "neighbors", "tensor", 1, {"nuclear": 0, "ridge": 1}),
+        ("tensor, l2", "g2p", "neighbors", "tensor", 1, {"nuclear": 0, "ridge": 0.3}),
+        ("tensor, l1", "g2p", "neighbors", "tensor", 1, {"nuclear": 0, "l1": 0.1, "ridge": 0.1}),
+        ("tensor, nuclear", "g2p", "neighbors", "tensor", 3, {}),
+        ("S + tensor", "g2p", "letters", "sparse-tensor", 1, {}),
+        ("S + tensor", "pos", "words", "sparse-tensor", 1, {}),
+        ("S + order 2", "pos", "words", "sparse-tensor", 1, {"order": 2, "tensor_features": 0}),
+    ]
+    for weights, name, features, model, trials, settings in bench.chosen(cases):
+        row = {"weights": weights, "corpus": name, "features": features, "trials": trials}
+        yield row | tasks[name].ours(model, trials, features=features, settings=settings)
+
+
+def cost(bench: Bench) -> Iterator[Row]:
+    """The whole `jlrlm tagger train` command against CRFsuite's, on all of each corpus."""
+    model = bench.scratch / "model"
+    for (name,) in bench.chosen([("pos",), ("g2p",)]):
+        train, dev, test = map(Task(bench, name).path, ("train", "dev", "test"))
+        # A child's peak memory is at least its parent's, so this process never loads JAX.
+        for limit in ([], ["--set", "iterations=25"]):
+            spent = bench.jlrlm("tagger", "train", train, "-o", model, *limit)
+            reports = (bench.jlrlm("tagger", "eval", model, path, "--json") for path in (dev, test))
+            scores = [json.loads(report.output)["accuracy"] for report in reports]
+            (done,) = re.findall(r"^iterations +(\d+)", spent.output, re.MULTILINE)
+            yield _cost_row(name, "jlrlm", int(done), scores, spent)
+        for iterations in (100, 50):
+            arguments = (train, FEATURES[name], model, 0, PEER_STARTS["l2"].ridge, iterations)
+            spent = measure(sys.executable, "-m", crfsuite.__name__, *arguments)
+            scores = [
+                crfsuite.accuracy(crfsuite.read(path), FEATURES[name], model)
+                for path in (dev, test)
+            ]
+            yield _cost_row(name, "CRFsuite", iterations, scores, spent)
+
+
+def _cost_row(corpus: str, trainer: str, iterations: int, scores: list[float], spent: Cost) -> Row:
+    return {
+        "corpus": corpus,
+        "trainer": trainer,
+        "iterations": iterations,
+        **dict(zip(("dev", "test"), map(_percent, scores), strict=True)),
+        "CPU s": round(spent.cpu_seconds, 1),
+        "peak GB": round(spent.peak_gb, 2),
+    }
+
+
+def _penalties(settings: Mapping[str, float]) -> str:
+    return " ".join(f"{name}={settings[name]:g}" for name in PENALTIES if settings.get(name))
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.2f}"
