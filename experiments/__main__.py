@@ -48,6 +48,9 @@ EXPERIMENTS = {
     "lrlm-adaptation": "lrlm:adaptation",
     "gaussian-recipes": "gaussian:recipes",
     "gaussian-variants": "gaussian:variants",
+    "tagger-small": "tagger:small",
+    "tagger-tensor": "tagger:tensor",
+    "tagger-cost": "tagger:cost",
     "families": "choosing:families",
 }
 

@@ -18,6 +18,8 @@ from jlrlm.api.rescoring import rescore
 from jlrlm.api.scoring import SentenceScore
 from jlrlm.api.segmenting import Multiwords, multiwords
 from jlrlm.api.sweeping import sweep_ranks
+from jlrlm.api.tagger import Tagger, load_tagger
+from jlrlm.api.tagger_training import train_tagger
 from jlrlm.api.training import train
 from jlrlm.apply.prediction import Prediction
 from jlrlm.core.perplexity import Evaluation
@@ -35,10 +37,12 @@ __all__ = [
     "Prediction",
     "SentenceScore",
     "SettingError",
+    "Tagger",
     "__version__",
     "adapt",
     "keywords",
     "load",
+    "load_tagger",
     "mix",
     "multiwords",
     "neighbors",
@@ -47,5 +51,6 @@ __all__ = [
     "rescore",
     "sweep_ranks",
     "train",
+    "train_tagger",
     "vectors",
 ]

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from jlrlm.cli import demo, deploy, explore, factors, inspect, ranks, train, use
+from jlrlm.cli import demo, deploy, explore, factors, inspect, ranks, tagger, train, use
 from jlrlm.cli.display import StderrHandler
 from jlrlm.errors import JlrlmError
 from jlrlm.version import __version__
@@ -60,6 +60,7 @@ class Commands(click.Group):
         explore.vectors,
         explore.multiwords,
         explore.plot,
+        tagger.tagger,
         inspect.info,
         inspect.models,
     ],

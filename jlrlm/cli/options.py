@@ -42,7 +42,7 @@ settings_option = click.option(
     multiple=True,
     callback=lambda *arguments: dict(_assignments(*arguments)),
     metavar="NAME=VALUE",
-    help="A setting of the model. See: jlrlm models NAME",
+    help="A setting of the model. For a language model, see: jlrlm models NAME",
 )
 
 
