@@ -63,6 +63,9 @@ EXPERIMENTS = {
     "tree-solvers": "tree:solvers",
     "tree-cost": "tree:cost",
     "taxonomy-trees": "tree:taxonomies",
+    "tagger-small": "tagger:small",
+    "tagger-tensor": "tagger:tensor",
+    "tagger-cost": "tagger:cost",
     "families": "choosing:families",
 }
 

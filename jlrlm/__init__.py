@@ -22,6 +22,8 @@ from jlrlm.api.rescoring import rescore
 from jlrlm.api.scoring import SentenceScore
 from jlrlm.api.segmenting import Multiwords, multiwords
 from jlrlm.api.sweeping import sweep_ranks
+from jlrlm.api.tagger import Tagger, load_tagger
+from jlrlm.api.tagger_training import train_tagger
 from jlrlm.api.training import train
 from jlrlm.apply.prediction import Prediction
 from jlrlm.core.perplexity import Evaluation
@@ -40,6 +42,7 @@ __all__ = [
     "Prediction",
     "SentenceScore",
     "SettingError",
+    "Tagger",
     "__version__",
     "adapt",
     "demo_text",
@@ -47,6 +50,7 @@ __all__ = [
     "clusters",
     "keywords",
     "load",
+    "load_tagger",
     "mix",
     "multiwords",
     "neighbors",
@@ -55,5 +59,6 @@ __all__ = [
     "rescore",
     "sweep_ranks",
     "train",
+    "train_tagger",
     "vectors",
 ]

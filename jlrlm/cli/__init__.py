@@ -8,6 +8,7 @@ import click
 
 from jlrlm.cli import demo, deploy, explore, factors, inspect, machines, ranks, train, use
 from jlrlm.cli import clusters, demo, deploy, explore, factors, inspect, ranks, train, use
+from jlrlm.cli import demo, deploy, explore, factors, inspect, ranks, tagger, train, use
 from jlrlm.cli.display import StderrHandler
 from jlrlm.errors import JlrlmError
 from jlrlm.version import __version__
@@ -62,6 +63,7 @@ class Commands(click.Group):
         explore.vectors,
         explore.multiwords,
         explore.plot,
+        tagger.tagger,
         inspect.info,
         inspect.models,
     ],
