@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
@@ -60,7 +61,7 @@ def threshold(tensor: Array, mode: int, amount: ArrayLike) -> Array:
     return fold(shrunk, mode, tensor.shape)
 
 
-def n_rank(tensor: Array, cutoff: float = CUTOFF) -> tuple[int, ...]:
+def n_rank(tensor: Array | np.ndarray, cutoff: float = CUTOFF) -> tuple[int, ...]:
     """The rank of each unfolding, counting singular values above `cutoff` times the largest.
 
     >>> n_rank(jnp.stack([jnp.eye(3), 2 * jnp.eye(3)]))
@@ -83,9 +84,9 @@ class Tucker(NamedTuple):
         return tensor
 
 
-def tucker(tensor: Array, ranks: Sequence[int] | None = None) -> Tucker:
+def tucker(tensor: Array | np.ndarray, ranks: Sequence[int] | None = None) -> Tucker:
     """The truncated higher-order SVD, by default at the tensor's n-rank."""
-    core, factors = tensor, []
+    core, factors = jnp.asarray(tensor), []
     for mode, rank in enumerate(n_rank(tensor) if ranks is None else ranks):
         factors.append(_left_vectors(tensor, mode)[:, :rank])
         core = multiply(core, factors[-1].T, mode)

@@ -1,0 +1,12 @@
+"""Acoustic models: the state of each frame of speech, by a tensor of low n-rank.
+
+See docs/acoustic.md. Importing this package loads neither JAX nor an audio library.
+"""
+
+from jlrlm.acoustic.evaluation import Scores
+from jlrlm.acoustic.model import AcousticModel, load
+from jlrlm.acoustic.speech import Utterance, transcripts
+from jlrlm.acoustic.training import train
+from jlrlm.formats.matrices import write_matrices
+
+__all__ = ["AcousticModel", "Scores", "Utterance", "load", "train", "transcripts", "write_matrices"]

@@ -1,0 +1,255 @@
+"""A trained acoustic model: the object that users hold, and its file."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jlrlm.acoustic import grammar, tying
+from jlrlm.acoustic.classifier import Classifier
+from jlrlm.acoustic.evaluation import Scores, judge
+from jlrlm.acoustic.features import Affine, Frames, analyse
+from jlrlm.acoustic.settings import AcousticSettings
+from jlrlm.acoustic.speech import Speech, SpeechReader
+from jlrlm.acoustic.states import States
+from jlrlm.errors import InputError, SettingError, notice, suggest
+from jlrlm.formats import model_file
+from jlrlm.formats.files import PathLike, display_name, reading
+from jlrlm.formats.model_file import State, nest, unnest
+from jlrlm.models.task import Progress, silent
+
+if TYPE_CHECKING:
+    from jlrlm.optim.unfoldings import Tucker
+
+FAMILY = "acoustic"
+OUTPUTS = ("posteriors", "likelihoods", "tandem", "transform")
+
+Matrix = Float[np.ndarray, "frames columns"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AcousticModel:
+    """A model made by `train` or `load`. It is immutable, and it pickles.
+
+    Speech is audio files, folders of them, or `Utterance`s. Logarithms are natural.
+
+    Attributes:
+        fold: The renaming of phones that training used.
+        training: How the solver ended, and any scores on held-out speech.
+    """
+
+    kind: str
+    rate: int
+    fold: Mapping[str, str]
+    classifier: Classifier
+    tandem: Affine
+    training: Mapping[str, Any]
+
+    @property
+    def phones(self) -> tuple[str, ...]:
+        return self.classifier.states.phones
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The phones or, if factored, each as `class before-phone+class after`."""
+        return self.classifier.states.names
+
+    def evaluate(
+        self,
+        speech: Speech,
+        lm: grammar.PhoneModel | None = None,
+        *,
+        lm_weight: float = grammar.WEIGHT,
+        phone_bonus: float = grammar.BONUS,
+        alignments: PathLike | None = None,
+        encoding: str | None = None,
+        progress: Progress | None = None,
+    ) -> Scores:
+        """Frame accuracy on aligned speech and, with a phone model, the error rate of `decode`."""
+        decoder = None if lm is None else self._decoder(lm, lm_weight, phone_bonus)
+        reader = SpeechReader(self.fold, alignments, encoding, progress or silent)
+        scores = judge(
+            self.classifier, (analyse(r, self.rate) for r in reader.read(speech)), decoder
+        )
+        if scores.unknown:
+            notice(
+                f"Training never saw {' '.join(list(scores.unknown)[:10])}, so "
+                f"{sum(scores.unknown.values()):,} frames count as wrong."
+            )
+        return scores
+
+    def posteriors(
+        self,
+        speech: Speech,
+        kind: str = "posteriors",
+        *,
+        by_state: bool = False,
+        dimensions: int | None = None,
+        progress: Progress | None = None,
+    ) -> Iterator[tuple[str, Matrix]]:
+        """The name of each utterance, and a matrix with a row every 10 ms.
+
+        Args:
+            kind: "posteriors" gives log p(phone | frame), and "likelihoods" that less
+                log p(phone), for a hybrid decoder (equation 6.9). "tandem" gives the principal
+                components of the log posteriors, and "transform" the acoustic vector in the basis
+                of the tensor's first Tucker factor.
+            by_state: For the first two, a column for each of `states` and not of `phones`.
+            dimensions: For the last two, how many to keep, the strongest first.
+        """
+        convert = self._converter(kind, by_state, dimensions)
+        return ((u.name, convert(u)) for u in self._unaligned(speech, progress))
+
+    def decode(
+        self,
+        speech: Speech,
+        lm: grammar.PhoneModel,
+        *,
+        lm_weight: float = grammar.WEIGHT,
+        phone_bonus: float = grammar.BONUS,
+        progress: Progress | None = None,
+    ) -> Iterator[tuple[str, list[str]]]:
+        """The name and the likeliest phones of each utterance, under a language model of phones."""
+        decoder = self._decoder(lm, lm_weight, phone_bonus)
+        utterances = self._unaligned(speech, progress)
+        return ((u.name, decoder(self.classifier.log_posteriors(u))) for u in utterances)
+
+    def clusters(self, count: int) -> list[list[str]]:
+        """The states in `count` groups of similar weights, each with its commonest first.
+
+        States of different phones are joined only if `count` is below the number of phones.
+        """
+        _check_count("The number of clusters", count, len(self.states))
+        states, weights = self.classifier.states, np.asarray(self.classifier.polynomials.weights)
+        groups = tying.ward(weights.T, states.frames, count, states.centres)
+        order = np.argsort(-states.frames, kind="stable")
+        return [[self.states[at] for at in order[groups[order] == g]] for g in range(count)]
+
+    def tucker(self) -> "Tucker":
+        """The core and the factors U of equation 6.13, in the order of the tensor's modes."""
+        from jlrlm.optim.unfoldings import tucker
+
+        return tucker(self.classifier.tensor)
+
+    def info(self) -> dict[str, Any]:
+        """What the model is, its sizes and its training, as JSON values."""
+        states = self.classifier.states
+        classes = {
+            name: [
+                phone for phone, own in zip(self.phones, states.class_of, strict=True) if own == at
+            ]
+            for at, name in enumerate(states.classes)
+        }
+        return {
+            "model": self.kind,
+            "rate": self.rate,
+            "phones": list(self.phones),
+            "classes": classes if states.is_factored else {},
+            "states": list(self.states),
+            "shape": list(self.classifier.tensor.shape),
+            "settings": self.classifier.settings.values(),
+            **self.training,
+        }
+
+    def save(self, path: PathLike) -> None:
+        """Write a model file. If that fails, a file already at `path` is left as it was."""
+        states = self.classifier.states
+        header = {
+            "kind": self.kind,
+            "settings": self.classifier.settings.values(),
+            "rate": self.rate,
+            "fold": self.fold,
+            "states": {"phones": states.phones, "classes": states.classes, "edge": states.edge},
+            "training": self.training,
+        }
+        arrays = {
+            "tensor": self.classifier.tensor,
+            "biases": self.classifier.biases,
+            **nest("states", {"class_of": states.class_of, "counts": states.counts}),
+            **nest("front_end", self.classifier.front_end._asdict()),
+            **nest("tandem", self.tandem._asdict()),
+        }
+        model_file.write_model(
+            path, State({"family": FAMILY, "model": header}, nest("model", arrays))
+        )
+
+    def __repr__(self) -> str:
+        return f"<AcousticModel {self.kind}, {len(self.states):,} states at {self.rate:,} Hz>"
+
+    def _unaligned(self, speech: Speech, progress: Progress | None) -> Iterator[Frames]:
+        recordings = SpeechReader(progress=progress or silent).read(speech, aligned=False)
+        return (analyse(recording, self.rate) for recording in recordings)
+
+    def _decoder(
+        self, lm: grammar.PhoneModel, weight: float, bonus: float
+    ) -> Callable[[Matrix], list[str]]:
+        from jlrlm.acoustic.decoding import decode
+
+        tables = grammar.tabulate(lm, self.phones, weight, bonus)
+        return partial(decode, states=self.classifier.states, grammar=tables)
+
+    def _converter(
+        self, kind: str, by_state: bool, dimensions: int | None
+    ) -> Callable[[Frames], Matrix]:
+        if kind not in OUTPUTS:
+            raise SettingError(f"There is no kind of output {kind!r}. {suggest(kind, OUTPUTS)}")
+        is_features = kind in OUTPUTS[2:]
+        if by_state if is_features else dimensions is not None:
+            raise SettingError(
+                "--by-state is for posteriors and likelihoods, and --dimensions for tandem and "
+                "transform. Leave out the one that does not apply."
+            )
+        states, posteriors = self.classifier.states, self.classifier.log_posteriors
+        if kind == "posteriors":
+            return posteriors if by_state else lambda u: states.by_phone(posteriors(u))
+        if kind == "likelihoods":
+            scaled = states.scaled if by_state else states.scaled_by_phone
+            return lambda u: scaled(posteriors(u))
+        basis = self.tandem.matrix if kind == "tandem" else np.asarray(self.tucker().factors[0])
+        if dimensions is not None:
+            _check_count("The number of dimensions", dimensions, basis.shape[1])
+        if kind == "tandem":
+            return lambda u: self.tandem(states.by_phone(posteriors(u)))[:, :dimensions]
+        return lambda u: self.classifier.vectors(u) @ basis[:, :dimensions]
+
+
+def load(path: PathLike) -> AcousticModel:
+    """Open a file that `AcousticModel.save` wrote."""
+    name = display_name(path)
+    with reading(path) as (head, stream):
+        if not model_file.is_model_file(head):
+            raise InputError(
+                f"{name} is not a model made by 'jlrlm acoustic train'. Check the order of the "
+                f"arguments: the model comes first."
+            )
+        header, arrays = model_file.read_model(head, stream, name)
+    with model_file.reporting_damage(name):
+        if header["family"] == "tagger":
+            raise InputError(f"{name} is a tagger, not an acoustic model. See: jlrlm tagger -h")
+        if header["family"] != FAMILY:
+            raise InputError(
+                f"{name} is a language model, not an acoustic model. Use it with 'jlrlm eval' or "
+                f"jlrlm.load, or give it here as --lm."
+            )
+        own, arrays = header["model"], unnest("model", arrays)
+        listed = own["states"]
+        states = States(
+            tuple(listed["phones"]),
+            tuple(listed["classes"]),
+            edge=listed["edge"],
+            **unnest("states", arrays),
+        )
+        front_end, tandem = (Affine(**unnest(part, arrays)) for part in ("front_end", "tandem"))
+        settings = AcousticSettings(**own["settings"])
+        classifier = Classifier(settings, states, front_end, arrays["tensor"], arrays["biases"])
+        return AcousticModel(
+            own["kind"], own["rate"], own["fold"], classifier, tandem, own["training"]
+        )
+
+
+def _check_count(name: str, count: int, most: int) -> None:
+    if count not in range(1, most + 1):
+        raise SettingError(f"{name} is {count!r}; for this model it must be from 1 to {most}.")

@@ -1,0 +1,102 @@
+"""`train`: from aligned speech to an acoustic model."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import chain
+
+from jlrlm.acoustic.evaluation import judge
+from jlrlm.acoustic.features import CEPSTRA, analyse, principal_axes
+from jlrlm.acoustic.model import AcousticModel
+from jlrlm.acoustic.phones import PhoneTable, folding, phone_table
+from jlrlm.acoustic.settings import KINDS, AcousticSettings, Kind
+from jlrlm.acoustic.speech import Speech, SpeechReader
+from jlrlm.acoustic.states import States, learn_classes
+from jlrlm.errors import SettingError, notice, suggest
+from jlrlm.formats.files import PathLike
+from jlrlm.models.task import Progress, silent
+from jlrlm.optim.memory import check_tensor
+
+_log = logging.getLogger("jlrlm")
+
+
+def train(
+    speech: Speech,
+    *,
+    model: str = "low-rank",
+    factored: bool = False,
+    classes: PhoneTable | None = None,
+    fold: PhoneTable | None = None,
+    dev: Speech | None = None,
+    tune: bool = False,
+    settings: Mapping[str, object] | None = None,
+    alignments: PathLike | None = None,
+    encoding: str | None = None,
+    progress: Progress | None = None,
+) -> AcousticModel:
+    """Train on audio files with phone alignments, folders of them, or `Utterance`s.
+
+    Args:
+        model: "linear", "second-order" or "low-rank".
+        factored: Whether a state is a phone between two classes of neighbour, and not a phone.
+        classes: Each phone's class, as a file or a mapping; this implies `factored`. By default
+            they are learned.
+        fold: Renames phones, now and in evaluation: "timit", a file or a mapping. "" drops one.
+        dev: Held-out speech to report on.
+        tune: Whether to search the setting `strength` on `dev`.
+        alignments: Their folder, if they are not beside the audio.
+        encoding: Of the alignments and tables.
+    """
+    if model not in KINDS:
+        raise SettingError(f"There is no acoustic model {model!r}. {suggest(model, KINDS)}")
+    if tune and dev is None:
+        raise SettingError("Tuning needs held-out speech. Give --dev, best with other speakers.")
+    kind, chosen = KINDS[model], AcousticSettings().updated(settings or {})
+    chosen = replace(chosen, components=min(chosen.components, CEPSTRA * (chosen.reach | 1)))
+    table, progress = phone_table(classes, encoding), progress or silent
+    reader = SpeechReader(folding(fold, encoding), alignments, encoding, progress)
+
+    recordings = reader.read(speech)
+    first = next(recordings)
+    corpus = [analyse(r, first.rate, f"{first.source}'s") for r in chain([first], recordings)]
+    held_out = [] if dev is None else [analyse(r, first.rate) for r in reader.read(dev)]
+    if factored and not table:
+        table = learn_classes(corpus, chosen.classes)
+    states = States.of(corpus, table)
+    _check_size(kind, chosen, states)
+    _log.info(
+        "%s",
+        f"{len(corpus):,} utterances, {states.frames.sum():,} frames, "
+        f"{len(states.phones):,} phones, {len(states.seen):,} states",
+    )
+
+    from jlrlm.acoustic.fit import Trainer
+    from jlrlm.optim.unfoldings import n_rank
+
+    trainer = Trainer(corpus, states, kind, chosen, progress)
+    fit = trainer.search(held_out) if tune else trainer.fit(trainer.strength)
+    classifier = fit.classifier
+    if not classifier.tensor.any():
+        raise SettingError(
+            f"A strength of {classifier.settings.strength:g} leaves every weight at zero. Lower "
+            f"the setting 'strength', or give more speech."
+        )
+    if not fit.converged:
+        notice("Training stopped short of its tolerance. Raise the setting 'iterations' to go on.")
+    tandem, _ = principal_axes(states.by_phone(classifier.log_posteriors(u)) for u in corpus)
+    facts = {
+        "n_rank": list(n_rank(classifier.tensor)),
+        "utterances": len(corpus),
+        "frames": int(states.frames.sum()),
+        "iterations": fit.iterations,
+        "converged": fit.converged,
+        "dev": judge(classifier, held_out)._asdict() if held_out else None,
+    }
+    return AcousticModel(model, first.rate, reader.fold, classifier, tandem, facts)
+
+
+def _check_size(kind: Kind, settings: AcousticSettings, states: States) -> None:
+    shape = kind.shape(settings, states)
+    remedy = "Lower the setting 'components'" + " or use fewer classes" * states.is_factored
+    vectors = 4 * shape[0] * int(states.frames.sum())
+    check_tensor(shape, remedy, modes=None if kind.is_nuclear else 1, besides=4 * vectors)

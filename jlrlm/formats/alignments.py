@@ -1,0 +1,164 @@
+"""Which phone is spoken when: TIMIT's `.phn`, label files and TextGrids; and tables of phones."""
+
+import re
+import unicodedata
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+from jlrlm.errors import InputError
+from jlrlm.formats.files import PathLike, display_name, plain_suffix
+from jlrlm.formats.lines import read_lines
+
+SUFFIXES = (".phn", ".textgrid", ".lab")  # Preferred in this order: a `.lab` may be a transcript.
+SILENCE = "sil"  # What a TextGrid's empty interval is called.
+HTK_TICKS = 10_000_000  # A second.
+ROUNDING = 0.002  # Seconds by which segments may overlap.
+
+_NUMBER = r"[-+]?(?:\d+(?:[.,]\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
+_DELIMITERS = ("\t", ";", "|", None, ",")  # None is any white space.
+_PRAAT_VALUE = re.compile(rf'"((?:[^"]|"")*)"|\[\d*\]|!.*|({_NUMBER})')
+
+
+class Segment(NamedTuple):
+    """A phone, from `start` to `end` in seconds. `place` is its file and line, for messages."""
+
+    start: float
+    end: float
+    phone: str
+    place: str = ""
+
+
+def read_alignment(path: PathLike, rate: int, encoding: str | None = None) -> list[Segment]:
+    """The segments in order of time. `rate` is that of the audio, for times given in samples."""
+    name, lines = display_name(path), list(read_lines(path, encoding))
+    if any("ooTextFile" in line for line in lines[:5]):
+        segments = _read_textgrid("\n".join(lines), name)
+    else:
+        segments = _in_seconds(
+            list(_read_rows(lines, name)), HTK_TICKS if plain_suffix(path) == ".lab" else rate
+        )
+    if not segments:
+        raise InputError(f"{name} has no phones. Give each a line of start, end and phone.")
+    return in_order(segments)
+
+
+def in_order(segments: list[Segment]) -> list[Segment]:
+    """Sort segments, and refuse any that run backwards or overlap."""
+    for segment in segments:
+        if not 0 <= segment.start <= segment.end:
+            raise InputError(
+                f"{segment.place}: {segment.phone!r} runs from {segment.start:g} s to "
+                f"{segment.end:g} s. Give its start, then its end, and neither below zero."
+            )
+    ordered = sorted(segments)
+    for before, after in pairwise(ordered):
+        if after.start < before.end - ROUNDING:
+            raise InputError(
+                f"{after.place}: {after.phone!r} starts at {after.start:g} s, before "
+                f"{before.phone!r} ends at {before.end:g} s. Keep one phone for each moment, "
+                f"and give start, end and phone in that order."
+            )
+    return ordered
+
+
+def read_phone_table(path: PathLike, encoding: str | None = None) -> dict[str, str]:
+    """From the first cell of each line to its last, or to "" if it has no other."""
+    table: dict[str, str] = {}
+    for number, line in enumerate(read_lines(path, encoding), 1):
+        delimiter = next((d for d in "\t;," if d in line.strip()[1:]), None)
+        cells = [_label(cell) for cell in _cells(line, delimiter) if cell]
+        if not cells or line.lstrip().startswith("# "):
+            continue
+        target = cells[-1] if cells[1:] else ""
+        if table.setdefault(cells[0], target) != target:
+            raise InputError(
+                f"{display_name(path)}, line {number}: {cells[0]!r} is listed before, with "
+                f"{table[cells[0]]!r}. Give each phone one line."
+            )
+    return table
+
+
+def _read_rows(lines: list[str], name: str) -> Iterator[Segment]:
+    """Lines of two times and a label. Titles may stand above them, and comments among them."""
+    has_begun = False
+    for number, line in enumerate(lines, 1):
+        place, splits = f"{name}, line {number}", [_cells(line, d) for d in _DELIMITERS]
+        for cells in splits:
+            if len(cells) > 2 and cells[2] and all(re.fullmatch(_NUMBER, c) for c in cells[:2]):
+                has_begun = True
+                yield Segment(_number(cells[0]), _number(cells[1]), _label(cells[2]), place)
+                break
+        else:
+            is_remark = re.fullmatch(r'[\s,;|".]*([#\\].*)?', line)  # Audacity's start with \.
+            if not is_remark and (has_begun or re.match(rf'\s*"?{_NUMBER}"?[\s,;|]+"?\d', line)):
+                raise InputError(
+                    f"{place}: {line.strip()[:40]!r} is not a start, an end and a phone. "
+                    f"Write it as in '4070 5265 iy', or begin a comment with #."
+                )
+
+
+def _in_seconds(rows: list[Segment], ticks: int) -> list[Segment]:
+    """Whole numbers count ticks; if any time has a fraction, all are seconds."""
+    if rows[1:] and len({row.end for row in rows}) == 1:  # Festival: an end, a colour, a phone.
+        ends = [row.start for row in rows]
+        return [
+            r._replace(start=a, end=b) for r, (a, b) in zip(rows, pairwise([0, *ends]), strict=True)
+        ]
+    if all(row.start.is_integer() and row.end.is_integer() for row in rows):
+        return [row._replace(start=row.start / ticks, end=row.end / ticks) for row in rows]
+    return rows
+
+
+def _read_textgrid(text: str, name: str) -> list[Segment]:
+    """The tier of phones. In both of Praat's layouts, only strings and numbers matter."""
+    values, tiers = _praat_values(text), {}
+    line = 1
+
+    def take(count: int) -> list[str]:
+        nonlocal line
+        taken = [next(values) for _ in range(count)]
+        line = taken[-1][0]
+        return [value for _, value in taken]
+
+    try:
+        for _ in range(int(take(5)[-1])):
+            kind, tier, _, _, size = take(5)
+            rows = [(take(3 if kind == "IntervalTier" else 2), line) for _ in range(int(size))]
+            if kind == "IntervalTier":
+                tiers[tier] = [
+                    Segment(_number(a), _number(b), _label(label) or SILENCE, f"{name}, line {at}")
+                    for (a, b, label), at in rows
+                ]
+    except (StopIteration, ValueError):
+        raise InputError(
+            f"{name}, line {line}: the TextGrid breaks off here. Save it again as a text file."
+        ) from None
+    named = [tier for tier in tiers if re.search("phon(?!ol)|^(mau|segments?)$", tier.lower())]
+    if len(chosen := named or list(tiers)) != 1:
+        raise InputError(
+            f"{name}: which tier has the phones is not clear from the names {list(tiers)}. "
+            f"Call exactly one interval tier 'phones'."
+        )
+    return tiers[chosen[0]]
+
+
+def _praat_values(text: str) -> Iterator[tuple[int, str]]:
+    line, seen = 1, 0
+    for match in _PRAAT_VALUE.finditer(text):
+        line, seen = line + text.count("\n", seen, match.start()), match.start()
+        if match.lastindex:
+            yield line, match[match.lastindex].replace('""', '"')
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    return [re.sub(r'^"(.*)"$', r"\1", cell.strip()) for cell in line.split(delimiter)]
+
+
+def _number(text: str) -> float:
+    return float(text.replace(",", "."))
+
+
+def _label(text: str) -> str:
+    """One token, however its accents were typed."""
+    return "_".join(unicodedata.normalize("NFC", text).split())
