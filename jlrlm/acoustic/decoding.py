@@ -1,7 +1,7 @@
 """The best phone sequence under scaled likelihoods and a phone language model, by Viterbi.
 
-The search is exact for models up to trigrams. A path is in one phone, after another, and has
-committed to the class of the next, which is what picks a factored state.
+The search is exact for models up to trigrams. A path's cell is the phone before, the phone, and
+the class of the next to which it has committed. That is also what picks a factored state.
 """
 
 from typing import NamedTuple
@@ -29,95 +29,84 @@ class _Graph(NamedTuple):
     following: Float[Array | np.ndarray, "before phones phones"]
 
 
+class _Ripe(NamedTuple):
+    """In each cell, the best path whose phone is long enough to end."""
+
+    scores: Float[Array, "... before phones classes"]
+    lengths: Int[Array, "... before phones classes"]  # Of that phone, in frames.
+
+
 class _Paths(NamedTuple):
-    """The best path into each cell. The last age stands for all that are older."""
-
-    scores: Float[Array, "ages before phones classes"]
-    lengths: Int[Array, "before phones classes"]  # Of the phone, in frames, at the last age.
     entering: Float[Array, "before phones"]  # At the next frame.
-
-
-class _Links(NamedTuple):
-    """For the best path that leaves phone p for q after a frame: what was before p, p's length."""
-
-    before: Int[Array, "phones phones"]
-    length: Int[Array, "phones phones"]
+    young: Float[Array, "ages before phones classes"]
+    ripe: _Ripe
 
 
 def decode(
     log_posteriors: Float[np.ndarray, "frames states"], states: States, grammar: Grammar
 ) -> list[str]:
     """The phones of the best path. A cell that training never saw is scored as its phone is."""
-    frames, phones = len(log_posteriors), len(states.phones)
-    if (needed := 8 * frames * phones**2) > memory_limit():
+    if (frames := len(log_posteriors)) < SHORTEST:
+        return []
+    columns = np.repeat(len(states.seen) + np.arange(len(states.phones)), len(states.classes) ** 2)
+    columns[states.seen] = np.arange(len(states.seen))
+    class_of = np.append(states.class_of, states.edge)
+    columns = columns.reshape(states.counts.shape)[:, class_of].swapaxes(0, 1)
+    if (needed := 8 * frames * columns.size) > memory_limit():
         raise JlrlmError(
             f"Decoding {frames:,} frames at once would need {needed / 1e9:.1f} GB. Cut the "
             f"recording into utterances, or set JLRLM_MEMORY_GB to another limit."
         )
-    columns = np.repeat(len(states.seen) + np.arange(phones), len(states.classes) ** 2)
-    columns[states.seen] = np.arange(len(states.seen))
     likelihoods = np.hstack([states.scaled(log_posteriors), states.scaled_by_phone(log_posteriors)])
-    class_of = np.append(states.class_of, states.edge)
-    graph = _Graph(
-        columns.reshape(states.counts.shape)[:, class_of].swapaxes(0, 1),
-        class_of,
-        grammar.following,
-    )
-    return [states.phones[at] for at in _best_path(likelihoods, jax.device_put(graph), grammar)]
+    trail = _forward(likelihoods, _Graph(columns, class_of, grammar.following), grammar.first)
+    return [states.phones[at] for at in _backward(trail, class_of, grammar)]
 
 
-def _best_path(
-    likelihoods: Float[np.ndarray, "frames columns"], graph: _Graph, grammar: Grammar
-) -> list[int]:
-    if (frames := len(likelihoods)) < SHORTEST:
-        return []
-    phones, edge, trail = len(grammar.first), int(graph.class_of[-1]), []
-    paths = _start(graph, grammar.first)
-    for start in range(0, frames, CHUNK):
-        chunk = likelihoods[start : start + CHUNK]
-        paths, links = _advance(
-            paths, graph, np.pad(chunk, [(0, CHUNK - len(chunk)), (0, 0)]), len(chunk)
-        )
-        trail.append(jax.device_get(links))
-    paths = jax.device_get(paths)
-    ends = paths.scores[-1, :, :, edge] + grammar.last
+def _forward(
+    likelihoods: Float[np.ndarray, "frames columns"], graph: _Graph, first: np.ndarray
+) -> list[_Ripe]:
+    """The paths that may end a phone, after each frame. Fixed chunks are compiled only once."""
+    graph, trail = jax.device_put(graph), list[_Ripe]()
+    paths = _start(graph, first)
+    padded = np.pad(likelihoods, [(0, -len(likelihoods) % CHUNK), (0, 0)])
+    for chunk in np.split(padded, len(padded) // CHUNK):
+        paths, ripe = _advance(paths, graph, chunk)
+        trail += map(_Ripe, *jax.device_get(ripe))
+    return trail[: len(likelihoods)]
+
+
+def _backward(trail: list[_Ripe], class_of: np.ndarray, grammar: Grammar) -> list[int]:
+    """Retrace the best path. Choosing again here spares the forward pass a slow `argmax`."""
+    frame, ahead = len(trail) - 1, class_of[-1]
+    ends = trail[frame].scores[:, :, ahead] + grammar.last
     before, phone = np.unravel_index(ends.argmax(), ends.shape)
-    found, frame = [int(phone)], frames - 1 - int(paths.lengths[before, phone, edge])
-    while before != phones:
-        links, at = trail[frame // CHUNK], (frame % CHUNK, before, phone)
-        before, phone, frame = links.before[at], before, frame - int(links.length[at])
+    found = [int(phone)]
+    while (frame := frame - int(trail[frame].lengths[before, phone, ahead])) >= 0:
+        ahead = class_of[phone]
+        ends = trail[frame].scores[:, before, ahead] + grammar.following[:, before, phone]
+        before, phone = ends.argmax(), before
         found.append(int(phone))
     return found[::-1]
 
 
 @jax.jit
 def _start(graph: _Graph, first: Float[Array, " phones"]) -> _Paths:
-    cells = graph.columns.shape
-    entering = jnp.full(cells[:2], -jnp.inf, first.dtype).at[-1].set(first)
-    return _Paths(
-        jnp.full((SHORTEST, *cells), -jnp.inf, first.dtype), jnp.zeros(cells, int), entering
-    )
+    never = jnp.full(graph.columns.shape, -jnp.inf, first.dtype)
+    young = jnp.stack([never] * (SHORTEST - 1))
+    return _Paths(never[..., 0].at[-1].set(first), young, _Ripe(never, jnp.zeros(never.shape, int)))
 
 
 @jax.jit
 def _advance(
-    paths: _Paths, graph: _Graph, likelihoods: Float[Array, "chunk columns"], count: int
-) -> tuple[_Paths, _Links]:
-    """Extend the paths by the first `count` of a chunk of frames."""
-    phones, class_of = jnp.arange(len(graph.class_of) - 1), graph.class_of[:-1]
+    paths: _Paths, graph: _Graph, likelihoods: Float[Array, "chunk columns"]
+) -> tuple[_Paths, _Ripe]:
+    def step(paths: _Paths, frame: Array) -> tuple[_Paths, _Ripe]:
+        heard, (*younger, ripening) = frame[graph.columns], paths.young
+        young = jnp.stack([paths.entering[:, :, None] + heard, *(y + heard for y in younger)])
+        scores = jnp.maximum(paths.ripe.scores, ripening) + heard
+        lengths = jnp.where(paths.ripe.scores > ripening, paths.ripe.lengths + 1, SHORTEST)
+        leaving = (scores[:, :, graph.class_of[:-1]] + graph.following).max(axis=0)
+        entering = jnp.pad(leaving, ((0, 1), (0, 0)), constant_values=-jnp.inf)
+        return _Paths(entering, young, _Ripe(scores, lengths)), _Ripe(scores, lengths)
 
-    def step(paths: _Paths, frame: tuple[Array, Array]) -> tuple[_Paths, _Links]:
-        heard, is_real = frame
-        *younger, ripening, ripe = paths.scores
-        entered = jnp.broadcast_to(paths.entering[:, :, None], ripe.shape)
-        scores = jnp.stack([entered, *younger, jnp.maximum(ripening, ripe)])
-        scores += heard[graph.columns][None]
-        lengths = jnp.where(ripe > ripening, paths.lengths + 1, SHORTEST)
-        leaving = scores[-1][:, :, class_of] + graph.following
-        before = leaving.argmax(axis=0)
-        links = _Links(before, lengths[before, phones[:, None], class_of[None, :]])
-        entering = jnp.pad(leaving.max(axis=0), ((0, 1), (0, 0)), constant_values=-jnp.inf)
-        moved = _Paths(scores, lengths, entering)
-        return jax.tree.map(lambda new, old: jnp.where(is_real, new, old), moved, paths), links
-
-    return jax.lax.scan(step, paths, (likelihoods, jnp.arange(len(likelihoods)) < count))
+    return jax.lax.scan(step, paths, likelihoods)

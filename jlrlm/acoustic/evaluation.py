@@ -11,6 +11,7 @@ from rapidfuzz.distance import Levenshtein
 
 from jlrlm.acoustic.classifier import Classifier
 from jlrlm.acoustic.features import Frames
+from jlrlm.acoustic.states import States
 from jlrlm.errors import InputError
 
 
@@ -51,10 +52,7 @@ def judge(
         if decode:
             edits += Levenshtein.distance(decode(log_posteriors), utterance.phones)
     if not known:
-        raise InputError(
-            f"No frame to be scored is labelled with a phone of the model, such as "
-            f"{' '.join(states.phones[:5])}. Check the alignments' times and labels."
-        )
+        raise nothing_to_score(states, "speech")
     return Scores(
         frame_accuracy=100 * right / (known + unknown.total()),
         frame_perplexity=math.exp(-log_probability / known),
@@ -63,4 +61,11 @@ def judge(
         utterances=utterances,
         phones=phones,
         phone_error_rate=100 * edits / phones if decode else None,
+    )
+
+
+def nothing_to_score(states: States, speech: str) -> InputError:
+    return InputError(
+        f"No frame of the {speech} is labelled with a phone that training saw, such as "
+        f"{' '.join(states.phones[:5])}. Check the times and labels in its alignments."
     )

@@ -1,7 +1,8 @@
 """Solving equation 6.16 of Hutchinson (2013) by CMLE, and tuning its strength."""
 
 import logging
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from jlrlm.acoustic import likelihood
 from jlrlm.acoustic.classifier import Classifier
-from jlrlm.acoustic.evaluation import Scores, judge
+from jlrlm.acoustic.evaluation import judge
 from jlrlm.acoustic.features import Frames, front_end, stack
 from jlrlm.acoustic.settings import AcousticSettings, Kind
 from jlrlm.acoustic.states import States
@@ -17,7 +18,7 @@ from jlrlm.models.task import Progress
 from jlrlm.optim import cmle
 
 BIAS_SCALE = 10.0
-SEARCH_STEP, MOST_TRIALS = 1.5, 10
+MOST_MOVES, LEAST_GAIN = 10, 0.001  # Of the search.
 _log = logging.getLogger("jlrlm")
 
 
@@ -59,48 +60,54 @@ class Trainer:
         penalties = (self._penalty(strength), cmle.Entrywise(scale=BIAS_SCALE))
         if start is None:
             tensor = np.zeros(self.kind.shape(self.settings, self.states), np.float32)
-            start = cmle.init(
-                (tensor, np.log(np.bincount(self.labels), dtype=np.float32)), penalties
-            )
-        steps, most = (
-            cmle.iterate(start, likelihood.loss, penalties, self.problem),
-            self.settings.iterations,
-        )
-        for done in self.progress(range(most), desc="Training", total=most):  # noqa: B007
-            state, info = next(steps)
-            if converged := info.residual <= self.settings.tolerance:
-                break
-        tensor, biases = (
+            log_counts = np.log(np.bincount(self.labels), dtype=np.float32)
+            start = cmle.init((tensor, log_counts), penalties)
+        steps = cmle.iterate(start, likelihood.loss, penalties, self.problem)
+        state, iterations, converged = self._follow(steps)
+        biases = likelihood.uncentred(state.blocks, self.problem).biases
+        classifier = Classifier(
+            replace(self.settings, strength=strength),
+            self.states,
+            self.front_end,
             np.asarray(state.blocks[0]),
-            likelihood.uncentred(state.blocks, self.problem).biases,
+            np.asarray(biases),
         )
-        settings = replace(self.settings, strength=strength)
-        classifier = Classifier(settings, self.states, self.front_end, tensor, np.asarray(biases))
-        return Fit(classifier, state, done + 1, converged)
+        return Fit(classifier, state, iterations, converged)
 
     def search(self, dev: Sequence[Frames]) -> Fit:
         """Move the strength while perplexity on `dev` falls. Each fit starts from the best."""
 
-        def trial(strength: float, start: cmle.State | None) -> tuple[Fit, Scores]:
-            fit = self.fit(float(f"{strength:.2g}"), start)
-            scores = judge(fit.classifier, dev)
-            _log.info(
-                "strength=%g: frame perplexity %.3f",
-                fit.classifier.settings.strength,
-                scores.frame_perplexity,
-            )
-            return fit, scores
+        def trial(strength: float, start: cmle.State | None) -> tuple[Fit, float]:
+            fit = self.fit(strength, start)
+            perplexity = judge(fit.classifier, dev).frame_perplexity
+            _log.info("strength=%g: frame perplexity %.3f", strength, perplexity)
+            return fit, perplexity
 
-        best, scores = trial(self.strength, None)
+        best, least = trial(self.strength, None)
         for direction in (1, -1):
-            for moves in range(1, MOST_TRIALS):
-                fit, own = trial(self.strength * SEARCH_STEP ** (direction * moves), best.state)
-                if own.frame_perplexity > 0.999 * scores.frame_perplexity:
+            for moves in range(1, MOST_MOVES):
+                strength = self.strength * self.kind.search_step ** (direction * moves)
+                fit, perplexity = trial(float(f"{strength:.2g}"), best.state)
+                if perplexity > (1 - LEAST_GAIN) * least:
                     break
-                best, scores = fit, own
+                best, least = fit, perplexity
             if moves > 1:
                 break
         return best
+
+    def _follow(
+        self, steps: Iterator[tuple[cmle.State, cmle.Info]]
+    ) -> tuple[cmle.State, int, bool]:
+        """Step to the tolerance or the cap. Progress is the residual's fall, on a log scale."""
+        tolerance, most = self.settings.tolerance, self.settings.iterations
+        done, share, highest = 0, 0.0, 2 * tolerance
+        for percent in self.progress(range(1, 101), desc="Training", total=100):
+            while share < percent / 100:
+                state, info = next(steps)
+                done, highest = done + 1, max(highest, info.residual)
+                left = math.log(max(info.residual / tolerance, 1), highest / tolerance)
+                share = max(done / most, 1 - left)
+        return state, done, info.residual <= tolerance
 
     def _penalty(self, strength: float) -> cmle.Penalty:
         if not self.kind.is_nuclear:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jlrlm.errors import InputError, SettingError, notice
 from jlrlm.text.vocabulary import EOS, UNK, Vocabulary
 
-WEIGHT, BONUS = 4.0, 4.0
+WEIGHT, BONUS = 3.0, 2.0
 
 
 class PhoneModel(Protocol):
@@ -47,7 +47,7 @@ def tabulate(lm: PhoneModel, phones: Sequence[str], weight: float, bonus: float)
     if 2 * len(lacking) > len(phones):
         raise InputError(
             f"The language model lacks most of the phones, such as {' '.join(lacking[:5])}. "
-            f"Train it on what 'jlrlm acoustic transcripts' prints, with the same --fold."
+            f"Train it on what 'jlrlm acoustic transcripts' writes, with the same --fold."
         )
     if lacking:
         notice(f"The language model scores these phones as unknown: {' '.join(lacking)}.")

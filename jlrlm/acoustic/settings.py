@@ -15,6 +15,11 @@ class Kind(NamedTuple):
     is_nuclear: bool  # Otherwise the penalty is a ridge.
     strength: float  # At `REFERENCE_FRAMES`.
 
+    @property
+    def search_step(self) -> float:
+        """The factor by which tuning moves the strength. A ridge matters less."""
+        return 1.4 if self.is_nuclear else 2
+
     def shape(self, settings: "AcousticSettings", states: States) -> tuple[int, ...]:
         """Of the tensor: its acoustic modes, the phone, and any classes before and after."""
         neighbours = (len(states.classes) + 1,) * 2 * states.is_factored

@@ -1,7 +1,6 @@
-"""Finding recordings and their alignments, and reading them one at a time."""
+"""Reading recordings and their alignments one at a time, and checking that they agree."""
 
 import os
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jlrlm.acoustic.finding import Files, find_audio, with_alignments
 from jlrlm.acoustic.phones import PhoneTable, folding
 from jlrlm.errors import InputError, notice
 from jlrlm.formats import alignments, audio
@@ -25,7 +25,7 @@ class Utterance(NamedTuple):
     """Audio in memory.
 
     Attributes:
-        samples: Floats from -1 to 1, or signed integers; with several channels, a column each.
+        samples: Floats from -1 to 1, or int16 or int32; with several channels, a column each.
         phones: For training and evaluation, (start, end, phone) with times in seconds.
     """
 
@@ -48,12 +48,6 @@ class Recording(NamedTuple):
     segments: list[Segment]
 
 
-class _Files(NamedTuple):
-    name: str
-    audio: Path
-    alignment: Path | None
-
-
 @dataclass(frozen=True)
 class SpeechReader:
     """Reads files, folders of them, and utterances in memory.
@@ -71,50 +65,19 @@ class SpeechReader:
         given = [speech] if isinstance(speech, str | os.PathLike | Utterance) else list(speech)
         if not given:
             raise InputError("There is no speech. Give audio files, or folders of them.")
-        files = _find_audio([Path(item) for item in given if not isinstance(item, Utterance)])
-        items: list[_Files | Utterance] = [item for item in given if isinstance(item, Utterance)]
-        items += self._with_alignments(files) if aligned and files else files
+        files = find_audio([Path(item) for item in given if not isinstance(item, Utterance)])
+        items: list[Files | Utterance] = [item for item in given if isinstance(item, Utterance)]
+        items += with_alignments(files, self.folder) if aligned and files else files
         for item in self.progress(items, desc="Reading", total=len(items)):
             if isinstance(item, Utterance):
                 yield self._checked(item if aligned else item._replace(phones=()), item.name)
-                continue
-            samples, rate = audio.read_audio(item.audio)
-            phones = item.alignment and alignments.read_alignment(
-                item.alignment, rate, self.encoding
-            )
-            yield self._checked(Utterance(item.name, samples, rate, phones or ()), str(item.audio))
+            else:
+                yield self._checked(self._opened(item), str(item.audio))
 
-    def _with_alignments(self, files: list[_Files]) -> list[_Files]:
-        if self.folder is None:
-            folders = {file.audio.parent for file in files}
-            candidates: Iterable[Path] = (path for folder in folders for path in folder.iterdir())
-        elif Path(self.folder).is_dir():
-            candidates = _walk(Path(self.folder))
-        else:
-            raise InputError(f"{self.folder} is no folder. Name the one that has the alignments.")
-        by_stem = defaultdict(list)
-        for path in candidates:
-            if path.suffix.lower() in alignments.SUFFIXES:
-                by_stem[path.parent if self.folder is None else None, _stem(path)].append(path)
-        paired, taken = [], dict[Path, Path]()
-        for file in files:
-            options = by_stem[file.audio.parent if self.folder is None else None, _stem(file.audio)]
-            best = min(options, key=lambda path: _distance(path, file.audio), default=None)
-            if best and taken.setdefault(best, file.audio) != file.audio:
-                raise InputError(
-                    f"{best} is the nearest alignment to both {taken[best]} and {file.audio}. "
-                    f"Give each its own, or leave one of them out."
-                )
-            paired.append(file._replace(alignment=best))
-        lacking = [file.audio for file in paired if not file.alignment]
-        if len(lacking) == len(files):
-            raise InputError(
-                f"{lacking[0]} has no alignment. Put a .phn, .TextGrid or .lab file of the same "
-                f"name beside it, or name their folder with --alignments."
-            )
-        if lacking:
-            notice(f"Left out for want of an alignment: {len(lacking):,}, such as {lacking[0]}.")
-        return [file for file in paired if file.alignment]
+    def _opened(self, files: Files) -> Utterance:
+        samples, rate = audio.read_audio(files.audio)
+        phones = files.alignment and alignments.read_alignment(files.alignment, rate, self.encoding)
+        return Utterance(files.name, samples, rate, phones or ())
 
     def _checked(self, utterance: Utterance, source: str) -> Recording:
         samples, rate = _mono(utterance.samples, source), int(utterance.rate)
@@ -142,60 +105,16 @@ def transcripts(
     return ([segment.phone for segment in recording.segments] for recording in recordings)
 
 
-def _find_audio(paths: list[Path]) -> list[_Files]:
-    """Each file once, named by its path below the folder that holds them all."""
-    found: dict[Path, Path] = {}
-    for path in paths:
-        if not path.exists():
-            raise InputError(f"{path}: there is no such file or folder. Check its name.")
-        inside = [path]
-        if path.is_dir():
-            inside = [file for file in _walk(path) if file.suffix.lower() in audio.SUFFIXES]
-        if not inside:
-            raise InputError(f"{path} holds no audio. Give files in {', '.join(audio.SUFFIXES)}.")
-        found |= {Path(os.path.abspath(file)): file for file in inside}  # noqa: PTH100
-    root = os.path.commonpath([file.parent for file in found]) if found else ""
-    named: dict[str, _Files] = {}
-    for whole, file in found.items():
-        name = "_".join(whole.relative_to(root).with_suffix("").as_posix().split())
-        if name in named:
-            raise InputError(f"{named[name].audio} and {file} are both {name!r}. Leave one out.")
-        named[name] = _Files(name, file, None)
-    return list(named.values())
-
-
-def _walk(folder: Path) -> list[Path]:
-    """Every file below, through links, but for hidden ones such as macOS leaves."""
-    found, seen = [], set()
-    for parent, folders, names in os.walk(folder, followlinks=True):
-        is_new = (real := os.path.realpath(parent)) not in seen
-        seen.add(real)
-        folders[:] = sorted(name for name in folders if is_new and not name.startswith("."))
-        found += [Path(parent, name) for name in sorted(names) if is_new and name[0] != "."]
-    return found
-
-
-def _stem(path: Path) -> str:
-    return path.stem.casefold()
-
-
-def _distance(alignment: Path, sound: Path) -> tuple[int, int]:
-    """Least for the alignment whose folders are named most like the audio's."""
-    pairs = zip(*(path.absolute().parent.parts[::-1] for path in (alignment, sound)), strict=False)
-    shared = [*(ours == theirs for ours, theirs in pairs), False].index(False)
-    return -shared, alignments.SUFFIXES.index(alignment.suffix.lower())
-
-
 def _mono(given: np.ndarray, source: str) -> Float[np.ndarray, " samples"]:
     samples = np.asarray(given)
-    if samples.dtype.kind == "i":
+    if samples.dtype in (np.int16, np.int32):
         samples = samples / (np.iinfo(samples.dtype).max + 1.0)
     if samples.ndim == 2 and not 0 < len(samples) < samples.shape[1]:
         samples = samples.mean(axis=1)
     if samples.ndim != 1 or samples.dtype.kind != "f":
         raise InputError(
-            f"{source}: the samples are {samples.dtype}, of shape {samples.shape}. Give floats or "
-            f"signed integers, with a row for each moment."
+            f"{source}: the samples are {samples.dtype}, of shape {samples.shape}. Give floats, "
+            f"int16 or int32, with a row for each moment."
         )
     if not np.isfinite(samples).all():
         raise InputError(f"{source} has samples that are not numbers. Export the audio again.")

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from itertools import chain
 
-from jlrlm.acoustic.evaluation import judge
+from jlrlm.acoustic.evaluation import judge, nothing_to_score
 from jlrlm.acoustic.features import CEPSTRA, analyse, principal_axes
 from jlrlm.acoustic.model import AcousticModel
 from jlrlm.acoustic.phones import PhoneTable, folding, phone_table
@@ -64,6 +64,8 @@ def train(
         table = learn_classes(corpus, chosen.classes)
     states = States.of(corpus, table)
     _check_size(kind, chosen, states)
+    if held_out and all((states.labels(utterance) < 0).all() for utterance in held_out):
+        raise nothing_to_score(states, "dev speech")
     _log.info(
         "%s",
         f"{len(corpus):,} utterances, {states.frames.sum():,} frames, "

@@ -14,7 +14,7 @@ from jlrlm.cli.display import plain, progress_bar, table, to_json
 from jlrlm.cli.options import FILE, Command, check_output, json_option, settings_option
 from jlrlm.errors import InputError
 from jlrlm.formats import alignments, audio
-from jlrlm.formats.files import STANDARD_STREAM
+from jlrlm.formats.files import STANDARD_STREAM, writing_text
 from jlrlm.models.settings import AUTO
 
 model_argument = click.argument("model", type=FILE)
@@ -62,12 +62,9 @@ def _settings_help() -> str:
 @alignment_options
 def train(speech: tuple[Path, ...], output: Path, dev: tuple[Path, ...], **options: Any) -> None:
     """Train on SPEECH: audio files or folders, each file with a .phn, .TextGrid or .lab."""
-    if (
-        str(output) == STANDARD_STREAM
-        or output.suffix.lower() in audio.SUFFIXES + alignments.SUFFIXES
-    ):
-        raise InputError(f"{output} is no name for a model file. Give one that ends in .jlm.")
-    check_output(output, options["classes"], options["fold"] and Path(options["fold"]))
+    if str(output) == STANDARD_STREAM:
+        raise InputError("A model is not written to standard output. Give a name ending in .jlm.")
+    _check_output(output, options["classes"], options["fold"])
     model = acoustic.train(speech, dev=dev or None, progress=progress_bar, **options)
     model.save(output)
     click.echo(f"Saved {output} ({output.stat().st_size / 1e6:.1f} MB)", err=True)
@@ -121,14 +118,17 @@ def decode(model: Path, speech: tuple[Path, ...], lm: Path, **options: Any) -> N
         click.echo(f"{plain(name)}\t{plain(' '.join(phones))}")
 
 
-@click.command(short_help="Print aligned phones, as text for a phone model.")
+@click.command(short_help="Write aligned phones, as text for a phone model.")
 @speech_argument
+@click.option("-o", "--output", default=STANDARD_STREAM, type=FILE, help="[default: print them]")
 @fold_option
 @alignment_options
-def transcripts(speech: tuple[Path, ...], **options: Any) -> None:
-    """Print the phones of each utterance in SPEECH on a line, for 'jlrlm train'."""
-    for phones in list(acoustic.transcripts(speech, **options)):  # All or nothing, for a pipe.
-        click.echo(plain(" ".join(phones)))
+def transcripts(speech: tuple[Path, ...], output: Path, **options: Any) -> None:
+    """Write the phones of each utterance in SPEECH on a line, for 'jlrlm train'."""
+    _check_output(output, options["fold"])
+    text = "".join(f"{plain(' '.join(p))}\n" for p in acoustic.transcripts(speech, **options))
+    with writing_text(output) as stream:
+        stream.write(text.encode())
 
 
 @click.command(short_help="Tie states into clusters.")
@@ -148,6 +148,12 @@ def info(model: Path, as_json: bool) -> None:
     """Describe MODEL: its phones, ranks and training. --json lists its states too."""
     loaded = acoustic.load(model)
     click.echo(to_json(loaded.info()) if as_json else _description(loaded))
+
+
+def _check_output(output: Path, *tables: Path | str | None) -> None:
+    if output.suffix.lower() in audio.SUFFIXES + alignments.SUFFIXES:
+        raise InputError(f"{output} is named like audio or an alignment. Name another output.")
+    check_output(output, *(Path(table) for table in tables if table))
 
 
 def _description(model: acoustic.AcousticModel) -> str:

@@ -1,0 +1,91 @@
+"""Finding audio files in folders, and the alignment that belongs to each."""
+
+import os
+from collections import defaultdict
+from pathlib import Path
+from typing import NamedTuple
+
+from jlrlm.errors import InputError, notice
+from jlrlm.formats import alignments, audio
+from jlrlm.formats.files import PathLike
+
+
+class Files(NamedTuple):
+    name: str
+    audio: Path
+    alignment: Path | None = None
+
+
+def find_audio(paths: list[Path]) -> list[Files]:
+    """Each file once, named by its path below the folder that holds them all."""
+    found: dict[Path, Path] = {}
+    for path in paths:
+        if not path.exists():
+            raise InputError(f"{path}: there is no such file or folder. Check its name.")
+        inside = [path]
+        if path.is_dir():
+            inside = [file for file in _walk(path) if file.suffix.lower() in audio.SUFFIXES]
+        if not inside:
+            raise InputError(f"{path} holds no audio. Give files in {', '.join(audio.SUFFIXES)}.")
+        found |= {Path(os.path.normpath(file.absolute())): file for file in inside}
+    root = os.path.commonpath([file.parent for file in found]) if found else ""
+    named: dict[str, Files] = {}
+    for whole, file in found.items():
+        name = "_".join(whole.relative_to(root).with_suffix("").as_posix().split())
+        if name in named:
+            raise InputError(f"{named[name].audio} and {file} are both {name!r}. Leave one out.")
+        named[name] = Files(name, file)
+    return list(named.values())
+
+
+def with_alignments(files: list[Files], folder: PathLike | None) -> list[Files]:
+    """Those that have an alignment of the same name, beside them or anywhere below `folder`."""
+
+    def key(path: Path) -> tuple[Path | None, str]:
+        return path.parent if folder is None else None, path.stem.casefold()
+
+    if folder is not None and not Path(folder).is_dir():
+        raise InputError(f"{folder} is no folder. Name the one that has the alignments.")
+    beside = (path for parent in {f.audio.parent for f in files} for path in parent.iterdir())
+    namesakes = defaultdict(list)
+    for path in sorted(beside) if folder is None else _walk(Path(folder)):
+        if path.suffix.lower() in alignments.SUFFIXES:
+            namesakes[key(path)].append(path)
+    paired, lacking = dict[Path, Files](), []
+    for file in files:
+        best = min(namesakes[key(file.audio)], key=lambda p: _distance(p, file.audio), default=None)
+        if best is None:
+            lacking.append(file.audio)
+        elif best in paired:
+            raise InputError(
+                f"{best} is the nearest alignment to both {paired[best].audio} and {file.audio}. "
+                f"Give each its own, or leave one of them out."
+            )
+        else:
+            paired[best] = file._replace(alignment=best)
+    if not paired:
+        raise InputError(
+            f"{lacking[0]} has no alignment. Put a .phn, .TextGrid or .lab file of the same "
+            f"name beside it, or name their folder with --alignments."
+        )
+    if lacking:
+        notice(f"Left out for want of an alignment: {len(lacking):,}, such as {lacking[0]}.")
+    return list(paired.values())
+
+
+def _walk(folder: Path) -> list[Path]:
+    """Every file below, through links, but for hidden ones such as macOS leaves."""
+    found, seen = [], set()
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        is_new = (real := os.path.realpath(parent)) not in seen
+        seen.add(real)
+        folders[:] = sorted(name for name in folders if is_new and not name.startswith("."))
+        found += [Path(parent, name) for name in sorted(names) if is_new and name[0] != "."]
+    return found
+
+
+def _distance(alignment: Path, sound: Path) -> tuple[int, int]:
+    """Least for the alignment whose folders are named most like the audio's."""
+    pairs = zip(*(path.absolute().parent.parts[::-1] for path in (alignment, sound)), strict=False)
+    shared = [*(ours == theirs for ours, theirs in pairs), False].index(False)
+    return -shared, alignments.SUFFIXES.index(alignment.suffix.lower())
