@@ -89,21 +89,23 @@ def decoding(bench: Bench) -> Iterator[Row]:
     """Phone error rates under several phone models, with the decoder's weights chosen on dev."""
     model, dev, test = _train(bench), _files(bench, "dev"), _files(bench, "test")
 
-    def errors(files: list[Path], lm: jlrlm.LanguageModel, weight: int, bonus: int) -> float:
-        scores = model.evaluate(files, lm, lm_weight=weight, phone_bonus=bonus)
-        return round(scores.phone_error_rate or 0, 1)
+    def errors(files: list[Path], lm: jlrlm.LanguageModel, *weights: float) -> float:
+        options: Row = dict(zip(("lm_weight", "phone_bonus", "prior_weight"), weights, strict=True))
+        return round(model.evaluate(files, lm, **options).phone_error_rate or 0, 1)
 
-    for family, order in [("kn", 1), ("kn", 2), ("kn", 3), ("slr", 3)]:
+    cases = [("kn", 1, 0.5), ("kn", 2, 0.5), ("kn", 3, 0.5), ("slr", 3, 0.5), ("slr", 3, 1)]
+    for family, order, prior in cases:
         lm = _phone_model(bench, family, order)
-        grid = product((1, 2, 3, 4), (-2, 0, 2, 4))
-        least, weight, bonus = min((errors(dev, lm, *pair), *pair) for pair in grid)
+        grid = product((1, 2, 3), (-2, 0, 2))
+        least, weight, bonus = min((errors(dev, lm, *pair, prior), *pair) for pair in grid)
         yield {
             "phone model": f"{lm.family}, order {order}",
-            "perplexity": round(lm.evaluate(_text(bench, "test")).perplexity, 1),
-            "weight": weight,
-            "bonus": bonus,
+            "its perplexity": round(lm.evaluate(_text(bench, "test")).perplexity, 1),
+            "prior weight": prior,
+            "lm weight": weight,
+            "phone bonus": bonus,
             "dev errors": least,
-            "test errors": errors(test, lm, weight, bonus),
+            "test errors": errors(test, lm, weight, bonus, prior),
         }
 
 

@@ -43,9 +43,15 @@ class _Paths(NamedTuple):
 
 
 def decode(
-    log_posteriors: Float[np.ndarray, "frames states"], states: States, grammar: Grammar
+    log_posteriors: Float[np.ndarray, "frames states"],
+    states: States,
+    grammar: Grammar,
+    prior_weight: float,
 ) -> list[str]:
-    """The phones of the best path. A cell that training never saw is scored as its phone is."""
+    """The phones of the best path. A cell that training never saw is scored as its phone is.
+
+    A phone's prior divides its posterior to the power `prior_weight`; 1 is equation 6.9.
+    """
     if (frames := len(log_posteriors)) < SHORTEST:
         return []
     columns = np.repeat(len(states.seen) + np.arange(len(states.phones)), len(states.classes) ** 2)
@@ -58,6 +64,9 @@ def decode(
             f"recording into utterances, or set JLRLM_MEMORY_GB to another limit."
         )
     likelihoods = np.hstack([states.scaled(log_posteriors), states.scaled_by_phone(log_posteriors)])
+    likelihoods += (1 - prior_weight) * np.append(
+        states.log_priors[states.centres], states.log_priors
+    )
     trail = _forward(likelihoods, _Graph(columns, class_of, grammar.following), grammar.first)
     return [states.phones[at] for at in _backward(trail, class_of, grammar)]
 

@@ -13,7 +13,7 @@ WINDOW_MS, SHIFT_MS = 25, 10
 BANDS, CEPSTRA = 26, 13
 HIGHEST_HZ = 8000
 LENGTH = 4.0  # The root mean square norm of the components, and the constant beside them.
-WHITENING = 0.5  # The power of its standard deviation by which a component is divided.
+WHITENING = 0.75  # The power of its standard deviation by which a component is divided.
 
 
 class Frames(NamedTuple):
@@ -48,7 +48,8 @@ def mfcc(samples: Float[np.ndarray, " samples"], rate: int) -> Float[np.ndarray,
     framing, mel = options.frame_opts, options.mel_opts
     framing.samp_freq, framing.frame_length_ms, framing.frame_shift_ms = rate, WINDOW_MS, SHIFT_MS
     mel.num_bins, mel.high_freq = BANDS, min(HIGHEST_HZ, rate / 2)
-    options.num_ceps, options.use_energy = CEPSTRA, False
+    # A lifter would inflate the noisy high cepstra, and the principal components would follow them.
+    options.num_ceps, options.use_energy, options.cepstral_lifter = CEPSTRA, False, 0
     # Digital silence has no logarithm. Kaldi's own dither would differ from run to run.
     framing.dither, dither = 0, np.random.default_rng(0).standard_normal(len(samples), np.float32)
     analyser = kaldi.OnlineMfcc(options)

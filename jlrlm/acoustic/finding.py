@@ -22,6 +22,8 @@ def find_audio(paths: list[Path]) -> list[Files]:
     for path in paths:
         if not path.exists():
             raise InputError(f"{path}: there is no such file or folder. Check its name.")
+        if path.suffix.lower() in alignments.SUFFIXES and path.is_file():
+            raise InputError(f"{path} is an alignment. Name its audio file, or their folder.")
         inside = [path]
         if path.is_dir():
             inside = [file for file in _walk(path) if file.suffix.lower() in audio.SUFFIXES]

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jlrlm.errors import InputError, SettingError, notice
 from jlrlm.text.vocabulary import EOS, UNK, Vocabulary
 
-WEIGHT, BONUS = 3.0, 2.0
+WEIGHT, BONUS, PRIOR_WEIGHT = 2.0, 0.0, 0.5  # The decoder's defaults.
 
 
 class PhoneModel(Protocol):

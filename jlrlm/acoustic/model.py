@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -64,12 +63,13 @@ class AcousticModel:
         *,
         lm_weight: float = grammar.WEIGHT,
         phone_bonus: float = grammar.BONUS,
+        prior_weight: float = grammar.PRIOR_WEIGHT,
         alignments: PathLike | None = None,
         encoding: str | None = None,
         progress: Progress | None = None,
     ) -> Scores:
         """Frame accuracy on aligned speech and, with a phone model, the error rate of `decode`."""
-        decoder = None if lm is None else self._decoder(lm, lm_weight, phone_bonus)
+        decoder = None if lm is None else self._decoder(lm, lm_weight, phone_bonus, prior_weight)
         reader = SpeechReader(self.fold, alignments, encoding, progress or silent)
         scores = judge(
             self.classifier, (analyse(r, self.rate) for r in reader.read(speech)), decoder
@@ -110,10 +110,17 @@ class AcousticModel:
         *,
         lm_weight: float = grammar.WEIGHT,
         phone_bonus: float = grammar.BONUS,
+        prior_weight: float = grammar.PRIOR_WEIGHT,
         progress: Progress | None = None,
     ) -> Iterator[tuple[str, list[str]]]:
-        """The name and the likeliest phones of each utterance, under a language model of phones."""
-        decoder = self._decoder(lm, lm_weight, phone_bonus)
+        """The name and the likeliest phones of each utterance, under a language model of phones.
+
+        Args:
+            lm_weight: Multiplies that model's log probabilities.
+            phone_bonus: Is added to a path's score for each of its phones.
+            prior_weight: The power of its prior by which a phone's posterior is divided.
+        """
+        decoder = self._decoder(lm, lm_weight, phone_bonus, prior_weight)
         utterances = self._unaligned(speech, progress)
         return ((u.name, decoder(self.classifier.log_posteriors(u))) for u in utterances)
 
@@ -184,12 +191,14 @@ class AcousticModel:
         return (analyse(recording, self.rate) for recording in recordings)
 
     def _decoder(
-        self, lm: grammar.PhoneModel, weight: float, bonus: float
+        self, lm: grammar.PhoneModel, weight: float, bonus: float, prior_weight: float
     ) -> Callable[[Matrix], list[str]]:
         from jlrlm.acoustic.decoding import decode
 
+        if not 0 <= prior_weight <= 1:
+            raise SettingError(f"The priors' weight is {prior_weight}; it must be from 0 to 1.")
         tables = grammar.tabulate(lm, self.phones, weight, bonus)
-        return partial(decode, states=self.classifier.states, grammar=tables)
+        return lambda heard: decode(heard, self.classifier.states, tables, prior_weight)
 
     def _converter(
         self, kind: str, by_state: bool, dimensions: int | None

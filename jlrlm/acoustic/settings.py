@@ -50,4 +50,4 @@ class AcousticSettings(Settings):
     class_weight: float = setting(0.3, "Factored states: a class's code, beside a shared 1")
     class_strength: float = setting(0.15, "Factored states: share of strength on class modes")
     tolerance: float = setting(0.03, "Stop at this relative residual", least=1e-4, most=1)
-    iterations: int = setting(300, "Most iterations of CMLE", least=1)
+    iterations: int = setting(500, "Most iterations of CMLE", least=1)

@@ -75,6 +75,10 @@ class States:
         return self.counts.ravel()[self.seen]
 
     @cached_property
+    def log_priors(self) -> Float[np.ndarray, " phones"]:
+        return np.log(self.counts.sum(axis=(1, 2)) / self.frames.sum(), dtype=np.float32)
+
+    @cached_property
     def names(self) -> tuple[str, ...]:
         """Phones, or triphones as HTK spells them: `before-phone+after`."""
         if not self.is_factored:
@@ -111,8 +115,7 @@ class States:
     def scaled_by_phone(
         self, log_posteriors: Float[np.ndarray, "frames states"]
     ) -> Float[np.ndarray, "frames phones"]:
-        priors = self.counts.sum(axis=(1, 2)) / self.frames.sum()
-        return self.by_phone(log_posteriors) - np.log(priors, dtype=np.float32)
+        return self.by_phone(log_posteriors) - self.log_priors
 
     def code(self, weight: float) -> Float[np.ndarray, "classes code"] | None:
         """Each class's vector, if factored: a shared 1, then `weight` times its indicator."""

@@ -31,13 +31,13 @@ def alignment_options(command: Command) -> Command:
 
 
 def decoder_options(command: Command) -> Command:
-    weight = click.option(
-        "--lm-weight", default=grammar.WEIGHT, show_default=True, help="Of the phone model."
-    )
-    bonus = click.option(
-        "--phone-bonus", default=grammar.BONUS, show_default=True, help="Higher gives more phones."
-    )
-    return weight(bonus(command))
+    for name, default, text in [
+        ("--prior-weight", grammar.PRIOR_WEIGHT, "Higher favours rare phones; from 0 to 1."),
+        ("--phone-bonus", grammar.BONUS, "Higher gives more phones."),
+        ("--lm-weight", grammar.WEIGHT, "Of the phone model."),
+    ]:
+        command = click.option(name, default=default, show_default=True, help=text)(command)
+    return command
 
 
 def _settings_help() -> str:

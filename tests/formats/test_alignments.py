@@ -1,0 +1,87 @@
+import pytest
+
+from jlrlm.errors import InputError
+from jlrlm.formats.alignments import read_alignment, read_phone_table
+
+SEGMENTS = [(0, 0.25, "sil"), (0.25, 0.5, "é"), (0.5, 1, "s")]
+INTERVALS = [(0, 0.25, ""), (0.25, 0.5, "é"), (0.5, 1, "s")]
+SHORT_GRID = (
+    'File type = "ooTextFile"\nObject class = "TextGrid"\n\n0\n1\n<exists>\n3\n'
+    '"IntervalTier"\n"words"\n0\n1\n1\n0\n1\n"say ""2"""\n'
+    '"TextTier"\n"tones"\n0\n1\n1\n0.3\n"H*"\n'
+    '"IntervalTier"\n"phones"\n0\n1\n3\n' + "".join(f'{a}\n{b}\n"{p}"\n' for a, b, p in INTERVALS)
+)
+LONG_GRID = (
+    'File type = "ooTextFile"\nObject class = "TextGrid"\n\nxmin = 0\nxmax = 1\ntiers? <exists>\n'
+    'size = 1\nitem []:\n  item [1]:\n    class = "IntervalTier"\n    name = "Ann"\n'
+    "    xmin = 0\n    xmax = 1\n    intervals: size = 3\n"
+    + "".join(
+        f'    intervals [{at}]:\n      xmin = {a}\n      xmax = {b}\n      text = "{p}"\n'
+        for at, (a, b, p) in enumerate(INTERVALS, 1)
+    )
+)
+
+
+def read(folder, name, text, encoding="utf-8"):
+    (folder / name).write_bytes(text.encode(encoding))
+    return [segment[:3] for segment in read_alignment(folder / name, 16000)]
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.phn", "0 4000 sil\n4000 8000 é\n8000 16000 s\n"),
+        ("a.PHN", "\ufeff# Aligned\r\n\r\n8000  16000 s \r\n0\t4000\tsil\r\n4000 8000 e\u0301"),
+        ("a.phn", 'start,end,phone\n"0","4000","sil"\n4000,8000,é\n8000,16000,s\n,,\n'),
+        ("a.phn", "0;0,25;sil\n0,25;0,5;é\n0,5;1;s\n"),
+        ("a.lab", "0 2500000 sil -80.5\n2500000 5000000 é -7.1 word\n5000000 10000000 s -3\n.\n"),
+        ("a.lab", "0.000\t0.250\tsil\n\\\t100\t4000\n0.250\t0.500\té\n0.500\t1.000\ts\n"),
+        ("a.lab", "separator ;\nnfields 1\n#\n0.25 125 sil\n0.5 125 é\n1.0 125 s\n"),
+        ("a.TextGrid", SHORT_GRID),
+        ("a.TextGrid", LONG_GRID),
+    ],
+    ids=["timit", "untidy", "csv", "commas", "htk", "audacity", "festival", "short", "long"],
+)
+def test_every_layout_gives_the_same_segments(tmp_path, name, text):
+    assert read(tmp_path, name, text) == SEGMENTS
+
+
+def test_praats_utf16_is_read(tmp_path):
+    assert read(tmp_path, "a.TextGrid", LONG_GRID, "utf-16") == SEGMENTS
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("0 4000 sil\n4000 8000\n", "line 2: '4000 8000' is not a start"),
+        ("0 4000\n4000 8000 s\n", "line 1: '0 4000' is not a start"),
+        ("0 4000 sil\n8000 4100 s\n", "line 2: 's' runs from 0.5 s"),
+        ("0 4000 sil\n3000 8000 s\n", "line 2: 's' starts at 0.1875 s, before 'sil' ends"),
+        ("she had your dark suit\n", "has no phones"),
+        (LONG_GRID[:-30], "line 22: the TextGrid breaks off"),
+        (SHORT_GRID.replace("phones", "other"), "which tier"),
+    ],
+    ids=["ragged", "ragged-first", "backwards", "overlap", "transcript", "cut", "tiers"],
+)
+def test_a_fault_is_named_with_its_file_and_line(tmp_path, text, message):
+    with pytest.raises(InputError, match=rf"a\.phn\W+{message}"):
+        read(tmp_path, "a.phn", text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "ao aa\nh# sil\nq\n",
+        "# Folds\nao\tao\taa\nh#\tsil\tsil\nq\n",
+        '"ao","aa"\r\nh#;sil\r\nq,\r\n',
+    ],
+)
+def test_a_phone_table_maps_first_cells_to_last(tmp_path, text):
+    (tmp_path / "fold").write_text(text)
+    assert read_phone_table(tmp_path / "fold") == {"ao": "aa", "h#": "sil", "q": ""}
+
+
+def test_a_phone_listed_twice_with_two_targets_is_refused(tmp_path):
+    (tmp_path / "fold").write_text("ao aa\nao ow\n")
+    with pytest.raises(InputError, match="fold, line 2"):
+        read_phone_table(tmp_path / "fold")
