@@ -126,8 +126,8 @@ def _check_extent(segments: list[Segment], seconds: float, source: str) -> None:
         if segment.end > seconds + OVERHANG:
             raise InputError(
                 f"{segment.place}: {segment.phone!r} ends at {segment.end:.2f} s, but {source} "
-                f"ends at {seconds:.2f} s. Check that the two belong together, and that the audio "
-                f"was not cut or resampled after it was aligned."
+                f"ends at {seconds:.2f} s. Check the unit of the times, and that the audio was "
+                f"not cut or resampled after it was aligned."
             )
     if segments and segments[-1].end < seconds / 2:
         notice(

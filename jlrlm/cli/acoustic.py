@@ -11,7 +11,7 @@ from jlrlm.acoustic import grammar
 from jlrlm.acoustic.model import OUTPUTS
 from jlrlm.acoustic.settings import KINDS, AcousticSettings
 from jlrlm.cli.display import plain, progress_bar, table, to_json
-from jlrlm.cli.options import FILE, Command, check_output, json_option, settings_option
+from jlrlm.cli.options import FILE, Command, check_output, json_option, set_option
 from jlrlm.errors import InputError
 from jlrlm.formats import alignments, audio
 from jlrlm.formats.files import STANDARD_STREAM, writing_text
@@ -58,7 +58,7 @@ def _settings_help() -> str:
 @fold_option
 @click.option("--dev", multiple=True, type=FILE, help="Held-out speech, best by other speakers.")
 @click.option("--tune", is_flag=True, help="Search the strength of the penalty on --dev.")
-@settings_option
+@set_option("They are listed below.")
 @alignment_options
 def train(speech: tuple[Path, ...], output: Path, dev: tuple[Path, ...], **options: Any) -> None:
     """Train on SPEECH: audio files or folders, each file with a .phn, .TextGrid or .lab."""
@@ -158,6 +158,7 @@ def _check_output(output: Path, *tables: Path | str | None) -> None:
 
 def _description(model: acoustic.AcousticModel) -> str:
     facts = model.info()
+    settings = [s for s in facts["settings"].items() if facts["classes"] or "class" not in s[0]]
     rows = [
         ["model", f"{model.kind}, {len(model.states):,} states, at {model.rate:,} Hz"],
         ["phones", " ".join(model.phones)],
@@ -165,7 +166,7 @@ def _description(model: acoustic.AcousticModel) -> str:
         ["tensor", " x ".join(map(str, facts["shape"]))],
         ["n-rank", " x ".join(map(str, facts["n_rank"]))],
         ["trained on", f"{facts['utterances']:,} utterances, {facts['frames']:,} frames"],
-        ["settings", " ".join(f"{name}={value:g}" for name, value in facts["settings"].items())],
+        ["settings", " ".join(f"{name}={value:g}" for name, value in settings)],
     ]
     if facts["dev"]:
         rows += [

@@ -17,6 +17,7 @@ ROUNDING = 0.002  # Seconds by which segments may overlap.
 
 _NUMBER = r"[-+]?(?:\d+(?:[.,]\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _DELIMITERS = ("\t", ";", "|", None, ",")  # None is any white space.
+_REMARK = re.compile(r'[\s,;|".]*([#\\].*)?')  # Audacity's lines of frequencies start with \.
 _PRAAT_VALUE = re.compile(rf'"((?:[^"]|"")*)"|\[\d*\]|!.*|({_NUMBER})')
 
 
@@ -63,18 +64,22 @@ def in_order(segments: list[Segment]) -> list[Segment]:
 
 
 def read_phone_table(path: PathLike, encoding: str | None = None) -> dict[str, str]:
-    """From the first cell of each line to its last, or to "" if it has no other."""
+    """From the first cell of each line to its second, or to "" if it stands alone."""
     table: dict[str, str] = {}
     for number, line in enumerate(read_lines(path, encoding), 1):
         delimiter = next((d for d in "\t;," if d in line.strip()[1:]), None)
         cells = [_label(cell) for cell in _cells(line, delimiter) if cell]
         if not cells or line.lstrip().startswith("# "):
             continue
-        target = cells[-1] if cells[1:] else ""
-        if table.setdefault(cells[0], target) != target:
+        place, (phone, target, *more) = f"{display_name(path)}, line {number}", [*cells, ""]
+        if any(more):
             raise InputError(
-                f"{display_name(path)}, line {number}: {cells[0]!r} is listed before, with "
-                f"{table[cells[0]]!r}. Give each phone one line."
+                f"{place} has {len(cells)} columns. Keep two: a phone, and what it stands for."
+            )
+        if table.setdefault(phone, target) != target:
+            raise InputError(
+                f"{place}: {phone!r} is listed before, with {table[phone]!r}. Give each phone "
+                f"one line."
             )
     return table
 
@@ -84,18 +89,23 @@ def _read_rows(lines: list[str], name: str) -> Iterator[Segment]:
     has_begun = False
     for number, line in enumerate(lines, 1):
         place, splits = f"{name}, line {number}", [_cells(line, d) for d in _DELIMITERS]
-        for cells in splits:
-            if len(cells) > 2 and cells[2] and all(re.fullmatch(_NUMBER, c) for c in cells[:2]):
-                has_begun = True
-                yield Segment(_number(cells[0]), _number(cells[1]), _label(cells[2]), place)
-                break
-        else:
-            is_remark = re.fullmatch(r'[\s,;|".]*([#\\].*)?', line)  # Audacity's start with \.
-            if not is_remark and (has_begun or re.match(rf'\s*"?{_NUMBER}"?[\s,;|]+"?\d', line)):
-                raise InputError(
-                    f"{place}: {line.strip()[:40]!r} is not a start, an end and a phone. "
-                    f"Write it as in '4070 5265 iy', or begin a comment with #."
-                )
+        if row := next((c for c in splits if _times(c) == 2 and c[2:] and c[2]), None):
+            has_begun = True
+            yield Segment(_number(row[0]), _number(row[1]), _label(row[2]), place)
+        elif not _REMARK.fullmatch(line) and (has_begun or any(map(_is_like_a_row, splits))):
+            raise InputError(
+                f"{place}: {line.strip()[:40]!r} is not a start, an end and a phone. "
+                f"Write it as in '4070 5265 iy', or begin a comment with #."
+            )
+
+
+def _times(cells: list[str]) -> int:
+    return sum(bool(re.fullmatch(_NUMBER, cell)) for cell in cells[:2])
+
+
+def _is_like_a_row(cells: list[str]) -> bool:
+    """Whether a line above the first row is a damaged one, and not a title."""
+    return _times(cells) == 2 or (_times(cells) == 1 and len(cells) == 3)
 
 
 def _in_seconds(rows: list[Segment], ticks: int) -> list[Segment]:

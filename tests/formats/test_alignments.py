@@ -55,13 +55,23 @@ def test_praats_utf16_is_read(tmp_path):
     [
         ("0 4000 sil\n4000 8000\n", "line 2: '4000 8000' is not a start"),
         ("0 4000\n4000 8000 s\n", "line 1: '0 4000' is not a start"),
+        ("n/a 4000 sil\n4000 8000 s\n", "line 1: 'n/a 4000 sil' is not a start"),
         ("0 4000 sil\n8000 4100 s\n", "line 2: 's' runs from 0.5 s"),
         ("0 4000 sil\n3000 8000 s\n", "line 2: 's' starts at 0.1875 s, before 'sil' ends"),
         ("she had your dark suit\n", "has no phones"),
         (LONG_GRID[:-30], "line 22: the TextGrid breaks off"),
         (SHORT_GRID.replace("phones", "other"), "which tier"),
     ],
-    ids=["ragged", "ragged-first", "backwards", "overlap", "transcript", "cut", "tiers"],
+    ids=[
+        "ragged",
+        "ragged-first",
+        "no-title",
+        "backwards",
+        "overlap",
+        "transcript",
+        "cut",
+        "tiers",
+    ],
 )
 def test_a_fault_is_named_with_its_file_and_line(tmp_path, text, message):
     with pytest.raises(InputError, match=rf"a\.phn\W+{message}"):
@@ -72,16 +82,17 @@ def test_a_fault_is_named_with_its_file_and_line(tmp_path, text, message):
     "text",
     [
         "ao aa\nh# sil\nq\n",
-        "# Folds\nao\tao\taa\nh#\tsil\tsil\nq\n",
+        "# Folds\nao\taa\nh#\tsil\t\nq\n",
         '"ao","aa"\r\nh#;sil\r\nq,\r\n',
     ],
 )
-def test_a_phone_table_maps_first_cells_to_last(tmp_path, text):
+def test_a_phone_table_maps_first_cells_to_second(tmp_path, text):
     (tmp_path / "fold").write_text(text)
     assert read_phone_table(tmp_path / "fold") == {"ao": "aa", "h#": "sil", "q": ""}
 
 
-def test_a_phone_listed_twice_with_two_targets_is_refused(tmp_path):
-    (tmp_path / "fold").write_text("ao aa\nao ow\n")
+@pytest.mark.parametrize("second", ["ao ow", "ax ah ah"])
+def test_a_phone_with_two_targets_is_refused(tmp_path, second):
+    (tmp_path / "fold").write_text(f"ao aa\n{second}\n")
     with pytest.raises(InputError, match="fold, line 2"):
         read_phone_table(tmp_path / "fold")
