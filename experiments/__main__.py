@@ -48,6 +48,13 @@ EXPERIMENTS = {
     "lrlm-adaptation": "lrlm:adaptation",
     "gaussian-recipes": "gaussian:recipes",
     "gaussian-variants": "gaussian:variants",
+    "tensor-completion": "completion:recovery",
+    "acoustic-models": "acoustic:models",
+    "acoustic-penalties": "acoustic:penalties",
+    "acoustic-ranks": "acoustic:ranks",
+    "acoustic-decoding": "acoustic:decoding",
+    "acoustic-features": "acoustic:features",
+    "acoustic-clusters": "acoustic:clusters",
     "families": "choosing:families",
 }
 

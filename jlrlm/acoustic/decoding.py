@@ -93,7 +93,7 @@ def _backward(trail: list[_Ripe], class_of: np.ndarray, grammar: Grammar) -> lis
     while (frame := frame - int(trail[frame].lengths[before, phone, ahead])) >= 0:
         ahead = class_of[phone]
         ends = trail[frame].scores[:, before, ahead] + grammar.following[:, before, phone]
-        before, phone = ends.argmax(), before
+        before, phone = np.argmax(ends), before
         found.append(int(phone))
     return found[::-1]
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from jlrlm.cli import demo, deploy, explore, factors, inspect, ranks, train, use
+from jlrlm.cli import acoustic, demo, deploy, explore, factors, inspect, ranks, train, use
 from jlrlm.cli.display import StderrHandler
 from jlrlm.errors import JlrlmError
 from jlrlm.version import __version__
@@ -60,6 +60,7 @@ class Commands(click.Group):
         explore.vectors,
         explore.multiwords,
         explore.plot,
+        acoustic.commands,
         inspect.info,
         inspect.models,
     ],

@@ -36,14 +36,19 @@ def _assignments(
     return [(name.strip(), value.strip()) for name, value in pairs]
 
 
-settings_option = click.option(
-    "--set",
-    "settings",
-    multiple=True,
-    callback=lambda *arguments: dict(_assignments(*arguments)),
-    metavar="NAME=VALUE",
-    help="A setting of the model. See: jlrlm models NAME",
-)
+def set_option(listed: str) -> Callable[[Command], Command]:
+    """`--set`. Its help ends with where the settings are `listed`."""
+    return click.option(
+        "--set",
+        "settings",
+        multiple=True,
+        callback=lambda *arguments: dict(_assignments(*arguments)),
+        metavar="NAME=VALUE",
+        help=f"A setting of the model. {listed}",
+    )
+
+
+settings_option = set_option("See: jlrlm models NAME")
 
 
 def loading_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -1,4 +1,4 @@
 """Solvers and their parts. They know arrays, not language. See docs/optim.md.
 
-`prox` and `apg` are public. Neither is imported here, so that this package loads without JAX.
+`prox`, `apg` and `cmle` are public. None is imported here, so that this package loads without JAX.
 """
