@@ -66,6 +66,13 @@ EXPERIMENTS = {
     "tagger-small": "tagger:small",
     "tagger-tensor": "tagger:tensor",
     "tagger-cost": "tagger:cost",
+    "tensor-completion": "completion:recovery",
+    "acoustic-models": "acoustic:models",
+    "acoustic-penalties": "acoustic:penalties",
+    "acoustic-ranks": "acoustic:ranks",
+    "acoustic-decoding": "acoustic:decoding",
+    "acoustic-features": "acoustic:features",
+    "acoustic-clusters": "acoustic:clusters",
     "families": "choosing:families",
 }
 

@@ -6,9 +6,7 @@ from typing import Any
 
 import click
 
-from jlrlm.cli import demo, deploy, explore, factors, inspect, machines, ranks, train, use
-from jlrlm.cli import clusters, demo, deploy, explore, factors, inspect, ranks, train, use
-from jlrlm.cli import demo, deploy, explore, factors, inspect, ranks, tagger, train, use
+from jlrlm.cli import acoustic, clusters, demo, deploy, explore, factors, inspect, machines, ranks, tagger, train, use
 from jlrlm.cli.display import StderrHandler
 from jlrlm.errors import JlrlmError
 from jlrlm.version import __version__
@@ -64,6 +62,7 @@ class Commands(click.Group):
         explore.multiwords,
         explore.plot,
         tagger.tagger,
+        acoustic.commands,
         inspect.info,
         inspect.models,
     ],

@@ -1,0 +1,116 @@
+"""Solving equation 6.16 of Hutchinson (2013) by CMLE, and tuning its strength."""
+
+import logging
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jlrlm.acoustic import likelihood
+from jlrlm.acoustic.classifier import Classifier
+from jlrlm.acoustic.evaluation import judge
+from jlrlm.acoustic.features import Frames, front_end, stack
+from jlrlm.acoustic.settings import AcousticSettings, Kind
+from jlrlm.acoustic.states import States
+from jlrlm.models.task import Progress
+from jlrlm.optim import cmle
+
+BIAS_SCALE = 10.0
+MOST_MOVES, LEAST_GAIN = 10, 0.001  # Of the search.
+_log = logging.getLogger("jlrlm")
+
+
+class Fit(NamedTuple):
+    classifier: Classifier
+    state: cmle.State
+    iterations: int
+    converged: bool
+
+
+class Trainer:
+    """Holds the training frames on the device, for fits at several strengths."""
+
+    def __init__(
+        self,
+        corpus: Sequence[Frames],
+        states: States,
+        kind: Kind,
+        settings: AcousticSettings,
+        progress: Progress,
+    ) -> None:
+        self.states, self.kind, self.settings, self.progress = states, kind, settings, progress
+        stacks = (stack(utterance.cepstra, settings.reach) for utterance in corpus)
+        self.front_end = front_end(stacks, settings.components)
+        vectors = np.vstack([self.front_end(stack(u.cepstra, settings.reach)) for u in corpus])
+        cells = np.concatenate([states.cells(utterance) for utterance in corpus])
+        labelled = np.flatnonzero(cells >= 0)
+        _, firsts = np.unique(cells[labelled], return_index=True)  # No state may be skipped.
+        kept = np.union1d(labelled[:: settings.stride], labelled[firsts])
+        self.labels = np.searchsorted(states.seen, cells[kept])
+        layout = likelihood.Layout(states.seen, states.code(settings.class_weight))
+        self.problem = likelihood.problem(vectors[kept], self.labels, layout, kind.degree)
+
+    @property
+    def strength(self) -> float:
+        return self.settings.strength or self.kind.default_strength(len(self.labels))
+
+    def fit(self, strength: float, start: cmle.State | None = None) -> Fit:
+        penalties = (self._penalty(strength), cmle.Entrywise(scale=BIAS_SCALE))
+        if start is None:
+            tensor = np.zeros(self.kind.shape(self.settings, self.states), np.float32)
+            log_counts = np.log(np.bincount(self.labels), dtype=np.float32)
+            start = cmle.init((tensor, log_counts), penalties)
+        steps = cmle.iterate(start, likelihood.loss, penalties, self.problem)
+        state, iterations, converged = self._follow(steps)
+        biases = likelihood.uncentred(state.blocks, self.problem).biases
+        classifier = Classifier(
+            replace(self.settings, strength=strength),
+            self.states,
+            self.front_end,
+            np.asarray(state.blocks[0]),
+            np.asarray(biases),
+        )
+        return Fit(classifier, state, iterations, converged)
+
+    def search(self, dev: Sequence[Frames]) -> Fit:
+        """Move the strength while perplexity on `dev` falls. Each fit starts from the best."""
+
+        def trial(strength: float, start: cmle.State | None) -> tuple[Fit, float]:
+            fit = self.fit(strength, start)
+            perplexity = judge(fit.classifier, dev).frame_perplexity
+            _log.info("strength=%g: frame perplexity %.3f", strength, perplexity)
+            return fit, perplexity
+
+        best, least = trial(self.strength, None)
+        for direction in (1, -1):
+            for moves in range(1, MOST_MOVES):
+                strength = self.strength * self.kind.search_step ** (direction * moves)
+                fit, perplexity = trial(float(f"{strength:.2g}"), best.state)
+                if perplexity > (1 - LEAST_GAIN) * least:
+                    break
+                best, least = fit, perplexity
+            if moves > 1:
+                break
+        return best
+
+    def _follow(
+        self, steps: Iterator[tuple[cmle.State, cmle.Info]]
+    ) -> tuple[cmle.State, int, bool]:
+        """Step to the tolerance or the cap. Progress is the residual's fall, on a log scale."""
+        tolerance, most = self.settings.tolerance, self.settings.iterations
+        done, share, highest = 0, 0.0, 2 * tolerance
+        for percent in self.progress(range(1, 101), desc="Training", total=100):
+            while share < percent / 100:
+                state, info = next(steps)
+                done, highest = done + 1, max(highest, info.residual)
+                left = math.log(max(info.residual / tolerance, 1), highest / tolerance)
+                share = max(done / most, 1 - left)
+        return state, done, info.residual <= tolerance
+
+    def _penalty(self, strength: float) -> cmle.Penalty:
+        if not self.kind.is_nuclear:
+            return cmle.Entrywise(ridge=strength)
+        neighbours = [self.settings.class_strength * strength] * 2 * self.states.is_factored
+        return cmle.Nuclear((strength, strength, strength, *neighbours))
