@@ -29,7 +29,13 @@ class Dataset:
     def path(self, split: str) -> Path:
         size = self.name.split("-")[1:2] if split == "train" else []
         stem = "-".join([split, *size])
-        names = [f"{stem}.txt", f"lm-{stem}.txt", f"{stem}.ref.tsv", f"{stem}.tsv"]
+        names = [
+            f"{stem}.txt",
+            f"lm-{stem}.txt",
+            f"{stem}.ref.tsv",
+            f"{stem}.tsv",
+            f"{stem}.conllu",
+        ]
         for name in names:
             for path in (self.folder / name, self.folder / f"{name}.gz"):
                 if path.exists():

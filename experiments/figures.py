@@ -27,3 +27,16 @@ def gains(rows: list[Row], path: Path) -> None:
         axes.bar_label(bars, [f"{row['kn']:.0f} → {row['slr']:.0f}" for row in trigrams], padding=4)
         axes.set(xlabel="test perplexity below Kneser-Ney's, %", title="Trigrams, default settings")
         axes.margins(x=0.25)
+
+
+def tree_orders(rows: list[Row], path: Path) -> None:
+    """A line for each penalty and a panel for each corpus, from `tree-orders`."""
+    corpora = list(dict.fromkeys(row["corpus"] for row in rows))
+    with panels(path, len(corpora)) as panel:
+        for row in rows:
+            orders = [int(name) for name in row if name.isdigit()]
+            style = {"color": "0.4", "linestyle": "--"} if row["model"] == "kn" else {"marker": "."}
+            axes = panel[corpora.index(row["corpus"])]
+            axes.plot(orders, [row[str(order)] for order in orders], label=row["model"], **style)
+            axes.set(title=row["corpus"], xlabel="order", ylabel="test perplexity")
+        panel[0].legend(frameon=False)

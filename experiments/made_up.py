@@ -7,9 +7,11 @@ from itertools import cycle
 from pathlib import Path
 
 import jlrlm
+from experiments.made_up_speech import write_speech
 
 SENTENCES = {"train": 1200, "dev": 150, "test": 150}
 PLAIN = ("ptb", "ami", "tr", "vi", "yue", "tl", "ps", "ru", "nbest")
+BLANKS = "\t_" * 6
 VALUES = {
     "genre": ("humor", "government", "mystery", "science_fiction", "reviews", "news", "lore"),
     "case": ("rush", "trw", "harris"),
@@ -21,7 +23,7 @@ VALUES = {
 
 
 def corpora(root: Path) -> Path:
-    """All are Python's language reference, with labels dealt out in turn."""
+    """All text is Python's language reference, with labels dealt out in turn."""
     for (split, count), sentences in zip(SENTENCES.items(), jlrlm.demo_text(), strict=True):
         lines = sentences[:count]
         for name in PLAIN:
@@ -29,6 +31,9 @@ def corpora(root: Path) -> Path:
         columns = {name: cycle(values) for name, values in VALUES.items()} | {"text": lines}
         for path in (f"genres/{split}.tsv", f"scotus/{split}.tsv", f"ami/factors-{split}.tsv.gz"):
             _table(root / path, columns)
+        write_tagged(root / "pos" / f"{split}.conllu", lines[: count // 6])
+        _lexicon(root / "g2p" / f"{split}.tsv", lines[: count // 6])
+        write_speech(root / "speech" / split / "speaker", 4, len(split), prefix="si")
         if split == "train":
             _word_lists(root, lines)
         else:
@@ -53,6 +58,21 @@ def _hypotheses(folder: Path, split: str, lines: list[str]) -> None:
     texts = [" ".join(line.split()[::step]) for line in lines for step in (-1, 1)]
     columns = {"utterance": sorted([*numbers] * 2), "score": cycle((-1, -2)), "text": texts}
     _table(folder / f"{split}.nbest.tsv.gz", columns)
+
+
+def write_tagged(path: Path, lines: list[str]) -> None:
+    """As CoNLL-U, in which a word's tag is its length."""
+    rows = (
+        "".join(f"{at}\t{w}\t_\tL{min(len(w), 5)}{BLANKS}\n" for at, w in enumerate(words, 1))
+        for words in map(str.split, lines)
+    )
+    _write(path, rows)
+
+
+def _lexicon(path: Path, lines: list[str]) -> None:
+    """A letter's sound is its capital."""
+    spelt = sorted({" ".join(word) for line in lines for word in line.split() if word.isalpha()})
+    _table(path, {"letters": spelt, "phones": map(str.upper, spelt)})
 
 
 def _table(path: Path, columns: Mapping[str, Iterable[object]]) -> None:

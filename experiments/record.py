@@ -66,3 +66,4 @@ def update_docs() -> None:
     for page in DOCS.glob("*.md"):
         page.write_text(with_current_tables(page.read_text("utf-8")), "utf-8")
     figures.gains(saved("slr-default"), DOCS / "gains.png")
+    figures.tree_orders(saved("tree-orders"), DOCS / "tree-orders.png")

@@ -15,7 +15,6 @@ from experiments.bench import Bench, Cost, Row, measure
 from jlrlm.api.tuning import Budget, search
 from jlrlm.tagging.settings import TaggerSettings
 
-SUFFIXES = {"pos": "conllu.gz", "g2p": "tsv"}
 FEATURES = {"pos": "words", "g2p": "letters"}
 SMALL = {"pos": slice(1000), "g2p": slice(None, None, 16)}  # The lexicon is in alphabetical order.
 PENALTIES = ("nuclear", "l1", "ridge")
@@ -29,7 +28,7 @@ class Task:
     name: str
 
     def path(self, split: str) -> Path:
-        return self.bench.data / self.name / f"{split}.{SUFFIXES[self.name]}"
+        return self.bench.dataset(self.name).path(split)
 
     @cached_property
     def texts(self) -> dict[str, crfsuite.Pairs]:
@@ -75,14 +74,18 @@ def small(bench: Bench) -> Iterator[Row]:
         task = Task(bench, name)
         for model, trials in TRIALS.items():
             default = {"test, untuned": task.ours(model)["test"]}
-            yield {"corpus": name, "model": model} | default | task.ours(model, trials)
+            yield (
+                {"corpus": name, "model": model}
+                | default
+                | task.ours(model, 1 if bench.quick else trials)
+            )
         for model, start in PEER_STARTS.items():
             yield {"corpus": name, "model": f"CRFsuite {model}"} | task.peer(start, TRIALS[model])
 
 
 def tensor(bench: Bench) -> Iterator[Row]:
     """Tensor weights beside matrix weights, on the small training sets."""
-    tasks = {name: Task(bench, name) for name in SUFFIXES}
+    tasks = {name: Task(bench, name) for name in FEATURES}
     cases: list[tuple[str, str, str, str, int, Row]] = [
         ("matrix, l1", "g2p", "neighbors", "l1", 10, {}),
         ("matrix, l2", "g2p", "neighbors", "l2", 6, {}),

@@ -8,10 +8,8 @@ from statistics import median
 from typing import Any
 
 import jax
-from matplotlib.figure import Figure
 
 import jlrlm
-from experiments import record
 from experiments.bench import Bench, Row, cpu_seconds
 from experiments.corpora import Dataset
 from experiments.trials import Trials, spell
@@ -50,22 +48,13 @@ def _small(bench: Bench) -> dict[str, Trials]:
 
 
 def orders(bench: Bench) -> Iterator[Row]:
-    """Test perplexity of `tree` by order and penalty, beside Kneser-Ney's, with a plot."""
-    figure = Figure((9, 3.8), layout="constrained")
-    for axes, (name, trials) in zip(figure.subplots(1, 2), _small(bench).items(), strict=True):
-        kn = [trials.perplexity(trials.train("kn", order)) for order in ORDERS]
-        axes.plot(ORDERS, kn, color="0.4", linestyle="--", label="modified Kneser-Ney")
-        yield {"corpus": name, "model": "kn", **dict(zip(map(str, ORDERS), kn, strict=True))}
-        for penalty in RULES:
-            row = {
-                str(n): trials.perplexity(trials.train("tree", n, penalty=penalty)) for n in ORDERS
+    """Test perplexity of `tree` by order and penalty, beside Kneser-Ney's."""
+    for name, trials in _small(bench).items():
+        for model, settings in [("kn", {}), *(("tree", {"penalty": name}) for name in RULES)]:
+            yield {"corpus": name, "model": settings.get("penalty", model)} | {
+                str(order): trials.perplexity(trials.train(model, order, **settings))
+                for order in ORDERS
             }
-            axes.plot(ORDERS, list(row.values()), marker="o", markersize=4, label=penalty)
-            yield {"corpus": name, "model": penalty, **row}
-        axes.set(title=name, xlabel="order", ylabel="test perplexity")
-        axes.spines[["top", "right"]].set_visible(False)
-    figure.axes[0].legend(frameon=False)
-    figure.savefig(record.DOCS / "tree-orders.png", dpi=120)
 
 
 def recipes(bench: Bench) -> Iterator[Row]:

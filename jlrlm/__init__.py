@@ -11,11 +11,11 @@
 from jlrlm.analysis.bootstrap import Interval
 from jlrlm.analysis.keywords import Keyword
 from jlrlm.api.adapting import adapt
-from jlrlm.api.cluster import devices
-from jlrlm.api.demo import demo_text
 from jlrlm.api.clustering import clusters
+from jlrlm.api.demo import demo_text
 from jlrlm.api.explaining import keywords, report
 from jlrlm.api.geometry import neighbors, plot, vectors
+from jlrlm.api.hosts import devices
 from jlrlm.api.language_model import LanguageModel, load
 from jlrlm.api.mixing import mix
 from jlrlm.api.rescoring import rescore
@@ -45,9 +45,9 @@ __all__ = [
     "Tagger",
     "__version__",
     "adapt",
+    "clusters",
     "demo_text",
     "devices",
-    "clusters",
     "keywords",
     "load",
     "load_tagger",

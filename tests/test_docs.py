@@ -8,6 +8,8 @@ import pytest
 
 import jlrlm
 from experiments import record
+from experiments.made_up import write_tagged
+from experiments.made_up_speech import write_speech
 from jlrlm.cli import jlrlm as commands
 from tests.support import labelled_story, story
 
@@ -26,6 +28,9 @@ def workplace(run, slr):
     for split in ("dev", "test"):
         Path(f"{split}.tsv").write_text("utterance\tscore\ttext\nu\t-1\tn1 d0\nu\t-2\td0 n1\n")
         Path(f"{split}.ref.tsv").write_text("utterance\ttext\nu\td0 n1\n")
+    for seed, split in enumerate(("train", "dev", "test")):
+        write_speech(f"speech/{split}", 4, seed)
+        write_tagged(Path(f"{split}.conllu"), story(30, seed))
     slr.save("lm.jlm")
     return run
 

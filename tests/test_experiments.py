@@ -23,6 +23,9 @@ REHEARSED = [
     "gaussian-recipes",
     "tensor-lm",
     "scale-growth",
+    "tree-orders",
+    "tagger-small",
+    "acoustic-ranks",
     "families",
 ]
 

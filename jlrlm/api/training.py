@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from jlrlm.api import limits, tuning
-from jlrlm.api.cluster import is_first_process
 from jlrlm.api.factors import Columns, Labeller, check_factor
 from jlrlm.api.families import Family, family_named
+from jlrlm.api.hosts import is_first_process
 from jlrlm.api.language_model import LanguageModel
 from jlrlm.api.reading import no_text, read_word_list, tokenizer_for
 from jlrlm.api.summary import Comparison, Summary, compare

@@ -6,7 +6,20 @@ from typing import Any
 
 import click
 
-from jlrlm.cli import acoustic, clusters, demo, deploy, explore, factors, inspect, machines, ranks, tagger, train, use
+from jlrlm.cli import (
+    acoustic,
+    clusters,
+    demo,
+    deploy,
+    explore,
+    factors,
+    inspect,
+    machines,
+    ranks,
+    tagger,
+    train,
+    use,
+)
 from jlrlm.cli.display import StderrHandler
 from jlrlm.errors import JlrlmError
 from jlrlm.version import __version__

@@ -9,8 +9,8 @@ from typing import Any, TypeVar, cast
 import click
 
 import jlrlm
-from jlrlm.api.cluster import is_first_process
 from jlrlm.api.factors import check_factor
+from jlrlm.api.hosts import is_first_process
 from jlrlm.cli.display import progress_bar
 from jlrlm.errors import InputError
 from jlrlm.formats.files import STANDARD_STREAM, check_writable, plain_suffix

@@ -15,9 +15,9 @@ import soundfile
 from scipy.special import logsumexp
 
 import jlrlm
+from experiments.made_up_speech import RATE, babble, write_speech
 from jlrlm import acoustic
 from jlrlm.errors import InputError, SettingError
-from tests.acoustic.support import RATE, babble, write_speech
 
 SMALL = {"components": 8}
 TRAIN, TEST = list(babble(8, seed=0)), list(babble(3, seed=1))

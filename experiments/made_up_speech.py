@@ -1,5 +1,6 @@
 """Made-up speech: each phone is two tones in noise, pulled towards the tones of the one before."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ RATE = 8000
 TONES = {"aa": (700, 1200), "iy": (300, 2300), "uw": (350, 800), "s": (2800, 3400)}
 
 
-def babble(count, seed):
+def babble(count: int, seed: int) -> Iterator[Utterance]:
     rng = np.random.default_rng(seed)
     for number in range(count):
         names = ["h#"]
@@ -28,11 +29,11 @@ def babble(count, seed):
         yield Utterance(f"u{number}", np.concatenate(pieces), RATE, phones)
 
 
-def write_speech(folder, count, seed):
+def write_speech(folder: Path | str, count: int, seed: int, prefix: str = "") -> Path:
     """WAV files, each with a `.phn` beside it."""
     (folder := Path(folder)).mkdir(parents=True, exist_ok=True)
     for name, samples, rate, phones in babble(count, seed):
-        soundfile.write(folder / f"{name}.wav", samples, rate)
-        lines = (f"{round(a * rate)} {round(b * rate)} {phone}\n" for a, b, phone in phones)
-        (folder / f"{name}.phn").write_text("".join(lines))
+        soundfile.write(folder / f"{prefix}{name}.wav", samples, rate)
+        lines = (f"{round(a * rate)} {round(b * rate)} {phone}\n" for a, b, phone in phones or ())
+        (folder / f"{prefix}{name}.phn").write_text("".join(lines))
     return folder
