@@ -13,7 +13,7 @@ import jlrlm
 from experiments.bench import Bench, Row, cpu_seconds
 from experiments.corpora import Dataset
 from experiments.trials import Trials, spell
-from jlrlm.core.ngrams import count_ngrams
+from jlrlm.core.counting import count_ngrams
 from jlrlm.models.taxonomy.settings import METHODS
 from jlrlm.models.tree import likelihood, training
 from jlrlm.models.tree.fit import word_tries
