@@ -8,6 +8,7 @@ from experiments.downloads import FILES
 from jlrlm.errors import InputError
 from jlrlm.formats.records import Reader
 
+FILE_NAMES = ("{}.txt", "lm-{}.txt", "{}.ref.tsv", "{}.tsv", "{}.conllu")
 UNKNOWN_FOR_KENLM = "UNKWORD"  # lmplz refuses a literal <unk>.
 
 
@@ -29,13 +30,7 @@ class Dataset:
     def path(self, split: str) -> Path:
         size = self.name.split("-")[1:2] if split == "train" else []
         stem = "-".join([split, *size])
-        names = [
-            f"{stem}.txt",
-            f"lm-{stem}.txt",
-            f"{stem}.ref.tsv",
-            f"{stem}.tsv",
-            f"{stem}.conllu",
-        ]
+        names = [form.format(stem) for form in FILE_NAMES]
         for name in names:
             for path in (self.folder / name, self.folder / f"{name}.gz"):
                 if path.exists():

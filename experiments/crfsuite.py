@@ -4,11 +4,11 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from jlrlm.api.tagged_text import read_tagged
 from jlrlm.errors import import_extra
 from jlrlm.formats.tag_layout import Request
 from jlrlm.tagging.accuracy import compare
 from jlrlm.tagging.features import FEATURE_SETS
+from jlrlm.tagging.text import read_tagged
 
 Pairs = Sequence[tuple[list[str], list[str]]]
 

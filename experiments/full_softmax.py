@@ -102,7 +102,7 @@ def _run(task: Task, trainer: Trainer, settings: SlrSettings) -> Row:
     row: Row = {}
 
     def timed(*arguments: Any) -> Tables[np.ndarray]:
-        jax.clear_caches()  # type: ignore[no-untyped-call]
+        jax.clear_caches()
         seconds, tables = cpu_seconds(lambda: trainer(*arguments))
         row["CPU s"] = round(seconds, 1)
         return tables

@@ -20,7 +20,7 @@ def babble(count: int, seed: int) -> Iterator[Utterance]:
             names.append(str(rng.choice([phone for phone in TONES if phone != names[-1]])))
         pieces, phones, start, before = [], [], 0, np.zeros(2)
         for name in [*names, "h#"]:
-            size, tones = rng.integers(600, 1100), np.array(TONES.get(name, (0, 0)))
+            size, tones = int(rng.integers(600, 1100)), np.array(TONES.get(name, (0, 0)))
             pitches = (tones + 0.05 * before) * (name in TONES)
             waves = np.sin(2 * np.pi * np.outer(pitches, np.arange(size)) / RATE)
             pieces.append(0.2 * waves.sum(axis=0) + 0.02 * rng.normal(size=size))
@@ -34,6 +34,6 @@ def write_speech(folder: Path | str, count: int, seed: int, prefix: str = "") ->
     (folder := Path(folder)).mkdir(parents=True, exist_ok=True)
     for name, samples, rate, phones in babble(count, seed):
         soundfile.write(folder / f"{prefix}{name}.wav", samples, rate)
-        lines = (f"{round(a * rate)} {round(b * rate)} {phone}\n" for a, b, phone in phones or ())
+        lines = (f"{round(a * rate)} {round(b * rate)} {phone}\n" for a, b, phone, *_ in phones)
         (folder / f"{prefix}{name}.phn").write_text("".join(lines))
     return folder

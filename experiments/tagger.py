@@ -9,10 +9,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import jlrlm
 from experiments import crfsuite
 from experiments.bench import Bench, Cost, Row, measure
-from jlrlm.api.tuning import Budget, search
+from jlrlm import tagging
+from jlrlm.models.tuning import Budget, search
 from jlrlm.tagging.settings import TaggerSettings
 
 FEATURES = {"pos": "words", "g2p": "letters"}
@@ -37,7 +37,7 @@ class Task:
         return texts | {"train": texts["train"][SMALL[self.name]]}
 
     def ours(self, model: str, trials: int = 1, **options: Any) -> Row:
-        tagger = jlrlm.train_tagger(
+        tagger = tagging.train(
             self.texts["train"],
             model=model,
             dev=self.texts["dev"],
@@ -74,11 +74,8 @@ def small(bench: Bench) -> Iterator[Row]:
         task = Task(bench, name)
         for model, trials in TRIALS.items():
             default = {"test, untuned": task.ours(model)["test"]}
-            yield (
-                {"corpus": name, "model": model}
-                | default
-                | task.ours(model, 1 if bench.quick else trials)
-            )
+            tuned = task.ours(model, 1 if bench.quick else trials)
+            yield {"corpus": name, "model": model} | default | tuned
         for model, start in PEER_STARTS.items():
             yield {"corpus": name, "model": f"CRFsuite {model}"} | task.peer(start, TRIALS[model])
 

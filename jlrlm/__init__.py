@@ -22,8 +22,6 @@ from jlrlm.api.rescoring import rescore
 from jlrlm.api.scoring import SentenceScore
 from jlrlm.api.segmenting import Multiwords, multiwords
 from jlrlm.api.sweeping import sweep_ranks
-from jlrlm.api.tagger import Tagger, load_tagger
-from jlrlm.api.tagger_training import train_tagger
 from jlrlm.api.training import train
 from jlrlm.apply.prediction import Prediction
 from jlrlm.core.perplexity import Evaluation
@@ -42,7 +40,6 @@ __all__ = [
     "Prediction",
     "SentenceScore",
     "SettingError",
-    "Tagger",
     "__version__",
     "adapt",
     "clusters",
@@ -50,7 +47,6 @@ __all__ = [
     "devices",
     "keywords",
     "load",
-    "load_tagger",
     "mix",
     "multiwords",
     "neighbors",
@@ -59,6 +55,5 @@ __all__ = [
     "rescore",
     "sweep_ranks",
     "train",
-    "train_tagger",
     "vectors",
 ]

@@ -88,13 +88,13 @@ def _backward(trail: list[_Ripe], class_of: np.ndarray, grammar: Grammar) -> lis
     """Retrace the best path. Choosing again here spares the forward pass a slow `argmax`."""
     frame, ahead = len(trail) - 1, class_of[-1]
     ends = trail[frame].scores[:, :, ahead] + grammar.last
-    before, phone = np.unravel_index(ends.argmax(), ends.shape)
-    found = [int(phone)]
+    before, phone = divmod(int(ends.argmax()), ends.shape[1])
+    found = [phone]
     while (frame := frame - int(trail[frame].lengths[before, phone, ahead])) >= 0:
         ahead = class_of[phone]
         ends = trail[frame].scores[:, before, ahead] + grammar.following[:, before, phone]
-        before, phone = np.argmax(ends), before
-        found.append(int(phone))
+        before, phone = int(ends.argmax()), before
+        found.append(phone)
     return found[::-1]
 
 

@@ -14,9 +14,9 @@ from jlrlm.acoustic.features import Affine, Frames, analyse
 from jlrlm.acoustic.settings import AcousticSettings
 from jlrlm.acoustic.speech import Speech, SpeechReader
 from jlrlm.acoustic.states import States
-from jlrlm.errors import InputError, SettingError, notice, suggest
+from jlrlm.errors import SettingError, notice, suggest
 from jlrlm.formats import model_file
-from jlrlm.formats.files import PathLike, display_name, reading
+from jlrlm.formats.files import PathLike
 from jlrlm.formats.model_file import State, nest, unnest
 from jlrlm.models.task import Progress, silent
 
@@ -227,22 +227,7 @@ class AcousticModel:
 
 def load(path: PathLike) -> AcousticModel:
     """Open a file that `AcousticModel.save` wrote."""
-    name = display_name(path)
-    with reading(path) as (head, stream):
-        if not model_file.is_model_file(head):
-            raise InputError(
-                f"{name} is not a model made by 'jlrlm acoustic train'. Check the order of the "
-                f"arguments: the model comes first."
-            )
-        header, arrays = model_file.read_model(head, stream, name)
-    with model_file.reporting_damage(name):
-        if header["family"] == "tagger":
-            raise InputError(f"{name} is a tagger, not an acoustic model. See: jlrlm tagger -h")
-        if header["family"] != FAMILY:
-            raise InputError(
-                f"{name} is a language model, not an acoustic model. Use it with 'jlrlm eval' or "
-                f"jlrlm.load, or give it here as --lm."
-            )
+    with model_file.opening(path, FAMILY) as (header, arrays):
         own, arrays = header["model"], unnest("model", arrays)
         listed = own["states"]
         states = States(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jlrlm.api.limits import BYTES_A_TOKEN
 from jlrlm.errors import InputError, SettingError, notice, suggest
-from jlrlm.formats.files import PathLike, display_name, reading
+from jlrlm.formats.files import PathLike, name_of, reading
 from jlrlm.formats.lines import read_lines
 from jlrlm.formats.records import Record
 from jlrlm.optim.memory import memory_limit
@@ -78,15 +78,6 @@ def tokenizer_for(
             f"SentencePiece file or, in training, a number of pieces."
         )
     return Tokenizer("pieces", lowercase, nfc, model)
-
-
-def name_of(text: object) -> str:
-    """What to call a text in a message."""
-    if isinstance(text, str | os.PathLike):
-        return display_name(text)
-    if isinstance(text, list | tuple) and text and all(isinstance(x, os.PathLike) for x in text):
-        return ", ".join(map(display_name, text))
-    return "The input"
 
 
 def no_text(text: object) -> InputError:

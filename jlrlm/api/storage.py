@@ -21,11 +21,6 @@ from jlrlm.text.tokenizer import SPACE, Tokenizer
 from jlrlm.text.vocabulary import MARKS, Vocabulary
 
 ARPA, MIXTURE = "arpa", "mixture"  # The kinds of model that are not trained.
-OTHER_KINDS = {
-    "tagger": "a tagger. Use it with 'jlrlm tagger'",
-    "acoustic": "an acoustic model. Use it with 'jlrlm acoustic'",
-    "checkpoint": "a checkpoint. Repeat the training command to finish the model",
-}
 
 
 class Parts(NamedTuple):
@@ -91,8 +86,6 @@ def read(
             )
         state = model_file.read_model(head, stream, name)
     with model_file.reporting_damage(name):
-        if advice := OTHER_KINDS.get(state.header["family"]):
-            raise InputError(f"{name} is no language model, but {advice}.")
         return from_state(state, name)
 
 

@@ -6,10 +6,9 @@ from typing import Any
 
 from jlrlm.analysis.plots import RankTrial, check_plot, plot_ranks
 from jlrlm.api.families import FAMILIES, family_named
-from jlrlm.api.reading import name_of
 from jlrlm.api.training import train
 from jlrlm.errors import SettingError
-from jlrlm.formats.files import STANDARD_STREAM, PathLike, display_name
+from jlrlm.formats.files import STANDARD_STREAM, PathLike, display_name, name_of
 from jlrlm.formats.records import Text
 
 RANKS = (25, 50, 100, 150, 200, 250, 300)

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from jlrlm.api import limits, tuning
+from jlrlm.api import limits
 from jlrlm.api.factors import Columns, Labeller, check_factor
 from jlrlm.api.families import Family, family_named
 from jlrlm.api.hosts import is_first_process
@@ -18,6 +18,7 @@ from jlrlm.api.word_features import Source, feature_sources
 from jlrlm.errors import SettingError, notice
 from jlrlm.formats.files import PathLike
 from jlrlm.formats.records import Reader, Record, Text
+from jlrlm.models import tuning
 from jlrlm.models.checkpoints import Checkpoints
 from jlrlm.models.settings import Settings
 from jlrlm.models.task import Fit, Progress, Task, silent

@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 
-import jlrlm
+from jlrlm import tagging
 from jlrlm.cli.display import number, progress_bar, table, to_json
-from jlrlm.cli.options import FILE, Command, check_output, json_option, settings_option
+from jlrlm.cli.options import FILE, Command, check_output, json_option, set_option
 from jlrlm.errors import SettingError
 from jlrlm.formats.files import STANDARD_STREAM, writing_text
 from jlrlm.formats.tag_layout import FORMATS
@@ -53,14 +53,14 @@ def tagger() -> None:
 @click.option("--dev", type=FILE, help="Tagged text to report the accuracy on.")
 @click.option("--tune", is_flag=True, help="Search the penalties on the dev text.")
 @click.option("--budget", metavar="N|TIME", help="For tuning: trials, or 90s, 10m.  [default: 16]")
-@settings_option
+@set_option("They are listed below.")
 @_layout_options
 def train(tagged: tuple[Path, ...], output: Path, **options: Any) -> None:
     """Train on TAGGED: CoNLL-U, a token and its tag on each line, or a table of sequences."""
     if str(output) == STANDARD_STREAM:
         raise SettingError("A tagger cannot go to standard output. Name a file, as in -o pos.jlm.")
     check_output(output, *tagged, options["dev"])
-    trained = jlrlm.train_tagger(tagged, progress=progress_bar, **options)
+    trained = tagging.train(tagged, progress=progress_bar, **options)
     trained.save(output)
     click.echo(f"Saved {output} ({output.stat().st_size / 1e6:.1f} MB)", err=True)
     click.echo(_description(trained.info()))
@@ -92,7 +92,7 @@ def _description(facts: dict[str, Any]) -> str:
 def tag(model: Path, text: Path, output: Path, as_json: bool, **layout: Any) -> None:
     """Write TEXT back with the tags of MODEL. It may be tagged, untagged, or plain sentences."""
     check_output(output, model, text)
-    loaded = jlrlm.load_tagger(model)
+    loaded = tagging.load(model)
     if not as_json:
         loaded.tag_file(text, output, **layout)
         return
@@ -116,7 +116,7 @@ def evaluate(
     model: Path, tagged: tuple[Path, ...], by_label: bool, as_json: bool, **layout: Any
 ) -> None:
     """Compare the tags of MODEL with those in TAGGED."""
-    result = jlrlm.load_tagger(model).evaluate(tagged, **layout)
+    result = tagging.load(model).evaluate(tagged, **layout)
     if as_json:
         labels = {label: score._asdict() for label, score in result.labels.items()}
         click.echo(to_json(result._asdict() | {"labels": labels}))

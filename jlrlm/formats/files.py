@@ -39,6 +39,15 @@ def display_name(path: PathLike) -> str:
     return "standard input" if os.fspath(path) == STANDARD_STREAM else os.fspath(path)
 
 
+def name_of(text: object) -> str:
+    """What to call a text in a message."""
+    if isinstance(text, str | os.PathLike):
+        return display_name(text)
+    if isinstance(text, list | tuple) and text and all(isinstance(x, os.PathLike) for x in text):
+        return ", ".join(map(display_name, text))
+    return "The input"
+
+
 @contextmanager
 def reading(path: PathLike) -> Iterator[tuple[bytes, IO[bytes]]]:
     """Open a file or `-`, decompressed if its content says so: its first bytes, and all of it."""

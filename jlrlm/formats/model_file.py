@@ -10,12 +10,20 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from jlrlm.errors import InputError, JlrlmError
-from jlrlm.formats.files import PathLike, writing
+from jlrlm.formats.files import PathLike, display_name, reading, writing
 from jlrlm.version import __version__
 
 FORMAT_VERSION = 1
 _HEADER = "jlrlm"  # The first member, so that the file's first bytes say what it is.
 _ZIP_MAGIC = b"PK\x03\x04"
+# What a file may hold, and what to do with it. Any other family is a language model's.
+LANGUAGE = "language"
+_KINDS = {
+    LANGUAGE: ("a language model", "Use it with 'jlrlm eval' and its like, or as --lm"),
+    "tagger": ("a tagger", "Use it with 'jlrlm tagger'"),
+    "acoustic": ("an acoustic model", "Use it with 'jlrlm acoustic'"),
+    "checkpoint": ("a checkpoint", "Repeat the training command to finish the model"),
+}
 
 
 class State(NamedTuple):
@@ -58,7 +66,22 @@ def is_model_file(head: bytes) -> bool:
     return head.startswith(_ZIP_MAGIC)
 
 
-def read_model(head: bytes, stream: IO[bytes], name: str) -> State:
+@contextmanager
+def opening(path: PathLike, kind: str) -> Iterator[State]:
+    """The state in a file of that kind. A failure to make sense of it is reported as damage."""
+    name = display_name(path)
+    with reading(path) as (head, stream):
+        if not is_model_file(head):
+            raise InputError(
+                f"{name} is not {_KINDS[kind][0]}. Check the order of the arguments: the model "
+                f"comes first."
+            )
+        state = read_model(head, stream, name, kind)
+    with reporting_damage(name):
+        yield state
+
+
+def read_model(head: bytes, stream: IO[bytes], name: str, kind: str = LANGUAGE) -> State:
     """Load what `reading` opened, whole, checking every member against its checksum."""
     content = io.BytesIO(stream.read())
     with reporting_damage(name), zipfile.ZipFile(content) as archive:
@@ -70,6 +93,9 @@ def read_model(head: bytes, stream: IO[bytes], name: str) -> State:
                 f"{name} has format {header['format']}, from jlrlm {header['written_by']}; this "
                 f"is jlrlm {__version__}, which reads up to format {FORMAT_VERSION}. Upgrade jlrlm."
             )
+        if (found := header["family"] if header["family"] in _KINDS else LANGUAGE) != kind:
+            what, advice = _KINDS[found]
+            raise InputError(f"{name} is {what}, not {_KINDS[kind][0]}. {advice}.")
         return State(header, {key: _read_array(archive, key) for key in header["arrays"]})
 
 

@@ -38,7 +38,7 @@ def find_layout(lines: Sequence[str], name: str, request: Request) -> Layout:
     if _most(map(_JSON_OR_LIST.search, sample[-9:])):
         raise InputError(
             f"{name} holds JSON or lists. Save it with a token on each line, or pass its pairs "
-            f"of tokens and tags to jlrlm.train_tagger."
+            f"of tokens and tags to tagging.train."
         )
     dialect, header_line = _dialect_and_header(lines, sample, name, request)
     names = [] if header_line is None else dialect.cells(lines[header_line])

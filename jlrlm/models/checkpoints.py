@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 
 from jlrlm.errors import InputError, SettingError, notice
 from jlrlm.formats import model_file
-from jlrlm.formats.files import PathLike, reading
+from jlrlm.formats.files import PathLike
 from jlrlm.version import __version__
 
 _log = logging.getLogger("jlrlm")
@@ -78,13 +78,13 @@ class Checkpoint:
         if self.path is None or not self.path.exists():
             return []
         try:
-            with reading(self.path) as (head, stream):
-                state = model_file.read_model(head, stream, str(self.path))
+            with model_file.opening(self.path, "checkpoint") as state:
+                arrays = list(state.arrays.values())
         except InputError:
             notice(f"{self.path} cannot be read, so that part of the work starts again.")
             return []
         _log.info(f"Going on from {self.path}")
-        return list(state.arrays.values())
+        return arrays
 
     def save(self, arrays: Iterable[ArrayLike], *, is_last: bool = False) -> None:
         """Save atomically, if it is time to or if the computation has ended."""

@@ -42,7 +42,7 @@ class _Memory(NamedTuple):
     moves: Float[Array, "memory size"]
     changes: Float[Array, "memory size"]
     weights: Float[Array, " memory"]  # One over their products; zero in an empty place.
-    count: Array
+    stored: Array
     stride: Array  # The inverse curvature along the last move.
 
 
@@ -123,12 +123,14 @@ def _direction(point: _Point, memory: _Memory, penalty: Entrywise) -> Vector:
         share -= memory.weights[at] * _dot(memory.changes[at], vector)
         return vector + share * memory.moves[at], None
 
-    oldest_first = (memory.count + jnp.arange(MEMORY)) % MEMORY
+    oldest_first = (memory.stored + jnp.arange(MEMORY)) % MEMORY
     vector, shares = jax.lax.scan(remove, -point.slope, oldest_first, reverse=True)
     vector, _ = jax.lax.scan(
         restore, memory.stride * penalty.scale * vector, (oldest_first, shares)
     )
-    return jnp.where((point.x == 0) & (penalty.l1 > 0) & (vector * point.slope >= 0), 0, vector)
+    return jnp.where(
+        (point.x == 0) & jnp.greater(penalty.l1, 0) & (vector * point.slope >= 0), 0, vector
+    )
 
 
 @jax.jit
@@ -137,7 +139,7 @@ def _move(
 ) -> tuple[Vector, Array]:
     """A step in which no entry under l1 crosses zero, and the change that the slope predicts."""
     x = point.x + size * direction
-    x = jnp.where((x * point.x < 0) & (penalty.l1 > 0), 0, x)
+    x = jnp.where((x * point.x < 0) & jnp.greater(penalty.l1, 0), 0, x)
     return x, jnp.minimum(_dot(point.slope, x - point.x), 0)
 
 
@@ -146,11 +148,11 @@ def _remember(memory: _Memory, old: _Point, new: _Point, penalty: Entrywise) -> 
     move = new.x - old.x
     # An entry that is held at zero is no variable, and its gradient says nothing of the others.
     change = jnp.where(move == 0, 0, new.gradient - old.gradient)
-    product, at = _dot(move, change), memory.count % MEMORY
+    product, at = _dot(move, change), memory.stored % MEMORY
     return _Memory(
         memory.moves.at[at].set(move),
         memory.changes.at[at].set(change),
         memory.weights.at[at].set(jnp.where(product > 0, 1 / product, 0)),
-        memory.count + 1,
+        memory.stored + 1,
         jnp.where(product > 0, product / _dot(penalty.scale * change, change), memory.stride),
     )

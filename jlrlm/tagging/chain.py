@@ -110,7 +110,8 @@ def _forward(chain: Chain) -> _Forward:
         total = joint.sum()
         return joint / total, (alpha, total)
 
-    _, (before, totals) = jax.lax.scan(step, _start(chain), jnp.arange(len(peaks)))
+    _, trail = jax.lax.scan(step, _start(chain), jnp.arange(len(peaks)))
+    before, totals = trail
     return _Forward(jnp.log(totals) + tops.ravel() + peaks.ravel(), factors, before, totals)
 
 

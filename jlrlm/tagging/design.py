@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import count, repeat
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -16,7 +17,7 @@ from jlrlm.errors import InputError
 from jlrlm.tagging.features import Extractor, Features
 
 Sentences = Sequence[Sequence[str]]
-Design = sparse.csr_array  # [tokens, columns]
+Design: TypeAlias = sparse.csr_array  # [tokens, columns]
 
 
 @dataclass(frozen=True)

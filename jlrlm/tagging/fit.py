@@ -122,7 +122,7 @@ class Problem:
         """One for each block. A rare feature has little curvature, and so takes a longer step."""
         l1 = settings.l1 / self.index.shares
         steps = _steps(self.design.power(2).sum(axis=0))
-        common = _steps(np.float64(len(self.targets) / len(self.labels)))
+        common = _steps(np.asarray(len(self.targets) / len(self.labels)))
 
         def of(part: str) -> cmle.Penalty:
             if part == "sparse":

@@ -4,7 +4,7 @@ from itertools import repeat
 import pytest
 
 import jlrlm
-from jlrlm.api import tuning
+from jlrlm.models import tuning
 from jlrlm.models.slr.settings import SlrSettings
 from tests.support import story
 

@@ -47,7 +47,7 @@ def test_another_archive_is_not_taken_for_a_model(tmp_path):
 @pytest.mark.parametrize("kind", ["tagger", "acoustic", "checkpoint"])
 def test_another_kind_of_file_is_named(kind, tmp_path):
     model_file.write_model(tmp_path / "a.jlm", model_file.State({"family": kind}, {}))
-    with pytest.raises(jlrlm.InputError, match=f"no language model, but an? {kind}"):
+    with pytest.raises(jlrlm.InputError, match=f"is an? {kind}.*, not a language model"):
         jlrlm.load(tmp_path / "a.jlm")
 
 

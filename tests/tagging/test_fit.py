@@ -10,7 +10,7 @@ import pycrfsuite
 import pytest
 from scipy.special import logsumexp
 
-import jlrlm
+from jlrlm import tagging
 from jlrlm.formats.tag_layout import Habits
 from jlrlm.tagging import batches, fit
 from jlrlm.tagging.design import FeatureIndex
@@ -135,7 +135,7 @@ def test_crfsuite_learns_the_same_marginals_and_tags(l1, tmp_path):
     _, penalty = problem.penalties(settings)
     with jax.enable_x64(True):  # CRFsuite gives the transitions the penalty of all the weights.
         found = problem.solve([replace(penalty, l1=l1, scale=0.1), penalty], settings)
-    ours = jlrlm.Tagger(found.model, neighbors, Habits(), {})
+    ours = tagging.Tagger(found.model, neighbors, Habits(), {})
     words = [word for word, _ in pronounced(30, seed=1)]
     for word, tags, marginals in zip(words, ours.tag(words), ours.marginals(words), strict=True):
         assert tags == peer.tag(items(word))

@@ -8,6 +8,7 @@ import pytest
 from scipy.sparse import csr_array
 
 import jlrlm
+from jlrlm import tagging
 from jlrlm.formats.tag_layout import Habits
 from jlrlm.tagging.design import FeatureIndex
 from jlrlm.tagging.features import letters, neighbors, words
@@ -25,7 +26,7 @@ def write_table(name, pairs):
 
 @pytest.fixture(scope="module")
 def tagger():
-    return jlrlm.train_tagger(TRAIN)
+    return tagging.train(TRAIN)
 
 
 @pytest.fixture
@@ -55,9 +56,9 @@ def test_scores_are_as_counted_by_hand_and_an_unseen_label_is_just_wrong(tagger)
 def test_a_tensor_learns_a_rule_that_no_matrix_can_and_survives_saving(tmp_path):
     """The label is the parity of the letters `a` so far."""
     text = [(word, [str(n % 2) for n in np.cumsum(np.equal(word, "a"))]) for word, _ in TRAIN]
-    tensor = jlrlm.train_tagger(text, model="tensor", settings={"nuclear": 0.2})
+    tensor = tagging.train(text, model="tensor", settings={"nuclear": 0.2})
     tensor.save(tmp_path / "parity.jlm")
-    loaded = jlrlm.load_tagger(tmp_path / "parity.jlm")
+    loaded = tagging.load(tmp_path / "parity.jlm")
     assert loaded.tag(["tatataaaata"]) == [list("01100101001")]
     assert loaded.info() == tensor.info()
     assert loaded.info()["tensor"] == [1 + 6 + 5 + 6, 4, 3]
@@ -76,7 +77,7 @@ def test_embeddings_keep_the_inner_products_of_the_weights():
         "features": (weights * index.shares[:, None])[[0, 1, 2, 2]],
     }
     for space, rows in wanted.items():
-        names, vectors = jlrlm.Tagger(crf, neighbors, Habits(), {}).embeddings(space)
+        names, vectors = tagging.Tagger(crf, neighbors, Habits(), {}).embeddings(space)
         assert vectors.shape == (len(names), 2)
         np.testing.assert_allclose(vectors @ vectors.T, rows @ rows.T, atol=1e-4)
 
@@ -85,10 +86,10 @@ def test_custom_features_must_be_given_again_on_loading(tagger, tmp_path):
     def as_dictionaries(tokens):
         return [dict.fromkeys(names, True) | {"off": 0} for names in letters(tokens)]
 
-    jlrlm.train_tagger(TRAIN, features=as_dictionaries).save(path := tmp_path / "own.jlm")
+    tagging.train(TRAIN, features=as_dictionaries).save(path := tmp_path / "own.jlm")
     with pytest.raises(jlrlm.SettingError, match="features=that_function"):
-        jlrlm.load_tagger(path)
-    loaded = jlrlm.load_tagger(path, features=as_dictionaries)
+        tagging.load(path)
+    loaded = tagging.load(path, features=as_dictionaries)
     np.testing.assert_allclose(loaded.marginals(["cease"]), tagger.marginals(["cease"]), atol=1e-4)
 
 
@@ -121,13 +122,13 @@ def test_word_features_are_as_documented():
 )
 def test_bad_input_is_refused(tagged, options, message):
     with pytest.raises(jlrlm.JlrlmError, match=message):
-        jlrlm.train_tagger(tagged, **options)
+        tagging.train(tagged, **options)
 
 
 def test_what_would_not_fit_is_refused_with_its_size_and_a_remedy(tagger, monkeypatch):
     monkeypatch.setenv("JLRLM_MEMORY_GB", "0.0005")
     with pytest.raises(jlrlm.JlrlmError, match=r"8 x 8 x 7 has .* 'tensor_features' or 'order'"):
-        jlrlm.train_tagger(TRAIN, model="tensor", settings={"order": 2})
+        tagging.train(TRAIN, model="tensor", settings={"order": 2})
     with pytest.raises(jlrlm.JlrlmError, match=r"A sentence of 6,000 tokens.* Split it"):
         tagger.tag(["cat" * 2000])
 
@@ -151,7 +152,7 @@ def test_tuning_moves_only_the_penalties_that_the_user_left_open(files):
     options = ["--dev", "test.tsv", "--tune", "--budget", 2, "--set", "l1=0.1"]
     log = files("tagger", "train", "train.tsv", "-o", "new.jlm", *options).stderr
     assert "Trial 2, ridge=0.015: dev error" in log
-    assert jlrlm.load_tagger("new.jlm").info()["settings"]["l1"] == 0.1
+    assert tagging.load("new.jlm").info()["settings"]["l1"] == 0.1
 
 
 def test_the_commands_refuse_the_wrong_files_and_leave_nothing_behind(files, tiny):

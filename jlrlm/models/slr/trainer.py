@@ -78,7 +78,7 @@ def penalised(
 
 
 def step(
-    state: TrainState, problem: Problem, paced: tuple[Batch, Float[Array, ""]]
+    state: TrainState, problem: Problem, paced: tuple[Batch, Float[Array | np.ndarray, ""]]
 ) -> tuple[TrainState, Float[Array, ""]]:
     """One update, at the given share of the full rates. Returns the loss before it.
 

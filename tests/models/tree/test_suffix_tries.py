@@ -4,7 +4,7 @@ import pytest
 from scipy.special import logsumexp
 
 import jlrlm
-from jlrlm.core.ngrams import count_ngrams
+from jlrlm.core.counting import count_ngrams
 from jlrlm.models.tree import training
 from jlrlm.models.tree.fit import word_tries
 from jlrlm.models.tree.likelihood import Problem, gradient, odds

@@ -1,4 +1,4 @@
-"""`Tagger`, which joins a CRF to its features and to files, and `load_tagger`."""
+"""`Tagger`, which joins a CRF to its features and to files, and `load`."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from jlrlm.api.tagged_text import Tagged, Tokens, read_tagged, read_tokens
 from jlrlm.errors import InputError, SettingError, notice
 from jlrlm.formats import model_file
-from jlrlm.formats.files import PathLike, display_name, reading, writing_text
+from jlrlm.formats.files import PathLike, display_name, writing_text
 from jlrlm.formats.model_file import State, nest, unnest
 from jlrlm.formats.tag_layout import Habits, Request
 from jlrlm.formats.tagged import TaggedFile
 from jlrlm.tagging.accuracy import Accuracy, compare
 from jlrlm.tagging.features import FEATURE_SETS, Extractor
+from jlrlm.tagging.text import Tagged, Tokens, read_tagged, read_tokens
 
 if TYPE_CHECKING:
     from jlrlm.tagging.embeddings import Embeddings
@@ -29,7 +29,7 @@ SENTENCES_AT_ONCE = 10_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tagger:
-    """Gives each token of a sentence a label. Make one with `train_tagger` or `load_tagger`.
+    """Gives each token of a sentence a label. Make one with `train` or `load`.
 
     A sentence is a list of tokens, or a string. A string is split at its spaces or, if every
     training token was one character, into its characters.
@@ -57,7 +57,7 @@ class Tagger:
         return list(self._infer(self.crf.marginals, sentences, np.zeros((0, len(self.labels)))))
 
     def evaluate(self, tagged: Tagged, **layout: Any) -> Accuracy:
-        """Compare with the right tags. `tagged` and `layout` are as for `train_tagger`."""
+        """Compare with the right tags. `tagged` and `layout` are as for `train`."""
         text = read_tagged(tagged, Request(**layout, habits=self.habits))
         result = compare(text.tags, self.tag(text.sentences), self.labels)
         if result.unseen > result.tokens / 2:
@@ -109,26 +109,12 @@ class Tagger:
             yield from np.split(results, np.cumsum(lengths)[:-1])
 
 
-def load_tagger(path: PathLike, *, features: Extractor | None = None) -> Tagger:
+def load(path: PathLike, *, features: Extractor | None = None) -> Tagger:
     """Open a saved tagger. A model file holds no code, so custom `features` must be given again."""
-    name = display_name(path)
-    with reading(path) as (head, stream):
-        if not model_file.is_model_file(head):
-            raise InputError(
-                f"{name} is not a tagger made by 'jlrlm tagger train'. Check the order of the "
-                f"arguments or, for an ARPA model, use 'jlrlm eval' and 'jlrlm score'."
-            )
-        header, arrays = model_file.read_model(head, stream, name)
-    with model_file.reporting_damage(name):
-        if header["family"] == "acoustic":
-            raise InputError(f"{name} is an acoustic model, not a tagger. Use 'jlrlm acoustic'.")
-        if header["family"] != FAMILY:
-            raise InputError(
-                f"{name} is a language model, not a tagger. Use 'jlrlm eval' or 'jlrlm score'."
-            )
+    with model_file.opening(path, FAMILY) as (header, arrays):
         from jlrlm.tagging.model import Crf
 
-        extractor = _extractor(header["summary"]["feature_set"], features, name)
+        extractor = _extractor(header["summary"]["feature_set"], features, display_name(path))
         crf = Crf.from_state(State(header["model"], unnest("model", arrays)))
         return Tagger(crf, extractor, Habits(crf.labels, **header["reading"]), header["summary"])
 
@@ -138,7 +124,7 @@ def _extractor(saved: str, given: Extractor | None, name: str) -> Extractor:
         if given is None:
             raise SettingError(
                 f"{name} was trained with a feature function of its own. Open it in Python: "
-                f"jlrlm.load_tagger(path, features=that_function)."
+                f"tagging.load(path, features=that_function)."
             )
         return given
     if given is not None:

@@ -5,9 +5,8 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from jlrlm.api.reading import name_of
 from jlrlm.errors import InputError
-from jlrlm.formats.files import PathLike
+from jlrlm.formats.files import PathLike, name_of
 from jlrlm.formats.tag_layout import Layout, Request
 from jlrlm.formats.tagged import TaggedFile
 

@@ -1,23 +1,23 @@
-"""`train_tagger`."""
+"""`train`."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from jlrlm.api.reading import name_of
-from jlrlm.api.tagged_text import Tagged, TaggedText, read_tagged
-from jlrlm.api.tagger import CUSTOM, Tagger
-from jlrlm.api.tuning import Budget, search
 from jlrlm.errors import InputError, SettingError, notice, suggest
+from jlrlm.formats.files import name_of
 from jlrlm.formats.tag_layout import Habits, Request
 from jlrlm.models.task import Progress, silent
+from jlrlm.models.tuning import Budget, search
 from jlrlm.tagging.features import FEATURE_SETS, Extractor
 from jlrlm.tagging.settings import Kind, TaggerSettings, kind_named
+from jlrlm.tagging.tagger import CUSTOM, Tagger
+from jlrlm.tagging.text import Tagged, TaggedText, read_tagged
 
 MANY_LABELS = 200  # More than this, and mostly on one token each, are no labels.
 
 
-def train_tagger(
+def train(
     tagged: Tagged,
     *,
     model: str = "l1",
@@ -45,7 +45,7 @@ def train_tagger(
         format: "conllu", "columns" or "table", if a file's content does not tell.
         token_column: A name, or a number from 1; likewise `tag_column`.
 
-    >>> tagger = train_tagger([(["red", "fox"], ["ADJ", "NOUN"]), (["hen"], ["NOUN"])])
+    >>> tagger = train([(["red", "fox"], ["ADJ", "NOUN"]), (["hen"], ["NOUN"])])
     >>> tagger.tag(["red hen"])
     [['ADJ', 'NOUN']]
     """
