@@ -9,6 +9,7 @@
 """
 
 from jlrlm.analysis.bootstrap import Interval
+from jlrlm.analysis.clusters import Cluster
 from jlrlm.analysis.keywords import Keyword
 from jlrlm.api.adapting import adapt
 from jlrlm.api.clustering import clusters
@@ -29,6 +30,7 @@ from jlrlm.errors import DivergenceError, InputError, JlrlmError, SettingError
 from jlrlm.version import __version__
 
 __all__ = [
+    "Cluster",
     "DivergenceError",
     "Evaluation",
     "InputError",
