@@ -14,8 +14,8 @@ from experiments.bench import Bench, Row
 from jlrlm import acoustic
 from jlrlm.acoustic.features import analyse
 from jlrlm.acoustic.speech import SpeechReader
-from jlrlm.acoustic.tying import ward
 from jlrlm.analysis.bootstrap import Interval
+from jlrlm.optim import ward
 
 THIRD: Row = {"stride": 3}
 POOLED_FRAMES = 100  # A Gaussian's covariance starts from this much of the pooled one.
@@ -140,8 +140,8 @@ def clusters(bench: Bench) -> Iterator[Row]:
         group_of = {name: at for at, group in enumerate(model.clusters(count)) for name in group}
         tyings = {
             "by the tensor": np.array([group_of[name] for name in model.states]),
-            "by mean vectors": ward(whitened, states.frames, count, states.centres),
-            "at random": ward(noise, states.frames, count, states.centres),
+            "by mean vectors": ward.cut(whitened, states.frames, count, states.centres),
+            "at random": ward.cut(noise, states.frames, count, states.centres),
         }
         row: Row = {"tied states": count}
         for name, groups in tyings.items():

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from jlrlm.acoustic import grammar, tying
+from jlrlm.acoustic import grammar
 from jlrlm.acoustic.classifier import Classifier
 from jlrlm.acoustic.evaluation import Scores, judge
 from jlrlm.acoustic.features import Affine, Frames, analyse
@@ -19,6 +19,7 @@ from jlrlm.formats import model_file
 from jlrlm.formats.files import PathLike
 from jlrlm.formats.model_file import State, nest, unnest
 from jlrlm.models.task import Progress, silent
+from jlrlm.optim import ward
 
 if TYPE_CHECKING:
     from jlrlm.optim.unfoldings import Tucker
@@ -131,7 +132,7 @@ class AcousticModel:
         """
         _check_count("The number of clusters", count, len(self.states))
         states, weights = self.classifier.states, np.asarray(self.classifier.polynomials.weights)
-        groups = tying.ward(weights.T, states.frames, count, states.centres)
+        groups = ward.cut(weights.T, states.frames, count, states.centres)
         order = np.argsort(-states.frames, kind="stable")
         return [[self.states[at] for at in order[groups[order] == g]] for g in range(count)]
 

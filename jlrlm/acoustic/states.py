@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jlrlm.acoustic.features import Frames
-from jlrlm.acoustic.tying import ward
 from jlrlm.errors import InputError
+from jlrlm.optim import ward
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +136,6 @@ def learn_classes(corpus: Sequence[Frames], count: int) -> dict[str, str]:
     for utterance in corpus:
         labels = plain.labels(utterance)
         np.add.at(sums, labels[labels >= 0], utterance.cepstra[labels >= 0])
-    groups = ward(sums / plain.frames[:, None], plain.frames, count)
+    groups = ward.cut(sums / plain.frames[:, None], plain.frames, count)
     leaders = [plain.phones[np.argmax(plain.frames * (groups == group))] for group in groups]
     return dict(zip(plain.phones, leaders, strict=True))

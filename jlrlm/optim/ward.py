@@ -2,7 +2,7 @@
 
 Merging A and B costs N_A N_B / (N_A + N_B) |e_A - e_B|^2, with N a weight and e a mean. Two sets
 that are each other's nearest stay so whatever else merges, so a round merges all such pairs. The
-sizes differ from round to round, so it runs on the host.
+sizes differ from round to round, so it runs on the host. SciPy's Ward takes no weights.
 """
 
 from typing import NamedTuple
@@ -49,6 +49,34 @@ def agglomerate(
     while len(order) < count:
         order.append(following[order[-1]])
     return Dendrogram(np.array(order), gaps[order[:-1]])
+
+
+def cut(
+    points: Float[np.ndarray, "points dimensions"],
+    weights: Float[np.ndarray, " points"],
+    count: int,
+    within: Int[np.ndarray, " points"] | None = None,
+) -> Int[np.ndarray, " points"]:
+    """Each point's cluster out of `count`, numbered in the order of their first points.
+
+    `within` numbers groups from 0. Points of different groups are merged only once no others are
+    left.
+
+    >>> cut(np.array([[0.0], [2.0], [9.0]]), np.array([100, 100, 1]), 2).tolist()
+    [0, 1, 1]
+    """
+    within = np.zeros(len(points), int) if within is None else within
+    groups = [np.flatnonzero(within == group) for group in range(within.max() + 1)]
+    if count < len(groups):
+        means = np.array([np.average(points[own], axis=0, weights=weights[own]) for own in groups])
+        return cut(means, np.bincount(within, weights), count)[within]
+    trees = [agglomerate(points[own], weights[own]) for own in groups]
+    order = np.concatenate([own[tree.order] for own, tree in zip(groups, trees, strict=True)])
+    gap_before = np.concatenate([np.append(np.inf, tree.heights) for tree in trees])
+    starts = np.sort(np.argsort(-gap_before, kind="stable")[:count])
+    firsts = np.empty_like(order)
+    firsts[order] = np.minimum.reduceat(order, starts).repeat(np.diff(starts, append=len(order)))
+    return np.unique(firsts, return_inverse=True)[1]
 
 
 def _mutual_pairs(

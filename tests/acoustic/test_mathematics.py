@@ -4,7 +4,6 @@ import jax
 import jax.test_util
 import numpy as np
 import pytest
-from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.special import log_softmax
 
 import jlrlm
@@ -12,7 +11,6 @@ from jlrlm.acoustic import decoding, grammar, likelihood
 from jlrlm.acoustic.features import Frames, analyse, front_end
 from jlrlm.acoustic.speech import SpeechReader, Utterance
 from jlrlm.acoustic.states import States
-from jlrlm.acoustic.tying import ward
 from jlrlm.errors import InputError
 
 CLASSES = {"a": "V", "i": "V", "s": "C"}
@@ -122,18 +120,3 @@ def test_decoding_finds_the_best_of_all_paths(states, monkeypatch):
 def test_a_model_of_words_is_no_phone_model(tiny):
     with pytest.raises(InputError, match="acoustic transcripts"):
         grammar.tabulate(tiny, PLAIN.phones, 1, 0)
-
-
-@pytest.mark.parametrize("count", [2, 5, 11])
-def test_weighted_ward_is_scipys_on_repeated_points(count):
-    rng = np.random.default_rng(0)
-    points, weights = rng.normal(size=(20, 3)), rng.integers(1, 9, size=20)
-    theirs = fcluster(linkage(np.repeat(points, weights, axis=0), "ward"), count, "maxclust")
-    ours = np.repeat(ward(points, weights, count), weights)
-    np.testing.assert_array_equal(ours[:, None] == ours, theirs[:, None] == theirs)
-
-
-def test_groups_are_merged_with_each_other_last():
-    points, within = np.array([[0.0], [9], [0.1], [5], [30]]), np.array([0, 0, 1, 1, 2])
-    found = [ward(points, np.ones(5), count, within).tolist() for count in (4, 3, 2)]
-    assert found == [[0, 1, 2, 2, 3], [0, 0, 1, 1, 2], [0, 0, 0, 0, 1]]

@@ -36,3 +36,20 @@ def test_kl_means_finds_two_sources_as_far_as_the_cap_allows(most, sizes):
     labels = kl_means.split(sparse.csr_array(rng.multinomial(40, sources)), 2, most, rng)
     assert len(set(labels[is_rare])) == 1
     assert sorted(np.bincount(labels)) == sizes
+
+
+@pytest.mark.parametrize("count", [2, 5, 11])
+def test_a_cut_into_clusters_is_scipys(count):
+    rng = np.random.default_rng(0)
+    points, weights = rng.normal(size=(20, 3)), rng.integers(1, 9, size=20)
+    theirs = hierarchy.fcluster(
+        hierarchy.linkage(np.repeat(points, weights, axis=0), "ward"), count, "maxclust"
+    )
+    ours = np.repeat(ward.cut(points, weights, count), weights)
+    np.testing.assert_array_equal(ours[:, None] == ours, theirs[:, None] == theirs)
+
+
+def test_groups_are_merged_with_each_other_last():
+    points, within = np.array([[0.0], [9], [0.1], [5], [30]]), np.array([0, 0, 1, 1, 2])
+    found = [ward.cut(points, np.ones(5), count, within).tolist() for count in (4, 3, 2)]
+    assert found == [[0, 1, 2, 2, 3], [0, 0, 1, 1, 2], [0, 0, 0, 0, 1]]
