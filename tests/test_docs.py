@@ -64,7 +64,8 @@ def test_the_interface_page_names_every_command_and_public_name():
 
 @pytest.mark.parametrize("page", [README, *PAGES], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for file, anchor in re.findall(r"\]\((?!http)([^#)]*)#?([^)]*)\)", page.read_text("utf-8")):
+    prose = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)
+    for file, anchor in re.findall(r"\]\((?!http)([^#)]*)#?([^)]*)\)", prose):
         target = page.parent / (file or page.name)
         assert target.exists()
         if anchor:

@@ -15,6 +15,7 @@ import click
 import jlrlm
 
 CACHE_BYTES = 200_000_000
+DEVICE_OPTIONS = ("devices", "coordinator", "processes", "process")
 
 
 def use_compilation_cache() -> None:

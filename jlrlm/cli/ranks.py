@@ -8,10 +8,11 @@ import click
 import jlrlm
 from jlrlm.api.sweeping import RANKS
 from jlrlm.cli.display import number, progress_bar, table, to_json
+from jlrlm.cli.machines import DEVICE_OPTIONS
 from jlrlm.cli.options import FILE, check_output, json_option, model_argument
 from jlrlm.cli.train import train
 
-NOT_FROM_TRAIN = ("output", "model", "order", "dev", "tune", "budget")
+NOT_FROM_TRAIN = ("output", "model", "order", "dev", "tune", "budget", *DEVICE_OPTIONS)
 
 
 @click.command(short_help="Measure perplexity at several ranks.")

@@ -53,7 +53,7 @@ def by_cvxpy(weights, other=None):
         if weight:
             cost += weight * cp.normNuc(low_rank[unfolded(np.arange(60).reshape(SHAPE), mode)])
     problem = cp.Problem(cp.Minimize(cost), constraints)
-    return problem.solve(solver="CLARABEL"), low_rank.value.reshape(SHAPE)
+    return problem.solve(solver="SCS", eps=1e-9), low_rank.value.reshape(SHAPE)
 
 
 def by_cmle(*penalties):

@@ -21,7 +21,7 @@ def test_the_tensor_learns_what_two_words_mean_together(solver):
     settings = no_shortcuts | {"rank": 12, "nuclear": 0.01, "epochs": 40, "tensor_penalty": 0.01}
     additive, joint = (
         jlrlm.train(sums(2000, 0), settings=settings | own, dev=sums(9, 1))
-        for own in ({}, {"tensor": 12, "solver": solver, "tolerance": 0.3})
+        for own in ({}, {"tensor": 12, "solver": solver, "tolerance": 0.03})
     )
     # Two words of four choices in four tokens make the best possible perplexity 2.
     assert (
