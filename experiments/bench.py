@@ -5,7 +5,6 @@ import re
 import shutil
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import jlrlm
+from experiments import stopwatch
 from experiments.corpora import Dataset
 from experiments.downloads import fetch
 from jlrlm.errors import JlrlmError
@@ -31,22 +31,18 @@ class Cost(NamedTuple):
 
 def measure(*command: object, stdin: Path | None = None) -> Cost:
     """Run a program to its end. It inherits this process's cores."""
-    with Path(stdin or os.devnull).open("rb") as source, tempfile.TemporaryFile("w+") as log:
-        began = time.perf_counter()
-        process = subprocess.Popen(
-            list(map(str, command)),
+    with Path(stdin or os.devnull).open("rb") as source:
+        done = subprocess.run(
+            [sys.executable, "-I", stopwatch.__file__, *map(str, command)],
             stdin=source,
-            stdout=log,
-            stderr=log,
+            capture_output=True,
+            text=True,
             env=COLD | dict(os.environ),
         )
-        _, status, usage = os.wait4(process.pid, 0)
-        wall, process.returncode = time.perf_counter() - began, status
-        log.seek(0)
-        output = log.read()
-    if status:
-        raise JlrlmError(f"{command[0]} failed:\n{output[-2000:]}")
-    return Cost(usage.ru_utime + usage.ru_stime, wall, usage.ru_maxrss * 1024 / 1e9, output)
+    if done.returncode:
+        raise JlrlmError(f"{command[0]} failed:\n{done.stderr[-2000:]}")
+    cpu, wall, peak = map(float, done.stdout.split())
+    return Cost(cpu, wall, peak, done.stderr)
 
 
 def median_cost(costs: Iterable[Cost]) -> Cost:

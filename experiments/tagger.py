@@ -105,7 +105,6 @@ def cost(bench: Bench) -> Iterator[Row]:
     model = bench.scratch / "model"
     for (name,) in bench.chosen([("pos",), ("g2p",)]):
         train, dev, test = map(Task(bench, name).path, ("train", "dev", "test"))
-        # A child's peak memory is at least its parent's, so this process never loads JAX.
         for limit in ([], ["--set", "iterations=25"]):
             spent = bench.jlrlm("tagger", "train", train, "-o", model, *limit)
             reports = (bench.jlrlm("tagger", "eval", model, path, "--json") for path in (dev, test))

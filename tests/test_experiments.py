@@ -1,6 +1,7 @@
 """The experiments' quick mode, and their downloads."""
 
 import hashlib
+import sys
 import threading
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
@@ -11,6 +12,7 @@ from click.testing import CliRunner
 import jlrlm
 from experiments import downloads, record
 from experiments.__main__ import EXPERIMENTS, main
+from experiments.bench import measure
 
 # One from each file whose first row needs none of KenLM's programs.
 REHEARSED = [
@@ -46,6 +48,13 @@ def test_a_rehearsal_fills_the_saved_columns_and_changes_no_file(name):
     assert result.exit_code == 0, result.stderr
     assert result.stdout.splitlines()[0] == record.markdown(record.saved(name)[:1]).splitlines()[0]
     assert stamps() == before
+
+
+def test_a_commands_peak_memory_is_its_own():
+    ballast = b"x" * 400_000_000
+    cost = measure(sys.executable, "-c", "print(len(b'x' * 100_000_000))")
+    assert cost.output == "100000000\n"
+    assert 0.1 < cost.peak_gb < 0.2 < len(ballast) / 1e9
 
 
 @pytest.fixture
