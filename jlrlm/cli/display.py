@@ -41,7 +41,7 @@ def _logged(items: Iterable[T], desc: str, total: int) -> Iterator[T]:
     due = time.monotonic()
     for done, item in enumerate(items):
         if time.monotonic() >= due:
-            click.echo(f"{desc} {done / max(total, 1):.0%}", err=True)
+            click.echo(f"{desc} {done / max(total, 1):.0%}" if done else f"{desc}...", err=True)
             due = time.monotonic() + SECONDS_BETWEEN_LINES
         yield item
 
