@@ -40,7 +40,9 @@ def growth(bench: Bench) -> Iterator[Row]:
 
 def largest(bench: Bench) -> Iterator[Row]:
     """Trigram models of 100M synthetic tokens, beside `lmplz`."""
-    peer = bench.lmplz(synthetic(bench, LARGEST), 3, bench.scratch / "kenlm.arpa")
+    # So many draws from a closed vocabulary leave no word that is seen once.
+    arpa, options = bench.scratch / "kenlm.arpa", ["--discount_fallback"] * (not bench.quick)
+    peer = bench.lmplz(synthetic(bench, LARGEST), 3, arpa, *options)
     for (model,) in bench.chosen([("kn",), ("plre",)]):
         ours = _train(bench, model, LARGEST)
         yield {
