@@ -98,8 +98,9 @@ class PlreSettings(RecipeSettings):
     def memory(self, tokens: int, words: int, order: int) -> int:
         own = self.resolved(tokens)
         rank, slice_rank = (min(x or 100, words) for x in (own.rank, own.slice_rank))
-        # About a third of the tokens are a row and a column of the next order.
-        slices = tokens // 3 * min(slice_rank, 8 if own.slice_growth else slice_rank)
+        # Each distinct bigram is a row and a column of the next order; they grow by Heaps's law.
+        bigrams = min(tokens // 3, int(12 * tokens**0.78))
+        slices = bigrams * min(slice_rank, 8 if own.slice_growth else slice_rank)
         terms = max(map(len, parse_powers(self.powers)))
         entries = 2 * (words * rank * (order > 1) + slices * min(max(order - 2, 0), 2))
         return JAX_BYTES + 4 * entries * (3 + 2 * terms)
