@@ -6,7 +6,7 @@ successors have each count, and the loss is cheap whatever the size of the train
 
 from collections.abc import Sequence
 from itertools import accumulate
-from operator import mul, truediv
+from operator import mul
 from typing import Any, NamedTuple
 
 import jax
@@ -126,8 +126,13 @@ def _lowest_cuts(split: Split) -> list[Any]:
 
 
 def _to_ratios(split: Split) -> Split:
-    discounts, powers = (tuple(map(truediv, x, (1.0, *x))) for x in split[:2])
-    return Split(discounts, powers, tuple(map(truediv, split.handed, _lowest_cuts(split))))
+    discounts, powers = (tuple(map(_ratio, x, (1.0, *x))) for x in split[:2])
+    return Split(discounts, powers, tuple(map(_ratio, split.handed, _lowest_cuts(split))))
+
+
+def _ratio(lower: float, upper: float) -> float:
+    """A power may be calibrated to zero, and then so are all those below it."""
+    return lower / upper if upper else 0.0
 
 
 def _from_ratios(ratios: Split) -> Split:

@@ -167,6 +167,13 @@ def test_calibration_helps_and_carries_over_to_a_fit_without_dev_text():
         assert (np.array(split.parts(np.arange(1, 100))) > 0).all()
 
 
+def test_calibration_goes_on_from_powers_that_it_took_to_zero(ensemble):
+    flat = [SPLITS[0]._replace(powers=(0.0, 0.0)), SPLITS[1]]
+    judge, qs = Judge.of(TASK, 300), ensemble.factor_all(flat)
+    moved = calibration.calibrate(TASK.counts, flat, qs, judge)
+    assert judge.loss(ensemble.model(moved, qs)) < judge.loss(ensemble.model(flat, qs))
+
+
 def test_the_papers_discounts_multiply_to_good_turings():
     split = Split.good_turing(np.array([1, 1, 1, 1, 2, 2, 2, 2, 2, 2, 7]), (0.5,))
     assert split == Split((0.5,), (0.5,), (0.25, 0.25, 0.25))
