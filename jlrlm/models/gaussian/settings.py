@@ -8,6 +8,7 @@ from jlrlm.models.settings import JAX_BYTES, setting
 
 MATRICES = ("successors", "predecessors", "frequent", "probabilities", "trigrams")
 TIES = ("unit", "component", "word", "cluster", "all")
+LARGEST_POOL = 65536
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class GaussianSettings(RecipeSettings):
         "Gaussians in the pool, or the most for a word",
         int,
         least=1,
-        most=65536,
+        most=LARGEST_POOL,
         steps=(2, 0.5),
     )
     beta: float | None = setting(
@@ -42,7 +43,9 @@ class GaussianSettings(RecipeSettings):
     )
     start: str = setting("direct", "How a mixture gets its components", choices=("direct", "split"))
     iterations: int | None = setting(None, "Of EM for the Gaussians", int, least=1, most=10_000)
-    neighbors: int = setting(16, "Gaussians of the pool that a history uses", least=1, steps=(2,))
+    neighbors: int = setting(
+        16, "Gaussians of the pool that a history uses", least=1, most=LARGEST_POOL, steps=(2,)
+    )
     calibrate: bool | None = setting(None, "Adjust beta for prediction on held-out text", bool)
     sharpness: float = 1.0  # The factor on beta that calibration chose.
 

@@ -10,7 +10,12 @@ from jlrlm.models.settings import JAX_BYTES, setting
 @dataclass(frozen=True)
 class LrlmSettings(RecipeSettings):
     alpha: float | None = setting(
-        None, "Counts of the base that smooth each factor", float, least=0.001, steps=(1.5, 0.67)
+        None,
+        "Counts of the base that smooth each factor",
+        float,
+        least=0.001,
+        most=1e9,
+        steps=(1.5, 0.67),
     )
     beta: float | None = setting(
         None, "Exponent that softens the E-step", float, least=0.1, most=1, steps=(1.05, 0.95)

@@ -5,6 +5,7 @@ import pytest
 from scipy.special import softmax
 from scipy.stats import norm
 
+from jlrlm.errors import SettingError
 from jlrlm.models.gaussian import mapping
 from jlrlm.models.gaussian.emissions import fit_emissions
 from jlrlm.models.gaussian.fit import fit
@@ -171,3 +172,8 @@ def test_the_papers_recipe_survives_singular_scatters(text):
     np.testing.assert_allclose(
         probs_after(model, corpus.histories(2).words).sum(axis=1), 1, atol=1e-5
     )
+
+
+def test_more_neighbors_than_a_model_file_can_hold_are_refused_before_training():
+    with pytest.raises(SettingError, match="from 1 to 65536"):
+        GaussianSettings().updated({"neighbors": 10**30})

@@ -100,3 +100,8 @@ def test_a_high_order_and_a_rank_beyond_the_data_stay_finite():
     lm = jlrlm.train(TEXT[:8], model="lrlm", order=12, settings=settings)
     assert lm.info()["rank"] <= sum(len(line.split()) + 1 for line in TEXT[:8])
     np.testing.assert_allclose(np.exp(lm.next_log_probs(TEXT[:12])).sum(axis=1), 1, atol=1e-5)
+
+
+def test_an_alpha_that_float32_cannot_hold_is_refused():
+    with pytest.raises(jlrlm.SettingError, match=r"alpha is 1e\+40"):
+        jlrlm.train(["a b"], model="lrlm", settings={"alpha": 1e40})
