@@ -22,12 +22,11 @@ NOT_FROM_TRAIN = ("output", "model", "order", "dev", "tune", "budget", *DEVICE_O
 @click.option("--model", default="lrlm", show_default=True, metavar="lrlm|plre|slr")
 @click.option("--order", default=2, show_default=True, help="Longest n-grams, from 1 to 20.")
 @json_option
-def sweep(text: tuple[Path, ...], ranks: str, as_json: bool, **options: Any) -> None:
+def sweep(text: tuple[Path, ...], as_json: bool, **options: Any) -> None:
     """Train a model on TEXT at each rank, and list its perplexity on held-out text."""
     if options["plot"]:
         check_output(options["plot"], *text, options["dev"], options["vocab"])
-    listed = ranks.replace(",", " ").split()
-    trials = jlrlm.sweep_ranks(text, ranks=listed, progress=progress_bar, **options)
+    trials = jlrlm.sweep_ranks(text, progress=progress_bar, **options)
     rows = [[str(rank), number(ours), number(theirs)] for rank, ours, theirs in trials]
     records = [trial._asdict() for trial in trials]
     click.echo(

@@ -1,4 +1,5 @@
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -64,3 +65,19 @@ def test_a_sweep_lists_each_rank_and_draws_them(run):
 )
 def test_a_sweep_is_refused_before_any_training(run, arguments, message):
     assert message in run.refusal("sweep", *arguments, "--dev", "b.txt")
+
+
+@pytest.mark.parametrize(("ranks", "meant"), [("12", [12]), (12, [12]), ("12, 3", [3, 12])])
+def test_every_rank_of_a_sweep_is_read_whole_and_gets_the_whole_input(ranks, meant):
+    words = sorted({word for line in TRAIN[:20] for word in line.split()})
+    options = {"model": "plre", "order": 1}
+    trials = jlrlm.sweep_ranks(iter(TRAIN), iter(DEV), ranks, vocab=iter(words), **options)
+    alone = jlrlm.train(TRAIN, vocab=words, **options).evaluate(DEV).perplexity
+    assert [trial.rank for trial in trials] == meant
+    np.testing.assert_allclose([trial.perplexity for trial in trials], alone)
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="This system has no named pipes.")
+def test_a_sweep_refuses_a_pipe_instead_of_waiting_to_read_it_again(run):
+    os.mkfifo("pipe")
+    assert "pipe can be read only once" in run.refusal("sweep", "a.txt", "--dev", "pipe")
