@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jlrlm.core.model import Model
 from jlrlm.core.perplexity import Evaluation, tally, token_log_probs
+from jlrlm.errors import notice
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.vocabulary import UNK
 
@@ -71,6 +72,11 @@ def bootstrap(
         terms = [log_probs, np.where(is_known, log_probs, 0), np.ones(len(corpus)), is_known]
         pieces.append(np.add.reduceat(np.column_stack(terms), corpus.bounds[:-1]))
     sentences = np.concatenate(pieces)
+    if len(sentences) == 1:
+        notice(
+            "The text is a single line, so every draw is the same and the interval says nothing. "
+            "Put each sentence on a line of its own."
+        )
     draws = (rng.integers(len(sentences), size=len(sentences)) for _ in range(resamples))
     totals = np.array([sentences[draw].sum(axis=0) for draw in draws])
     with np.errstate(over="ignore"):
