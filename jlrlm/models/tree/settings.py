@@ -5,7 +5,7 @@ from typing import Self
 
 from jlrlm.errors import SettingError
 from jlrlm.models.recipes import RecipeSettings
-from jlrlm.models.settings import setting
+from jlrlm.models.settings import JAX_BYTES, setting
 
 # (The default, the paper's). The paper's alphas are recalled; all else was chosen on dev text.
 RULES: dict[str, dict[str, tuple[float, float]]] = {
@@ -60,4 +60,4 @@ class TreeSettings(RecipeSettings):
             min(tokens * min(depth, 4) // 4, words ** (depth + 1)) for depth in range(order)
         )
         masses = 40 * order * (self.solver == "iis")
-        return 400_000_000 + (BYTES_A_FEATURE + masses) * features
+        return JAX_BYTES + (BYTES_A_FEATURE + masses) * features
