@@ -1,6 +1,7 @@
 """Tiny stand-ins for every corpus, in its layout, so that experiments can be rehearsed anywhere."""
 
 import gzip
+import shutil
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from itertools import cycle
@@ -33,7 +34,9 @@ def corpora(root: Path) -> Path:
             _table(root / path, columns)
         write_tagged(root / "pos" / f"{split}.conllu", lines[: count // 6])
         _lexicon(root / "g2p" / f"{split}.tsv", lines[: count // 6])
-        write_speech(root / "speech" / split / "speaker", 4, len(split), prefix="si")
+        speaker = write_speech(root / "speech" / split / split, 4, len(split), prefix="si")
+        for suffix in (".wav", ".phn"):  # One stands for a prompt that every speaker reads.
+            shutil.copy(speaker / f"siu0{suffix}", speaker / f"sa1{suffix}")
         if split == "train":
             _word_lists(root, lines)
         else:

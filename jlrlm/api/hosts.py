@@ -91,7 +91,6 @@ def _joined(coordinator: str, processes: int, process: int) -> Iterator[None]:
             cluster_detection_method="deactivate",
             initialization_timeout=JOINING_SECONDS,
             heartbeat_timeout_seconds=SILENCE_SECONDS,
-            shutdown_timeout_seconds=JOINING_SECONDS,
         )
     except RuntimeError as error:
         raise ClusterError(

@@ -23,11 +23,18 @@ def memory_needed(settings: Settings, corpus: Corpus, order: int, ngrams: int) -
     return BYTES_A_TOKEN * len(corpus) + BYTES_AN_NGRAM * ngrams + own
 
 
-def check_memory(settings: Settings, corpus: Corpus, order: int) -> None:
+def shortfall(settings: Settings, corpus: Corpus, order: int) -> tuple[int, float] | None:
+    """The bytes needed and the limit, if the job would not fit."""
     limit = memory_limit()
     if memory_needed(settings, corpus, order, order * len(corpus)) <= limit:
-        return  # It fits even if no n-gram repeats.
-    if (needed := memory_needed(settings, corpus, order, estimate_ngrams(corpus, order))) > limit:
+        return None  # It fits even if no n-gram repeats.
+    needed = memory_needed(settings, corpus, order, estimate_ngrams(corpus, order))
+    return (needed, limit) if needed > limit else None
+
+
+def check_memory(settings: Settings, corpus: Corpus, order: int) -> None:
+    if short := shortfall(settings, corpus, order):
+        needed, limit = short
         raise JlrlmError(
             f"Training on {len(corpus):,} tokens and {len(corpus.vocabulary):,} words at order "
             f"{order} would need about {needed / 1e9:.1f} GB, and the limit is {limit / 1e9:.1f} "

@@ -14,6 +14,7 @@ from jlrlm.text.vocabulary import UNK
 
 MOST_SCORES = 10**9  # Tokens times words; a longer held-out text is judged by a sample of it.
 FEWEST_TOKENS = 5_000
+STRAY = 0.1  # `<unk>`s in training are accidents, below this share of the held-out text's rate.
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Comparison:
     Attributes:
         set_aside: Whether those tokens came from the training text. The figures are then those
             of a first model, trained without them.
-        counts_unknown: Whether training saw `<unk>`, so that predicting it is part of the job.
+        counts_unknown: Whether training saw `<unk>` so often that predicting it is part of the job.
     """
 
     model: Evaluation
@@ -70,7 +71,8 @@ def compare(model: Model, task: Task, *, set_aside: bool) -> Comparison:
     """Score a model and Kneser-Ney on the task's held-out text."""
     assert task.dev is not None
     ours, theirs = judge([model, task.kneser_ney.to_backoff(task.dev.vocabulary)], task.dev)
-    return Comparison(ours, theirs, set_aside, bool(task.counts.counts[0][UNK] > 0))
+    share = np.mean(task.corpus.targets == UNK)
+    return Comparison(ours, theirs, set_aside, bool(share > STRAY * ours.unknown / ours.tokens))
 
 
 def judge(models: Sequence[Model], dev: Corpus, most_scores: int = MOST_SCORES) -> list[Evaluation]:

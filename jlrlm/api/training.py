@@ -191,4 +191,7 @@ def _choose(
         comparison = compare(fit.model, task, set_aside=set_aside)
         return comparison.perplexities[0], (fit, comparison)
 
-    return tuning.search(trial, start, fixed, budget) if budget else trial(start)[1]
+    def fits(settings: Settings) -> bool:
+        return limits.shortfall(settings, task.corpus, task.order) is None
+
+    return tuning.search(trial, start, fixed, budget, fits=fits) if budget else trial(start)[1]

@@ -46,11 +46,13 @@ def search(
     fixed: Collection[str],
     budget: Budget,
     measure: str = "perplexity",
+    fits: Callable[[Settings], bool] = lambda settings: True,
 ) -> Result:
     """The result of the trial with the lowest `measure`. The first trial is `start` itself.
 
     Settings are taken in turn, in the order of their declaration. Each is moved by its steps for
-    as long as that helps, and rounds repeat until none does or the budget is spent.
+    as long as that helps, and rounds repeat until none does or the budget is spent. A move is
+    passed over unless it `fits`.
     """
     began, best = time.monotonic(), start
     lowest, result = trial(start)
@@ -64,7 +66,7 @@ def search(
     def improves(name: str, factor: float) -> bool:
         nonlocal best, lowest, result
         candidate = best.scaled(name, factor)
-        if candidate in tried or not can_afford():
+        if candidate in tried or not can_afford() or not fits(candidate):
             return False
         tried.add(candidate)
         try:

@@ -1,10 +1,13 @@
 import math
+import re
+from dataclasses import replace
 from itertools import repeat
 
 import pytest
 
 import jlrlm
 from jlrlm.models import tuning
+from jlrlm.models.classes.settings import ClassSettings
 from jlrlm.models.slr.settings import SlrSettings
 from tests.support import story
 
@@ -116,3 +119,19 @@ def test_a_text_that_repeats_fits_where_one_that_does_not_is_refused(monkeypatch
     assert jlrlm.train(["red fox red hen"] * 10_000, model="kn").order == 3
     with pytest.raises(jlrlm.JlrlmError, match="would need about"):
         jlrlm.train((f"a{n} b{n} c{n} d{n}" for n in range(10_000)), model="kn")
+
+
+def test_tuning_passes_over_settings_that_would_not_fit(monkeypatch, caplog):
+    monkeypatch.setattr(
+        ClassSettings, "memory", lambda self, *_: 10**15 * ((self.classes or 0) > 4)
+    )
+    monkeypatch.setattr(ClassSettings, "resolved", lambda self, _: replace(self, classes=4))
+    with caplog.at_level("INFO", "jlrlm"):
+        jlrlm.train(story(200, seed=0), model="class", dev=story(50, seed=1), budget=3)
+    assert max(map(int, re.findall(r"classes=(\d+)", caplog.text))) < 4
+
+
+@pytest.mark.parametrize(("strays", "counted"), [(0, False), (1, False), (100, True)])
+def test_unknown_words_count_in_the_verdict_only_if_training_has_many(strays, counted):
+    text, dev = story(200, seed=0) + ["<unk>"] * strays, story(20, seed=1) + ["novel"] * 20
+    assert jlrlm.train(text, model="kn", dev=dev).summary.comparison.counts_unknown == counted
