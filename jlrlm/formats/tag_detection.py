@@ -19,8 +19,9 @@ SENTENCE_NAMES = ("sentence", "sentence #", "sentence_id", "sent_id")
 DELIMITERS = "\t,;|"
 SAMPLE = 500  # Lines that a layout is judged by.
 
-_CONLLU_ROW = re.compile(r"\s*\d+([-.]\d+)?((\t[^\t]*){9}|( +\S+){9})\s*")
+_CONLLU_ROW = re.compile(r"\s*\d+([-.]\d+)?((\t[^\t]*){9}|( +\S+){5} +(\d+|_)( +\S+){3})\s*")
 _DECLARATION = re.compile(r"# global\.columns = (.*)")  # Of CoNLL-U Plus.
+_SLASHED = re.compile(r"\s*\S+/\S+( +\S+/\S+)+\s*")
 _JSON_OR_LIST = re.compile(r"""^\s*\[?\{"\w+":|\[['"]+[^'"]+['"]+, ['"]""")
 
 
@@ -40,6 +41,11 @@ def find_layout(lines: Sequence[str], name: str, request: Request) -> Layout:
             f"{name} holds JSON or lists. Save it with a token on each line, or pass its pairs "
             f"of tokens and tags to tagging.train."
         )
+    if request.needs_tags and not request.format and _most(map(_SLASHED.fullmatch, sample)):
+        raise InputError(
+            f"{name} joins tokens to their tags with slashes. Save it with a token and its tag on "
+            f"each line, or pass its pairs of tokens and tags to tagging.train."
+        )
     dialect, header_line = _dialect_and_header(lines, sample, name, request)
     names = [] if header_line is None else dialect.cells(lines[header_line])
     body = sample if header_line is None else sample[sample.index(lines[header_line]) + 1 :]
@@ -48,18 +54,21 @@ def find_layout(lines: Sequence[str], name: str, request: Request) -> Layout:
         return _text(name, request)
     width = len(names) or Counter(map(len, rows)).most_common(1)[0][0]
     columns = [[row[at] for row in rows if row[at:] and row[at]] for at in range(width)]
-    token, tag = _choose_columns(columns, names, name, request)
+    is_parted = _parted(lines)
+    token, tag = _choose_columns(columns, names, name, request, is_parted=is_parted)
+    sentence = next((at for at in _named(SENTENCE_NAMES, names) if at != token), None)
     are_tokens_spaced = _is_spaced(columns[token])
     are_tags_spaced = tag < width and _is_spaced(columns[tag])
+    if not is_parted and sentence is None and not (are_tokens_spaced or are_tags_spaced):
+        are_tokens_spaced = any(_is_a_sentence(row, token, tag, names) for row in rows)
     has_sequences = (
         are_tokens_spaced
         or are_tags_spaced
         or (request.habits.has_letters and _most(len(cell) > 1 for cell in columns[token]))
-        or (token in _named(SEQUENCE_NAMES, names) and not _parted(lines))
+        or (token in _named(SEQUENCE_NAMES, names) and not is_parted)
     )
     format = request.format or ("table" if has_sequences else "columns")
     spelled = not are_tokens_spaced and (request.habits.has_letters or are_tags_spaced)
-    sentence = next((at for at in _named(SENTENCE_NAMES, names) if at != token), None)
     return Layout(format, dialect, width, token, tag, names, header_line, sentence, spelled)
 
 
@@ -114,7 +123,10 @@ def _dialect_and_header(
     dialect = next(iter(dialects), Dialect("\t" if is_lone_column else SPACES))
     cells = dialect.cells(sample[0])
     named = _named(token_names, cells), _named(tag_names, cells)
-    is_named = all(named) if dialect.delimiter == SPACES else any(named)
+    is_named = any(named)
+    if dialect.delimiter == SPACES:  # "Send a text to my phone" is no header.
+        widths = (len(dialect.cells(line)) == len(cells) for line in sample[1:])
+        is_named = all(named) and (len(cells) == 2 or _most(widths))
     is_header = is_named and (is_lone_column or could_be_header(sample[0], cells, dialect))
     return dialect, lines.index(sample[0]) if is_header else None
 
@@ -125,7 +137,7 @@ def _likely_dialects(sample: Sequence[str], is_sheet: bool) -> list[Dialect]:
     return [
         Dialect(mark, quoted=mark != "\t" or _most(line.startswith('"') for line in sample[-9:]))
         for mark in (DELIMITERS if is_sheet or not has_spaces else "\t")
-        if _most(mark in line for line in sample)
+        if _most(mark in line.lstrip() for line in sample)
     ]
 
 
@@ -136,15 +148,19 @@ def _is_text(lines: Sequence[str], rows: list[list[str]], request: Request) -> b
     width, count = Counter(map(len, rows)).most_common(1)[0]
     if request.needs_tags:
         return width == 1 or count < len(rows) / 2
-    if width > 1 and _holds_tags([row[-1] for row in rows], request.habits):
+    if width > 2 and not _parted(lines) and all(len(cell) == 1 for row in rows for cell in row):
+        return True  # Spaced letters, of which the last may look like a tag.
+    ends, habits = [row[-1] for row in rows], request.habits
+    may_be_questions = "?" in ends and not (habits.has_letters or "?" in habits.labels)
+    if width > 1 and not may_be_questions and _holds_tags(ends, habits):
         return count < 0.9 * len(rows) or len(rows) == 1
-    if request.habits.has_letters:
+    if habits.has_letters:
         return width > 1 or any(len(row[0]) > 1 for row in rows)
     return count < 0.9 * len(rows) or (width > 1 and not (_parted(lines) and len(rows) > 9))
 
 
 def _choose_columns(
-    columns: list[list[str]], names: Sequence[str], name: str, request: Request
+    columns: list[list[str]], names: Sequence[str], name: str, request: Request, *, is_parted: bool
 ) -> tuple[int, int]:
     """A column that the user did not name is written over only if it holds tags already."""
     width, habits = len(columns), request.habits
@@ -158,6 +174,9 @@ def _choose_columns(
         spaced = [at for at in others if _is_spaced(columns[at])]
         wordy = [at for at in others if not all(map(str.isdecimal, columns[at]))]
         named = _named([habits.token_column or "", *TOKEN_NAMES], names)
+        may_end_in_text = not (request.needs_tags or habits.has_letters or is_parted or spaced)
+        if may_end_in_text and tag is None and _is_spaced(last := columns[-1]):
+            named += [] if _holds_tags(last, habits) else [width - 1]
         token = [*named, *_numbered(habits.token_column, others), *spaced, *wordy, 0][0]
         if token in _named(SENTENCE_NAMES, names) and _most(map(str.isdecimal, columns[token])):
             raise InputError(
@@ -166,8 +185,11 @@ def _choose_columns(
             )
     if tag is None:
         rest = [at for at in range(width) if at != token]
-        likely = [*_numbered(habits.tag_column, rest), *_named(TAG_NAMES, names), *rest[-1:]]
-        fitting = [at for at in likely if _holds_tags(columns[at], habits)]
+        called = _named(TAG_NAMES, names)
+        likely = [*_numbered(habits.tag_column, rest), *called, *rest[-1:]]
+        # A blank column under some other name is meant for something else.
+        free = [at for at in likely if at in called or not names or _tags_in(columns[at], habits)]
+        fitting = [at for at in free if _holds_tags(columns[at], habits)]
         fallback = likely if request.needs_tags else []
         tag = [*_named([habits.tag_column or ""], names), *fitting, *fallback, width][0]
     if tag == width and request.needs_tags:
@@ -211,8 +233,20 @@ def _numbered(column: str | None, among: Iterable[int]) -> list[int]:
 
 
 def _holds_tags(cells: Sequence[str], habits: Habits) -> bool:
-    tags = [tag for cell in cells for tag in cell.split()]
-    return not tags or _most(tag in habits.labels or tag in NO_TAG for tag in tags)
+    """Whether the cells hold the tagger's labels, or nothing but stand-ins for them."""
+    tags = _tags_in(cells, habits)
+    return not tags or _most(tag in habits.labels for tag in tags)
+
+
+def _tags_in(cells: Sequence[str], habits: Habits) -> list[str]:
+    tags = (tag for cell in cells for tag in cell.split())
+    return [tag for tag in tags if tag in habits.labels or tag not in NO_TAG]
+
+
+def _is_a_sentence(row: Sequence[str], token: int, tag: int, names: Sequence[str]) -> bool:
+    """Whether a row among single words holds several, with a tag for each or under such a name."""
+    tokens, tags = (len("".join(row[at : at + 1]).split()) for at in (token, tag))
+    return tokens > 1 and (tokens == tags or token in _named(["text", "sentence"], names))
 
 
 def _is_spaced(cells: Sequence[str]) -> bool:

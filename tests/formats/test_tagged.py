@@ -104,6 +104,44 @@ def test_a_file_without_tags_gains_them_and_loses_nothing(opened, name, content,
     assert file.with_tags(["X"] * len(s.tokens) for s in file.sentences).decode() == wanted
 
 
+@pytest.mark.parametrize(
+    ("content", "habits"),
+    [
+        ("what is it ?\nwho is he ?\n", KNOWS_WORDS),
+        ("10 people came to the party last night with me\n", KNOWS_WORDS),
+        ("send a text to my phone\nit is here\n", KNOWS_WORDS),
+        ("\tThe dog barks\n\tIt sleeps\n", KNOWS_WORDS),
+        ("c a t\nd o g\n", Habits(("k", "t", "d", "g"), True)),
+    ],
+)
+def test_plain_text_that_resembles_columns_keeps_every_word(opened, content, habits):
+    file = opened("a.txt", content, needs_tags=False, habits=habits)
+    written = file.with_tags(["X"] * len(s.tokens) for s in file.sentences).decode()
+    lines = content.splitlines()
+    assert written.splitlines() == [f"{x}\t{' '.join('X' * len(x.split()))}" for x in lines]
+
+
+@pytest.mark.parametrize(
+    ("content", "wanted"),
+    [
+        ("u1\ta b\nu2\tc d\n", "u1\ta b\tX X\nu2\tc d\tX X\n"),
+        ("text\tnote\na b\t\n", "text\tnote\tupos\na b\t\tX X\n"),
+        ("text\ttags\na b\t\n", "text\ttags\na b\tX X\n"),
+        ("a\t_\ndogs\tdog\nb\t_\n", "a\t_\tX\ndogs\tdog\tX\nb\t_\tX\n"),
+        ("a\t?\nb\t_\n", "a\tX\nb\tX\n"),
+        ("text\nyes\nno\na b\n", "text\tupos\nyes\tX\nno\tX\na b\tX X\n"),
+    ],
+)
+def test_tags_go_beside_the_text_and_over_no_other_column(opened, content, wanted):
+    file = opened("a.tsv", content, needs_tags=False, habits=KNOWS_WORDS)
+    assert file.with_tags(["X"] * len(s.tokens) for s in file.sentences).decode() == wanted
+
+
+def test_a_table_of_mostly_single_words_is_still_a_table(opened):
+    file = opened("a.tsv", "yes\tI\nno\tI\nthe dog\tD N\n")
+    assert [s.tags for s in file.sentences] == [["I"], ["I"], ["D", "N"]]
+
+
 def test_columns_can_be_named_or_numbered(opened):
     content = gzip.compress(filled(CONLLU, WORDS).encode("cp1252"))
     file = opened("a.gz", content, token_column=3, tag_column="XPOS", encoding="cp1252")
@@ -131,6 +169,7 @@ def test_an_odd_first_token_is_a_token(opened, token):
         ("a.txt", "Just some words\nand then a few more\nyes\n", "holds no tagged text"),
         ("a.txt", "\n", "holds no tagged text"),
         ("a.jsonl", '{"tokens": ["a"], "tags": ["X"]}\n', "holds JSON"),
+        ("a.txt", "The/DT dog/NN\nIt/PRP sleeps/VBZ\n", "with slashes"),
     ],
 )
 def test_a_fault_is_named_with_its_place(opened, name, content, message):
