@@ -1,6 +1,7 @@
 """Audio files to samples, through libsndfile: WAV, NIST SPHERE, FLAC and others."""
 
 import io
+import math
 import re
 
 import numpy as np
@@ -44,6 +45,8 @@ def read_audio(path: PathLike) -> tuple[Float[np.ndarray, "samples channels"], i
 
 def _declared(head: bytes, log: str, frames: int) -> float:
     """How many samples the header promises. libsndfile lowers `frames` to what is there."""
+    if "lacks an end-of-stream bit" in log and "Junk after the last page" in log:
+        return math.inf  # Ogg declares no length, but this breaks off before its last page.
     if sizes := re.search(r"^ *(?:data|SSND) *: (\d+) \(should be (\d+)\)", log, re.MULTILINE):
         promised, present = int(sizes[1]), int(sizes[2])
         if promised >= UNKNOWN_LENGTH:

@@ -41,6 +41,15 @@ def test_a_sphere_file_as_timit_has_it_is_read(path):
     assert read_audio(path)[0].tolist() == [[0.5], [-0.5], [0]]
 
 
+def test_ogg_is_read_whole_and_refused_if_it_breaks_off(path):
+    noise = np.random.default_rng(0).uniform(-0.5, 0.5, len(TONE))
+    soundfile.write(path, noise, 16000, format="OGG")
+    assert len(read_audio(path)[0]) == len(noise)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    with pytest.raises(InputError, match="cut short"):
+        read_audio(path)
+
+
 def test_a_codec_that_cannot_seek_is_read(path):
     soundfile.write(path, TONE, 8000, "GSM610")
     assert np.corrcoef(read_audio(path)[0][: len(TONE), 0], TONE)[0, 1] > 0.95
@@ -80,6 +89,18 @@ def test_a_kaldi_archive_has_the_bytes_that_kaldi_reads(tmp_path):
     assert (tmp_path / "a.ark").read_bytes() == (
         b"u \0BFM \4\1\0\0\0\4\2\0\0\0\0\0\x80\x3f\0\0\0\xc0v \0BFM \4\0\0\0\0\4\0\0\0\0"
     )
+
+
+def test_a_kaldi_key_has_no_spaces(tmp_path):
+    write_matrices(tmp_path / "a.ark", [("in memory", np.zeros((1, 1)))])
+    assert (tmp_path / "a.ark").read_bytes().startswith(b"in_memory \0B")
+
+
+@pytest.mark.parametrize("name", ["a.npz", "a.ark"])
+def test_one_matrix_may_not_hide_another_of_the_same_name(tmp_path, name):
+    with pytest.raises(InputError, match="'u' is empty or taken"):
+        write_matrices(tmp_path / name, [("u", np.zeros((1, 1)))] * 2)
+    assert not list(tmp_path.iterdir())
 
 
 def test_an_archive_needs_a_known_suffix(tmp_path):
