@@ -1,6 +1,7 @@
 """A jlrlm language model of phones, as the tables that the decoder needs."""
 
 import math
+import os
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Protocol
 
@@ -37,6 +38,8 @@ class Grammar(NamedTuple):
 
 def tabulate(lm: PhoneModel, phones: Sequence[str], weight: float, bonus: float) -> Grammar:
     """`weight` times each log probability after two phones, plus `bonus` for each phone."""
+    if isinstance(lm, str | os.PathLike):
+        raise InputError(f"{lm} is a path. Open the phone model first, with jlrlm.load.")
     if not (0 <= weight < math.inf and math.isfinite(bonus)):
         raise SettingError(
             f"The language model's weight is {weight} and the phone bonus {bonus}. Both must be "

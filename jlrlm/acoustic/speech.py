@@ -65,6 +65,11 @@ class SpeechReader:
         given = [speech] if isinstance(speech, str | os.PathLike | Utterance) else list(speech)
         if not given:
             raise InputError("There is no speech. Give audio files, or folders of them.")
+        if odd := [item for item in given if not isinstance(item, str | os.PathLike | Utterance)]:
+            raise InputError(
+                f"Speech cannot be read from a {type(odd[0]).__name__}. Give paths, or "
+                f"acoustic.Utterance(name, samples, rate)."
+            )
         files = find_audio([Path(item) for item in given if not isinstance(item, Utterance)])
         items: list[Files | Utterance] = [item for item in given if isinstance(item, Utterance)]
         items += with_alignments(files, self.folder) if aligned and files else files

@@ -145,6 +145,13 @@ def test_bad_speech_in_memory_is_refused(plain, change, message):
         plain.evaluate(TEST[0]._replace(**change))
 
 
+def test_bare_samples_and_an_unopened_phone_model_are_refused(plain):
+    with pytest.raises(InputError, match="Utterance"):
+        plain.evaluate(TEST[0].samples)
+    with pytest.raises(InputError, match=r"jlrlm\.load"):
+        plain.evaluate(TEST, "phones.jlm")
+
+
 def test_a_penalty_that_leaves_nothing_is_refused():
     with pytest.raises(SettingError, match="Lower the setting 'strength'"):
         acoustic.train(TRAIN, settings=SMALL | {"strength": 1e7})
@@ -236,6 +243,7 @@ def test_an_alignment_past_the_end_is_named_by_file_and_line(shell):
         ("train train -o train/u0.wav", "Name another output"),
         ("train train -o new.jlm --dev other", "No frame of the dev speech"),
         ("train other -o new.jlm", "needs at least two"),
+        ("train train -o new.jlm --set classes=3", "Add --factored"),
         ("train nowhere -o new.jlm", "no such file or folder"),
         ("eval test/u0.wav test", "the model comes first"),
         ("eval lm.jlm test", "is a language model"),
