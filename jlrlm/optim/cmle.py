@@ -87,6 +87,8 @@ class Nuclear:
                 f"The weights {self.weights} do not suit a block of shape {x.shape}. "
                 f"Give a number or None for each mode, and at least one number."
             )
+        if not all(jnp.all(jnp.greater_equal(weight, 0)) for _, weight in self.terms):
+            raise SettingError(f"The weights are {self.weights}. Each must be at least 0, or None.")
         return tuple(jnp.zeros_like(x) for _ in self.terms)
 
     def backward(self, x: Array, duals: Duals, size: Array) -> tuple[Array, Duals]:
@@ -98,7 +100,8 @@ class Nuclear:
             shifted = guess + reach * dual
             low_rank = unfoldings.threshold(shifted, mode, reach * weight)
             total += low_rank
-            updated.append((shifted - low_rank) / reach)
+            # At a weight of 0 the difference is rounding, by which no residual can be measured.
+            updated.append(jnp.where(jnp.greater(weight, 0), (shifted - low_rank) / reach, 0))
         share = size / longest
         return share * total / len(duals) + (1 - share) * guess, tuple(updated)
 
@@ -224,7 +227,13 @@ def solve(
 
 def objective(blocks: Blocks, loss: Loss, penalties: Sequence[Penalty], data: Any = None) -> float:
     """The loss plus the penalties."""
-    return float(_value(loss, blocks, data)) + float(_cost(blocks, tuple(penalties)))
+    return float(_value(loss, blocks, data)) + float(cost(blocks, tuple(penalties)))
+
+
+@jax.jit
+def cost(blocks: Blocks, penalties: Sequence[Penalty]) -> Array:
+    """The penalties alone."""
+    return jnp.stack([p.value(x) for x, p in zip(blocks, penalties, strict=True)]).sum()
 
 
 class _Trial(NamedTuple):
@@ -269,11 +278,6 @@ def _value(loss: Loss, blocks: Blocks, data: Any) -> Array:
 @partial(jax.jit, static_argnames="loss")
 def _value_and_grad(loss: Loss, blocks: Blocks, data: Any) -> tuple[Array, Blocks]:
     return jax.value_and_grad(loss)(blocks, data)
-
-
-@jax.jit
-def _cost(blocks: Blocks, penalties: Sequence[Penalty]) -> Array:
-    return jnp.stack([p.value(x) for x, p in zip(blocks, penalties, strict=True)]).sum()
 
 
 @jax.jit

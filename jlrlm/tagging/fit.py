@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Int
 from scipy.sparse import coo_array
 
@@ -163,7 +162,7 @@ class Problem:
         for step in progress(steps, desc="Training", total=settings.iterations):
             (blocks, (reached, _)), done = step, done + 1
             if done % PERIOD == 0:
-                objective = reached + float(_cost(blocks, penalties))
+                objective = reached + float(cmle.cost(blocks, penalties))
                 if abs(before - objective) <= settings.tolerance * objective:
                     return Fit(self.model(blocks), reached, done, converged=True)
                 before = objective
@@ -200,11 +199,6 @@ def _iterate(
         while True:
             yield state.blocks, info
             state, info = cmle.step(state, loss, penalties, data)
-
-
-@jax.jit
-def _cost(blocks: Blocks, penalties: Sequence[cmle.Penalty]) -> ArrayLike:
-    return sum(penalty.value(block) for block, penalty in zip(blocks, penalties, strict=True))
 
 
 def _steps(mass: np.ndarray) -> np.ndarray:

@@ -141,6 +141,19 @@ def test_a_loss_that_is_not_finite_is_reported():
         cmle.solve([jnp.zeros(3)], squared_error, [cmle.Entrywise()], jnp.full(3, jnp.nan))
 
 
+def test_weights_of_zero_converge_to_the_plain_minimum():
+    target = np.random.default_rng(0).normal(size=SHAPE).astype(np.float32)
+    free = [cmle.Nuclear((0.0, 0.0, 0.0))]
+    found = cmle.solve([0 * target], squared_error, free, target, tolerance=1e-3, iterations=50)
+    assert found.converged
+    np.testing.assert_allclose(found.blocks[0], target, atol=1e-3)
+
+
+def test_a_negative_weight_is_refused():
+    with pytest.raises(SettingError, match="at least 0"):
+        cmle.init([jnp.zeros(SHAPE)], [cmle.Nuclear((1.0, -1.0, None))])
+
+
 def test_weights_must_suit_the_block():
     with pytest.raises(SettingError, match="each mode"):
         cmle.init([jnp.zeros(SHAPE)], [cmle.Nuclear((1.0, 1.0))])
