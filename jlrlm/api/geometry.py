@@ -10,10 +10,11 @@ from jlrlm.analysis import plots
 from jlrlm.analysis.embeddings import SPACES, Spaces, bigram_weights, nearest
 from jlrlm.api.language_model import LanguageModel
 from jlrlm.api.limits import check_whole
-from jlrlm.errors import SettingError, suggest
+from jlrlm.errors import SettingError, notice, suggest
 from jlrlm.formats.files import PathLike
 from jlrlm.formats.word_tables import write_vectors
 from jlrlm.models.slr.model import SlrModel
+from jlrlm.text.vocabulary import MARKS
 
 PLOTS = ("spectrum", "weights", "convergence")
 PLOTTED_WORDS = 200
@@ -45,16 +46,16 @@ def neighbors(
         [lm.tokenizer.normalise(w) for w in ([x] if isinstance(x, str) else x)]
         for x in (words, minus)
     )
+    counts = _slr(lm).counts.counts[0]
     for word in (*plus, *less):
         if word not in ids:
             raise SettingError(f"The model does not know {word!r}. Ask about a word of its text.")
-    found = nearest(
-        points,
-        [ids[w] for w in plus],
-        [ids[w] for w in less],
-        _slr(lm).counts.counts[0] >= min_count,
-        top,
-    )
+        if word not in MARKS and counts[ids[word]] < min_count:
+            notice(f"The count of {word!r} is only {counts[ids[word]]}, so its vector says little.")
+    allowed = counts >= min_count
+    found = nearest(points, [ids[w] for w in plus], [ids[w] for w in less], allowed, top)
+    if not found:
+        notice(f"No other word was seen {min_count} times or more. Lower the minimum count.")
     return [Neighbor(lm.vocabulary[word], cosine) for word, cosine in found]
 
 
@@ -98,6 +99,7 @@ def _slr(lm: LanguageModel) -> SlrModel:
 def _spaces(lm: LanguageModel) -> Spaces:
     if not _slr(lm).parameters.word.size:
         raise SettingError(
-            "This model has no low-rank part. Train on more text, at order 2 or more."
+            "This model has no low-rank part. Train on more text, at order 2 or more, "
+            "with a rank above 0 or a lower 'nuclear'."
         )
     return Spaces.of(_slr(lm))

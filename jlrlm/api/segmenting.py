@@ -1,9 +1,10 @@
 """`multiwords`: joining tokens into the longer units that a text shows."""
 
+import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 from jlrlm.analysis import multiwords as rank
@@ -14,13 +15,14 @@ from jlrlm.api.reading import no_text
 from jlrlm.api.training import train
 from jlrlm.core.counting import count_ngrams
 from jlrlm.core.perplexity import perplexity
-from jlrlm.errors import InputError, SettingError, suggest
+from jlrlm.errors import InputError, SettingError, notice, suggest
 from jlrlm.formats.files import PathLike, display_name
 from jlrlm.formats.lines import read_lines
 from jlrlm.formats.records import Reader, Text
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.tokenizer import Tokenizer
+from jlrlm.text.vocabulary import MARKS, UNK
 
 METHODS = ("sparse", "product", "frequency")
 COMBINATIONS = ("vote", "zipper")
@@ -43,7 +45,7 @@ class Multiwords:
         """The tokens of each sentence, with the units joined. Blank lines stay."""
         sentences = _sentences(text, **reading)
         for ranking in self.rounds:
-            places = {pair: place for place, pair in enumerate(ranking)}
+            places = _places(ranking)
             sentences = [rank.resegment(tokens, places) for tokens in sentences]
         return sentences
 
@@ -62,18 +64,16 @@ class Multiwords:
 
         Every unit and training token is in the vocabulary, so all lists skip the same tokens.
         """
-        original, held_out = _sentences(text, **reading), _sentences(test, **reading)
-        known = {token for tokens in original for token in tokens}
-        resegmented = self.resegment(original)
-        joined = {token for tokens in resegmented for token in tokens}
-        units = [
-            unit for unit in self.units if unit in joined or known.issuperset(unit.split(JOINER))
-        ]
-        lm = train(resegmented, model="kn", order=order, vocab=[*sorted(known), *units])
-        tokens = sum(
-            sum(map(known.__contains__, sentence)) + 1 for sentence in held_out if sentence
-        )
-        return perplexity(lm.evaluate(self.resegment(held_out)).log10_probability_known, tokens)
+        original, held_out = _some_sentences(text, **reading), _some_sentences(test, **reading)
+        known = {*MARKS, *chain.from_iterable(original)}
+        # An unknown token joins no unit, which would hide its known neighbour from the score.
+        held_out = [[t if t in known else MARKS[UNK] for t in tokens] for tokens in held_out]
+        for ranking in self.rounds:
+            known |= {JOINER.join(pair) for pair in _places(ranking) if known.issuperset(pair)}
+        lm = train(self.resegment(original), model="kn", order=order, vocab=sorted(known))
+        result = lm.evaluate(joined := self.resegment(held_out))
+        joins = sum(map(len, held_out)) - sum(map(len, joined))
+        return perplexity(result.log10_probability_known, result.tokens - result.unknown + joins)
 
 
 def multiwords(
@@ -81,7 +81,7 @@ def multiwords(
     top: int = 500,
     *,
     methods: Sequence[str] = ("sparse", "product"),
-    lists: Sequence[PathLike] = (),
+    lists: PathLike | Sequence[PathLike] = (),
     combine: str = "vote",
     rounds: int = 1,
     min_count: int = 2,
@@ -100,17 +100,22 @@ def multiwords(
     """
     check_whole("The number of multiwords", top, 1)
     check_whole("The number of rounds", rounds, 1)
+    check_whole("The minimum count", min_count, 0)
     methods = [methods] if isinstance(methods, str) else methods
+    lists = [lists] if isinstance(lists, str | os.PathLike) else lists
     for name, known in (*((method, METHODS) for method in methods), (combine, COMBINATIONS)):
         if name not in known:
             raise SettingError(f"There is no method {name!r}. {suggest(name, known)}")
-    if not (methods or lists) or (
-        model and not (isinstance(model.model, SlrModel) and model.order > 1)
+    if not (methods or lists):
+        raise SettingError("Nothing ranks the pairs. Give a method or a list.")
+    if model and not (
+        isinstance(model.model, SlrModel) and model.order > 1 and model.tokenizer.unit == "words"
     ):
-        raise SettingError("Give a method or a list; a model must be slr, of order 2 or more.")
+        raise SettingError(
+            "That model cannot rank pairs. Give an slr model of words, of order 2 or more, or none."
+        )
     outside = [_read_pairs(path, reading.get("encoding")) for path in lists]
-    if not any(sentences := _sentences(text, **reading)):
-        raise no_text(text)
+    sentences = _some_sentences(text, **reading)
     found: list[Ranking] = []
     for _ in range(rounds):
         corpus = Corpus.collect([sentences])
@@ -136,7 +141,14 @@ def multiwords(
             best = rank.vote(cut, rankings["product"]) if combine == "vote" else rank.zipper(cut)
         found.append(_first(best, top))
         sentences, model, outside = Multiwords((found[-1],)).resegment(sentences), None, []
+    if not any(found):
+        notice(f"No pair was found among those seen {min_count} times or more.")
     return Multiwords(tuple(found))
+
+
+def _places(ranking: Ranking) -> dict[Pair, int]:
+    """The marks stand for no token of the text, so no unit holds one."""
+    return {pair: place for place, pair in enumerate(ranking) if set(pair).isdisjoint(MARKS)}
 
 
 def _first(ranking: Mapping[Pair, float], count: int) -> Ranking:
@@ -147,10 +159,19 @@ def _sentences(text: Text, **reading: Any) -> list[list[str]]:
     return [Tokenizer().split(record.text) for record in Reader(**reading).records(text)]
 
 
+def _some_sentences(text: Text, **reading: Any) -> list[list[str]]:
+    if not any(sentences := _sentences(text, **reading)):
+        raise no_text(text)
+    return sentences
+
+
 def _read_pairs(path: PathLike, encoding: str | None) -> Ranking:
     pairs = []
     for line, text in enumerate(read_lines(path, encoding), 1):
-        tokens = re.sub(r"\t[-+.0-9e]+\s*$", "", text).split()  # A score may follow a tab.
+        tokens = text.split()
+        # A score may follow a tab, but in "year<tab>1990" the number is the second token.
+        if re.search(r"\S[\s_]+\S.*\t[-+.0-9e]+\s*$", text):
+            del tokens[-1]
         match tokens[0].split(JOINER) if len(tokens) == 1 else tokens:
             case [first, second]:
                 pairs.append((first, second))

@@ -43,8 +43,9 @@ def neighbors(
 ) -> None:
     """List the words nearest to the sum of WORDS in MODEL's low-rank part, with their cosines."""
     found = jlrlm.neighbors(lm, words, **options)
-    lines = (f"{plain(word)}\t{similarity:.3f}" for word, similarity in found)
-    click.echo(to_json([neighbor._asdict() for neighbor in found]) if as_json else "\n".join(lines))
+    lines = (f"{plain(word)}\t{similarity:.3f}\n" for word, similarity in found)
+    rows = [neighbor._asdict() for neighbor in found]
+    click.echo(to_json(rows) if as_json else "".join(lines), nl=as_json)
 
 
 @click.command(short_help="Write word vectors in word2vec's text format.")
@@ -104,6 +105,8 @@ def multiwords(
         raise click.UsageError("--plot needs --dictionary.")
     if (output or test) and Path(STANDARD_STREAM) in text:
         raise click.UsageError("--output and --test read TEXT again, so it must be a file.")
+    if test == Path(STANDARD_STREAM):
+        raise click.UsageError("--test is read twice, so it must be a file.")
     for path in filter(None, (output, picture)):
         check_output(path, *text, *options["lists"], model, test, dictionary)
     if picture:
@@ -113,6 +116,10 @@ def multiwords(
     found = jlrlm.multiwords(
         text, methods=methods, model=jlrlm.load(model) if model else None, **options
     )
+    # Read the other files first, so that a refusal leaves no half of a result.
+    shares = found.precision(dictionary, reading["encoding"]) if dictionary else []
+    compared = (jlrlm.Multiwords(()), found)
+    perplexities = [own.perplexity(text, test, **reading) for own in compared] if test else []
     if output:
         with writing_text(output) as stream:
             stream.writelines(
@@ -124,19 +131,14 @@ def multiwords(
             for own in found.rounds
             for pair, score in own.items()
         ]
-        click.echo(
-            to_json(rows)
-            if as_json
-            else "\n".join(f"{plain(str(r['ngram']))}\t{r['weight']:.4g}" for r in rows)
-        )
-    if dictionary and (shares := found.precision(dictionary, reading["encoding"])):
+        lines = (f"{plain(str(row['ngram']))}\t{row['weight']:.4g}\n" for row in rows)
+        click.echo(to_json(rows) if as_json else "".join(lines), nl=as_json)
+    if shares:
         click.echo(f"The dictionary has {shares[-1]:.1%} of the {len(shares):,} units.", err=True)
         if picture:
             plot_precision({" + ".join(methods) or "lists": shares}, picture)
-    if test:
-        before, after = (
-            own.perplexity(text, test, **reading) for own in (jlrlm.Multiwords(()), found)
-        )
+    if perplexities:
+        before, after = perplexities
         click.echo(
             f"Bigram perplexity for each original token: {before:.2f} before, {after:.2f} after.",
             err=True,

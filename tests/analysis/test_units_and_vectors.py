@@ -45,14 +45,32 @@ def test_an_analogy_by_hand():
     assert nearest(points, [4, 5], [3], np.ones(8, bool), 1) == [(6, pytest.approx(1))]
 
 
-def test_each_plot_is_drawn(run):
-    lm = jlrlm.train(
-        story(100, seed=0),
-        dev=story(9, seed=1),
-        order=2,
-        settings={"solver": "factored", "nuclear": 3},
+def test_a_query_that_means_little_is_not_answered_in_silence(slr, caplog):
+    with pytest.raises(jlrlm.SettingError, match="add up to nothing"):
+        jlrlm.neighbors(slr, "v0", minus="v0")
+    assert jlrlm.neighbors(slr, "v0", min_count=9999) == []
+    assert "its vector says little" in caplog.text
+    assert "No other word" in caplog.text
+
+
+@pytest.fixture(scope="module")
+def convex():
+    settings = {"solver": "factored", "nuclear": 3, "base": "uniform", "iterations": 30}
+    return jlrlm.train(story(100, seed=0), dev=story(9, seed=1), order=2, settings=settings)
+
+
+def test_a_constant_feature_is_no_part_of_a_words_vector(convex):
+    history, word, *_ = convex.model.parameters
+    expected = history[convex.model.features.tables[0][3:23]] @ word[3:23].T
+    spaces = Spaces.of(convex.model)
+    np.testing.assert_allclose(
+        spaces.history[3:23] @ spaces.prediction[3:23].T, expected, atol=1e-4
     )
-    lm.save("lm.jlm")
+    np.testing.assert_allclose(bigram_weights(convex.model, 20)[1], expected, atol=1e-4)
+
+
+def test_each_plot_is_drawn(run, convex):
+    convex.save("lm.jlm")
     for kind in ("spectrum", "weights", "convergence"):
         run("plot", "lm.jlm", kind, "-o", f"{kind}.png")
         assert Path(f"{kind}.png").read_bytes().startswith(b"\x89PNG")
@@ -99,3 +117,29 @@ def test_the_command_takes_outside_lists_and_resegments(run):
     assert Path("out").read_text().replace("_", " ").splitlines() == TEXT
     Path("list").write_text("a b\nthree more words\n")
     assert "list, line 2" in run.refusal(*command)
+
+
+def test_perplexity_leaves_out_the_same_tokens_whatever_the_list():
+    text = [line.replace("n0", "<unk>") for line in TEXT[:300]]
+    test = [f"{line} d0 new" for line in TEXT[300:]] + text[:50]
+    plain = jlrlm.train(text, model="kn", order=2).evaluate(test).perplexity_known
+    for ranking in ({}, {("d0", "new"): 1.0, ("d0", "<unk>"): 0.5}):
+        assert jlrlm.Multiwords((ranking,)).perplexity(text, test) == pytest.approx(plain)
+
+
+def test_a_list_may_be_parted_by_tabs(tmp_path):
+    (tmp_path / "list").write_text("year\t1990\nco\te\na\tb\t3\nc_d\t1e-3\ne 4\t-2\n")
+    found = jlrlm.multiwords(TEXT, methods=(), lists=str(tmp_path / "list"))
+    assert found.units == ["year_1990", "co_e", "a_b", "c_d", "e_4"]
+
+
+def test_a_refusal_of_multiwords_comes_before_any_result(run):
+    Path("text").write_text("\n".join(TEXT))
+    Path("empty").touch()
+    command = ["multiwords", "text", "--method", "product", "-o", "out"]
+    assert "no such file" in run.refusal(*command, "--dictionary", "missing")
+    assert "empty holds no text" in run.refusal(*command, "--test", "empty")
+    assert not Path("out").exists()
+    result = run(*command, "--min-count", 9999)
+    assert not result.stdout
+    assert "No pair was found" in result.stderr
