@@ -38,16 +38,15 @@ def feature_sources(
             advice = suggest(str(source), ["affixes", "morfessor"])
             raise SettingError(f"There are no features {str(source)!r}, and no such file. {advice}")
     if vectors is not None:
-        sources.append(
-            morphology.vector_clusters(read_vectors(vectors, vocabulary, encoding), seed)
-        )
+        points = read_vectors(vectors, vocabulary, tokenizer.normalise, encoding)
+        sources.append(morphology.vector_clusters(points, seed))
     return tuple(sources)
 
 
 def _from_table(
     path: PathLike, vocabulary: Vocabulary, tokenizer: Tokenizer, encoding: str | None
 ) -> FeaturesOf:
-    table = {tokenizer.normalise(word): own for word, own in read_features(path, encoding).items()}
+    table = read_features(path, tokenizer.normalise, encoding)
     if not any(word in vocabulary for word in table):
         notice(f"{path} has no word of the text, so it adds no features.")
     return lambda word: table.get(word, ())

@@ -1,6 +1,6 @@
 """Files with a word at the start of each line: its features, or its vector."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable
 
 import numpy as np
 from jaxtyping import Float
@@ -10,28 +10,41 @@ from jlrlm.formats.files import PathLike, display_name, writing_text
 from jlrlm.formats.lines import read_lines
 
 
-def read_features(path: PathLike, encoding: str | None) -> dict[str, list[str]]:
-    """A word and then its features, parted by tabs or spaces. A word may have several lines."""
+def read_features(
+    path: PathLike, normalise: Callable[[str], str], encoding: str | None
+) -> dict[str, list[str]]:
+    """A word and then its features, parted by tabs or spaces. A word may have several lines.
+
+    Where a line has a tab, its word is all that precedes it, so "new york" is not taken for "new".
+    """
     features: dict[str, list[str]] = {}
     for line, text in enumerate(read_lines(path, encoding), 1):
-        if len(fields := text.split()) == 1 and not text.rstrip(" ").endswith("\t"):
+        if not text.strip():
+            continue
+        word, *rest = text.split("\t", 1) if "\t" in text else text.split(maxsplit=1)
+        if not (word.strip() and rest):
+            fault = "has no features" if word.strip() else "has no word before its tab"
             raise InputError(
-                f"{display_name(path)}, line {line}: {fields[0]!r:.40} has no features. Write the "
+                f"{display_name(path)}, line {line}: {text.strip()!r:.40} {fault}. Write the "
                 f"word, a tab, and its features with spaces between them."
             )
-        if fields:
-            features.setdefault(fields[0], []).extend(fields[1:])
+        features.setdefault(normalise(word.strip()), []).extend(rest[0].split())
     return features
 
 
 def read_vectors(
-    path: PathLike, wanted: Container[str], encoding: str | None
+    path: PathLike, wanted: Container[str], normalise: Callable[[str], str], encoding: str | None
 ) -> dict[str, Float[np.ndarray, " size"]]:
-    """The vectors of the wanted words, from the text format of word2vec or of GloVe."""
-    vectors, size = {}, None
+    """The vectors of the wanted words, from the text format of word2vec or of GloVe.
+
+    Of spellings that are normalised alike, the first is kept, since the commonest come first.
+    """
+    vectors: dict[str, np.ndarray] = {}
+    size = None
     for line, text in enumerate(read_lines(path, encoding), 1):
         word, _, rest = text.replace("\t", " ").partition(" ")
-        if word not in wanted or (line == 1 and word.isdecimal() and rest.strip().isdecimal()):
+        is_header = line == 1 and word.isdecimal() and rest.strip().isdecimal()
+        if is_header or (word := normalise(word)) not in wanted or word in vectors:
             continue
         try:
             vector = np.array(rest.split(), float)

@@ -43,6 +43,16 @@ class Affixes:
         sizes = [int(size) for size in match[1][1:].split(",")] if match[1] else []
         return cls([-n for n in sizes if n < 0], [n for n in sizes if n > 0]) if sizes else cls()
 
+    @classmethod
+    def among(cls, sources: Sequence[FeaturesOf]) -> "Affixes | None":
+        """All the lengths of those sources that are affixes, each once."""
+        if not (own := [source for source in sources if isinstance(source, cls)]):
+            return None
+        return cls(
+            list(dict.fromkeys(size for source in own for size in source.suffixes)),
+            list(dict.fromkeys(size for source in own for size in source.prefixes)),
+        )
+
 
 def morfessor_segments(words: Sequence[str], seed: int) -> FeaturesOf:
     """Learn a segmentation of the distinct words. The longest part is taken for the stem."""
@@ -123,7 +133,7 @@ class Lexicon:
         table = _padded(
             rows or [[]] * len(vocabulary), min(max(map(len, rows), default=0), MOST_FEATURES)
         )
-        return cls(names, table, next((s for s in sources if isinstance(s, Affixes)), None))
+        return cls(names, table, Affixes.among(sources))
 
     @cached_property
     def _ids(self) -> dict[str, int]:
@@ -138,10 +148,8 @@ class Lexicon:
         self, words: Int[np.ndarray, "..."], novel: Sequence[str]
     ) -> Int[np.ndarray, "... slots"]:
         """Ids past the vocabulary index `novel`, and -1 has no features."""
-        found = [
-            [self._ids[n] for n in self.affixes(word) if n in self._ids] if self.affixes else []
-            for word in novel
-        ]
+        names = (self.affixes(word) if self.affixes else [] for word in novel)
+        found = [sorted(self._ids[name] for name in own if name in self._ids) for own in names]
         return np.vstack([self.table, _padded([*found, []], self.table.shape[1])])[words]
 
     def widened(self, words: Sequence[str]) -> "Lexicon":

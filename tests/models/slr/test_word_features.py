@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jlrlm
+from jlrlm.formats.word_tables import read_features, read_vectors
 from jlrlm.text.morphology import Affixes, Lexicon
 from jlrlm.text.vocabulary import Vocabulary
 
@@ -82,9 +83,30 @@ def test_cut_offs_count_types_and_tokens():
 
 
 @pytest.mark.parametrize(
-    ("option", "content"), [("features", "many\tx\nours\n"), ("vectors", "many 1 2\nours 1 x\n")]
+    ("option", "content"),
+    [
+        ("features", "many\tx\nours\n"),
+        ("features", "many\tx\n\ty z\n"),
+        ("vectors", "many 1 2\nours 1 x\n"),
+    ],
 )
 def test_a_malformed_table_names_its_line(tmp_path, option, content):
     (tmp_path / "a").write_text(content)
     with pytest.raises(jlrlm.InputError, match="a, line 2"):
         train(**{option: tmp_path / "a"})
+
+
+def test_an_unseen_word_gets_the_affixes_of_every_source():
+    sources, words = [Affixes([2, 2], []), Affixes([], [1])], Vocabulary.of(["xaab", "xbab"])
+    lexicon = Lexicon.of(sources, words, [0, 0, 0, 5, 5], types=2, tokens=1)
+    unseen, seen = lexicon.look_up(np.array([5, 3]), ["xcab"]).tolist()
+    assert unseen == seen == [0, 1]
+
+
+def test_tables_are_normalised_as_the_text_is_and_lose_nothing(tmp_path):
+    (path := tmp_path / "a").write_text("May\tname\nmay verb aux\nmay day\tfeast\nx\t\n\n")
+    expected = {"may": ["name", "verb", "aux"], "may day": ["feast"], "x": []}
+    assert read_features(path, str.lower, None) == expected
+    path.write_text("3 2\nMay 1 2\nmay 3 4\nParis 5 6\n")
+    found = read_vectors(path, {"may", "paris"}, str.lower, None)
+    assert {word: x.tolist() for word, x in found.items()} == {"may": [1, 2], "paris": [5, 6]}
