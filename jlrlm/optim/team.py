@@ -4,6 +4,7 @@ One device is a team too, so there is a single code path. Where the devices belo
 processes, every process must make the same calls in the same order.
 """
 
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -16,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jlrlm.errors import JlrlmError
 
 Tree = TypeVar("Tree")
 AXIS = "data"
@@ -57,6 +60,7 @@ class Team:
 
     def replicated(self, tree: Tree) -> Tree:
         """A copy for each device, of arrays that every process has alike."""
+        self.agree(tree)
         return self._placed(tree, PartitionSpec())
 
     def dealt(self, tree: Tree, axis: int = 0) -> Tree:
@@ -105,6 +109,25 @@ class Team:
         if len(self.own) == self.size:
             return number
         return int(_largest(self.dealt(np.full(len(self.own), number, np.int32))))
+
+    def agree(self, *trees: object) -> None:
+        """Refuse inputs that differ between the processes, which would crash or mix two runs.
+
+        Of an array of floats only the shape counts, since hosts may round differently. What is no
+        array is compared by its `repr`.
+        """
+        if len(self.own) == self.size:
+            return
+        digest = 0
+        for leaf in jax.tree.leaves(trees):
+            digest = zlib.crc32(repr(getattr(leaf, "shape", leaf)).encode(), digest)
+            if hasattr(leaf, "dtype") and leaf.dtype.kind != "f":
+                digest = zlib.crc32(np.ascontiguousarray(leaf), digest)
+        if self.largest(digest >> 1) != -self.largest(-(digest >> 1)):
+            raise JlrlmError(
+                "The processes were given different work. Start all of them with the same text, "
+                "model, settings and seed, and with one shared folder for any checkpoints."
+            )
 
 
 _largest = jax.jit(jnp.max)

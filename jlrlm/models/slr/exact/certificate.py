@@ -40,7 +40,7 @@ def certify(point: Point, problem: Problem) -> Certificate:
     _, history, word, iterations, _ = point
     matrix, value, gradient, boxed, excess = _conditions(point[:3], problem)
     values = singular_values(np.asarray(history), np.asarray(word))
-    objective = float(value) + float(problem.nuclear) * values.sum()
+    objective = float(value) + float(problem.nuclear) * float(values.sum())
     norm = spectral_norm(np.asarray(boxed if problem.joint_ridge else gradient[: len(history)]))
     scale = 1 / max(1, float(excess), norm / float(problem.nuclear) if norm else 0)
     dual = float(_dual(matrix, gradient, boxed, jnp.asarray(scale, matrix.dtype), problem))

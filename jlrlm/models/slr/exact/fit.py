@@ -49,6 +49,7 @@ def fit(task: Task, settings: SlrSettings) -> Fit:
         )
     with jax.enable_x64(True):
         problem = state_problem(task, settings, layout)
+        problem.team.agree(problem, settings, task.seed)
         general = layout.model.features.size if settings.rank else 0
         point, trace = _solve(problem, _observed_counts(problem, shape), general, task, settings)
         model, last = _as_model(point, problem, layout.model), trace[-1]
@@ -71,6 +72,7 @@ def _solve(
         trace, memory = [Certificate(*row) for row in unpack_json(saved[0])], saved[4:]
         sparse, history, word = map(jnp.asarray, saved[1:4])
         point = Point(sparse, history, word, trace[-1].iterations)
+    problem.team.agree(len(trace))
 
     def is_over() -> bool:
         return not trace[-1].gap > settings.tolerance or trace[-1].iterations >= settings.iterations
