@@ -10,20 +10,25 @@ from jlrlm.errors import JlrlmError, SettingError
 
 COPIES = 10  # Of a block in a step of CMLE: iterates, the gradient, and a threshold in float64.
 COPIES_A_MODE = 3  # More for each penalised mode: its old and new dual, and its threshold.
+CONTAINER_LIMITS = (  # Under version 2 of Linux's control groups, and under version 1.
+    "/sys/fs/cgroup/memory.max",
+    "/sys/fs/cgroup/memory/memory.limit_in_bytes",
+)
 
 
 def memory_limit() -> float:
     """In bytes: what the user set, or else what the machine or its container has."""
     if given := os.environ.get("JLRLM_MEMORY_GB"):
-        try:
-            return float(given) * 1e9
-        except ValueError:
-            raise SettingError(f"JLRLM_MEMORY_GB is {given!r}; it must be a number.") from None
+        with suppress(ValueError):
+            if float(given) > 0:
+                return float(given) * 1e9
+        raise SettingError(f"JLRLM_MEMORY_GB is {given!r}; it must be a number above 0.")
     limits = [float("inf")]
     with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf.
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    for path in CONTAINER_LIMITS:
+        with suppress(ValueError, OSError):
+            limits.append(int(Path(path).read_text()))
     return min(limits)
 
 
