@@ -87,9 +87,12 @@ class Checkpoint:
         return arrays
 
     def save(self, arrays: Iterable[ArrayLike], *, is_last: bool = False) -> None:
-        """Save atomically, if it is time to or if the computation has ended."""
+        """Save atomically, if it is time to or if the computation has ended. A failure is noted."""
         is_due = is_last or time.monotonic() - self.saved_at >= self.owner.seconds
         if self.path and self.owner.writes and is_due:
             named = {str(number): np.asarray(array) for number, array in enumerate(arrays)}
-            model_file.write_model(self.path, model_file.State({"family": "checkpoint"}, named))
+            try:
+                model_file.write_model(self.path, model_file.State({"family": "checkpoint"}, named))
+            except InputError as error:
+                notice(f"Training goes on without this checkpoint. {error}")
             self.saved_at = time.monotonic()

@@ -8,6 +8,7 @@ import pytest
 
 import jlrlm
 from jlrlm.formats import model_file
+from jlrlm.models.checkpoints import Checkpoints
 from tests.support import story
 
 TEXT, DEV = story(600, 0), story(200, 1)
@@ -83,3 +84,13 @@ def test_another_runs_checkpoint_is_not_used_and_a_damaged_one_is_redone(slr, tm
 def test_a_folder_that_cannot_be_is_refused_at_once(run):
     Path("file").write_text("red fox")
     assert "no folder" in run.refusal("train", "file", "-o", "lm.jlm", "--checkpoints", "file")
+
+
+def test_a_checkpoint_that_cannot_be_written_ends_no_run(tmp_path, caplog):
+    checkpoint = Checkpoints.at(tmp_path / "kept", 0, writes=True).of("work")
+    (tmp_path / "kept").rmdir()
+    checkpoint.save([[1, 2]])
+    assert "goes on without this checkpoint" in caplog.text
+    (tmp_path / "kept").mkdir()
+    checkpoint.save([[3, 4]])
+    assert [array.tolist() for array in checkpoint.load()] == [[3, 4]]
