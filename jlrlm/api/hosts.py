@@ -66,7 +66,12 @@ def devices(
                 f"{count} devices were asked for, and JAX has {jax.local_device_count()}. Ask for "
                 f"fewer or, on a CPU, ask before JAX is first used."
             )
-        own = (jax.local_devices(number)[:count] for number in range(jax.process_count()))
+        own = [jax.local_devices(number)[:count] for number in range(jax.process_count())]
+        if len(set(sizes := [len(group) for group in own])) > 1:
+            raise SettingError(
+                f"The processes have {', '.join(map(str, sizes))} devices. Ask each for the same "
+                f"number, as in --devices {min(sizes)}."
+            )
         team = Team.of([device for group in own for device in group])
         with _without_stdout():  # Gloo greets there, when it is first used.
             team.largest(0)

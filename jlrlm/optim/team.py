@@ -122,7 +122,7 @@ class Team:
         for leaf in jax.tree.leaves(trees):
             digest = zlib.crc32(repr(getattr(leaf, "shape", leaf)).encode(), digest)
             if hasattr(leaf, "dtype") and leaf.dtype.kind != "f":
-                digest = zlib.crc32(np.ascontiguousarray(leaf), digest)
+                digest = zlib.crc32(np.ravel(leaf).data, digest)
         if self.largest(digest >> 1) != -self.largest(-(digest >> 1)):
             raise JlrlmError(
                 "The processes were given different work. Start all of them with the same text, "
