@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from typing import cast
 
 from jlrlm.errors import SettingError, notice, suggest
 from jlrlm.formats.files import PathLike
@@ -23,9 +24,8 @@ def feature_sources(
     seed: int,
 ) -> tuple[FeaturesOf, ...]:
     sources: list[FeaturesOf] = []
-    for source in (
-        [features] if isinstance(features, str | os.PathLike) or callable(features) else features
-    ):
+    is_one = isinstance(features, str | os.PathLike) or callable(features)
+    for source in cast(Iterable[Source], [features] if is_one else features or ()):
         if callable(source):
             sources.append(source)
         elif affixes := Affixes.parse(str(source)):

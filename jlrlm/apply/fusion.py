@@ -225,9 +225,9 @@ class Scorer:
         """The natural log probability of every word after each history.
 
         A history is word ids along the last axis, newest last, of any length. -1 pads it on the
-        left, and an id past the vocabulary is an unknown word.
+        left, and an id past the vocabulary is an unknown word, with no affixes.
         """
-        given = jnp.asarray(histories, jnp.int32)
+        given = jnp.atleast_1d(jnp.asarray(histories, jnp.int32))
         words = given.reshape(int(np.prod(given.shape[:-1])), given.shape[-1])[:, -self.window :]
         words = jnp.pad(words, ((0, 0), (self.window - words.shape[1], 0)), constant_values=NOTHING)
         words = jnp.where(words < self.vocabulary_size, jnp.maximum(words, NOTHING), UNK)

@@ -62,6 +62,7 @@ def test_histories_may_have_any_shape_and_be_mapped_over(kn):
     np.testing.assert_array_equal(jax.vmap(scorer)(ids), scorer(ids))
     short = scorer([kn.vocabulary.ids["d0"]])
     np.testing.assert_allclose(short, kn.next_log_probs(["d0"], bos=False)[0], atol=1e-6)
+    np.testing.assert_array_equal(scorer(kn.vocabulary.ids["d0"]), short)
 
 
 def test_other_families_are_pointed_to_export(kn):

@@ -72,6 +72,10 @@ def test_features_of_the_predicted_word_carry_over_to_rare_words():
     assert sum(p for word, p in lm.predict("many", 999) if word.endswith("lar")) > 0.85
 
 
+def test_none_is_no_features():
+    assert not jlrlm.train(["red fox"], features=None).model.lexicon.names
+
+
 def test_cut_offs_count_types_and_tokens():
     vocabulary, source = Vocabulary.of(["xab", "yab", "xcd", "ycd", "xef"]), [Affixes([2], [])]
     counts = [0, 0, 0, 5, 5, 1, 1, 20]
