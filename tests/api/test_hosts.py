@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -16,6 +17,12 @@ from tests.support import labelled_story, story
 TEXT, DEV, TEST = story(600, 0), story(200, 1), story(200, 2)
 EXACT = {"solver": "factored", "iterations": 25, "tolerance": 1e-6}
 DIED = "Another process has died|another task died"  # Ours or, if it notices first, JAX's.
+
+
+@pytest.fixture(autouse=True)
+def four_devices():
+    """Until JAX starts, asking for a number of devices would settle it for all later tests."""
+    assert jax.local_device_count() == 4
 
 
 @pytest.mark.parametrize("count", [1, 3])
