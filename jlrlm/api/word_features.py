@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from typing import cast
 
 from jlrlm.errors import SettingError, notice, suggest
 from jlrlm.formats.files import PathLike
@@ -23,9 +24,8 @@ def feature_sources(
     seed: int,
 ) -> tuple[FeaturesOf, ...]:
     sources: list[FeaturesOf] = []
-    for source in (
-        [features] if isinstance(features, str | os.PathLike) or callable(features) else features
-    ):
+    is_one = isinstance(features, str | os.PathLike) or callable(features)
+    for source in cast(Iterable[Source], [features] if is_one else features or ()):
         if callable(source):
             sources.append(source)
         elif affixes := Affixes.parse(str(source)):
@@ -38,16 +38,15 @@ def feature_sources(
             advice = suggest(str(source), ["affixes", "morfessor"])
             raise SettingError(f"There are no features {str(source)!r}, and no such file. {advice}")
     if vectors is not None:
-        sources.append(
-            morphology.vector_clusters(read_vectors(vectors, vocabulary, encoding), seed)
-        )
+        points = read_vectors(vectors, vocabulary, tokenizer.normalise, encoding)
+        sources.append(morphology.vector_clusters(points, seed))
     return tuple(sources)
 
 
 def _from_table(
     path: PathLike, vocabulary: Vocabulary, tokenizer: Tokenizer, encoding: str | None
 ) -> FeaturesOf:
-    table = {tokenizer.normalise(word): own for word, own in read_features(path, encoding).items()}
+    table = read_features(path, tokenizer.normalise, encoding)
     if not any(word in vocabulary for word in table):
         notice(f"{path} has no word of the text, so it adds no features.")
     return lambda word: table.get(word, ())

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -16,6 +17,12 @@ from tests.support import labelled_story, story
 TEXT, DEV, TEST = story(600, 0), story(200, 1), story(200, 2)
 EXACT = {"solver": "factored", "iterations": 25, "tolerance": 1e-6}
 DIED = "Another process has died|another task died"  # Ours or, if it notices first, JAX's.
+
+
+@pytest.fixture(autouse=True)
+def four_devices():
+    """Until JAX starts, asking for a number of devices would settle it for all later tests."""
+    assert jax.local_device_count() == 4
 
 
 @pytest.mark.parametrize("count", [1, 3])
@@ -151,3 +158,12 @@ def test_when_a_process_refuses_its_input_the_other_does_not_wait(pair):
     first, second = (process.communicate(timeout=120)[1] for process in processes)
     assert "1.txt: there is no such file" in second
     assert re.search(DIED, first)
+
+
+def test_processes_with_different_texts_say_so(pair):
+    Path("0.txt").write_text("\n".join(TEXT))
+    Path("1.txt").write_text("\n".join(TEXT[:300]))
+    processes = pair("train {}.txt --dev dev.txt -o lm.jlm")
+    assert any("given different work" in p.communicate(timeout=120)[1] for p in processes)
+    assert [process.wait(120) != 0 for process in processes] == [True, True]
+    assert not Path("lm.jlm").exists()
