@@ -105,6 +105,7 @@ def distributions(bench: Bench) -> Iterator[Row]:
     (lm := jlrlm.train(train, model="kn")).export(arpa)
     corpus = Corpus.encode([line.split() for line in test.read_text().splitlines()], lm.vocabulary)
     histories = corpus.histories(2, np.arange(min(1000, len(corpus))))
+    histories = histories._replace(words=histories.last(2, len(lm.vocabulary)))
     peer, words = kenlm.Model(str(arpa)), list(lm.vocabulary)
 
     def word_by_word(history: np.ndarray) -> list[float]:

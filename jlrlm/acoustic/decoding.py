@@ -14,8 +14,7 @@ from jaxtyping import Float, Int
 
 from jlrlm.acoustic.grammar import Grammar
 from jlrlm.acoustic.states import States
-from jlrlm.errors import JlrlmError
-from jlrlm.optim.memory import memory_limit
+from jlrlm.optim.memory import check_room
 
 SHORTEST = 3  # Frames in a phone.
 CHUNK = 64
@@ -58,11 +57,8 @@ def decode(
     columns[states.seen] = np.arange(len(states.seen))
     class_of = np.append(states.class_of, states.edge)
     columns = columns.reshape(states.counts.shape)[:, class_of].swapaxes(0, 1)
-    if (needed := 8 * frames * columns.size) > memory_limit():
-        raise JlrlmError(
-            f"Decoding {frames:,} frames at once would need {needed / 1e9:.1f} GB. Cut the "
-            f"recording into utterances, or set JLRLM_MEMORY_GB to another limit."
-        )
+    what = f"Decoding {frames:,} frames at once"
+    check_room(8 * frames * columns.size, what, "Cut the recording into utterances")
     likelihoods = np.hstack([states.scaled(log_posteriors), states.scaled_by_phone(log_posteriors)])
     likelihoods += (1 - prior_weight) * np.append(
         states.log_priors[states.centres], states.log_priors

@@ -3,9 +3,9 @@
 import numbers
 
 from jlrlm.core.counting import estimate_ngrams
-from jlrlm.errors import JlrlmError, SettingError
+from jlrlm.errors import SettingError
 from jlrlm.models.settings import Settings
-from jlrlm.optim.memory import memory_limit
+from jlrlm.optim.memory import check_room, memory_limit
 from jlrlm.text.corpus import Corpus
 
 HIGHEST_ORDER = 20
@@ -18,26 +18,19 @@ def check_whole(name: str, value: object, least: int, most: int | None = None) -
         raise SettingError(f"{name} is {value!r}; it must be a whole number {bounds}.")
 
 
-def memory_needed(settings: Settings, corpus: Corpus, order: int, ngrams: int) -> int:
-    own = settings.memory(len(corpus), len(corpus.vocabulary), order)
-    return BYTES_A_TOKEN * len(corpus) + BYTES_AN_NGRAM * ngrams + own
-
-
-def shortfall(settings: Settings, corpus: Corpus, order: int) -> tuple[int, float] | None:
-    """The bytes needed and the limit, if the job would not fit."""
-    limit = memory_limit()
-    if memory_needed(settings, corpus, order, order * len(corpus)) <= limit:
-        return None  # It fits even if no n-gram repeats.
-    needed = memory_needed(settings, corpus, order, estimate_ngrams(corpus, order))
-    return (needed, limit) if needed > limit else None
+def memory_needed(settings: Settings, corpus: Corpus, order: int) -> int:
+    """In bytes. The n-grams are sampled only if the job might not fit were none to repeat."""
+    tokens = len(corpus)
+    rest = BYTES_A_TOKEN * tokens + settings.memory(tokens, len(corpus.vocabulary), order)
+    most = rest + BYTES_AN_NGRAM * order * tokens
+    return (
+        most if most <= memory_limit() else rest + BYTES_AN_NGRAM * estimate_ngrams(corpus, order)
+    )
 
 
 def check_memory(settings: Settings, corpus: Corpus, order: int) -> None:
-    if short := shortfall(settings, corpus, order):
-        needed, limit = short
-        raise JlrlmError(
-            f"Training on {len(corpus):,} tokens and {len(corpus.vocabulary):,} words at order "
-            f"{order} would need about {needed / 1e9:.1f} GB, and the limit is {limit / 1e9:.1f} "
-            f"GB. Lower the order, the vocabulary size or the rank, or set JLRLM_MEMORY_GB to "
-            f"another limit."
-        )
+    check_room(
+        memory_needed(settings, corpus, order),
+        f"Training on {len(corpus):,} tokens and {len(corpus.vocabulary):,} words at order {order}",
+        "Lower the order, the vocabulary size or the rank",
+    )

@@ -142,8 +142,7 @@ def train(
     limits.check_memory(start, corpus, order)
 
     sources = feature_sources(features, vectors, corpus.vocabulary, tokenizer, encoding, seed)
-    memory = memory_limit()
-    task = Task(corpus, int(order), None, int(seed), progress or silent, sources, memory, kept)
+    task = Task(corpus, int(order), None, int(seed), progress or silent, sources, kept)
     fixed = {name.replace("-", "_") for name in changes}
     choose = partial(_choose, family, start.resolved(len(corpus)), fixed, tuning_budget)
     if dev_corpus is not None:
@@ -192,6 +191,6 @@ def _choose(
         return comparison.perplexities[0], (fit, comparison)
 
     def fits(settings: Settings) -> bool:
-        return limits.shortfall(settings, task.corpus, task.order) is None
+        return limits.memory_needed(settings, task.corpus, task.order) <= memory_limit()
 
     return tuning.search(trial, start, fixed, budget, fits=fits) if budget else trial(start)[1]

@@ -1,6 +1,5 @@
 """What a family's `fit` is given, and what it hands back."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -38,7 +37,6 @@ class Task:
     seed: int = 0
     progress: Progress = silent
     word_features: tuple[FeaturesOf, ...] = ()
-    memory: float = math.inf  # Bytes that a fit may use.
     checkpoints: Checkpoints = field(default_factory=Checkpoints)
 
     @cached_property

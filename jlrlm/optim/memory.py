@@ -1,4 +1,4 @@
-"""How much memory there is, and refusing a tensor that would not fit in it. Free of JAX."""
+"""How much memory there is, and refusing a job that would not fit in it. Free of JAX."""
 
 import math
 import os
@@ -32,6 +32,15 @@ def memory_limit() -> float:
     return min(limits)
 
 
+def check_room(needed: float, what: str, remedy: str) -> None:
+    """Refuse `what`, if the bytes `needed` would not fit. `remedy` says how to need fewer."""
+    if needed > (limit := memory_limit()):
+        raise JlrlmError(
+            f"{what} would need about {needed / 1e9:,.1f} GB, and the limit is "
+            f"{limit / 1e9:,.1f} GB. {remedy}, or set JLRLM_MEMORY_GB to another limit."
+        )
+
+
 def check_tensor(
     shape: Sequence[int], remedy: str, *, modes: int | None = None, besides: int = 0
 ) -> None:
@@ -42,9 +51,5 @@ def check_tensor(
     """
     weights = math.prod(int(size) for size in shape)
     copies = COPIES + COPIES_A_MODE * (len(shape) if modes is None else modes)
-    if (needed := 4 * weights * copies + besides) > (limit := memory_limit()):
-        raise JlrlmError(
-            f"A tensor of {' x '.join(f'{size:,}' for size in shape)} has {weights:,} weights. "
-            f"Training it would need about {needed / 1e9:,.1f} GB, and the limit is "
-            f"{limit / 1e9:,.1f} GB. {remedy}, or set JLRLM_MEMORY_GB to another limit."
-        )
+    what = f"A tensor of {' x '.join(f'{size:,}' for size in shape)} has {weights:,} weights."
+    check_room(4 * weights * copies + besides, f"{what} Training it", remedy)

@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jlrlm.errors import JlrlmError
-from jlrlm.optim.memory import memory_limit
+from jlrlm.optim.memory import check_room
 from jlrlm.tagging.design import Design
 
 SHORTEST_LANE = 256
@@ -36,15 +35,6 @@ class Batch(NamedTuple):
     interacting: Active | None  # Those of the tensor.
 
 
-def check_room(numbers: int, what: str, remedy: str) -> None:
-    """Refuse to allocate so many 32-bit numbers, if they would not fit."""
-    if 4 * numbers > (limit := memory_limit()):
-        raise JlrlmError(
-            f"{what} would need about {4 * numbers / 1e9:,.1f} GB, and the limit is "
-            f"{limit / 1e9:,.1f} GB. {remedy}, or set JLRLM_MEMORY_GB to another limit."
-        )
-
-
 def _lane_length(needed: int) -> int:
     length = SHORTEST_LANE
     while length < needed:
@@ -57,7 +47,7 @@ def buckets(lengths: Int[np.ndarray, " sentences"], order: int, scores: int) -> 
     starts = np.cumsum(lengths) - lengths
     sizes = np.array([_lane_length(length + order) for length in lengths.tolist()])
     check_room(
-        CHAIN_COPIES * int(sizes.max()) * scores,
+        4 * CHAIN_COPIES * int(sizes.max()) * scores,
         f"A sentence of {lengths.max():,} tokens, with {scores:,} scores at each,",
         "Split it, train with the setting 'order' at 1" if order > 1 else "Split it",
     )
@@ -95,7 +85,7 @@ def _active(design: Design, places: Places, multiple: int) -> Active:
     starts, sizes = design.indptr[places], np.append(np.diff(design.indptr), 0)[places]
     slots = int(sizes.max())
     shape = (len(places), slots + -slots % multiple, *places.shape[1:])
-    check_room(2 * math.prod(shape), f"Having {slots:,} features on one token", "Give it fewer")
+    check_room(8 * math.prod(shape), f"Having {slots:,} features on one token", "Give it fewer")
     active = Active(np.zeros(shape, np.int32), np.zeros(shape, design.dtype))
     for slot in range(slots):
         is_used = sizes > slot

@@ -19,7 +19,7 @@ from jlrlm.errors import DivergenceError
 from jlrlm.models.task import Progress, silent
 from jlrlm.optim import cmle, owlqn
 from jlrlm.optim.cmle import Blocks, Entrywise, Nuclear
-from jlrlm.optim.memory import check_tensor
+from jlrlm.optim.memory import check_room, check_tensor
 from jlrlm.tagging import batches, likelihood
 from jlrlm.tagging.design import FeatureIndex, Sentences, most_telling, pair_counts
 from jlrlm.tagging.features import Extractor
@@ -100,7 +100,7 @@ class Problem:
             check_tensor((columns, size), f"{remedy}, choose the model l1", modes=1)
         if "sparse" in self.parts:
             what = f"A table of {columns:,} features by {size - 1:,} labels"
-            batches.check_room(TABLE_COPIES * columns * size, what, f"{remedy}, check --tag-column")
+            check_room(4 * TABLE_COPIES * columns * size, what, f"{remedy}, check --tag-column")
         if "tensor" in self.parts:
             remedy = "Lower the setting 'tensor_features'" + " or 'order'" * (self.order > 1)
             check_tensor(self.shapes["tensor"], remedy)

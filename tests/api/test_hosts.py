@@ -160,10 +160,11 @@ def test_when_a_process_refuses_its_input_the_other_does_not_wait(pair):
     assert re.search(DIED, first)
 
 
-def test_processes_with_different_texts_say_so(pair):
+@pytest.mark.parametrize("difference", ["{}.txt", "0.txt --seed {}"])
+def test_processes_with_different_work_say_so(pair, difference):
     Path("0.txt").write_text("\n".join(TEXT))
     Path("1.txt").write_text("\n".join(TEXT[:300]))
-    processes = pair("train {}.txt --dev dev.txt -o lm.jlm")
+    processes = pair(f"train {difference} --dev dev.txt -o lm.jlm")
     assert any("given different work" in p.communicate(timeout=120)[1] for p in processes)
     assert [process.wait(120) != 0 for process in processes] == [True, True]
     assert not Path("lm.jlm").exists()

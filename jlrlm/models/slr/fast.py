@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jlrlm.core.ngrams import Rows
-from jlrlm.errors import JlrlmError
 from jlrlm.models.slr import trainer
 from jlrlm.models.slr.batches import Batches
 from jlrlm.models.slr.layout import Layout
@@ -125,8 +124,7 @@ def _run(
     if saved := checkpoint.load():
         batches = replace(batches, first=int(saved[0]))
         state = jax.tree.unflatten(jax.tree.structure(state), map(jnp.array, saved[1:]))
-    if team.largest(batches.first) != -team.largest(-batches.first):
-        raise JlrlmError("The processes found different checkpoints. Give all one shared folder.")
+    team.agree(inputs, schedule, batches.first)
 
     def watch(done: int, state: trainer.TrainState) -> None:
         checkpoint.save([batches.first + done, *jax.tree.leaves(state)])

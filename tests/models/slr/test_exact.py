@@ -141,5 +141,7 @@ def test_the_result_is_an_ordinary_model_that_beats_kneser_ney(tmp_path):
 def test_a_problem_too_large_is_refused_before_it_allocates(monkeypatch):
     monkeypatch.setenv("JLRLM_MEMORY_GB", "1")
     text = [f"a{n} b{n}" for n in range(3000)]
-    with pytest.raises(jlrlm.JlrlmError, match=r"about \d+\.\d GB of 1\.0\. Use the fast trainer"):
+    with pytest.raises(
+        jlrlm.JlrlmError, match=r"about \d+\.\d GB, .* 1\.0 GB. Use the fast trainer"
+    ):
         jlrlm.train(text, dev=text[:1], order=2, settings={"solver": "apg"})

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jlrlm.core.ngrams import distinct
-from jlrlm.errors import JlrlmError, SettingError
+from jlrlm.errors import SettingError
 from jlrlm.formats.model_file import pack_json, unpack_json
 from jlrlm.models.slr.exact import factored, proximal
 from jlrlm.models.slr.exact.certificate import Certificate, certify
@@ -19,6 +19,7 @@ from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.pairs import Pairs
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Fit, Task
+from jlrlm.optim.memory import check_room
 from jlrlm.optim.team import Team
 from jlrlm.text.corpus import Histories
 from jlrlm.text.vocabulary import BOS, NOTHING
@@ -41,12 +42,11 @@ def fit(task: Task, settings: SlrSettings) -> Fit:
         layout.model.contexts.size,
         len(task.corpus.vocabulary) + layout.word_features.max(initial=NOTHING) + 1,
     )
-    if (needed := BYTES_AN_ENTRY[str(settings.solver)] * shape[0] * int(shape[1])) > task.memory:
-        raise JlrlmError(
-            f"The exact solver works on dense matrices of {shape[0]:,} by {shape[1]:,}, which "
-            f"would need about {needed / 1e9:.1f} GB of {task.memory / 1e9:.1f}. "
-            f"Use the fast trainer (solver=fast), or lower the order or the vocabulary size."
-        )
+    check_room(
+        BYTES_AN_ENTRY[str(settings.solver)] * shape[0] * int(shape[1]),
+        f"The exact solver works on dense matrices of {shape[0]:,} by {shape[1]:,}, which",
+        "Use the fast trainer (solver=fast), lower the order or the vocabulary size",
+    )
     with jax.enable_x64(True):
         problem = state_problem(task, settings, layout)
         problem.team.agree(problem, settings, task.seed)
