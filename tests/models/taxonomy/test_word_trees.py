@@ -45,7 +45,7 @@ def test_the_model_is_a_product_of_the_classifiers_that_cvxpy_finds():
     plain.assert_is(lm, weights)
     assert len(visits) == lm.info()["clusters"] > 2
     scores = sum(len(plain.rivals[node]) * count for node, count in visits.items()) / len(tokens)
-    assert lm.info()["scores_a_token"] == round(scores, 1)
+    assert lm.info()["scores_a_token"] == pytest.approx(scores, abs=0.051)  # One decimal.
 
 
 @pytest.mark.parametrize("branching", [2, 7, 1024])
