@@ -175,7 +175,8 @@ class Terms:
         )
         parameters = self.trained.parameters._replace(
             word=low_rank * self.trained.parameters.word,
-            bias=start.bias + self.of_words @ of_words,
+            # With AVX-512, OpenBLAS may warn of a NaN that is not there, given five columns.
+            bias=start.bias + np.einsum("wt,t->w", self.of_words, of_words),
             sparse=start.sparse + self.of_pairs.blended(of_pairs),
         )
         return replace(self.trained, parameters=parameters).without_zeros()
