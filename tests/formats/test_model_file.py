@@ -9,7 +9,7 @@ import pytest
 import jlrlm
 from jlrlm.formats import model_file
 
-SAVED = Path(__file__).parents[1] / "data"
+SAVED = Path(__file__).parents[1] / "release" / "format-1"
 
 
 def test_a_flipped_bit_or_a_cut_is_reported_or_harmless(tiny, tmp_path):

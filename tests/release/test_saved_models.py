@@ -1,0 +1,32 @@
+"""Files that a release wrote score as they did. Never write them again; add new ones."""
+
+import json
+
+import pytest
+
+from tests.release import record
+
+MISREAD = pytest.mark.xfail(strict=True, reason="Its float64 parameters are read as float32.")
+FILES = [
+    pytest.param(
+        path.with_suffix(".jlm"),
+        id=f"{path.parent.name}/{path.stem}",
+        marks=[MISREAD] if path.stem == "slr-x64-cmle" else [],
+    )
+    for path in sorted(record.HERE.glob("format-*/*.json"))
+]
+
+
+@pytest.mark.parametrize("path", FILES)
+def test_a_released_file_scores_as_it_did_and_when_saved_again(path, tmp_path):
+    kept = json.loads(path.with_suffix(".json").read_text())
+    expected = pytest.approx(kept["scores"], rel=1e-5, abs=1e-4)
+    model = record.load(path)
+    assert record.scores(model, kept["text"]) == expected
+    model.save(tmp_path / path.name)
+    assert record.scores(record.load(tmp_path / path.name), kept["text"]) == expected
+
+
+def test_every_released_family_has_a_file():
+    released = set(json.loads(record.INTERFACE.read_text())["settings"]) - {"tagger models"}
+    assert released <= {path.stem for path in record.HERE.glob("format-*/*.jlm")}
