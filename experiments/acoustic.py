@@ -15,7 +15,7 @@ from jlrlm import acoustic
 from jlrlm.acoustic.features import analyse
 from jlrlm.acoustic.speech import SpeechReader
 from jlrlm.analysis.bootstrap import Interval
-from jlrlm.optim import ward
+from jlrlm.clustering import ward
 
 THIRD: Row = {"stride": 3}
 POOLED_FRAMES = 100  # A Gaussian's covariance starts from this much of the pooled one.

@@ -15,20 +15,20 @@ import optax
 
 from experiments.bench import Bench, Row, cpu_seconds
 from jlrlm.api.summary import compare
+from jlrlm.arrays.rows import add_rows, take_rows
 from jlrlm.models.slr import fast
 from jlrlm.models.slr.fit import Trainer, fit
 from jlrlm.models.slr.layout import Layout
-from jlrlm.models.slr.model import Tables
+from jlrlm.models.slr.model import Params
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Task
-from jlrlm.optim.adagrad import add_rows, take_rows
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.vocabulary import BOS, VocabularyRule
 
 BATCH = 512
 
 
-def train_plainly(task: Task, settings: SlrSettings, layout: Layout) -> Tables[np.ndarray]:
+def train_plainly(task: Task, settings: SlrSettings, layout: Layout) -> Params[np.ndarray]:
     (model, examples, groups, *_), rng = layout, np.random.default_rng(task.seed)
     assert settings.nuclear
     assert settings.ridge
@@ -39,7 +39,7 @@ def train_plainly(task: Task, settings: SlrSettings, layout: Layout) -> Tables[n
     sparse_ridge = settings.ridge * fast.RIDGE_GROWTH**groups
 
     def objective(
-        tables: Tables[jax.Array], features: Any, cells: Any, pairs: Any, targets: Any
+        tables: Params[jax.Array], features: Any, cells: Any, pairs: Any, targets: Any
     ) -> Any:
         vectors = jnp.einsum("s,bsr->br", examples.scales, take_rows(tables.history, features))
         scores = add_rows((vectors @ tables.word.T).ravel(), cells, take_rows(tables.sparse, pairs))
@@ -55,7 +55,7 @@ def train_plainly(task: Task, settings: SlrSettings, layout: Layout) -> Tables[n
     optimiser = optax.adagrad(optax.linear_schedule(settings.rate, 0, steps), 0.01)
 
     @jax.jit
-    def step(tables: Tables[jax.Array], state: Any, *batch: Any) -> Any:
+    def step(tables: Params[jax.Array], state: Any, *batch: Any) -> Any:
         updates, state = optimiser.update(jax.grad(objective)(tables, *batch), state)
         tables = optax.apply_updates(tables, updates)
         return tables._replace(sparse=jnp.maximum(tables.sparse, 0)), state
@@ -64,7 +64,7 @@ def train_plainly(task: Task, settings: SlrSettings, layout: Layout) -> Tables[n
         fast.FIRST_SPREAD * rng.standard_normal((len(c), settings.rank), np.float32) for c in counts
     )
     bias = np.where(np.arange(size) == BOS, np.float32(-1e4), model.parameters.bias)
-    tables = Tables(
+    tables = Params(
         history, word, bias, settings.kappa * model.parameters.sparse, *model.parameters[4:]
     )
     state, capacity = optimiser.init(tables), 0
@@ -74,7 +74,7 @@ def train_plainly(task: Task, settings: SlrSettings, layout: Layout) -> Tables[n
             capacity = capacity if lists.shape[1] <= capacity else int(1.15 * lists.shape[1])
             lists = np.pad(lists, ((0, 0), (0, capacity - lists.shape[1])), constant_values=-1)
             tables, state = step(tables, state, examples.features[at], *lists, examples.targets[at])
-    return Tables(*map(np.array, tables))
+    return Params(*map(np.array, tables))
 
 
 def race(bench: Bench) -> Iterator[Row]:
@@ -101,7 +101,7 @@ def race(bench: Bench) -> Iterator[Row]:
 def _run(task: Task, trainer: Trainer, settings: SlrSettings) -> Row:
     row: Row = {}
 
-    def timed(*arguments: Any) -> Tables[np.ndarray]:
+    def timed(*arguments: Any) -> Params[np.ndarray]:
         jax.clear_caches()
         seconds, tables = cpu_seconds(lambda: trainer(*arguments))
         row["CPU s"] = round(seconds, 1)

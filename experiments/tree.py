@@ -20,7 +20,7 @@ from jlrlm.models.tree.fit import word_tries
 from jlrlm.models.tree.settings import RULES, TreeSettings
 from jlrlm.models.tree.tries import Tries
 from jlrlm.optim import tree_prox
-from jlrlm.optim.compiling import quick_jit
+from jlrlm.runtime.compilation import quick_jit
 
 ORDERS = range(2, 10)
 STRENGTHS = (0.54, 0.62, 0.71)

@@ -11,22 +11,22 @@
 from jlrlm.analysis.bootstrap import Interval
 from jlrlm.analysis.clusters import Cluster
 from jlrlm.analysis.keywords import Keyword
-from jlrlm.api.adapting import adapt
-from jlrlm.api.clustering import clusters
+from jlrlm.api.adaptation import adapt
+from jlrlm.api.clusters import clusters
 from jlrlm.api.demo import demo_text
-from jlrlm.api.explaining import keywords, report
-from jlrlm.api.geometry import neighbors, plot, vectors
-from jlrlm.api.hosts import devices
+from jlrlm.api.embeddings import neighbors, plot, vectors
+from jlrlm.api.keywords import keywords, report
 from jlrlm.api.language_model import LanguageModel, load
 from jlrlm.api.mixing import mix
+from jlrlm.api.multiwords import Multiwords, multiwords
 from jlrlm.api.rescoring import rescore
 from jlrlm.api.scoring import SentenceScore
-from jlrlm.api.segmenting import Multiwords, multiwords
-from jlrlm.api.sweeping import sweep_ranks
+from jlrlm.api.sweep import sweep_ranks
 from jlrlm.api.training import train
-from jlrlm.apply.prediction import Prediction
 from jlrlm.core.perplexity import Evaluation
+from jlrlm.decoding.prediction import Prediction
 from jlrlm.errors import DivergenceError, InputError, JlrlmError, SettingError
+from jlrlm.runtime.hosts import devices
 from jlrlm.version import __version__
 
 __all__ = [

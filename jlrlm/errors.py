@@ -3,6 +3,7 @@
 import difflib
 import importlib
 import logging
+import numbers
 from collections.abc import Iterable
 from typing import Any
 
@@ -35,6 +36,12 @@ def suggest(name: str, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(name, names, n=1)
     guess = f"Did you mean {nearest[0]!r}? " if nearest else ""
     return f"{guess}Choose from: {', '.join(names[:30])}{', ..' * (len(names) > 30)}."
+
+
+def check_whole(name: str, value: object, least: int, most: int | None = None) -> None:
+    if not isinstance(value, numbers.Integral) or not least <= int(value) <= (most or int(value)):
+        bounds = f"from {least} to {most}" if most else f"of at least {least}"
+        raise SettingError(f"{name} is {value!r}; it must be a whole number {bounds}.")
 
 
 def import_extra(module: str, extra: str) -> Any:

@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 
 from jlrlm.acoustic.grammar import Grammar
 from jlrlm.acoustic.states import States
-from jlrlm.optim.memory import check_room
+from jlrlm.runtime.memory import check_room
 
 SHORTEST = 3  # Frames in a phone.
 CHUNK = 64

@@ -14,12 +14,12 @@ from jlrlm.acoustic.features import Affine, Frames, analyse
 from jlrlm.acoustic.settings import AcousticSettings
 from jlrlm.acoustic.speech import Speech, SpeechReader
 from jlrlm.acoustic.states import States
+from jlrlm.clustering import ward
 from jlrlm.errors import SettingError, notice, suggest
 from jlrlm.formats import model_file
 from jlrlm.formats.files import PathLike
 from jlrlm.formats.model_file import State, nest, unnest
 from jlrlm.models.task import Progress, silent
-from jlrlm.optim import ward
 
 if TYPE_CHECKING:
     from jlrlm.optim.unfoldings import Tucker

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jlrlm.acoustic.finding import Files, find_audio, with_alignments
+from jlrlm.acoustic.folders import Files, find_audio, with_alignments
 from jlrlm.acoustic.phones import PhoneTable, folding
 from jlrlm.errors import InputError, notice
 from jlrlm.formats import alignments, audio

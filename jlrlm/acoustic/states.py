@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jlrlm.acoustic.features import Frames
+from jlrlm.clustering import ward
 from jlrlm.errors import InputError
-from jlrlm.optim import ward
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from jlrlm.acoustic.states import States, learn_classes
 from jlrlm.errors import SettingError, notice, suggest
 from jlrlm.formats.files import PathLike
 from jlrlm.models.task import Progress, silent
-from jlrlm.optim.memory import check_tensor
+from jlrlm.runtime.memory import check_tensor
 
 _log = logging.getLogger("jlrlm")
 

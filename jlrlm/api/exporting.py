@@ -4,13 +4,13 @@ import os
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from jlrlm.api.limits import HIGHEST_ORDER, check_whole
-from jlrlm.apply.export import decoders, pruning, tables
 from jlrlm.core.arpa import write_table
 from jlrlm.core.backoff import BackoffModel
 from jlrlm.core.model import Model
+from jlrlm.core.ngrams import HIGHEST_ORDER
 from jlrlm.core.perplexity import Evaluation
-from jlrlm.errors import SettingError, notice
+from jlrlm.errors import SettingError, check_whole, notice
+from jlrlm.export import decoders, pruning, tables
 from jlrlm.formats.alphabet import read_alphabet
 from jlrlm.formats.files import PathLike, check_writable
 from jlrlm.models.task import Progress

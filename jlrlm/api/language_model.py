@@ -12,15 +12,14 @@ from jaxtyping import Float
 from jlrlm.analysis.bootstrap import Bootstrap, bootstrap
 from jlrlm.analysis.components import Component, components
 from jlrlm.api import exporting, storage
-from jlrlm.api.factors import Given, Labeller, check_factor, labels_in
-from jlrlm.api.limits import check_whole
-from jlrlm.api.reading import chunks, no_text, tokenizer_for
 from jlrlm.api.scoring import SentenceScore, notice_unknown_rate, score_chunks, totals_under
-from jlrlm.api.summary import Summary, judge
-from jlrlm.apply import prediction, sampling
+from jlrlm.api.summary import Summary, evaluate_on_sample
 from jlrlm.core import perplexity
 from jlrlm.core.model import Model, scopes_of
-from jlrlm.errors import SettingError, notice
+from jlrlm.data.factors import Given, Labeller, check_factor, labels_in
+from jlrlm.data.reading import chunks, no_text, tokenizer_for
+from jlrlm.decoding import prediction, sampling
+from jlrlm.errors import SettingError, check_whole, notice
 from jlrlm.formats import model_file
 from jlrlm.formats.files import PathLike
 from jlrlm.formats.model_file import State
@@ -31,7 +30,7 @@ from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import UNK, Vocabulary
 
 if TYPE_CHECKING:
-    from jlrlm.apply.fusion import Scorer
+    from jlrlm.models.scorer import Scorer
 
 Sentence = str | Sequence[str]
 
@@ -170,7 +169,7 @@ class LanguageModel:
 
     def scorer(self) -> "Scorer":
         """`next_log_probs` as a pure JAX function of word ids, for a decoder inside `jit`."""
-        from jlrlm.apply.fusion import Scorer  # Imports JAX.
+        from jlrlm.models.scorer import Scorer  # Imports JAX.
 
         return Scorer.of(self.model, self._labeller().values([None]))
 
@@ -303,7 +302,7 @@ class LanguageModel:
             labels=labels_in(self.values, self.values),
             progress=progress or silent,
         )
-        scores = [] if corpus is None else judge([self.model, table], corpus)
+        scores = [] if corpus is None else evaluate_on_sample([self.model, table], corpus)
         return exporting.Export(table.index.sizes, is_exact, *scores)
 
     def __reduce__(self) -> tuple[Any, ...]:

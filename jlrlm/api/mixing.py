@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from jlrlm.api.factors import Labeller
 from jlrlm.api.language_model import LanguageModel, load
 from jlrlm.api.storage import ARPA, MIXTURE
 from jlrlm.core.perplexity import TOKENS_AT_ONCE
+from jlrlm.data.factors import Labeller
 from jlrlm.errors import SettingError, notice
 from jlrlm.formats.files import PathLike
 from jlrlm.formats.records import Reader, Text

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from jlrlm.api.factors import labels_in
 from jlrlm.api.language_model import LanguageModel, load
-from jlrlm.apply.rescoring.lattices import Search, first_pass
-from jlrlm.apply.rescoring.weights import Candidate, Weights, fit_weights
-from jlrlm.apply.rescoring.word_errors import ErrorRates, error_rates, oracle_errors, word_errors
 from jlrlm.core.model import scopes_of
 from jlrlm.core.perplexity import LN_10
+from jlrlm.data.factors import labels_in
+from jlrlm.decoding.lattices import Search, first_pass
+from jlrlm.decoding.weights import Candidate, Weights, fit_weights
+from jlrlm.decoding.word_errors import ErrorRates, error_rates, oracle_errors, word_errors
 from jlrlm.errors import SettingError, notice
 from jlrlm.formats.files import PathLike
 from jlrlm.formats.hypotheses import read_references, read_utterances

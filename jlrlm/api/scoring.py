@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jlrlm.api.factors import Labeller
-from jlrlm.api.reading import Chunk
 from jlrlm.core.model import Model
 from jlrlm.core.perplexity import LN_10, perplexity, token_log_probs
+from jlrlm.data.factors import Labeller
+from jlrlm.data.reading import Chunk
 from jlrlm.errors import SettingError, notice
 from jlrlm.models.slr.model import SlrModel
-from jlrlm.optim import forks
+from jlrlm.runtime import forks
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import EOS, MARKS, UNK

@@ -7,16 +7,17 @@ import numpy as np
 
 from jlrlm.api.families import FAMILIES
 from jlrlm.api.summary import Summary
-from jlrlm.apply.export.decoders import SPACE_LABELS
 from jlrlm.core.arpa import read_table
 from jlrlm.core.backoff import BackoffModel
 from jlrlm.core.model import Model
 from jlrlm.errors import InputError, notice
+from jlrlm.export.decoders import SPACE_LABELS
 from jlrlm.formats import model_file
 from jlrlm.formats.files import PathLike, display_name, reading
 from jlrlm.formats.lines import read_blocks
 from jlrlm.formats.model_file import State, unnest, unpack_json
-from jlrlm.models.mixture import Component, Mixture, pack
+from jlrlm.models.mixture import Component, Mixture
+from jlrlm.models.saving import pack
 from jlrlm.text.tokenizer import SPACE, Tokenizer
 from jlrlm.text.vocabulary import MARKS, Vocabulary
 

@@ -70,12 +70,16 @@ class Summary:
 def compare(model: Model, task: Task, *, set_aside: bool) -> Comparison:
     """Score a model and Kneser-Ney on the task's held-out text."""
     assert task.dev is not None
-    ours, theirs = judge([model, task.kneser_ney.to_backoff(task.dev.vocabulary)], task.dev)
+    ours, theirs = evaluate_on_sample(
+        [model, task.kneser_ney.to_backoff(task.dev.vocabulary)], task.dev
+    )
     share = np.mean(task.corpus.targets == UNK)
     return Comparison(ours, theirs, set_aside, bool(share > STRAY * ours.unknown / ours.tokens))
 
 
-def judge(models: Sequence[Model], dev: Corpus, most_scores: int = MOST_SCORES) -> list[Evaluation]:
+def evaluate_on_sample(
+    models: Sequence[Model], dev: Corpus, most_scores: int = MOST_SCORES
+) -> list[Evaluation]:
     """Score each model exactly on the same tokens: all of `dev`, or a sample if that is slow."""
     most = max(most_scores // len(dev.vocabulary), FEWEST_TOKENS)
     at = np.sort(np.random.default_rng(0).permutation(len(dev))[:most])

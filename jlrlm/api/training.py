@@ -7,22 +7,22 @@ from functools import partial
 
 import numpy as np
 
-from jlrlm.api import limits
-from jlrlm.api.factors import Columns, Labeller, check_factor
 from jlrlm.api.families import Family, family_named
-from jlrlm.api.hosts import is_first_process
 from jlrlm.api.language_model import LanguageModel
-from jlrlm.api.reading import no_text, read_word_list, tokenizer_for
 from jlrlm.api.summary import Comparison, Summary, compare
-from jlrlm.api.word_features import Source, feature_sources
-from jlrlm.errors import SettingError, notice
+from jlrlm.core.ngrams import HIGHEST_ORDER
+from jlrlm.data.factors import Columns, Labeller, check_factor
+from jlrlm.data.reading import no_text, read_word_list, tokenizer_for
+from jlrlm.data.word_features import Source, feature_sources
+from jlrlm.errors import SettingError, check_whole, notice
 from jlrlm.formats.files import PathLike
 from jlrlm.formats.records import Reader, Record, Text
-from jlrlm.models import tuning
+from jlrlm.models import limits, tuning
 from jlrlm.models.checkpoints import Checkpoints
 from jlrlm.models.settings import Settings
 from jlrlm.models.task import Fit, Progress, Task, silent
-from jlrlm.optim.memory import memory_limit
+from jlrlm.runtime.hosts import is_first_process
+from jlrlm.runtime.memory import memory_limit
 from jlrlm.text import held_out
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import EOS, UNK, VocabularyRule
@@ -96,8 +96,8 @@ def train(
     """
     family, changes = family_named(model), settings or {}
     start = family.settings().updated(changes)
-    limits.check_whole("The order", order, 1, limits.HIGHEST_ORDER)
-    limits.check_whole("The seed", seed, 0)
+    check_whole("The order", order, 1, HIGHEST_ORDER)
+    check_whole("The seed", seed, 0)
     tuning_budget = tuning.Budget.parse(budget) if tune or budget is not None else None
     if tuning_budget and not any(setting.steps for setting in start.declared().values()):
         notice(f"The {model} model has no settings to tune.")

@@ -8,17 +8,24 @@ import click
 
 from jlrlm.cli import (
     acoustic,
+    adaptation,
     clusters,
+    components,
     demo,
-    deploy,
-    explore,
-    factors,
-    inspect,
-    machines,
-    ranks,
+    devices,
+    embeddings,
+    exporting,
+    info,
+    keywords,
+    mixing,
+    multiwords,
+    prediction,
+    rescoring,
+    sampling,
+    scoring,
+    sweep,
     tagger,
-    train,
-    use,
+    training,
 )
 from jlrlm.cli.display import StderrHandler
 from jlrlm.errors import JlrlmError
@@ -56,28 +63,28 @@ class Commands(click.Group):
     cls=Commands,
     commands=[
         demo.demo,
-        train.train,
-        use.evaluate,
-        use.score,
-        use.predict,
-        use.sample,
-        deploy.export,
-        deploy.mix,
-        deploy.rescore,
-        factors.adapt,
-        factors.keywords,
-        factors.report,
-        ranks.sweep,
-        ranks.components,
+        training.train,
+        scoring.evaluate,
+        scoring.score,
+        prediction.predict,
+        sampling.sample,
+        exporting.export,
+        mixing.mix,
+        rescoring.rescore,
+        adaptation.adapt,
+        keywords.keywords,
+        keywords.report,
+        sweep.sweep,
+        components.components,
         clusters.clusters,
-        explore.neighbors,
-        explore.vectors,
-        explore.multiwords,
-        explore.plot,
+        embeddings.neighbors,
+        embeddings.vectors,
+        multiwords.multiwords,
+        embeddings.plot,
         tagger.tagger,
         acoustic.commands,
-        inspect.info,
-        inspect.models,
+        info.info,
+        info.models,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
@@ -91,10 +98,10 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
-    machines.use_compilation_cache()
+    devices.use_compilation_cache()
     try:
         jlrlm(prog_name="jlrlm")
     except BaseException as ending:
         if getattr(ending, "code", 1):
-            machines.leave_at_once(ending)
+            devices.leave_at_once(ending)
         raise

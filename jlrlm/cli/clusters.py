@@ -5,9 +5,9 @@ from pathlib import Path
 import click
 
 import jlrlm
-from jlrlm.api.limits import check_whole
 from jlrlm.cli.display import table, to_json
 from jlrlm.cli.options import FILE, check_output, json_option, model_argument, model_path
+from jlrlm.errors import check_whole
 
 
 @click.command(short_help="Print a taxonomy model's tree of words, or write its clusters.")

@@ -9,12 +9,12 @@ from typing import Any, TypeVar, cast
 import click
 
 import jlrlm
-from jlrlm.api.factors import check_factor
-from jlrlm.api.hosts import is_first_process
 from jlrlm.cli.display import progress_bar
+from jlrlm.data.factors import check_factor
 from jlrlm.errors import InputError
 from jlrlm.formats.files import STANDARD_STREAM, check_writable, plain_suffix
 from jlrlm.formats.records import FORMATS
+from jlrlm.runtime.hosts import is_first_process
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Int
 from jlrlm.text.vocabulary import NOTHING
 
 Rows = Int[np.ndarray, " rows"]
+HIGHEST_ORDER = 20
 BLOCK = 1 << 18
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jlrlm.core.model import Model, scopes_of
-from jlrlm.formats.model_file import State, nest, pack_json
+from jlrlm.formats.model_file import State, nest
+from jlrlm.models.saving import pack
 from jlrlm.text.corpus import Histories
 from jlrlm.text.scopes import Scopes
 from jlrlm.text.vocabulary import NOTHING, UNK, Vocabulary
@@ -121,13 +122,6 @@ class Mixture:
             parts.append({"weight": weight, **header})
             arrays |= nest(str(number), own)
         return State({"components": parts}, arrays)
-
-
-def pack(family: str, model: Model) -> State:
-    """A model's state, with its family and its vocabulary."""
-    header, arrays = model.to_state()
-    vocabulary = {"vocabulary": pack_json(model.vocabulary.words)}
-    return State({"family": family, "model": header}, vocabulary | nest("model", arrays))
 
 
 def fit_weights(

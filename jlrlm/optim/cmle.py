@@ -19,8 +19,8 @@ from jax.typing import ArrayLike
 
 from jlrlm.errors import DivergenceError, SettingError
 from jlrlm.optim import prox, unfoldings
-from jlrlm.optim.memory import check_tensor
 from jlrlm.optim.unfoldings import Tucker, n_rank, tucker
+from jlrlm.runtime.memory import check_tensor
 
 __all__ = [
     "Entrywise",

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jlrlm.optim.memory import check_room
+from jlrlm.runtime.memory import check_room
 from jlrlm.tagging.design import Design
 
 SHORTEST_LANE = 256

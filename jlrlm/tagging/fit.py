@@ -19,7 +19,7 @@ from jlrlm.errors import DivergenceError
 from jlrlm.models.task import Progress, silent
 from jlrlm.optim import cmle, owlqn
 from jlrlm.optim.cmle import Blocks, Entrywise, Nuclear
-from jlrlm.optim.memory import check_room, check_tensor
+from jlrlm.runtime.memory import check_room, check_tensor
 from jlrlm.tagging import batches, likelihood
 from jlrlm.tagging.design import FeatureIndex, Sentences, most_telling, pair_counts
 from jlrlm.tagging.features import Extractor

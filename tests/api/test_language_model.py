@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.api import reading
+from jlrlm.data import reading
 
 
 def test_evaluation_counts_as_kenlm_does(tiny):

@@ -117,7 +117,7 @@ def test_ctrl_c_leaves_the_old_model(run, monkeypatch):
     def interrupted(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("jlrlm.cli.train.progress_bar", interrupted)
+    monkeypatch.setattr("jlrlm.cli.training.progress_bar", interrupted)
     assert run.attempt("train", "text.txt", "-o", "tiny.jlm").exit_code == 1
     assert jlrlm.load("tiny.jlm").family == "kn"
 

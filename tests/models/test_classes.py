@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.special import xlogy
 
 import jlrlm
-from jlrlm.optim.exchange import Exchange
+from jlrlm.clustering.exchange import Exchange
 from tests.support import plain_kneser_ney, story
 
 

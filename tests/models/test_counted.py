@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.models.judging import Judge
+from jlrlm.models.dev_set import DevSet
 from jlrlm.models.task import Task
 from tests.models.test_every_family import trained
 from tests.support import corpus_of, story
@@ -27,7 +27,7 @@ def test_unseen_words_get_kneser_neys_unigram_after_any_history():
 
 def judge_of(dev):
     corpus = corpus_of(TEXT)
-    return Judge.of(Task(corpus, 2, corpus_of(dev).with_vocabulary(corpus.vocabulary)), 10_000)
+    return DevSet.of(Task(corpus, 2, corpus_of(dev).with_vocabulary(corpus.vocabulary)), 10_000)
 
 
 def test_choices_are_not_made_on_unknown_words_or_on_text_that_mostly_repeats():

@@ -8,8 +8,8 @@ import pytest
 
 from jlrlm.errors import DivergenceError, InputError
 from jlrlm.optim import apg, tree_prox
-from jlrlm.optim.compiling import quick_jit
 from jlrlm.optim.forest import Forest
+from jlrlm.runtime.compilation import quick_jit
 
 SIZES = (4, 9, 14, 12, 6)  # Of the levels. One shape, so that each prox is compiled once.
 L2, LINF = quick_jit(tree_prox.l2, 0), quick_jit(tree_prox.linf, 0)

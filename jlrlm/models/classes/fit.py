@@ -4,12 +4,12 @@ import numpy as np
 from jaxtyping import Int
 from scipy import sparse
 
+from jlrlm.clustering.exchange import Exchange
 from jlrlm.core import kneser_ney
 from jlrlm.core.counting import count_ngrams
 from jlrlm.models.classes.model import ClassModel, class_vocabulary
 from jlrlm.models.classes.settings import ClassSettings
 from jlrlm.models.task import Fit, Task
-from jlrlm.optim.exchange import Exchange
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.vocabulary import BOS, EOS, NOTHING
 

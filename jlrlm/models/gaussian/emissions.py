@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from jlrlm.arrays.nonzeros import Nonzeros
+from jlrlm.models.gaussian.em import Sample
 from jlrlm.models.gaussian.predictors import Emissions
 from jlrlm.optim import loop
-from jlrlm.optim.gaussian_em import Sample
-from jlrlm.optim.nonzeros import Nonzeros
 
 DISCOUNT = 0.5
 ITERATIONS = 5

@@ -7,17 +7,17 @@ from jaxtyping import Int
 from scipy.optimize import minimize_scalar
 
 from jlrlm.models.classes.fit import cluster_words
+from jlrlm.models.dev_set import DevSet
+from jlrlm.models.gaussian.em import Sample
 from jlrlm.models.gaussian.emissions import fit_emissions
 from jlrlm.models.gaussian.mapping import learn_map
 from jlrlm.models.gaussian.mixtures import fit_mixtures
 from jlrlm.models.gaussian.model import GaussianModel
 from jlrlm.models.gaussian.predictors import Points, Pool, WordMixtures, nearest
 from jlrlm.models.gaussian.settings import GaussianSettings
-from jlrlm.models.judging import Judge
 from jlrlm.models.padded import Padded
 from jlrlm.models.task import Fit, Task
-from jlrlm.optim import forks
-from jlrlm.optim.gaussian_em import Sample
+from jlrlm.runtime import forks
 
 JUDGED_TOKENS = 2_000  # They choose one number, and each may cost a sum over all Gaussians.
 WIDEST_FACTOR = 8.0
@@ -40,9 +40,9 @@ def fit(task: Task, settings: GaussianSettings) -> Fit:
             task, history_map, replace(predictor, beta=predictor.beta * sharpness)
         )
 
-    if settings.calibrate and (judge := Judge.of(task, JUDGED_TOKENS)):
+    if settings.calibrate and (dev_set := DevSet.of(task, JUDGED_TOKENS)):
         best = minimize_scalar(
-            lambda power: judge.loss(model(WIDEST_FACTOR**power)),
+            lambda power: dev_set.loss(model(WIDEST_FACTOR**power)),
             bounds=(-1, 1),
             options={"xatol": 0.03},
         )

@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
+from jlrlm.arrays.projections import discriminants, left_singular_vectors
 from jlrlm.core.counting import count_ngrams
 from jlrlm.models.classes.fit import bigram_matrix
 from jlrlm.models.gaussian.model import HistoryMap, with_length
 from jlrlm.models.gaussian.settings import GaussianSettings
 from jlrlm.models.padded import Padded
 from jlrlm.models.task import Task
-from jlrlm.optim.projections import discriminants, left_singular_vectors
 
 
 def learn_map(task: Task, settings: GaussianSettings, padded: Padded) -> HistoryMap:

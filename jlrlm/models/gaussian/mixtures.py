@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jlrlm.models.gaussian import gaussians
+from jlrlm.models.gaussian.em import Sample, Tiles, expected_sums
+from jlrlm.models.gaussian.gaussians import Gaussians
 from jlrlm.models.gaussian.settings import GaussianSettings
 from jlrlm.models.task import Task
-from jlrlm.optim import gaussians
-from jlrlm.optim.gaussian_em import Sample, Tiles, expected_sums
-from jlrlm.optim.gaussians import Gaussians
 
 TOKENS_FOR_EACH = 20  # A mixture gets one component for this many tokens.
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jlrlm.arrays.softmax import logsumexp, row_blocks, softmax
 from jlrlm.core.ngrams import Rows, expand, search
 from jlrlm.formats.model_file import nest, unnest
 from jlrlm.models.counted import Words
-from jlrlm.optim.gaussians import Gaussians
-from jlrlm.optim.softmax import logsumexp, row_blocks, softmax
+from jlrlm.models.gaussian.gaussians import Gaussians
 
 Points = Float[np.ndarray, "points dimensions"]
 

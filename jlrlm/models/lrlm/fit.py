@@ -5,15 +5,15 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jlrlm.models.judging import Judge
-from jlrlm.models.lrlm import restarts
+from jlrlm.arrays.nonzeros import Nonzeros
+from jlrlm.models.dev_set import DevSet
+from jlrlm.models.lrlm import restarts, tensor_em
 from jlrlm.models.lrlm.corrections import Corrections
 from jlrlm.models.lrlm.model import LrlmModel
 from jlrlm.models.lrlm.settings import LrlmSettings
 from jlrlm.models.padded import Padded, pad_starts
 from jlrlm.models.task import Fit, Task
-from jlrlm.optim import forks, tensor_em
-from jlrlm.optim.nonzeros import Nonzeros
+from jlrlm.runtime import forks
 
 JUDGED_TOKENS = 50_000
 LIGHTEST = 1e-9  # A component with less weight is empty.
@@ -22,9 +22,9 @@ THRESHOLDS = (1.0, 0.6, 0.8, 1.3, 1.7, 2.5, 4.0)  # The first serves without hel
 
 def fit(task: Task, settings: LrlmSettings) -> Fit:
     forks.require_jax()
-    settings, judge = settings.resolved(len(task.corpus)), Judge.of(task, JUDGED_TOKENS)
+    settings, dev_set = settings.resolved(len(task.corpus)), DevSet.of(task, JUDGED_TOKENS)
     padded = Padded.of(task.counts)
-    model, stops = _factor(task, settings, padded, judge)
+    model, stops = _factor(task, settings, padded, dev_set)
     settings = replace(settings, stops=stops)
     if not settings.sparse:
         return Fit(model, settings)
@@ -33,16 +33,18 @@ def fit(task: Task, settings: LrlmSettings) -> Fit:
         threshold: replace(model, corrections=Corrections.of(task.counts, low_rank, threshold))
         for threshold in ([settings.threshold] if settings.threshold else THRESHOLDS)
     }
-    best = min(corrected, key=lambda threshold: judge.loss(corrected[threshold]) if judge else 0)
+    best = min(
+        corrected, key=lambda threshold: dev_set.loss(corrected[threshold]) if dev_set else 0
+    )
     return Fit(corrected[best], replace(settings, threshold=best))
 
 
 def _factor(
-    task: Task, settings: LrlmSettings, padded: Padded, judge: Judge | None
+    task: Task, settings: LrlmSettings, padded: Padded, dev_set: DevSet | None
 ) -> tuple[LrlmModel, tuple[int, ...]]:
     """The low-rank model, and the iteration at which each of its starts stopped."""
     stops = (settings.iterations,) * settings.restarts
-    if not judge:
+    if not dev_set:
         stops = settings.stops or stops
     words, rank = len(task.corpus.vocabulary), min(settings.rank, len(padded.counts))
     positions, width = padded.ngrams.T, rank * len(stops)
@@ -55,8 +57,8 @@ def _factor(
         settings.beta or 1.0,
     )
     held_out = None
-    if judge:
-        ngrams = np.column_stack([pad_starts(judge.windows), judge.words])
+    if dev_set:
+        ngrams = np.column_stack([pad_starts(dev_set.windows), dev_set.words])
         distinct, counts = np.unique(ngrams, axis=0, return_counts=True)
         held_out = Nonzeros.of(distinct.T, counts, width)
 

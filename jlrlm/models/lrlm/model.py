@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jlrlm.arrays.softmax import row_blocks, softmax
 from jlrlm.formats.model_file import State, nest, unnest
 from jlrlm.models.counted import CountedModel, Windows, Words
 from jlrlm.models.lrlm.corrections import Corrections
 from jlrlm.models.padded import pad_starts
-from jlrlm.optim.softmax import row_blocks, softmax
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-from jlrlm.optim import loop, tensor_em
-from jlrlm.optim.nonzeros import Nonzeros, Tables
+from jlrlm.arrays.nonzeros import Nonzeros, Tables
+from jlrlm.models.lrlm import tensor_em
+from jlrlm.optim import loop
 
 
 class Race(NamedTuple):

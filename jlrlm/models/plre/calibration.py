@@ -17,7 +17,7 @@ from jaxtyping import Float, Int
 from scipy.optimize import Bounds, minimize
 
 from jlrlm.core.ngrams import NgramCounts
-from jlrlm.models.judging import Judge
+from jlrlm.models.dev_set import DevSet
 from jlrlm.models.plre.factors import Factors
 from jlrlm.models.plre.split import Split
 
@@ -41,11 +41,11 @@ class Evidence(NamedTuple):
 
 
 def calibrate(
-    counts: NgramCounts, splits: Sequence[Split], qs: Sequence[Sequence[Factors]], judge: Judge
+    counts: NgramCounts, splits: Sequence[Split], qs: Sequence[Sequence[Factors]], dev_set: DevSet
 ) -> tuple[Split, ...]:
-    """The splits, near `splits`, under which `judge`'s tokens are likeliest."""
-    evidence = gather_evidence(counts, qs, judge)
-    unigram = jax.device_put(counts.adjusted[0][judge.words] / counts.adjusted[0].sum())
+    """The splits, near `splits`, under which `dev_set`'s tokens are likeliest."""
+    evidence = gather_evidence(counts, qs, dev_set)
+    unigram = jax.device_put(counts.adjusted[0][dev_set.words] / counts.adjusted[0].sum())
     ratios = [_to_ratios(split) for split in splits]
     start, structure = jax.tree.flatten(ratios)
     least, most = (
@@ -95,11 +95,11 @@ def _loss_and_gradient(
 
 
 def gather_evidence(
-    counts: NgramCounts, qs: Sequence[Sequence[Factors]], judge: Judge
+    counts: NgramCounts, qs: Sequence[Sequence[Factors]], dev_set: DevSet
 ) -> list[Evidence]:
-    index, evidence, ngrams = counts.index, [], judge.words
-    for depth, rows in enumerate(index.find_contexts(judge.windows)[1:], 1):
-        columns, ngrams = ngrams, index.find(depth, rows, judge.words)
+    index, evidence, ngrams = counts.index, [], dev_set.words
+    for depth, rows in enumerate(index.find_contexts(dev_set.windows)[1:], 1):
+        columns, ngrams = ngrams, index.find(depth, rows, dev_set.words)
         contexts, context_of = np.unique(rows, return_inverse=True)
         owners, successors = index.successors(depth, contexts)
         adjusted = counts.adjusted[depth]

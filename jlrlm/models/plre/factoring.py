@@ -13,10 +13,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jlrlm.arrays.nonzeros import Nonzeros
 from jlrlm.core.ngrams import NgramIndex, Rows, narrow
+from jlrlm.models.plre import block_nmf
 from jlrlm.models.plre.factors import Factors, Ragged, groups
-from jlrlm.optim import block_nmf
-from jlrlm.optim.nonzeros import Nonzeros
 
 NARROWEST = 8  # Lower ranks share one bucket: a narrower one would save less than it compiles.
 NUMBERS_TOGETHER = 1 << 26  # In the left factors of one batch of slices, which bounds the memory.

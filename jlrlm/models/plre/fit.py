@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from jlrlm.models.judging import Judge
+from jlrlm.models.dev_set import DevSet
 from jlrlm.models.plre.calibration import calibrate
 from jlrlm.models.plre.factoring import Slices, factor
 from jlrlm.models.plre.factors import Factors, Ragged
@@ -15,7 +15,7 @@ from jlrlm.models.plre.model import Level, PlreModel
 from jlrlm.models.plre.settings import PlreSettings
 from jlrlm.models.plre.split import Split
 from jlrlm.models.task import Fit, Task
-from jlrlm.optim import forks
+from jlrlm.runtime import forks
 
 Terms = Sequence[Factors]  # The low-rank distributions of one order.
 
@@ -28,7 +28,7 @@ PAPER_SHARES, PAPER_HIGHEST_RANK = (1e-3, 5e-4, 5e-3), 100
 
 def fit(task: Task, settings: PlreSettings) -> Fit:
     forks.require_jax()
-    settings, judge = settings.resolved(len(task.corpus)), Judge.of(task, JUDGED_TOKENS)
+    settings, dev_set = settings.resolved(len(task.corpus)), DevSet.of(task, JUDGED_TOKENS)
     ensemble = Ensemble(task, settings)
     splits = settings.splits or tuple(
         Split.good_turing(task.counts.adjusted[depth], settings.powers_at(depth))
@@ -36,15 +36,15 @@ def fit(task: Task, settings: PlreSettings) -> Fit:
     )
     qs: list[Terms] = []
     if settings.rank is None or settings.slice_rank is None:
-        settings, qs = _choose_ranks(ensemble, splits, judge)
+        settings, qs = _choose_ranks(ensemble, splits, dev_set)
         ensemble = replace(ensemble, settings=settings)
-    if settings.calibrate and judge and splits:
+    if settings.calibrate and dev_set and splits:
         # Calibration lets the bigram's factors all but replace the unigram, so start near that.
         first = splits[0]._replace(handed=tuple(FIRST_HANDED * b for b in splits[0].handed))
         splits = (first, *splits[1:]) if first.powers else splits
         for effort in EFFORTS:
             qs = ensemble.factor_all(splits, effort, qs)
-            splits = calibrate(task.counts, splits, qs, judge)
+            splits = calibrate(task.counts, splits, qs, dev_set)
         settings = replace(settings, splits=splits)
     return Fit(ensemble.model(splits, qs or ensemble.factor_all(splits)), settings)
 
@@ -110,7 +110,7 @@ def _arrays(terms: Terms) -> list[np.ndarray]:
 
 
 def _choose_ranks(
-    ensemble: Ensemble, splits: Sequence[Split], judge: Judge | None
+    ensemble: Ensemble, splits: Sequence[Split], dev_set: DevSet | None
 ) -> tuple[PlreSettings, list[Terms]]:
     """The best of the paper's ranks for those that are open, and the factors that they give."""
     task, settings = ensemble.task, ensemble.settings
@@ -125,7 +125,7 @@ def _choose_ranks(
         product(*([own] if own else ranks for own in (settings.rank, settings.slice_rank)))
     )
     best = pairs[0]
-    if judge:
+    if dev_set:
         trials = task.progress(pairs, desc="Trying ranks", total=len(pairs))
-        best = min(trials, key=lambda pair: judge.loss(ensemble.model(splits, factors(pair))))
+        best = min(trials, key=lambda pair: dev_set.loss(ensemble.model(splits, factors(pair))))
     return replace(settings, rank=best[0], slice_rank=best[1]), factors(best)

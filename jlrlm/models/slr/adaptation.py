@@ -12,12 +12,12 @@ from jlrlm.core import kneser_ney
 from jlrlm.core.ngrams import NgramCounts, Rows
 from jlrlm.models.slr import calibration, fast, trainer
 from jlrlm.models.slr.layout import Layout, tabulate, value_templates
-from jlrlm.models.slr.model import SlrModel, Tables
+from jlrlm.models.slr.model import Params, SlrModel
 from jlrlm.models.slr.pairs import Pairs
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Fit, Task
-from jlrlm.optim import forks
 from jlrlm.optim.choice import fit_choices
+from jlrlm.runtime import forks
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.vocabulary import BOS, Vocabulary
 
@@ -60,7 +60,7 @@ def adapt(base: SlrModel, task: Task, settings: SlrSettings) -> Fit:
 
     history = np.zeros((layout.model.features.size, rank), np.float32)
     start = layout.model.parameters._replace(history=history, word=base.parameters.word)
-    rates = Tables(settings.rate or 0.0, 0.0, 0.0, fast.SPARSE_RATE, 0.0, 0.0)
+    rates = Params(settings.rate or 0.0, 0.0, 0.0, fast.SPARSE_RATE, 0.0, 0.0)
     own_counts = np.bincount(corpus.targets, minlength=len(corpus.vocabulary))
     general = base.counts.counts[0]
     popularity = own_counts * (general.sum() // len(corpus) + 1) + general  # Half from each text.

@@ -13,13 +13,13 @@ from jax import Array
 from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 
+from jlrlm.arrays.subsets import systematic_draws
 from jlrlm.core.ngrams import Rows, distinct, positions
 from jlrlm.models.slr.layout import Examples
 from jlrlm.models.slr.likelihood import Batch
 from jlrlm.models.slr.pairs import Pairs
 from jlrlm.optim import loop
-from jlrlm.optim.subsets import systematic_draws
-from jlrlm.optim.team import Team
+from jlrlm.runtime.mesh import DataMesh
 from jlrlm.text.vocabulary import NOTHING
 
 STEPS_PER_STACK = 16
@@ -48,7 +48,7 @@ class Batches:
     batch_size: int
     epochs: int
     seed: int
-    team: Team
+    mesh: DataMesh
     first: int = 0
     offsets: Callable[[Rows, Rows], np.ndarray] | None = None  # From tokens and drawn words.
 
@@ -62,7 +62,7 @@ class Batches:
     def __iter__(self) -> Iterator[tuple[Batch, Float[Array | np.ndarray, " steps"]]]:
         capacity, plans = 1, islice(self._plans(), self.first, None)
         for number, parts in enumerate(loop.prepared(self._parts, plans), self.first):
-            longest = self.team.largest(max(part.cells.shape[1] for part in parts))
+            longest = self.mesh.largest(max(part.cells.shape[1] for part in parts))
             if longest > capacity:  # Each capacity is compiled anew, so leave room.
                 capacity = _round_up(1.1 * longest)
             padded = (
@@ -75,7 +75,7 @@ class Batches:
             stack = jax.tree.map(lambda *arrays: np.stack(arrays, axis=1), *padded)
             done = (number * STEPS_PER_STACK + np.arange(STEPS_PER_STACK)) / self._steps
             pace = np.clip((1 - done) / (1 - FLAT_SHARE), 0, 1).astype(np.float32)
-            yield self.team.dealt(stack, axis=1), self.team.replicated(pace)
+            yield self.mesh.shard(stack, axis=1), self.mesh.replicated(pace)
 
     def _plans(self) -> Iterator[Plan]:
         """All that is random, which is cheap enough to go through again on resuming."""
@@ -86,10 +86,10 @@ class Batches:
 
     def _parts(self, plan: Plan) -> list[Any]:
         tokens, drawn = plan
-        spare = -self.batch_size % self.team.size
+        spare = -self.batch_size % self.mesh.size
         tokens = np.pad(tokens, ((0, 0), (0, spare)), constant_values=NOTHING)
-        shares = np.hsplit(tokens, self.team.size)
-        return [self._part(shares[device], drawn) for device in self.team.own]
+        shares = np.hsplit(tokens, self.mesh.size)
+        return [self._part(shares[device], drawn) for device in self.mesh.own]
 
     def _part(self, tokens: Rows, drawn: Rows) -> Batch:
         """One device's batches, on the host."""

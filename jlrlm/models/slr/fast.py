@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jlrlm.arrays.subsets import inclusion_probs
 from jlrlm.core.ngrams import Rows
 from jlrlm.models.slr import trainer
 from jlrlm.models.slr.batches import Batches
 from jlrlm.models.slr.layout import Layout
-from jlrlm.models.slr.model import Tables
+from jlrlm.models.slr.model import Params
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Task
 from jlrlm.optim import loop
-from jlrlm.optim.subsets import inclusion_chances
-from jlrlm.optim.team import Team
+from jlrlm.runtime.mesh import DataMesh
 from jlrlm.text.vocabulary import BOS, NOTHING
 
 FIRST_SPREAD = 0.02
@@ -29,7 +29,7 @@ CORRECTION_SHARE, CORRECTION_PENALTY = 0.3, 3.0  # Relative to the low-rank part
 CORE_SHARE = 0.3
 
 
-def train(task: Task, settings: SlrSettings, layout: Layout) -> Tables[np.ndarray]:
+def train(task: Task, settings: SlrSettings, layout: Layout) -> Params[np.ndarray]:
     """Train every table, from small random factors and a share of Kneser-Ney's weights."""
     model, rng = layout.model, np.random.default_rng(task.seed)
     word_counts, rate = task.counts.counts[0], settings.rate or 0.0
@@ -44,7 +44,7 @@ def train(task: Task, settings: SlrSettings, layout: Layout) -> Tables[np.ndarra
     ranks = settings.by_factor("factor_rank", model.scopes.factors)
     own_ranks = np.repeat(np.array(ranks, int)[model.scopes.factor_ids], 2).reshape(-1, 2, 1)
     joint = min(settings.tensor, rank)
-    start = Tables(
+    start = Params(
         history=random_rows(np.ones(model.features.size, bool)),
         word=random_rows(_with_features(word_counts, layout) > 0),
         bias=model.parameters.bias,
@@ -52,7 +52,7 @@ def train(task: Task, settings: SlrSettings, layout: Layout) -> Tables[np.ndarra
         correction=random_rows(np.arange(max(ranks, default=0)) < own_ranks),
         core=np.zeros((1, joint, joint, rank), np.float32),
     )
-    rates = Tables(rate, rate, BIAS_RATE, SPARSE_RATE, CORRECTION_SHARE * rate, CORE_SHARE * rate)
+    rates = Params(rate, rate, BIAS_RATE, SPARSE_RATE, CORRECTION_SHARE * rate, CORE_SHARE * rate)
     trained = descend(trainer.init(start), rates, task, settings, layout, word_counts)
     word, of_features = np.split(trained.word, [len(word_counts)])
     for slot in layout.word_features.T:  # Fold each word's features into its own row.
@@ -62,21 +62,21 @@ def train(task: Task, settings: SlrSettings, layout: Layout) -> Tables[np.ndarra
 
 def descend(
     state: trainer.TrainState,
-    rates: Tables[float],
+    rates: Params[float],
     task: Task,
     settings: SlrSettings,
     layout: Layout,
     word_counts: Int[np.ndarray, " words"],
     offsets: Callable[[Rows, Rows], np.ndarray] | None = None,
-) -> Tables[np.ndarray]:
+) -> Params[np.ndarray]:
     """Run the trainer over the layout's text, drawing words by `word_counts`."""
     model, examples, groups, ngram_groups, word_features = layout
     # Unseen words are drawn too: the others must know of the mass that they hold.
     popularity = np.maximum(word_counts, 1) ** 0.75
     popularity[BOS] = 0
-    chances = inclusion_chances(popularity, settings.samples)
-    team = Team.current()
-    steps = len(task.corpus) / settings.batch_size * team.size  # In an epoch, by all devices.
+    chances = inclusion_probs(popularity, settings.samples)
+    mesh = DataMesh.current()
+    steps = len(task.corpus) / settings.batch_size * mesh.size  # In an epoch, by all devices.
     draws = np.maximum(chances * steps, 1e-9)
     feature_counts = _occurrences(examples.features, model.features.size)
     pair_counts = _occurrences(examples.pairs, len(model.pairs))
@@ -103,12 +103,12 @@ def descend(
         correction_ridge=single(CORRECTION_PENALTY * nuclear(value_counts) / value_counts),
         core_ridge=single(settings.tensor_penalty / len(task.corpus)),
         is_seen=single(word_counts > 0),
-        team=team,
+        mesh=mesh,
     )
     spellings = np.where(word_features >= 0, word_features + len(word_counts), NOTHING)
     epochs = settings.epochs or 0
     batches = Batches(
-        examples, model.pairs, chances, spellings, settings.batch_size, epochs, task.seed, team
+        examples, model.pairs, chances, spellings, settings.batch_size, epochs, task.seed, mesh
     )
     trained = _run(state, problem, replace(batches, offsets=offsets), task)
     return trained._replace(sparse=np.maximum(trained.sparse, 0))
@@ -116,23 +116,23 @@ def descend(
 
 def _run(
     state: trainer.TrainState, problem: trainer.Problem, batches: Batches, task: Task
-) -> Tables[np.ndarray]:
+) -> Params[np.ndarray]:
     """Go through the batches, or those that are left after the task's checkpoint."""
-    team, total, inputs = problem.team, len(batches), (state, problem, batches.examples)
+    mesh, total, inputs = problem.mesh, len(batches), (state, problem, batches.examples)
     schedule = batches.chances, batches.spellings, batches.batch_size, batches.epochs, batches.seed
-    checkpoint = task.checkpoints.of(*jax.tree.leaves(inputs), *schedule, team.size)
+    checkpoint = task.checkpoints.of(*jax.tree.leaves(inputs), *schedule, mesh.size)
     if saved := checkpoint.load():
         batches = replace(batches, first=int(saved[0]))
         state = jax.tree.unflatten(jax.tree.structure(state), map(jnp.array, saved[1:]))
-    team.agree(inputs, schedule, batches.first)
+    mesh.agree(inputs, schedule, batches.first)
 
     def watch(done: int, state: trainer.TrainState) -> None:
         checkpoint.save([batches.first + done, *jax.tree.leaves(state)])
 
     stacks = task.progress(batches, desc="Training", total=len(batches))
-    state = loop.run(trainer.step, *team.replicated((state, problem)), stacks, watch)
+    state = loop.run(trainer.step, *mesh.replicated((state, problem)), stacks, watch)
     checkpoint.save([total, *jax.tree.leaves(state)], is_last=True)
-    return Tables(*map(np.asarray, state.parameters))
+    return Params(*map(np.asarray, state.parameters))
 
 
 def _with_features(by_word: np.ndarray, layout: Layout) -> np.ndarray:

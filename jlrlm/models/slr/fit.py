@@ -9,12 +9,12 @@ from jlrlm.errors import SettingError
 from jlrlm.models.slr import fast, tensor
 from jlrlm.models.slr.calibration import Terms
 from jlrlm.models.slr.layout import Layout, lay_out
-from jlrlm.models.slr.model import Tables
+from jlrlm.models.slr.model import Params
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Fit, Task
-from jlrlm.optim import forks
+from jlrlm.runtime import forks
 
-Trainer = Callable[[Task, SlrSettings, Layout], Tables[np.ndarray]]
+Trainer = Callable[[Task, SlrSettings, Layout], Params[np.ndarray]]
 
 NO_EVIDENCE = (
     "Held-out text showed no gain that could be trusted, so this model is Kneser-Ney in sparse "

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from jlrlm.core.ngrams import NgramCounts, expand
 from jlrlm.models.slr.features import Context, FeatureMap, Morphs, Template, Values, View, Words
-from jlrlm.models.slr.model import SlrModel, Tables
+from jlrlm.models.slr.model import Params, SlrModel
 from jlrlm.models.slr.pairs import Pairs
 from jlrlm.models.slr.phrases import Phrases
 from jlrlm.models.slr.settings import SlrSettings
@@ -164,10 +164,10 @@ def tabulate(
         corpus.targets,
         weights,
     )
-    shapes = Tables(
+    shapes = Params(
         (0, 0), (size, 0), (size,), (len(pairs),), (len(corpus.scopes), 2, 0, 0), (1, 0, 0, 0)
     )
-    parameters = Tables(*(np.zeros(shape, np.float32) for shape in shapes))
+    parameters = Params(*(np.zeros(shape, np.float32) for shape in shapes))
     model = SlrModel(
         corpus.vocabulary,
         counts,

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from jlrlm.models.slr.model import Tables
-from jlrlm.optim.adagrad import add_rows, take_rows
+from jlrlm.arrays.rows import add_rows, take_rows
+from jlrlm.models.slr.model import Params
 
 
 class Batch(NamedTuple):
@@ -37,15 +37,15 @@ class Batch(NamedTuple):
     offsets: Float[Array, "batch 1+drawn"] | None = None  # Frozen scores; the target's come first.
 
 
-def touched(batch: Batch) -> Tables[Array]:
+def touched(batch: Batch) -> Params[Array]:
     """The rows of each table that a batch reads, with repeats."""
     pairs = jnp.concatenate([batch.target_pairs.ravel(), batch.drawn_pairs])
     words = jnp.concatenate([batch.words, batch.spellings.ravel()])
     core = jnp.zeros(1, int)
-    return Tables(batch.features.ravel(), words, batch.words, pairs, batch.values.ravel(), core)
+    return Params(batch.features.ravel(), words, batch.words, pairs, batch.values.ravel(), core)
 
 
-def gather(parameters: Tables[Array], batch: Batch) -> Tables[Array]:
+def gather(parameters: Params[Array], batch: Batch) -> Params[Array]:
     return jax.tree.map(take_rows, parameters, touched(batch))
 
 
@@ -81,7 +81,7 @@ def tensor_term(
     return jnp.matmul(products, core.reshape(size**2, -1), precision="highest")
 
 
-def _by_word(rows: Tables[Array], batch: Batch) -> Tables[Array]:
+def _by_word(rows: Params[Array], batch: Batch) -> Params[Array]:
     """With one row of W for each word: its own plus its features'."""
     if not len(batch.spellings):
         return rows
@@ -90,7 +90,7 @@ def _by_word(rows: Tables[Array], batch: Batch) -> Tables[Array]:
 
 
 def _scores(
-    vectors: Float[Array, "batch rank"], rows: Tables[Array], batch: Batch
+    vectors: Float[Array, "batch rank"], rows: Params[Array], batch: Batch
 ) -> tuple[Float[Array, " batch"], Float[Array, "batch drawn"]]:
     """The target's score, and the drawn words'."""
     size = len(vectors)
@@ -109,7 +109,7 @@ def _scores(
     return target, jnp.where(is_target, -jnp.inf, drawn + bias[None, size:])
 
 
-def loss(rows: Tables[Array], batch: Batch) -> Float[Array, ""]:
+def loss(rows: Params[Array], batch: Batch) -> Float[Array, ""]:
     """Negative log likelihood, summed over the batch, as a function of the gathered rows."""
     target, drawn = _scores(
         _vectors(rows.history, rows.correction, rows.core, batch), _by_word(rows, batch), batch
@@ -118,7 +118,7 @@ def loss(rows: Tables[Array], batch: Batch) -> Float[Array, ""]:
     return jnp.sum(batch.weights * (log_total - target))
 
 
-def loss_and_gradient(rows: Tables[Array], batch: Batch) -> tuple[Float[Array, ""], Tables[Array]]:
+def loss_and_gradient(rows: Params[Array], batch: Batch) -> tuple[Float[Array, ""], Params[Array]]:
     """`loss` and its gradient: expected minus observed features (equation 4.8).
 
     One departure: a target's sparse weight gets its gradient even below zero, so it can return.
@@ -144,7 +144,7 @@ def loss_and_gradient(rows: Tables[Array], batch: Batch) -> tuple[Float[Array, "
         d_shared = add_rows(d_shared, scope, d_drawn)
     d_cells = jnp.concatenate([d_drawn, d_shared])
     is_active = rows.sparse[batch.target_pairs.size :] > 0
-    gradient = Tables(
+    gradient = Params(
         history=d_history,
         correction=d_correction,
         core=d_core,

@@ -12,13 +12,13 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Float, Int
 
+from jlrlm.arrays.softmax import logsumexp
 from jlrlm.core.ngrams import NgramCounts
 from jlrlm.formats.model_file import State, nest, unnest
 from jlrlm.models.slr.features import FeatureMap, View
 from jlrlm.models.slr.pairs import Pairs
 from jlrlm.models.slr.phrases import Phrases
-from jlrlm.optim import forks
-from jlrlm.optim.softmax import logsumexp
+from jlrlm.runtime import forks
 from jlrlm.text.corpus import Histories
 from jlrlm.text.morphology import Lexicon
 from jlrlm.text.scopes import Scopes
@@ -31,7 +31,7 @@ BLOCK_HISTORIES = 256
 BLOCK_SCORES = 1 << 24
 
 
-class Tables(NamedTuple, Generic[T]):
+class Params(NamedTuple, Generic[T]):
     """One thing for each of the model's tables: its values, say, or its rows in a batch."""
 
     history: T  # U, [features, rank].
@@ -66,7 +66,7 @@ class SlrModel:
     features: FeatureMap
     contexts: FeatureMap
     pairs: Pairs
-    parameters: Tables[np.ndarray]
+    parameters: Params[np.ndarray]
     scopes: Scopes
     phrases: Phrases
     lexicon: Lexicon
@@ -148,7 +148,7 @@ class SlrModel:
             self, features=self.features.shortened(length), contexts=self.contexts.shortened(length)
         )
 
-    def trained(self, parameters: Tables[np.ndarray]) -> "SlrModel":
+    def trained(self, parameters: Params[np.ndarray]) -> "SlrModel":
         """A fresh layout with a trainer's tables, whose last sparse weights are the phrases'."""
         weights = parameters.sparse[len(self.pairs) - len(self.phrases.words) :]
         return replace(self, parameters=parameters, phrases=self.phrases._replace(weights=weights))
@@ -225,7 +225,7 @@ class SlrModel:
             FeatureMap.from_state(State(header["contexts"], unnest("contexts", arrays))),
             Pairs.from_arrays(unnest("pairs", arrays), len(vocabulary)),
             # Unpickled arrays have a dtype of their own, which takes `np.add.at` off its fast path.
-            Tables(**{k: v.view(np.float32) for k, v in unnest("parameters", arrays).items()}),
+            Params(**{k: v.view(np.float32) for k, v in unnest("parameters", arrays).items()}),
             Scopes.of(header["values"]),
             Phrases(**unnest("phrases", arrays)),
             Lexicon.restore(header["lexicon"], arrays["lexicon"]),

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jlrlm.optim.adagrad import add_rows
-from jlrlm.optim.team import Team
+from jlrlm.arrays.rows import add_rows
+from jlrlm.runtime.mesh import DataMesh
 
 FEWEST_CELLS = 1 << 14
 
@@ -30,23 +30,23 @@ def log_normaliser(
     return jax.nn.logsumexp(scores + bias[None, :], axis=1)
 
 
-@partial(jax.jit, static_argnames="team")
-def _on_each_device(team: Team, word: Array, blocks: tuple[Array, ...]) -> Array:
-    return team.joined(lambda word, block: log_normaliser(word, *block), word, blocks)
+@partial(jax.jit, static_argnames="mesh")
+def _on_each_device(mesh: DataMesh, word: Array, blocks: tuple[Array, ...]) -> Array:
+    return mesh.all_gather(lambda word, block: log_normaliser(word, *block), word, blocks)
 
 
 def log_normalisers(
     word: Float[np.ndarray, "words rank"], blocks: Iterable[tuple[np.ndarray, ...]]
 ) -> Float[np.ndarray, " histories"]:
     """`log_normaliser` of a block on each device, padded so that only a few shapes are compiled."""
-    team, blocks = Team.current(), iter(blocks)
-    table, height, total = team.replicated(word), 0, 0
+    mesh, blocks = DataMesh.current(), iter(blocks)
+    table, height, total = mesh.replicated(word), 0, 0
     done, running = [], np.zeros(0)
-    while group := list(islice(blocks, team.size)):
+    while group := list(islice(blocks, mesh.size)):
         heights = [len(vectors) for _, vectors, *_ in group]
         height, total = max(height, *heights), total + sum(heights)
         capacity = capacity_for(max(len(cells) for _, _, cells, _ in group))
-        own = (group[min(device, len(group) - 1)] for device in team.own)
+        own = (group[min(device, len(group) - 1)] for device in mesh.own)
         padded = (
             (
                 bias,
@@ -56,9 +56,9 @@ def log_normalisers(
             )
             for bias, vectors, cells, weights in own
         )
-        shares = team.dealt(tuple(map(np.stack, zip(*padded, strict=True))))
+        shares = mesh.shard(tuple(map(np.stack, zip(*padded, strict=True))))
         done.append(np.asarray(running))  # The host stays only one group ahead.
-        running = _on_each_device(team, table, shares)
+        running = _on_each_device(mesh, table, shares)
     return np.concatenate([*done, running])[:total]
 
 

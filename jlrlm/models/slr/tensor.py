@@ -17,16 +17,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from jlrlm.arrays.rows import add_rows, take_rows
 from jlrlm.core.ngrams import Rows
 from jlrlm.errors import SettingError, notice
 from jlrlm.models.slr import fast
 from jlrlm.models.slr.layout import Layout
 from jlrlm.models.slr.likelihood import tensor_term
-from jlrlm.models.slr.model import Tables
+from jlrlm.models.slr.model import Params
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Task
 from jlrlm.optim import cmle
-from jlrlm.optim.adagrad import add_rows, take_rows
 from jlrlm.text.corpus import Histories
 from jlrlm.text.vocabulary import BOS, NOTHING
 
@@ -61,7 +61,7 @@ def loss(blocks: tuple[Array, ...], problem: Problem) -> Float[Array, ""]:
     return jax.lax.map(normalisers, problem[:4]).sum() - observed
 
 
-def train(task: Task, settings: SlrSettings, layout: Layout) -> Tables[np.ndarray]:
+def train(task: Task, settings: SlrSettings, layout: Layout) -> Params[np.ndarray]:
     if task.corpus.scopes or task.word_features or settings.bag:
         raise SettingError("solver=cmle takes no factors, word features or bag. Use solver=fast.")
     model, examples = layout.model, layout.examples
@@ -108,11 +108,11 @@ def state_problem(
     features = np.pad(np.pad(omega, ((0, 1), (0, 0))), ((0, 0), (1, 0)), constant_values=1)
     totals = np.bincount(which, examples.weights, len(rows))
 
-    def dealt(by_history: np.ndarray) -> np.ndarray:
+    def shard(by_history: np.ndarray) -> np.ndarray:
         """Neighbours go to different blocks, which then hold about as many cells each."""
         return by_history.reshape(-1, blocks, *by_history.shape[1:]).swapaxes(0, 1)
 
-    found = [pairs.cells(block) for block in dealt(rows[:, examples.features.shape[1] :])]
+    found = [pairs.cells(block) for block in shard(rows[:, examples.features.shape[1] :])]
     cells = np.full((2, blocks, max(len(places) for places, _ in found)), NOTHING, np.int32)
     for block, both in enumerate(found):
         cells[:, block, : len(both[0])] = both
@@ -125,8 +125,8 @@ def state_problem(
         np.bincount(examples.pairs[tokens, slots], examples.weights[tokens], len(pairs)),
     )
     return Problem(
-        jnp.asarray(np.stack([dealt(last), dealt(before)], axis=1)),
-        jnp.asarray(dealt(totals)),
+        jnp.asarray(np.stack([shard(last), dealt(before)], axis=1)),
+        jnp.asarray(shard(totals)),
         jnp.asarray(cells[0]),
         jnp.asarray(cells[1]),
         jnp.asarray(psi),
@@ -159,8 +159,8 @@ def _solve(
 
 
 def _as_tables(
-    tensor: np.ndarray, omega: np.ndarray, psi: np.ndarray, first: Tables[np.ndarray], second: Rows
-) -> Tables[np.ndarray]:
+    tensor: np.ndarray, omega: np.ndarray, psi: np.ndarray, first: Params[np.ndarray], second: Rows
+) -> Params[np.ndarray]:
     """A row of U is a word's features, which only the core reads, and then its linear term."""
     is_second = np.isin(np.arange(len(omega)), second)[:, None]
     linear = np.where(is_second, omega @ tensor[0, 1:], omega @ tensor[1:, 0])

@@ -13,12 +13,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jlrlm.arrays.rows import take_rows
 from jlrlm.models.slr.likelihood import Batch, gather, loss_and_gradient, touched
-from jlrlm.models.slr.model import Tables
-from jlrlm.optim.adagrad import adagrad_rows, take_rows
-from jlrlm.optim.team import Team
+from jlrlm.models.slr.model import Params
+from jlrlm.optim.adagrad import adagrad_rows
+from jlrlm.runtime.mesh import DataMesh
 
-FIRST_ACCUMULATORS = Tables(
+FIRST_ACCUMULATORS = Params(
     history=0.01, word=0.01, bias=1.0, sparse=0.1, correction=0.01, core=0.01
 )
 
@@ -26,7 +27,7 @@ FIRST_ACCUMULATORS = Tables(
 class Problem(NamedTuple):
     """What stays fixed during training. Each penalty is one instalment."""
 
-    rates: Tables[float]
+    rates: Params[float]
     history_ridge: Float[Array, " features"]  # Due whenever the feature occurs.
     word_ridge: Float[Array, " words"]  # Due whenever the word is drawn.
     sparse_l1: Float[Array, " pairs"]  # Both due whenever the pair occurs.
@@ -34,15 +35,15 @@ class Problem(NamedTuple):
     correction_ridge: Float[Array, " values"]  # Due whenever the value is active.
     core_ridge: Float[Array, ""]  # Due for each token.
     is_seen: Float[Array, " words"]  # A word that training lacks keeps its starting bias.
-    team: Team
+    mesh: DataMesh
 
 
 class TrainState(NamedTuple):
-    parameters: Tables[Array]
-    accumulators: Tables[Array]
+    parameters: Params[Array]
+    accumulators: Params[Array]
 
 
-def init(parameters: Tables[np.ndarray]) -> TrainState:
+def init(parameters: Params[np.ndarray]) -> TrainState:
     accumulators = jax.tree.map(
         lambda table, first: np.full(len(table), first, table.dtype), parameters, FIRST_ACCUMULATORS
     )
@@ -50,8 +51,8 @@ def init(parameters: Tables[np.ndarray]) -> TrainState:
 
 
 def penalised(
-    gradient: Tables[Array], rows: Tables[Array], problem: Problem, batch: Batch
-) -> Tables[Array]:
+    gradient: Params[Array], rows: Params[Array], problem: Problem, batch: Batch
+) -> Params[Array]:
     """Add the gradient of the instalments that fall due in this batch."""
     size, targets = len(batch.weights), batch.target_pairs.ravel()
     history_due = take_rows(problem.history_ridge, batch.features.ravel())
@@ -66,7 +67,7 @@ def penalised(
     own += take_rows(problem.sparse_l1, targets)
     own += take_rows(problem.sparse_ridge, targets) * jnp.maximum(weights, 0)
     own = jnp.where(weights > 0, own, jnp.minimum(own, 0))  # Push no further below zero.
-    return Tables(
+    return Params(
         history=gradient.history + history_due[:, None] * rows.history,
         word=jnp.tile(is_seen, 1 + len(batch.spellings))[:, None]
         * (gradient.word + word_due[:, None] * rows.word),
@@ -86,15 +87,15 @@ def step(
     touched, never a whole table's, and then all make the same update.
     """
     parts, pace = paced
-    losses, rows, gradient = problem.team.joined(_gradient, (state.parameters, problem), parts)
+    losses, rows, gradient = problem.mesh.all_gather(_gradient, (state.parameters, problem), parts)
     rates = [pace * rate for rate in problem.rates]
     parameters, accumulators = zip(*map(adagrad_rows, *state, rows, gradient, rates), strict=True)
-    return TrainState(Tables(*parameters), Tables(*accumulators)), losses.sum()
+    return TrainState(Params(*parameters), Params(*accumulators)), losses.sum()
 
 
 def _gradient(
-    common: tuple[Tables[Array], Problem], batch: Batch
-) -> tuple[Float[Array, " 1"], Tables[Array], Tables[Array]]:
+    common: tuple[Params[Array], Problem], batch: Batch
+) -> tuple[Float[Array, " 1"], Params[Array], Params[Array]]:
     parameters, problem = common
     rows = gather(parameters, batch)
     loss, gradient = loss_and_gradient(rows, batch)

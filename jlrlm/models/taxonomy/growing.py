@@ -12,9 +12,9 @@ from jaxtyping import Float, Int
 from scipy import sparse
 from scipy.sparse.linalg import svds
 
+from jlrlm.clustering import kl_means, ward
 from jlrlm.core.ngrams import Rows, positions
 from jlrlm.models.taxonomy.hierarchy import Hierarchy
-from jlrlm.optim import kl_means, ward
 
 Divide = Callable[[Rows, int], list[Rows]]
 Counts = Int[np.ndarray, " vocabulary"]

@@ -16,8 +16,9 @@ from jlrlm.models.tree import scaling
 from jlrlm.models.tree.likelihood import Features, Problem, gradient, odds
 from jlrlm.models.tree.settings import TreeSettings
 from jlrlm.models.tree.tries import Tries
-from jlrlm.optim import apg, forks, tree_prox
-from jlrlm.optim.compiling import quick_jit
+from jlrlm.optim import apg, tree_prox
+from jlrlm.runtime import forks
+from jlrlm.runtime.compilation import quick_jit
 
 # Iterations that run as one compiled call, so that they share their buffers. On a large text,
 # getting fresh memory for each would cost as much as the arithmetic.

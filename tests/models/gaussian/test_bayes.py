@@ -6,20 +6,20 @@ from scipy.special import softmax
 from scipy.stats import norm
 
 from jlrlm.errors import SettingError
+from jlrlm.models.dev_set import DevSet
 from jlrlm.models.gaussian import mapping
+from jlrlm.models.gaussian.em import Sample
 from jlrlm.models.gaussian.emissions import fit_emissions
 from jlrlm.models.gaussian.fit import fit
 from jlrlm.models.gaussian.model import GaussianModel
 from jlrlm.models.gaussian.settings import MATRICES, GaussianSettings
-from jlrlm.models.judging import Judge
 from jlrlm.models.padded import Padded
 from jlrlm.models.task import Task
-from jlrlm.optim.gaussian_em import Sample
 from tests.support import corpus_of, story
 
 CORPUS = corpus_of(story(300, seed=0))
 TASK = Task(CORPUS, 3, corpus_of(story(80, seed=1)).with_vocabulary(CORPUS.vocabulary))
-JUDGE, WORDS = Judge.of(TASK, 300), len(CORPUS.vocabulary)
+JUDGE, WORDS = DevSet.of(TASK, 300), len(CORPUS.vocabulary)
 SMALL = GaussianSettings(dimensions=4, word_dimensions=6, components=4, calibrate=False)
 UNIGRAM = TASK.counts.counts[0] / len(CORPUS)
 

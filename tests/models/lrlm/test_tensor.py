@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.models.judging import Judge
+from jlrlm.models.dev_set import DevSet
 from jlrlm.models.lrlm.fit import fit
 from jlrlm.models.lrlm.settings import LrlmSettings
 from jlrlm.models.padded import Padded
@@ -61,10 +61,10 @@ def test_rank_one_with_the_token_base_is_the_unigram():
 
 
 def test_restarts_side_by_side_equal_starts_run_alone(single):
-    judge, several = Judge.of(TASK, 10_000), replace(SETTINGS, restarts=3)
+    dev_set, several = DevSet.of(TASK, 10_000), replace(SETTINGS, restarts=3)
     mean, best = fit(TASK, several), fit(TASK, replace(several, combine="best"))
     assert (len(mean.model.weights), len(best.model.weights)) == (12, 4)
-    assert judge.loss(best.model) <= judge.loss(single.model) + 1e-5
+    assert dev_set.loss(best.model) <= dev_set.loss(single.model) + 1e-5
     # The first start is the single fit's, so its components are among the mean's.
     for weight in single.model.weights:
         assert np.isclose(3 * mean.model.weights, weight, rtol=1e-3).any()

@@ -8,7 +8,7 @@ import pytest
 
 import jlrlm
 from jlrlm.core.ngrams import NgramCounts, NgramIndex
-from jlrlm.models.judging import Judge
+from jlrlm.models.dev_set import DevSet
 from jlrlm.models.plre import calibration
 from jlrlm.models.plre.factoring import Slices, factor
 from jlrlm.models.plre.factors import Factors, Ragged
@@ -104,13 +104,13 @@ def test_exact_factors_or_none_give_kneser_ney(ensemble, terms):
             ensemble.slices, splits, TASK.counts.adjusted[1:], strict=True
         )
     ]
-    judge, words = Judge.of(TASK, 200), CORPUS.vocabulary
+    dev_set, words = DevSet.of(TASK, 200), CORPUS.vocabulary
     plain = kneser_ney([split.handed for split in splits])
     expected = [
         plain(words[word], tuple(words[w] for w in window if w >= 0))
-        for window, word in zip(*judge, strict=True)
+        for window, word in zip(*dev_set, strict=True)
     ]
-    actual = np.exp(ensemble.model(splits, qs).seen_log_probs(*judge))
+    actual = np.exp(ensemble.model(splits, qs).seen_log_probs(*dev_set))
     np.testing.assert_allclose(actual, expected, rtol=1e-5)
 
 
@@ -146,32 +146,32 @@ def test_ranks_follow_the_size_of_a_slice():
 
 
 def test_calibration_differentiates_the_models_own_loss(ensemble):
-    judge, qs = Judge.of(TASK, 300), ensemble.factor_all(SPLITS)
+    dev_set, qs = DevSet.of(TASK, 300), ensemble.factor_all(SPLITS)
     model = ensemble.model(SPLITS, qs)
     with jax.enable_x64(True):
-        evidence = calibration.gather_evidence(TASK.counts, qs, judge)
+        evidence = calibration.gather_evidence(TASK.counts, qs, dev_set)
         loss = jax.jit(
-            lambda splits: calibration.loss(splits, model.unigram[judge.words], evidence)
+            lambda splits: calibration.loss(splits, model.unigram[dev_set.words], evidence)
         )
-        assert float(loss(SPLITS)) == pytest.approx(judge.loss(model), rel=1e-6)
+        assert float(loss(SPLITS)) == pytest.approx(dev_set.loss(model), rel=1e-6)
         jax.test_util.check_grads(loss, (SPLITS,), order=1, modes=["rev"])
 
 
 def test_calibration_helps_and_carries_over_to_a_fit_without_dev_text():
-    judge = Judge.of(TASK, 10_000)
+    dev_set = DevSet.of(TASK, 10_000)
     tuned, plain = fit(TASK, SETTINGS), fit(TASK, replace(SETTINGS, calibrate=False))
     again = fit(replace(TASK, dev=None), tuned.settings)
-    assert judge.loss(tuned.model) < judge.loss(plain.model) - 0.005
-    assert judge.loss(again.model) == pytest.approx(judge.loss(tuned.model), abs=0.01)
+    assert dev_set.loss(tuned.model) < dev_set.loss(plain.model) - 0.005
+    assert dev_set.loss(again.model) == pytest.approx(dev_set.loss(tuned.model), abs=0.01)
     for split in tuned.settings.splits:
         assert (np.array(split.parts(np.arange(1, 100))) > 0).all()
 
 
 def test_calibration_goes_on_from_powers_that_it_took_to_zero(ensemble):
     flat = [SPLITS[0]._replace(powers=(0.0, 0.0)), SPLITS[1]]
-    judge, qs = Judge.of(TASK, 300), ensemble.factor_all(flat)
-    moved = calibration.calibrate(TASK.counts, flat, qs, judge)
-    assert judge.loss(ensemble.model(moved, qs)) < judge.loss(ensemble.model(flat, qs))
+    dev_set, qs = DevSet.of(TASK, 300), ensemble.factor_all(flat)
+    moved = calibration.calibrate(TASK.counts, flat, qs, dev_set)
+    assert dev_set.loss(ensemble.model(moved, qs)) < dev_set.loss(ensemble.model(flat, qs))
 
 
 def test_the_papers_discounts_multiply_to_good_turings():

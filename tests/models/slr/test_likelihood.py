@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 import scipy.special
 
+from jlrlm.arrays.rows import add_rows
+from jlrlm.arrays.subsets import inclusion_probs
 from jlrlm.models.slr import trainer
 from jlrlm.models.slr.batches import Batches
 from jlrlm.models.slr.layout import Examples
 from jlrlm.models.slr.likelihood import gather, loss, loss_and_gradient
-from jlrlm.models.slr.model import Tables
+from jlrlm.models.slr.model import Params
 from jlrlm.models.slr.pairs import Pairs
-from jlrlm.optim.adagrad import add_rows
-from jlrlm.optim.subsets import inclusion_chances
-from jlrlm.optim.team import Team
+from jlrlm.runtime.mesh import DataMesh
 
 TOKENS, WORDS, FEATURES, VALUES, RANK = 40, 9, 6, 3, 3
 CONTEXTS = 5 + VALUES  # The last are the factor values' own.
@@ -35,8 +35,8 @@ def random_problem(samples, batch_size=TOKENS + 3, epochs=1):
     pairs, own = Pairs.collect(np.hstack([contexts, shared]), targets, (CONTEXTS, WORDS))
     features, weights = rng.integers(-1, FEATURES, (TOKENS, 2)), rng.uniform(0.5, 2, TOKENS)
     examples = Examples(features, SCALES, contexts, shared, own, values, targets, weights)
-    chances = inclusion_chances(np.arange(1.0, WORDS + 1), samples)
-    parameters = Tables(
+    chances = inclusion_probs(np.arange(1.0, WORDS + 1), samples)
+    parameters = Params(
         rng.normal(size=(FEATURES, RANK)),
         rng.normal(size=(WORDS + 2, RANK)),
         rng.normal(size=WORDS),
@@ -44,7 +44,7 @@ def random_problem(samples, batch_size=TOKENS + 3, epochs=1):
         rng.normal(size=(VALUES, 2, 2, RANK)) / 2,
         rng.normal(size=(1, 2, 2, RANK)) / 2,
     )
-    schedule = batch_size, epochs, 0, Team.current()
+    schedule = batch_size, epochs, 0, DataMesh.current()
     return Batches(examples, pairs, chances, SPELLINGS, *schedule), parameters
 
 
@@ -135,7 +135,7 @@ def test_instalments_add_up_to_each_whole_penalty_over_an_epoch():
         jnp.array(5 / value_counts),
         jnp.array(6 / TOKENS),
         jnp.ones(WORDS),
-        Team.current(),
+        DataMesh.current(),
     )
     total = jax.tree.map(jnp.zeros_like, parameters)
     for batch in each_batch(batches):

@@ -9,7 +9,7 @@ from jlrlm.models.tree import training
 from jlrlm.models.tree.fit import word_tries
 from jlrlm.models.tree.likelihood import Problem, gradient, odds
 from jlrlm.models.tree.settings import RULES, TreeSettings
-from jlrlm.optim.compiling import quick_jit
+from jlrlm.runtime.compilation import quick_jit
 from tests.models.tree.reference import OPENINGS, ORDER, TEXT, Plain
 from tests.support import corpus_of, read_arpa_plainly
 

@@ -16,8 +16,8 @@ import scipy.optimize
 from jax import Array
 from jaxtyping import Float, Int
 
+from jlrlm.arrays.rows import add_rows, take_rows
 from jlrlm.models.slr.exact.problem import Point, Problem, smooth_and_gradient
-from jlrlm.optim.adagrad import add_rows, take_rows
 from jlrlm.optim.prox import partial_svd
 
 FIRST_ROUND, LONGEST_ROUND = 15, 60  # Iterations; early rounds only find the supports.

@@ -19,8 +19,8 @@ from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.pairs import Pairs
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Fit, Task
-from jlrlm.optim.memory import check_room
-from jlrlm.optim.team import Team
+from jlrlm.runtime.memory import check_room
+from jlrlm.runtime.mesh import DataMesh
 from jlrlm.text.corpus import Histories
 from jlrlm.text.vocabulary import BOS, NOTHING
 
@@ -49,7 +49,7 @@ def fit(task: Task, settings: SlrSettings) -> Fit:
     )
     with jax.enable_x64(True):
         problem = state_problem(task, settings, layout)
-        problem.team.agree(problem, settings, task.seed)
+        problem.mesh.agree(problem, settings, task.seed)
         general = layout.model.features.size if settings.rank else 0
         point, trace = _solve(problem, _observed_counts(problem, shape), general, task, settings)
         model, last = _as_model(point, problem, layout.model), trace[-1]
@@ -72,7 +72,7 @@ def _solve(
         trace, memory = [Certificate(*row) for row in unpack_json(saved[0])], saved[4:]
         sparse, history, word = map(jnp.asarray, saved[1:4])
         point = Point(sparse, history, word, trace[-1].iterations)
-    problem.team.agree(len(trace))
+    problem.mesh.agree(len(trace))
 
     def is_over() -> bool:
         return not trace[-1].gap > settings.tolerance or trace[-1].iterations >= settings.iterations
@@ -115,8 +115,8 @@ def state_problem(task: Task, settings: SlrSettings, layout: Layout) -> Problem:
     histories, which = Histories.of(np.hstack([examples.contexts, examples.shared])).distinct()
     events, event_of = distinct(which * size + examples.targets)
     height = min(max(BLOCK_SCORES // size, 1), len(histories.words))
-    team = Team.current()
-    spare = -len(histories.words) % (height * team.size)
+    mesh = DataMesh.current()
+    spare = -len(histories.words) % (height * mesh.size)
     rows = np.pad(histories.words, ((0, spare), (0, 0)), constant_values=NOTHING)
 
     base = (
@@ -155,7 +155,7 @@ def state_problem(task: Task, settings: SlrSettings, layout: Layout) -> Problem:
         columns=jnp.asarray(
             np.where(layout.word_features >= 0, layout.word_features + size, NOTHING)
         ),
-        team=team,
+        mesh=mesh,
         **{
             name: jnp.asarray(x, jnp.float32 if is_single else jnp.float64)
             for name, x in floats.items()

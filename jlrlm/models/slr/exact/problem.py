@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from jlrlm.optim.adagrad import add_rows, take_rows
-from jlrlm.optim.team import Team
+from jlrlm.arrays.rows import add_rows, take_rows
+from jlrlm.runtime.mesh import DataMesh
 
 
 class Problem(NamedTuple):
@@ -29,7 +29,7 @@ class Problem(NamedTuple):
     sparse_ridge: Float[Array, "rows 1"]  # On S alone.
     joint_ridge: Float[Array, ""]  # On the sum of L and the general rows of S.
     nuclear: Float[Array, ""]
-    team: Team  # Its devices take equal numbers of the blocks.
+    mesh: DataMesh  # Its devices take equal numbers of the blocks.
 
 
 class Point(NamedTuple):
@@ -63,9 +63,9 @@ def block_scores(
 
 def _over_devices(function: Callable[..., Any], table: Array, problem: Problem) -> Any:
     """The sum of `function(table, base, rows, totals)` over each device's blocks."""
-    size = problem.team.size
+    size = problem.mesh.size
     shares = tuple(x.reshape(size, len(x) // size, *x.shape[1:]) for x in problem[:2])
-    return problem.team.summed(lambda a, b: function(*a, *b), (table, problem.base), shares)
+    return problem.mesh.psum(lambda a, b: function(*a, *b), (table, problem.base), shares)
 
 
 def _observed(table: Float[Array, "rows words"], problem: Problem) -> Float[Array, ""]:

@@ -1,0 +1,182 @@
+"""`multiwords`: joining tokens into the longer units that a text shows."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import Any
+
+from jlrlm.analysis import multiwords as rank
+from jlrlm.analysis.multiwords import JOINER, Pair, Ranking
+from jlrlm.api.language_model import LanguageModel
+from jlrlm.api.training import train
+from jlrlm.core.counting import count_ngrams
+from jlrlm.core.perplexity import perplexity
+from jlrlm.data.reading import no_text
+from jlrlm.errors import InputError, SettingError, check_whole, notice, suggest
+from jlrlm.formats.files import PathLike, display_name
+from jlrlm.formats.lines import read_lines
+from jlrlm.formats.records import Reader, Text
+from jlrlm.models.slr.model import SlrModel
+from jlrlm.text.corpus import Corpus
+from jlrlm.text.tokenizer import Tokenizer
+from jlrlm.text.vocabulary import MARKS, UNK
+
+METHODS = ("sparse", "product", "frequency")
+COMBINATIONS = ("vote", "zipper")
+# A weak low-rank part and no start from Kneser-Ney leave S free to hold the exceptions.
+SPARSE_SETTINGS = {"calibrate": False, "kappa": 0, "ridge": 0.1, "nuclear": 10, "epochs": 10}
+
+
+@dataclass(frozen=True)
+class Multiwords:
+    """For each round, the pairs that it joins and their scores, best first."""
+
+    rounds: tuple[Ranking, ...]
+
+    @property
+    def units(self) -> list[str]:
+        """Each unit, with `_` between its parts."""
+        return [JOINER.join(pair) for ranking in self.rounds for pair in ranking]
+
+    def resegment(self, text: Text, **reading: Any) -> list[list[str]]:
+        """The tokens of each sentence, with the units joined. Blank lines stay."""
+        sentences = _sentences(text, **reading)
+        for ranking in self.rounds:
+            places = _places(ranking)
+            sentences = [rank.resegment(tokens, places) for tokens in sentences]
+        return sentences
+
+    def precision(self, dictionary: PathLike, encoding: str | None = None) -> list[float]:
+        """For each length of `units`, the share that a file of one unit a line holds."""
+        return rank.precision(
+            self.units, {JOINER.join(line.split()) for line in read_lines(dictionary, encoding)}
+        )
+
+    def correlation(self, other: "Multiwords") -> float:
+        """Spearman's, between the lists of the first rounds."""
+        return rank.spearman(self.rounds[0], other.rounds[0])
+
+    def perplexity(self, text: Text, test: Text, order: int = 2, **reading: Any) -> float:
+        """Of Kneser-Ney on the resegmented texts, for each original token that training knows.
+
+        Every unit and training token is in the vocabulary, so all lists skip the same tokens.
+        """
+        original, held_out = _some_sentences(text, **reading), _some_sentences(test, **reading)
+        known = {*MARKS, *chain.from_iterable(original)}
+        # An unknown token joins no unit, which would hide its known neighbour from the score.
+        held_out = [[t if t in known else MARKS[UNK] for t in tokens] for tokens in held_out]
+        for ranking in self.rounds:
+            known |= {JOINER.join(pair) for pair in _places(ranking) if known.issuperset(pair)}
+        lm = train(self.resegment(original), model="kn", order=order, vocab=sorted(known))
+        result = lm.evaluate(joined := self.resegment(held_out))
+        joins = sum(map(len, held_out)) - sum(map(len, joined))
+        return perplexity(result.log10_probability_known, result.tokens - result.unknown + joins)
+
+
+def multiwords(
+    text: Text,
+    top: int = 500,
+    *,
+    methods: Sequence[str] = ("sparse", "product"),
+    lists: PathLike | Sequence[PathLike] = (),
+    combine: str = "vote",
+    rounds: int = 1,
+    min_count: int = 2,
+    model: LanguageModel | None = None,
+    **reading: Any,
+) -> Multiwords:
+    """Find the pairs of tokens that are most like units. Other options say how to read files.
+
+    Args:
+        top: The most pairs in a round. Each list offers twice as many to a combination.
+        methods: Any of "sparse" (a model's sparse weights), "product" and "frequency".
+        lists: Files of pairs from elsewhere, a pair a line and best first.
+        combine: How several rankings become one: "vote" or "zipper".
+        rounds: Each further round works on the resegmented text, and so finds longer units.
+        model: An `slr` model of the text, for the first round. By default a bigram is trained.
+    """
+    check_whole("The number of multiwords", top, 1)
+    check_whole("The number of rounds", rounds, 1)
+    check_whole("The minimum count", min_count, 0)
+    methods = [methods] if isinstance(methods, str) else methods
+    lists = [lists] if isinstance(lists, str | os.PathLike) else lists
+    for name, known in (*((method, METHODS) for method in methods), (combine, COMBINATIONS)):
+        if name not in known:
+            raise SettingError(f"There is no method {name!r}. {suggest(name, known)}")
+    if not (methods or lists):
+        raise SettingError("Nothing ranks the pairs. Give a method or a list.")
+    if model and not (
+        isinstance(model.model, SlrModel) and model.order > 1 and model.tokenizer.unit == "words"
+    ):
+        raise SettingError(
+            "That model cannot rank pairs. Give an slr model of words, of order 2 or more, or none."
+        )
+    outside = [_read_pairs(path, reading.get("encoding")) for path in lists]
+    sentences = _some_sentences(text, **reading)
+    found: list[Ranking] = []
+    for _ in range(rounds):
+        corpus = Corpus.collect([sentences])
+        counted = corpus.vocabulary, count_ngrams(corpus, 2), min_count
+        rankings = {"product": rank.by_product(*counted), "frequency": rank.by_frequency(*counted)}
+        if "sparse" in methods:
+            own = (
+                model
+                or train(
+                    sentences,
+                    order=2,
+                    dev=[next(filter(None, sentences))],
+                    settings=SPARSE_SETTINGS,
+                )
+            ).model
+            assert isinstance(own, SlrModel)
+            rankings["sparse"] = rank.by_sparse_weight(own, min_count)
+        best, *others = [
+            _first(ranking, 2 * top) for ranking in (*(rankings[m] for m in methods), *outside)
+        ] or [{}]
+        if others:
+            cut = [list(ranking) for ranking in (best, *others)]
+            best = rank.vote(cut, rankings["product"]) if combine == "vote" else rank.zipper(cut)
+        found.append(_first(best, top))
+        sentences, model, outside = Multiwords((found[-1],)).resegment(sentences), None, []
+    if not any(found):
+        notice(f"No pair was found among those seen {min_count} times or more.")
+    return Multiwords(tuple(found))
+
+
+def _places(ranking: Ranking) -> dict[Pair, int]:
+    """The marks stand for no token of the text, so no unit holds one."""
+    return {pair: place for place, pair in enumerate(ranking) if set(pair).isdisjoint(MARKS)}
+
+
+def _first(ranking: Mapping[Pair, float], count: int) -> Ranking:
+    return dict(islice(ranking.items(), count))
+
+
+def _sentences(text: Text, **reading: Any) -> list[list[str]]:
+    return [Tokenizer().split(record.text) for record in Reader(**reading).records(text)]
+
+
+def _some_sentences(text: Text, **reading: Any) -> list[list[str]]:
+    if not any(sentences := _sentences(text, **reading)):
+        raise no_text(text)
+    return sentences
+
+
+def _read_pairs(path: PathLike, encoding: str | None) -> Ranking:
+    pairs = []
+    for line, text in enumerate(read_lines(path, encoding), 1):
+        tokens = text.split()
+        # A score may follow a tab, but in "year<tab>1990" the number is the second token.
+        if re.search(r"\S[\s_]+\S.*\t[-+.0-9e]+\s*$", text):
+            del tokens[-1]
+        match tokens[0].split(JOINER) if len(tokens) == 1 else tokens:
+            case [first, second]:
+                pairs.append((first, second))
+            case [_, *_]:
+                raise InputError(
+                    f"{display_name(path)}, line {line}: expected two tokens, "
+                    f"as in 'new york'. Mend that line."
+                )
+    return rank.in_order(pairs)

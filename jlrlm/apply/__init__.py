@@ -1,1 +1,0 @@
-"""Uses of a model, written once against the protocol."""

@@ -1,1 +1,0 @@
-"""Choosing again among a recogniser's hypotheses, with a language model. See docs/rescoring.md."""

@@ -1,0 +1,139 @@
+"""`jlrlm eval` and `score`."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+import jlrlm
+from jlrlm.cli.devices import device_options
+from jlrlm.cli.display import number, plain, table, to_json
+from jlrlm.cli.options import FILE, bos_option, json_option, model_argument, reading_options
+from jlrlm.formats.files import STANDARD_STREAM
+from jlrlm.formats.records import Text
+
+
+@click.command("eval", short_help="Measure a model's perplexity on text.")
+@model_argument
+@click.argument("text", nargs=-1, required=True, type=FILE)
+@click.option("--bootstrap", type=int, metavar="N", help="Add intervals, from N resampled texts.")
+@click.option("--seed", default=0, show_default=True, help="For --bootstrap.")
+@json_option
+@reading_options
+@device_options
+def evaluate(
+    lm: jlrlm.LanguageModel,
+    text: tuple[Path, ...],
+    bootstrap: int | None,
+    seed: int,
+    as_json: bool,
+    **reading: Any,
+) -> None:
+    """Measure the perplexity of MODEL on TEXT, counting tokens as KenLM does."""
+    drawn = None if bootstrap is None else lm.bootstrap(text, bootstrap, seed=seed, **reading)
+    result = drawn.evaluation if drawn else lm.evaluate(text, **reading)
+    rows = [
+        ["perplexity", number(result.perplexity)],
+        ["perplexity of known words", number(result.perplexity_known)],
+        ["tokens", f"{result.tokens:,}"],
+        ["unknown", f"{result.unknown:,}"],
+        ["sentences", f"{result.sentences:,}"],
+        ["log10 probability", number(result.log10_probability)],
+    ]
+    if as_json:
+        click.echo(to_json(result.to_dict() | ({"bootstrap": drawn.to_dict()} if drawn else {})))
+        return
+    click.echo(table(rows, "<>"))
+    if drawn:
+        intervals = [
+            [f"{bootstrap:,} resampled texts", "mean", "deviation", "2.5%", "97.5%"],
+            [rows[0][0], *map(number, drawn.perplexity)],
+            [rows[1][0], *map(number, drawn.perplexity_known)],
+        ]
+        click.echo(f"\n{table(intervals, '<>>>>')}")
+
+
+@click.command(short_help="Score each line of a text.")
+@model_argument
+@click.argument("text", nargs=-1, type=FILE)
+@click.option("--json", "as_json", is_flag=True, help="Print each record with its scores added.")
+@click.option("--per-token", is_flag=True, help="Add each token's log10 probability.")
+@bos_option
+@click.option(
+    "--eos/--no-eos", default=True, help="Whether the sentence's end is scored (default)."
+)
+@click.option(
+    "--unknown-penalty",
+    default=0.0,
+    metavar="LOG10",
+    help="Taken off each unknown word's score. For filtering, try 5.",
+)
+@click.option("--each", metavar="FACTOR", help="Score under each of its values, a column for each.")
+@reading_options
+@device_options
+def score(
+    lm: jlrlm.LanguageModel,
+    text: tuple[Path, ...],
+    as_json: bool,
+    per_token: bool,
+    each: str | None,
+    **options: Any,
+) -> None:
+    """Print the log10 probability of each line of TEXT (by default stdin), then the line."""
+    if each is not None:
+        if (
+            per_token
+            or not (options.pop("bos") and options.pop("eos"))
+            or options.pop("unknown_penalty")
+        ):
+            raise click.UsageError("--each scores whole sentences, and takes only --json.")
+        _score_each(lm, text or Path(STANDARD_STREAM), each, as_json, options)
+        return
+    layout = _json_line if as_json else _text_line
+    for sentence in lm.score_tokens(text or Path(STANDARD_STREAM), **options):
+        sys.stdout.write(layout(sentence, per_token) + "\n")
+    sys.stdout.flush()
+
+
+def _score_each(
+    lm: jlrlm.LanguageModel, text: Text, factor: str, as_json: bool, reading: dict[str, Any]
+) -> None:
+    scores, values = lm.score_each(text, factor, **reading), lm.factors[factor]
+    if not as_json:
+        click.echo("\t".join(map(plain, values)))
+    for row in scores.tolist():
+        click.echo(
+            to_json(dict(zip(values, row, strict=True)))
+            if as_json
+            else "\t".join(f"{x:.6f}" for x in row)
+        )
+
+
+def _text_line(sentence: jlrlm.SentenceScore, per_token: bool) -> str:
+    cells = [plain(sentence.text)]
+    if per_token:
+        scores = zip(sentence.tokens, sentence.log10_probabilities, strict=True)
+        cells = [f"{plain(token)} {score:.6f}" for token, score in scores]
+    return "\t".join([f"{sentence.log10_probability:.6f}", *cells])
+
+
+def _json_line(sentence: jlrlm.SentenceScore, per_token: bool) -> str:
+    added: dict[str, Any] = {
+        "log10_probability": sentence.log10_probability,
+        "tokens": len(sentence.tokens),
+        "unknown": sentence.unknown,
+        "perplexity": sentence.perplexity,
+    }
+    if per_token:
+        scores = (sentence.log10_probabilities.tolist(), sentence.is_unknown.tolist())
+        added["per_token"] = [
+            {"token": token, "log10_probability": score, "unknown": unknown}
+            for token, score, unknown in zip(sentence.tokens, *scores, strict=True)
+        ]
+    record = dict(sentence.record)
+    for name, value in added.items():
+        while name in record:  # The record's own fields are never overwritten.
+            name = f"jlrlm_{name}"
+        record[name] = value
+    return to_json(record)

@@ -1,0 +1,1 @@
+"""From users' files and iterables to a `Corpus`, with its factors and weights."""

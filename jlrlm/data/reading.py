@@ -1,0 +1,146 @@
+"""Records to corpora, a chunk at a time, with the checks that training text must pass."""
+
+import os
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+from itertools import compress
+from typing import NamedTuple
+
+from jlrlm.errors import InputError, SettingError, notice, suggest
+from jlrlm.formats.files import PathLike, name_of, reading
+from jlrlm.formats.lines import read_lines
+from jlrlm.formats.records import Record
+from jlrlm.runtime.memory import memory_limit
+from jlrlm.text import pieces
+from jlrlm.text.corpus import Corpus
+from jlrlm.text.fields import Fields
+from jlrlm.text.tokenizer import Tokenizer
+from jlrlm.text.vocabulary import MARKS
+
+BYTES_A_TOKEN = 12  # To hold a text and count it.
+CHUNK_CHARACTERS = 1 << 18
+LONGEST_TOKEN = 1_000
+_NOT_A_WORD = re.compile(r"</?s>|<eps>|#[0-9]+|<UNK>")  # As in Kaldi's words.txt.
+UNITS = ("words", "chars")
+
+
+class Chunk(NamedTuple):
+    records: list[Record]
+    sentences: list[list[str]]
+
+
+def chunks(records: Iterable[Record], tokenizer: Tokenizer, *, blanks: bool) -> Iterator[Chunk]:
+    """Tokenised records in pieces of bounded size, with or without those that hold no token."""
+    for batch in _batches(records):
+        sentences = [tokenizer.split(record.text) for record in batch]
+        if not blanks:
+            batch, sentences = list(compress(batch, sentences)), list(filter(None, sentences))
+        if batch:
+            yield Chunk(batch, sentences)
+
+
+def _batches(records: Iterable[Record]) -> Iterator[list[Record]]:
+    batch, size = [], 0
+    for record in records:
+        batch.append(record)
+        size += len(record.text) + 4
+        if size >= CHUNK_CHARACTERS:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
+
+
+def tokenizer_for(
+    tokens: int | PathLike,
+    lowercase: bool = False,
+    nfc: bool = False,
+    sentences: Iterable[Record] | None = None,
+) -> Tokenizer:
+    """From "words", "chars", a SentencePiece file, or a number of pieces to learn."""
+    name = str(tokens)
+    if name in UNITS:
+        return Tokenizer(name, lowercase, nfc)
+    if name.isdecimal() and sentences is not None:
+        by_word = Tokenizer("words", lowercase, nfc)
+        lines = (
+            " ".join(w for w in by_word.split(record.text) if w not in MARKS)
+            for record in sentences
+        )
+        model = pieces.learn(filter(None, lines), int(name))
+    elif os.path.isfile(name):  # noqa: PTH113
+        with reading(name) as (_, stream):
+            model = pieces.checked(stream.read(), name)
+    else:
+        raise SettingError(
+            f"There are no {name!r} tokens, and no such file. {suggest(name, UNITS)} Or give a "
+            f"SentencePiece file or, in training, a number of pieces."
+        )
+    return Tokenizer("pieces", lowercase, nfc, model)
+
+
+def no_text(text: object) -> InputError:
+    return InputError(f"{name_of(text)} holds no text. Give at least one line with a word on it.")
+
+
+def read_corpus(records: Iterable[Record], tokenizer: Tokenizer, source: object) -> Corpus:
+    """All of a text to train or tune on, with every word in its vocabulary."""
+    corpus = Corpus.collect(_while_they_fit(records, tokenizer))
+    if not len(corpus):
+        raise no_text(source)
+    if not tokenizer.nfc:
+        _notice_mixed_forms(corpus)
+    return corpus
+
+
+def _while_they_fit(
+    records: Iterable[Record], tokenizer: Tokenizer
+) -> Iterator[Fields | list[list[str]]]:
+    tokens, limit = 0, memory_limit()
+    for batch in _batches(records):
+        if BYTES_A_TOKEN * tokens > limit:
+            raise InputError(
+                f"{batch[0].place}: the {tokens:,} tokens before this fill the memory limit of "
+                f"{limit / 1e9:.2g} GB. Give less text, or set JLRLM_MEMORY_GB to another limit."
+            )
+        yield (chunk := _split(batch, tokenizer))
+        tokens += len(chunk.sizes) if isinstance(chunk, Fields) else sum(map(len, chunk))
+
+
+def _split(batch: list[Record], tokenizer: Tokenizer) -> Fields | list[list[str]]:
+    fields = tokenizer.split_many([record.text for record in batch])
+    if fields is not None and fields.sizes.max() <= LONGEST_TOKEN:
+        return fields
+    sentences = [tokenizer.split(record.text) for record in batch]
+    for record, tokens in zip(batch, sentences, strict=True):
+        if (length := max(map(len, tokens), default=0)) > LONGEST_TOKEN:
+            raise InputError(
+                f"{record.place}: a token of {length:,} characters; the limit is "
+                f"{LONGEST_TOKEN:,}. Remove it or, for text without spaces, use --tokens chars."
+            )
+    return sentences
+
+
+def _notice_mixed_forms(corpus: Corpus) -> None:
+    for word in corpus.vocabulary:
+        if not unicodedata.is_normalized("NFC", word):
+            composed = unicodedata.normalize("NFC", word)
+            if composed in corpus.vocabulary:
+                notice(
+                    f"The text mixes Unicode forms: {composed!r} is spelled both composed and "
+                    f"decomposed, and counts as two words. Use --nfc to join them."
+                )
+                return
+
+
+def read_word_list(
+    words: PathLike | Iterable[str], tokenizer: Tokenizer, encoding: str | None
+) -> tuple[str, ...]:
+    """The first word of each line, so that a lexicon or a list of counts serves as well."""
+    lines = read_lines(words, encoding) if isinstance(words, str | os.PathLike) else words
+    firsts = (fields[0] for line in lines if (fields := tokenizer.normalise(line).split()))
+    listed = tuple(word for word in firsts if not _NOT_A_WORD.fullmatch(word))
+    if not listed:
+        raise InputError(f"{name_of(words)} holds no words. Give a list with one word a line.")
+    return listed

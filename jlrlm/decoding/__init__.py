@@ -1,0 +1,1 @@
+"""From a model to text: sampling, prediction and rescoring."""

@@ -1,0 +1,93 @@
+"""The back-off table that stands for a model: its own, a converted one, or a merger of several."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jlrlm.core.backoff import BackoffModel
+from jlrlm.core.model import Counted, Model, scopes_of
+from jlrlm.core.ngrams import NgramIndex
+from jlrlm.core.perplexity import TOKENS_AT_ONCE
+from jlrlm.export.conversion import convert
+from jlrlm.export.pruning import normalised
+from jlrlm.export.teacher import Teacher
+from jlrlm.models.mixture import Component, Mixture
+from jlrlm.models.slr.model import SlrModel
+from jlrlm.models.task import Progress
+from jlrlm.text.corpus import Histories
+from jlrlm.text.scopes import Label
+
+
+def is_exact(model: Model) -> bool:
+    """Whether the model is a back-off table already."""
+    return isinstance(model, BackoffModel)
+
+
+def usual_size(model: Model, order: int) -> int:
+    """The entries of a table itself, or of Kneser-Ney's on the model's training text."""
+    size = sum(_own_index(model, order).sizes)
+    if isinstance(model, SlrModel) and order > 1:  # Text that it adapted to is not in its counts.
+        phrases = model.phrases
+        is_new = model.counts.index.find(1, phrases.previous, phrases.words) < 0
+        size += (order - 1) * int(np.sum(is_new & (phrases.previous >= 0)))
+    return size
+
+
+def _own_index(model: Model, order: int) -> NgramIndex:
+    if isinstance(model, Mixture):
+        return _union(model, [_own_index(part, order) for _, part in model.components])
+    assert isinstance(model, BackoffModel | Counted)
+    index = model.index if isinstance(model, BackoffModel) else model.counts.index
+    return NgramIndex(index.keys[:order])
+
+
+def rich_table(
+    model: Model, order: int, size: int, labels: Sequence[Label], progress: Progress
+) -> BackoffModel:
+    """A table of at most `order` from which `size` entries are worth choosing."""
+    if isinstance(model, BackoffModel):
+        return model.truncated(order)
+    if isinstance(model, Mixture):
+        parts = (
+            Component("arpa", rich_table(part, order, size, labels, progress))
+            for _, part in model.components
+        )
+        return _merged(replace(model, components=tuple(parts)))
+    assert isinstance(model, Counted)
+    teacher = Teacher(model, scopes_of(model).encode([labels]), np.random.default_rng(0))
+    return convert(teacher, min(order, model.order), size, progress)
+
+
+def _merged(mixture: Mixture) -> BackoffModel:
+    """Every n-gram of any of the tables, at the mixture's probability; the rest back off."""
+    index = _own_index(mixture, mixture.order)
+    listed = []
+    for ngrams in index.spell_all():
+        parts = np.split(ngrams, range(TOKENS_AT_ONCE, len(ngrams), TOKENS_AT_ONCE))
+        histories = (
+            Histories.of(part[:, :-1]).last(mixture.window, index.vocabulary_size) for part in parts
+        )
+        scores = [
+            mixture.log_probs(Histories.of(h), part[:, -1])
+            for h, part in zip(histories, parts, strict=True)
+        ]
+        listed.append(np.concatenate(scores))
+    return normalised(BackoffModel(mixture.vocabulary, index, tuple(listed), ()))
+
+
+def _union(mixture: Mixture, indexes: list[NgramIndex]) -> NgramIndex:
+    ids = mixture.vocabulary.ids
+    levels: list[list[np.ndarray]] = [[] for _ in range(max(index.order for index in indexes))]
+    for (_, model), index in zip(mixture.components, indexes, strict=True):
+        renumbered = np.array([ids[word] for word in model.vocabulary], np.int32)
+        for level, ngrams in zip(levels, index.spell_all(), strict=False):
+            level.append(renumbered[ngrams])
+    return NgramIndex.holding(len(ids), list(map(np.concatenate, levels)), with_suffixes=True)[0]
+
+
+def with_suffixes(table: BackoffModel) -> BackoffModel:
+    """The same probabilities, with every n-gram's suffix listed."""
+    if all((suffixes >= 0).all() for suffixes in table.index.suffixes):
+        return table
+    return BackoffModel.from_entries(table.vocabulary, table.entries(), with_suffixes=True)[0]

@@ -1,0 +1,1 @@
+"""Where a job runs: the device mesh, hosts, memory limits, forks and compilation."""

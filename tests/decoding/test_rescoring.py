@@ -1,0 +1,190 @@
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jlrlm
+from jlrlm.decoding.word_errors import word_errors
+from tests.support import story
+
+WORDS = ["d0", "d1", "n0", "n1", "v0", "zzz", "!NULL"]
+SMALL = "VERSION=1.0\nN=3 L=2\nI=0\nI=1\nI=2\nJ=0 S=0 E=1 W=red a=-1\nJ=1 S=1 E=2 W=fox a=-1\n"
+
+
+def random_lattice(seed, on_nodes):
+    """Its text, and each of its paths as (words, acoustic score, first-pass score)."""
+    rng, size = np.random.default_rng(seed), 7
+    node_words = ["!NULL", *rng.choice(WORDS, size - 1)]
+    edges = [
+        (a, b)
+        for a in range(size)
+        for b in range(a + 1, size)
+        for _ in range(2)
+        if b == a + 1 or rng.random() < 0.2
+    ]
+    links = [
+        (a, b, node_words[b] if on_nodes else rng.choice(WORDS), *(-3 * rng.random(2)))
+        for a, b in edges
+    ]
+    names = rng.permutation(size)
+    lines = ["# a comment", "VERSION=1.0 base=10 lmscale=2.0", f"N={size} L={len(links)}"]
+    lines += [f"I={names[n]}\tt=0.{n}" + f"\tW={node_words[n]}" * on_nodes for n in range(size)]
+    for j in rng.permutation(len(links)):
+        a, b, word, acoustic, language = links[j]
+        lines.append(
+            f"J={j} S={names[a]} E={names[b]} a={acoustic} l={language}"
+            + f' W="{word}"' * (not on_nodes)
+        )
+
+    def paths(node):
+        if node == size - 1:
+            yield [], 0, 0
+        for _, target, word, acoustic, language in (link for link in links if link[0] == node):
+            for words, total, first in paths(target):
+                yield (
+                    [word] * (word != "!NULL") + words,
+                    total + acoustic,
+                    first + acoustic + 2 * language,
+                )
+
+    return "\n".join(lines), [
+        (" ".join(words), total * math.log(10), first) for words, total, first in paths(0)
+    ]
+
+
+@pytest.fixture(scope="module")
+def characters():
+    return jlrlm.train(story(100, seed=0), model="kn", tokens="chars", order=5)
+
+
+@pytest.mark.parametrize("model", ["slr", "kn", "characters"])
+@pytest.mark.parametrize("seed", range(6))
+def test_the_best_path_and_the_oracle_equal_enumeration(request, tmp_path, model, seed):
+    lm, (text, paths) = request.getfixturevalue(model), random_lattice(seed, on_nodes=seed % 2 == 1)
+    (tmp_path / "u1.slf").write_text(text)
+    (tmp_path / "refs").write_text(f"u1 {(reference := 'd0 n1 v0 d1 n0')}\n")
+    result = jlrlm.rescore(lm, tmp_path, tmp_path / "refs", weight=1.5, word_penalty=4, beam=1e9)
+    texts, acoustic, first_pass = zip(*paths, strict=True)
+    totals = acoustic + 1.5 * math.log(10) * lm.score(texts) + [4 * len(t.split()) for t in texts]
+    assert result.transcripts == {"u1": texts[totals.argmax()]}
+    assert result.errors.oracle == 20 * min(word_errors(text, reference) for text in texts)
+    assert result.errors.before == 20 * word_errors(texts[np.argmax(first_pass)], reference)
+
+
+def noisy_lists(seed):
+    """Hypotheses whose own scores barely tell the reference from its corruptions."""
+    rng, rows, references = np.random.default_rng(seed), [], ["utterance\ttext"]
+    for number, sentence in enumerate(story(120, seed=seed)):
+        references.append(f"u{number}\t{sentence}")
+        for text in [sentence, *(" ".join(rng.permutation(sentence.split())) for _ in range(3))]:
+            rows.append(
+                {
+                    "utterance": f"u{number}",
+                    "score": 100 * rng.normal(0.5 * (text == sentence)),
+                    "text": text,
+                }
+            )
+    return rows, "\n".join(references)
+
+
+def test_fitted_weights_cut_the_error_rate_on_other_lists(run, kn):
+    kn.save("lm.jlm")
+    (dev, dev_references), (test, references) = noisy_lists(11), noisy_lists(12)
+    Path("dev.jsonl").write_text("\n".join(map(json.dumps, dev)))
+    Path("test.tsv").write_text(
+        "\n".join(["utterance\tscore\ttext", *("\t".join(map(str, r.values())) for r in test)])
+    )
+    Path("dev.ref.tsv").write_text(dev_references)
+    Path("test.ref.tsv").write_text(references)
+    command = "rescore lm.jlm test.tsv --references test.ref.tsv"
+    command += " --dev dev.jsonl --dev-references dev.ref.tsv"
+    result = json.loads(run(*command.split(), "--json", "-o", "best.tsv").stdout)
+    errors = result["errors"]
+    assert errors["oracle"] == 0 <= errors["after"] < errors["before"] / 5
+    assert (
+        0
+        < errors["gain_interval"][0]
+        < errors["before"] - errors["after"]
+        < errors["gain_interval"][1]
+    )
+    flags = run(*command.split()).stdout.splitlines()[-1].split()[1:]
+    assert run("rescore", "lm.jlm", "test.tsv", *flags).stdout == Path("best.tsv").read_text()
+
+
+def test_weights_are_fitted_on_lattices_too(tiny, tmp_path):
+    (tmp_path / "u.slf").write_text(SMALL.replace("L=2", "L=3") + "J=2 S=1 E=2 W=red a=30\n")
+    (tmp_path / "refs").write_text("u red fox\n")
+    result = jlrlm.rescore(
+        tiny, tmp_path, tmp_path / "refs", dev=tmp_path, dev_references=tmp_path / "refs"
+    )
+    assert (result.errors.before, result.errors.after) == (50, 0)
+
+
+@pytest.mark.parametrize(
+    ("hypotheses", "references", "message"),
+    [
+        (
+            SMALL.replace("L=2", "L=3") + "J=2 S=2 E=1\n",
+            "a x",
+            r"a, line [78]: this link closes a cycle",
+        ),
+        ("start=0 end=2\n" + SMALL.replace("S=1 E=2", "S=2 E=1"), "a x", "a, line 6: no path"),
+        (SMALL.replace("S=1 E=2", "S=2 E=1"), "a x", "a, line 5: .* no path"),
+        (SMALL.replace("E=2", "E=9"), "a x", "a, line 7: there is no node 9"),
+        (SMALL.replace("a=-1", "a=x", 1), "a x", "a, line 6: a= is 'x'"),
+        (SMALL.replace("L=2", f"L={10**12}"), "a x", "a, line 2: the header declares"),
+        (SMALL, "a x\nb y", "refs, line 2: utterance 'b' has no hypotheses"),
+        (SMALL, "a x\na y", "refs, line 2: utterance 'a' has a reference already"),
+        (
+            "utterance\tscore\ttext\nu\t1\tx\nv\t1\ty\n",
+            "u x",
+            "a, line 3: utterance 'v' has no reference",
+        ),
+        ("utterance\tscore\ttext\nu\thigh\tx\n", "u x", "a, line 2: the score 'high'"),
+        ("utterance\ttext\nu\tx\n", "u x", "a, line 1: there is no column 'score'"),
+    ],
+    ids=range(11),
+)
+def test_malformed_input_is_refused_with_its_line(tiny, tmp_path, hypotheses, references, message):
+    (tmp_path / "a").write_text(hypotheses)
+    (tmp_path / "refs").write_text(references)
+    with pytest.raises(jlrlm.InputError, match=message):
+        jlrlm.rescore(tiny, tmp_path / "a", tmp_path / "refs", weight=1)
+
+
+@given(
+    st.lists(
+        st.tuples(
+            st.integers(0, len(SMALL)), st.integers(0, 6), st.text('IJSEW=012 \n"\\', max_size=4)
+        ),
+        max_size=3,
+    )
+)
+def test_a_mangled_lattice_is_rescored_or_refused(tiny, tmp_path, edits):
+    content = SMALL
+    for place, cut, insert in edits:
+        content = content[:place] + insert + content[place + cut :]
+    (tmp_path / "a.slf").write_text(content)
+    try:
+        outcome = len(jlrlm.rescore(tiny, tmp_path / "a.slf", weight=1).transcripts) == 1
+    except jlrlm.InputError as error:
+        outcome = "a.slf, line" in str(error)
+    assert outcome
+
+
+@pytest.mark.parametrize(
+    "references", ["u\t<s> red fox </s>", "red fox (u)", "utterance;text\nu;red fox"]
+)
+def test_references_as_toolkits_keep_them_and_no_lattice_is_overwritten(run, tiny, references):
+    Path("in").mkdir()
+    Path("in/u.slf").write_text(SMALL)
+    Path("refs.tsv").write_text(references)
+    assert jlrlm.rescore(tiny, "in", "refs.tsv", weight=1).errors.after == 0
+    tiny.save("lm.jlm")
+    assert "both read and written" in run.refusal(
+        "rescore", "lm.jlm", "in", "--weight", 1, "-o", "in/u.slf"
+    )
