@@ -1,0 +1,132 @@
+"""What the families share: from a `LanguageModel` to arrays, and from changed arrays back."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jlrlm.api.language_model import LanguageModel
+from jlrlm.core.model import Model
+from jlrlm.errors import SettingError, check_whole
+from jlrlm.formats.records import Reader, Text
+from jlrlm.text.corpus import Corpus, Histories
+from jlrlm.text.vocabulary import EOS, NOTHING
+
+Family = TypeVar("Family")
+Tree = TypeVar("Tree")
+
+LARGEST_BATCH = 1 << 20
+
+
+class Tokens(NamedTuple):
+    """A fixed number of tokens, on the host. Padding is `</s>` after an empty history."""
+
+    histories: Histories
+    targets: Int[np.ndarray, " batch"]
+    mask: Bool[np.ndarray, " batch"]  # False for padding.
+
+
+def model_of(lm: LanguageModel, kind: type[Family], family: str) -> Family:
+    """The model inside `lm`, which must be of the named family."""
+    if not isinstance(lm, LanguageModel):
+        raise SettingError(
+            f"Expected a model from jlrlm.train or jlrlm.load, but got a {type(lm).__name__}."
+        )
+    if not isinstance(lm.model, kind):
+        raise SettingError(
+            f"jlrlm.functional.{family} takes a model trained with model={family!r}, "
+            f"but this one is {lm.family!r}."
+        )
+    return lm.model
+
+
+def with_model(lm: LanguageModel, model: Model) -> LanguageModel:
+    """`lm` around a changed model. The held-out perplexity of the old one is dropped."""
+    return replace(lm, model=model, summary=lm.summary and replace(lm.summary, comparison=None))
+
+
+def checked(params: Tree, like: Tree) -> Tree:
+    """NumPy copies of `params`, which must be finite and have the structure and shapes of `like`.
+
+    The copies have the dtypes of `like`. A refusal names the array.
+    """
+    if jax.tree.structure(params) != jax.tree.structure(like):
+        raise SettingError(
+            f"Expected parameters like those that `params` returns, {jax.tree.structure(like)}, "
+            f"but got {str(jax.tree.structure(params))[:200]}."
+        )
+    return jax.tree.map_with_path(_checked_array, params, like)
+
+
+def _checked_array(path: jax.tree_util.KeyPath, given: Any, like: Any) -> np.ndarray:
+    name = f"params{jax.tree_util.keystr(path)}"
+    if isinstance(given, jax.core.Tracer):
+        raise SettingError(f"{name} is being traced. Call with_params outside jit, grad and vmap.")
+    array = np.asarray(given)
+    if array.shape != like.shape:
+        raise SettingError(f"{name} has shape {array.shape}, but this model needs {like.shape}.")
+    if not np.can_cast(array.dtype, np.float64, "same_kind"):
+        raise SettingError(f"{name} has dtype {array.dtype}, but must hold real numbers.")
+    with np.errstate(over="ignore"):  # What overflows is refused just below.
+        array = array.astype(like.dtype)
+    if not (is_finite := np.isfinite(array)).all():
+        first = np.unravel_index(np.argmin(is_finite), array.shape)
+        raise SettingError(
+            f"{name} is not finite in {array.size - is_finite.sum():,} of {array.size:,} entries, "
+            f"first at {list(map(int, first))}. If training diverged, lower its learning rate."
+        )
+    return array
+
+
+def token_batches(
+    lm: LanguageModel,
+    text: Text,
+    batch_size: int,
+    *,
+    seed: int | None = None,
+    reader: Reader | None = None,
+) -> Iterator[Tokens]:
+    """The tokens that `lm.evaluate(text)` scores, `batch_size` at a time. The last is padded.
+
+    They come in the text's order or, given a seed, shuffled. Factor values are those of the
+    text's table, or those that `lm.given` set.
+    """
+    check_whole("The batch size", batch_size, 1, LARGEST_BATCH)
+    check_whole("The seed", seed or 0, 0)
+    corpus = _whole(list(lm._corpora(text, reader or Reader())))
+    order = np.arange(len(corpus))
+    if seed is not None:
+        np.random.default_rng(seed).shuffle(order)
+    return (
+        _padded(corpus, lm.model.window, order[start : start + batch_size], batch_size)
+        for start in range(0, len(order), batch_size)
+    )
+
+
+def _whole(pieces: list[Corpus]) -> Corpus:
+    """The pieces of a text, each of which numbers its own unknown words, as one corpus."""
+    first, ids, novel = pieces[0], [], list[str]()
+    for piece in pieces:
+        ids.append(piece.ids + len(novel) * (piece.ids >= len(first.vocabulary)).astype(np.int32))
+        novel += piece.novel
+    values = [piece.values for piece in pieces if piece.values is not None]
+    width = max((own.shape[1] for own in values), default=0)
+    widened = [
+        np.pad(own, ((0, 0), (0, width - own.shape[1])), constant_values=NOTHING) for own in values
+    ]
+    return replace(
+        first,
+        ids=np.concatenate(ids),
+        novel=tuple(novel),
+        values=np.vstack(widened) if widened else None,
+    )
+
+
+def _padded(corpus: Corpus, window: int, at: Int[np.ndarray, " tokens"], size: int) -> Tokens:
+    mask, at = np.arange(size) < len(at), np.pad(at, (0, size - len(at)))
+    histories = corpus.histories(window, at)
+    histories.words[~mask] = histories.values[~mask] = NOTHING
+    return Tokens(histories, np.where(mask, corpus.targets[at], np.int32(EOS)), mask)
