@@ -14,8 +14,8 @@ import numpy as np
 import optax
 
 from experiments.bench import Bench, Row, cpu_seconds
-from jlrlm.api.summary import compare
 from jlrlm.arrays.rows import add_rows, take_rows
+from jlrlm.models.comparison import compare
 from jlrlm.models.slr import fast
 from jlrlm.models.slr.fit import Trainer, fit
 from jlrlm.models.slr.layout import Layout

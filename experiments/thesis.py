@@ -8,7 +8,7 @@ import numpy as np
 
 import jlrlm
 from experiments.bench import Bench, Row, fair_perplexity
-from jlrlm.api.multiwords import COMBINATIONS, METHODS, SPARSE_SETTINGS
+from jlrlm.analysis.multiwords import COMBINATIONS, METHODS, SPARSE_SETTINGS
 from jlrlm.core.kneser_ney import FALLBACK_DISCOUNTS, estimate_discounts
 from jlrlm.core.perplexity import perplexity
 

@@ -2,18 +2,74 @@
 
 from collections import Counter
 from collections.abc import Container, Mapping, Sequence
-from itertools import pairwise, zip_longest
+from dataclasses import dataclass
+from itertools import chain, islice, pairwise, zip_longest
 
 import numpy as np
 
+from jlrlm.core.counting import count_ngrams
 from jlrlm.core.ngrams import NgramCounts
+from jlrlm.core.perplexity import perplexity, tally, token_log_probs
+from jlrlm.models import limits
+from jlrlm.models.settings import Settings
 from jlrlm.models.slr.model import SlrModel
-from jlrlm.text.corpus import Histories
-from jlrlm.text.vocabulary import MARKS, Vocabulary
+from jlrlm.models.slr.settings import SlrSettings
+from jlrlm.models.task import Task
+from jlrlm.text.corpus import Corpus, Histories, Sentences
+from jlrlm.text.vocabulary import MARKS, UNK, Vocabulary, VocabularyRule
 
 JOINER = "_"
+METHODS = ("sparse", "product", "frequency")
+COMBINATIONS = ("vote", "zipper")
+# A weak low-rank part and no start from Kneser-Ney leave S free to hold the exceptions.
+SPARSE_SETTINGS = {"calibrate": False, "kappa": 0, "ridge": 0.1, "nuclear": 10, "epochs": 10}
 Pair = tuple[str, str]
 Ranking = dict[Pair, float]  # Best first. Only the order and the ties of the scores matter.
+
+
+@dataclass(frozen=True)
+class Search:
+    """How each round ranks the pairs of tokens. The fields are the arguments of `multiwords`."""
+
+    top: int
+    methods: tuple[str, ...]
+    combine: str
+    min_count: int
+
+    def run(
+        self, sentences: Sentences, rounds: int, model: SlrModel | None, lists: Sequence[Ranking]
+    ) -> tuple[Ranking, ...]:
+        """The pairs of each round. The given model and lists serve the first round only."""
+        found = [self._round(sentences, model, lists)]
+        for _ in range(rounds - 1):
+            sentences = resegment_all(sentences, found[-1:])
+            found.append(self._round(sentences, None, ()))
+        return tuple(found)
+
+    def _round(
+        self, sentences: Sentences, model: SlrModel | None, lists: Sequence[Ranking]
+    ) -> Ranking:
+        corpus = Corpus.collect([sentences])
+        counted = corpus.vocabulary, count_ngrams(corpus, 2), self.min_count
+        by_method = {"product": by_product(*counted), "frequency": by_frequency(*counted)}
+        if "sparse" in self.methods:
+            by_method["sparse"] = by_sparse_weight(model or _bigram_model(corpus), self.min_count)
+        rankings = [*(by_method[method] for method in self.methods), *lists]
+        best = rankings[0]
+        if len(rankings) > 1:
+            offers = [list(islice(ranking, 2 * self.top)) for ranking in rankings]
+            best = vote(offers, by_method["product"]) if self.combine == "vote" else zipper(offers)
+        return dict(islice(best.items(), self.top))
+
+
+def _bigram_model(corpus: Corpus) -> SlrModel:
+    from jlrlm.models.slr.fit import fit  # Imports JAX.
+
+    settings = SlrSettings().updated(SPARSE_SETTINGS)
+    limits.check_memory(settings, corpus, 2)
+    model = fit(Task(corpus.restricted(VocabularyRule()), 2), settings).model
+    assert isinstance(model, SlrModel)
+    return model
 
 
 def _ranked(
@@ -76,6 +132,39 @@ def resegment(tokens: Sequence[str], places: Mapping[Pair, int]) -> list[str]:
         for at in range(len(tokens))
         if at - 1 not in starts
     ]
+
+
+def resegment_all(sentences: Sentences, rounds: Sequence[Ranking]) -> list[list[str]]:
+    """Join the pairs of each round in turn."""
+    joined = [list(tokens) for tokens in sentences]
+    for places in map(_places, rounds):
+        joined = [resegment(tokens, places) for tokens in joined]
+    return joined
+
+
+def _places(ranking: Ranking) -> dict[Pair, int]:
+    """The marks stand for no token of the text, so no unit holds one."""
+    return {pair: place for place, pair in enumerate(ranking) if set(pair).isdisjoint(MARKS)}
+
+
+def token_perplexity(
+    rounds: Sequence[Ranking], train: Sentences, test: Sentences, order: int
+) -> float:
+    """Kneser-Ney's perplexity on the resegmented texts, per original token that training knows."""
+    known = {*MARKS, *chain.from_iterable(train)}
+    # An unknown token joins no unit, which would hide its known neighbour from the score.
+    test = [[token if token in known else MARKS[UNK] for token in tokens] for tokens in test]
+    for ranking in rounds:
+        known |= {JOINER.join(pair) for pair in _places(ranking) if known.issuperset(pair)}
+    rule = VocabularyRule(None, None, tuple(sorted(known - set(MARKS))))
+    corpus = Corpus.collect([resegment_all(train, rounds)]).restricted(rule)
+    limits.check_memory(Settings(), corpus, order)
+    model = Task(corpus, order).kneser_ney.to_backoff(corpus.vocabulary)
+    joined = resegment_all(test, rounds)
+    held_out = Corpus.collect([joined]).with_vocabulary(corpus.vocabulary)
+    result = tally(held_out.targets, token_log_probs(model, held_out))
+    joins = sum(map(len, test)) - sum(map(len, joined))
+    return perplexity(result.log10_probability_known, result.tokens - result.unknown + joins)
 
 
 def precision(units: Sequence[str], dictionary: Container[str]) -> list[float]:

@@ -7,18 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jlrlm.api.language_model import LanguageModel
-from jlrlm.api.summary import evaluate_on_sample
 from jlrlm.core.perplexity import Evaluation
 from jlrlm.data.factors import Labeller, labels_in
 from jlrlm.errors import SettingError, check_whole, notice, suggest
 from jlrlm.formats.records import Reader, Text
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.settings import SlrSettings
-from jlrlm.models.task import Fit, Progress, Task, silent
-from jlrlm.text import held_out
+from jlrlm.models.task import Progress, Task, silent
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.scopes import Scopes
-from jlrlm.text.vocabulary import Vocabulary, VocabularyRule
 
 ADJUSTABLE = ("epochs", "rate", "samples", "factor_l1", "factor_ridge", "batch_size", "calibrate")
 EPOCHS = 2
@@ -98,25 +95,8 @@ def adapt(
             values=np.pad(others, ((0, 0), (0, 1)), constant_values=len(scopes) - 1),
         )
 
-    def lacking(corpus: Corpus) -> tuple[str, ...]:
-        return tuple(
-            word
-            for word in corpus.restricted(VocabularyRule()).vocabulary
-            if word not in base.vocabulary
-        )
-
-    def fitted(
-        corpus: Corpus, held: Corpus | None, settings: SlrSettings
-    ) -> tuple[SlrModel, Fit, Corpus | None]:
-        words = (
-            Vocabulary.of([*base.vocabulary, *lacking(corpus)]) if add_words else base.vocabulary
-        )
-        frozen, held = adaptation.with_words(base, words), held and held.with_vocabulary(words)
-        task = Task(corpus.with_vocabulary(words), base.order, held, seed, progress or silent)
-        return frozen, adaptation.adapt(frozen, task, settings.resolved(len(corpus))), held
-
     corpus = read(text)
-    if new_words := lacking(corpus):
+    if new_words := adaptation.missing_words(base, corpus):
         tokens = np.count_nonzero(
             corpus.with_vocabulary(base.vocabulary).ids >= len(base.vocabulary)
         )
@@ -126,18 +106,7 @@ def adapt(
             f"({len(new_words):,} distinct, such as {', '.join(map(repr, new_words[:3]))}) are "
             f"outside the vocabulary. {offer}"
         )
-    first, held = (
-        (corpus, read(dev)) if dev is not None else held_out.split(corpus) or (corpus, None)
-    )
-    frozen, fit, held = fitted(first, held, start)
-    before = after = None
-    if held:  # Adapting is meant to be quick, so judge it on the fewest tokens.
-        (before,), (after,) = (
-            evaluate_on_sample([frozen], held.with_scopes(base.scopes), 0),
-            evaluate_on_sample([fit.model], held, 0),
-        )
-    if first is not corpus:
-        assert isinstance(fit.settings, SlrSettings)
-        _, fit, _ = fitted(corpus, None, fit.settings)
-    adapted = replace(lm, model=fit.model).given({factor: [value]})
+    task = Task(corpus, base.order, None if dev is None else read(dev), seed, progress or silent)
+    model, before, after = adaptation.learn_value(base, task, start, add_words=add_words)
+    adapted = replace(lm, model=model).given({factor: [value]})
     return Adaptation(adapted, new_words, before, after)

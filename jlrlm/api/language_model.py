@@ -13,7 +13,7 @@ from jlrlm.analysis.bootstrap import Bootstrap, bootstrap
 from jlrlm.analysis.components import Component, components
 from jlrlm.api import exporting, storage
 from jlrlm.api.scoring import SentenceScore, notice_unknown_rate, score_chunks, totals_under
-from jlrlm.api.summary import Summary, evaluate_on_sample
+from jlrlm.api.summary import Summary
 from jlrlm.core import perplexity
 from jlrlm.core.model import Model, scopes_of
 from jlrlm.data.factors import Given, Labeller, check_factor, labels_in
@@ -24,6 +24,7 @@ from jlrlm.formats import model_file
 from jlrlm.formats.files import PathLike
 from jlrlm.formats.model_file import State
 from jlrlm.formats.records import Reader, Text
+from jlrlm.models.comparison import evaluate_on_sample
 from jlrlm.models.task import Progress, silent
 from jlrlm.text.corpus import Corpus, Histories
 from jlrlm.text.tokenizer import Tokenizer

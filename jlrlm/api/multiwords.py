@@ -2,31 +2,21 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
 from typing import Any
 
 from jlrlm.analysis import multiwords as rank
-from jlrlm.analysis.multiwords import JOINER, Pair, Ranking
+from jlrlm.analysis.multiwords import COMBINATIONS, JOINER, METHODS, Ranking
 from jlrlm.api.language_model import LanguageModel
-from jlrlm.api.training import train
-from jlrlm.core.counting import count_ngrams
-from jlrlm.core.perplexity import perplexity
+from jlrlm.core.ngrams import HIGHEST_ORDER
 from jlrlm.data.reading import no_text
 from jlrlm.errors import InputError, SettingError, check_whole, notice, suggest
 from jlrlm.formats.files import PathLike, display_name
 from jlrlm.formats.lines import read_lines
 from jlrlm.formats.records import Reader, Text
 from jlrlm.models.slr.model import SlrModel
-from jlrlm.text.corpus import Corpus
 from jlrlm.text.tokenizer import Tokenizer
-from jlrlm.text.vocabulary import MARKS, UNK
-
-METHODS = ("sparse", "product", "frequency")
-COMBINATIONS = ("vote", "zipper")
-# A weak low-rank part and no start from Kneser-Ney leave S free to hold the exceptions.
-SPARSE_SETTINGS = {"calibrate": False, "kappa": 0, "ridge": 0.1, "nuclear": 10, "epochs": 10}
 
 
 @dataclass(frozen=True)
@@ -42,11 +32,7 @@ class Multiwords:
 
     def resegment(self, text: Text, **reading: Any) -> list[list[str]]:
         """The tokens of each sentence, with the units joined. Blank lines stay."""
-        sentences = _sentences(text, **reading)
-        for ranking in self.rounds:
-            places = _places(ranking)
-            sentences = [rank.resegment(tokens, places) for tokens in sentences]
-        return sentences
+        return rank.resegment_all(_sentences(text, **reading), self.rounds)
 
     def precision(self, dictionary: PathLike, encoding: str | None = None) -> list[float]:
         """For each length of `units`, the share that a file of one unit a line holds."""
@@ -63,16 +49,9 @@ class Multiwords:
 
         Every unit and training token is in the vocabulary, so all lists skip the same tokens.
         """
-        original, held_out = _some_sentences(text, **reading), _some_sentences(test, **reading)
-        known = {*MARKS, *chain.from_iterable(original)}
-        # An unknown token joins no unit, which would hide its known neighbour from the score.
-        held_out = [[t if t in known else MARKS[UNK] for t in tokens] for tokens in held_out]
-        for ranking in self.rounds:
-            known |= {JOINER.join(pair) for pair in _places(ranking) if known.issuperset(pair)}
-        lm = train(self.resegment(original), model="kn", order=order, vocab=sorted(known))
-        result = lm.evaluate(joined := self.resegment(held_out))
-        joins = sum(map(len, held_out)) - sum(map(len, joined))
-        return perplexity(result.log10_probability_known, result.tokens - result.unknown + joins)
+        check_whole("The order", order, 1, HIGHEST_ORDER)
+        texts = _some_sentences(text, **reading), _some_sentences(test, **reading)
+        return rank.token_perplexity(self.rounds, *texts, order)
 
 
 def multiwords(
@@ -107,51 +86,20 @@ def multiwords(
             raise SettingError(f"There is no method {name!r}. {suggest(name, known)}")
     if not (methods or lists):
         raise SettingError("Nothing ranks the pairs. Give a method or a list.")
+    ranker = model.model if model else None
     if model and not (
-        isinstance(model.model, SlrModel) and model.order > 1 and model.tokenizer.unit == "words"
+        isinstance(ranker, SlrModel) and model.order > 1 and model.tokenizer.unit == "words"
     ):
         raise SettingError(
             "That model cannot rank pairs. Give an slr model of words, of order 2 or more, or none."
         )
     outside = [_read_pairs(path, reading.get("encoding")) for path in lists]
-    sentences = _some_sentences(text, **reading)
-    found: list[Ranking] = []
-    for _ in range(rounds):
-        corpus = Corpus.collect([sentences])
-        counted = corpus.vocabulary, count_ngrams(corpus, 2), min_count
-        rankings = {"product": rank.by_product(*counted), "frequency": rank.by_frequency(*counted)}
-        if "sparse" in methods:
-            own = (
-                model
-                or train(
-                    sentences,
-                    order=2,
-                    dev=[next(filter(None, sentences))],
-                    settings=SPARSE_SETTINGS,
-                )
-            ).model
-            assert isinstance(own, SlrModel)
-            rankings["sparse"] = rank.by_sparse_weight(own, min_count)
-        best, *others = [
-            _first(ranking, 2 * top) for ranking in (*(rankings[m] for m in methods), *outside)
-        ] or [{}]
-        if others:
-            cut = [list(ranking) for ranking in (best, *others)]
-            best = rank.vote(cut, rankings["product"]) if combine == "vote" else rank.zipper(cut)
-        found.append(_first(best, top))
-        sentences, model, outside = Multiwords((found[-1],)).resegment(sentences), None, []
+    assert ranker is None or isinstance(ranker, SlrModel)
+    search = rank.Search(top, tuple(methods), combine, min_count)
+    found = search.run(_some_sentences(text, **reading), rounds, ranker, outside)
     if not any(found):
         notice(f"No pair was found among those seen {min_count} times or more.")
-    return Multiwords(tuple(found))
-
-
-def _places(ranking: Ranking) -> dict[Pair, int]:
-    """The marks stand for no token of the text, so no unit holds one."""
-    return {pair: place for place, pair in enumerate(ranking) if set(pair).isdisjoint(MARKS)}
-
-
-def _first(ranking: Mapping[Pair, float], count: int) -> Ranking:
-    return dict(islice(ranking.items(), count))
+    return Multiwords(found)
 
 
 def _sentences(text: Text, **reading: Any) -> list[list[str]]:

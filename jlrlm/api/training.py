@@ -3,13 +3,12 @@
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from jlrlm.api.families import Family, family_named
+from jlrlm.api.families import family_named
 from jlrlm.api.language_model import LanguageModel
-from jlrlm.api.summary import Comparison, Summary, compare
+from jlrlm.api.summary import Summary
 from jlrlm.core.ngrams import HIGHEST_ORDER
 from jlrlm.data.factors import Columns, Labeller, check_factor
 from jlrlm.data.reading import no_text, read_word_list, tokenizer_for
@@ -19,11 +18,9 @@ from jlrlm.formats.files import PathLike
 from jlrlm.formats.records import Reader, Record, Text
 from jlrlm.models import limits, tuning
 from jlrlm.models.checkpoints import Checkpoints
-from jlrlm.models.settings import Settings
-from jlrlm.models.task import Fit, Progress, Task, silent
+from jlrlm.models.task import Progress, Task, silent
+from jlrlm.models.training import Plan
 from jlrlm.runtime.hosts import is_first_process
-from jlrlm.runtime.memory import memory_limit
-from jlrlm.text import held_out
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import EOS, UNK, VocabularyRule
 
@@ -143,54 +140,12 @@ def train(
 
     sources = feature_sources(features, vectors, corpus.vocabulary, tokenizer, encoding, seed)
     task = Task(corpus, int(order), None, int(seed), progress or silent, sources, kept)
-    fixed = {name.replace("-", "_") for name in changes}
-    choose = partial(_choose, family, start.resolved(len(corpus)), fixed, tuning_budget)
+    fixed = frozenset(name.replace("-", "_") for name in changes)
+    plan = Plan(family.fit, start, tuning_budget, fixed)
     if dev_corpus is not None:
-        dev_corpus = dev_corpus.with_vocabulary(corpus.vocabulary)
-        fit, comparison = choose(replace(task, dev=dev_corpus), set_aside=False)
-    elif (family.needs_dev or tuning_budget) and (pilot := _pilot(task, rule)):
-        fit, comparison = choose(pilot, set_aside=True)
-        chosen = fit.settings
-        del fit, pilot  # The second model needs their memory.
-        _log.info("Training again, on all of the text")
-        fit = family.fit(task, chosen)
-    else:
-        fit, comparison = family.fit(task, start.resolved(len(corpus))), None
+        task = replace(task, dev=dev_corpus.with_vocabulary(corpus.vocabulary))
+    fit, comparison = plan.run(task, rule, needs_dev=family.needs_dev)
     if fit.remark:
         notice(fit.remark)
     summary = Summary(sentences, words, int(seed), fit.settings.values(), comparison)
     return LanguageModel(model, fit.model, tokenizer, summary)
-
-
-def _pilot(task: Task, rule: VocabularyRule) -> Task | None:
-    """The task with part of its text held out, whose words are then new to it."""
-    if (parts := held_out.split(task.corpus)) is None:
-        return None
-    try:
-        corpus = parts[0].restricted(rule)
-    except SettingError:  # No word is frequent enough in the smaller text.
-        return None
-    _log.info(f"Setting {len(parts[1]):,} tokens aside to judge a first model on")
-    return replace(task, corpus=corpus, dev=parts[1].with_vocabulary(corpus.vocabulary))
-
-
-def _choose(
-    family: Family,
-    start: Settings,
-    fixed: set[str],
-    budget: tuning.Budget | None,
-    task: Task,
-    *,
-    set_aside: bool,
-) -> tuple[Fit, Comparison | None]:
-    """Fit once, or as often as tuning may, and judge the result on held-out text."""
-
-    def trial(settings: Settings) -> tuple[float, tuple[Fit, Comparison]]:
-        fit = family.fit(task, settings)
-        comparison = compare(fit.model, task, set_aside=set_aside)
-        return comparison.perplexities[0], (fit, comparison)
-
-    def fits(settings: Settings) -> bool:
-        return limits.memory_needed(settings, task.corpus, task.order) <= memory_limit()
-
-    return tuning.search(trial, start, fixed, budget, fits=fits) if budget else trial(start)[1]

@@ -6,9 +6,9 @@ from pathlib import Path
 import click
 
 import jlrlm
-from jlrlm.api.summary import Comparison
 from jlrlm.cli.display import comparison_table, progress_bar, table
 from jlrlm.cli.options import FILE, check_output
+from jlrlm.models.comparison import Comparison
 
 OPENINGS = ("the return", "an exception is", "if the object", "a class")
 

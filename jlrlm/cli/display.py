@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 
 import click
 
-from jlrlm.api.summary import Comparison
 from jlrlm.core.perplexity import Evaluation
+from jlrlm.models.comparison import Comparison
 
 T = TypeVar("T")
 

@@ -6,8 +6,8 @@ from typing import Any
 import click
 
 import jlrlm
+from jlrlm.analysis.multiwords import COMBINATIONS, METHODS
 from jlrlm.analysis.plots import check_plot, plot_precision
-from jlrlm.api.multiwords import COMBINATIONS, METHODS
 from jlrlm.cli.display import plain, to_json
 from jlrlm.cli.options import (
     FILE,

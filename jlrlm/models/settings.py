@@ -70,11 +70,7 @@ def setting(default: Any, help: str, kind: type | None = None, **limits: Any) ->
 
 @dataclass(frozen=True)
 class Settings:
-    """The base of each family's settings.
-
-    A field that is not declared with `setting` carries what `fit` chose on held-out text to a
-    later fit on all of the text. Users cannot set it.
-    """
+    """The base of each family's settings, which are declared with `setting`."""
 
     overrides: tuple[tuple[str, Any], ...] = field(default=(), kw_only=True)  # By `NAME.FACTOR`.
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from jlrlm.core import kneser_ney
 from jlrlm.core.counting import count_ngrams
@@ -29,7 +29,12 @@ def silent(items: Iterable[T], /, *, desc: str, total: int) -> Iterable[T]:
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """A text to learn from, with the counts and the baseline that every fit to it shares."""
+    """A text to learn from, with the counts and the baseline that every fit to it shares.
+
+    Attributes:
+        carried: The `Fit.carried` of a pilot model, trained on part of this text. There is then
+            no `dev`.
+    """
 
     corpus: Corpus
     order: int
@@ -38,6 +43,7 @@ class Task:
     progress: Progress = silent
     word_features: tuple[FeaturesOf, ...] = ()
     checkpoints: Checkpoints = field(default_factory=Checkpoints)
+    carried: Any = None
 
     @cached_property
     def counts(self) -> NgramCounts:
@@ -49,11 +55,16 @@ class Task:
 
 
 class Fit(NamedTuple):
-    """A model, and its settings with all that was chosen on held-out text filled in.
+    """A trained model.
 
-    Fitting those settings to more text needs no held-out text.
+    Attributes:
+        settings: Those that it was trained with, with every automatic one filled in.
+        remark: What the user should know, if this is the model handed back.
+        carried: What else held-out text decided, such as calibration weights, in a type of the
+            family's own. With it and the settings, a fit to more text needs no held-out text.
     """
 
     model: Model
     settings: Settings
-    remark: str | None = None  # What the user should know, if this is the model handed back.
+    remark: str | None = None
+    carried: Any = None

@@ -25,9 +25,8 @@ def fit(task: Task, settings: LrlmSettings) -> Fit:
     settings, dev_set = settings.resolved(len(task.corpus)), DevSet.of(task, JUDGED_TOKENS)
     padded = Padded.of(task.counts)
     model, stops = _factor(task, settings, padded, dev_set)
-    settings = replace(settings, stops=stops)
     if not settings.sparse:
-        return Fit(model, settings)
+        return Fit(model, settings, carried=stops)
     low_rank = np.exp(model.seen_log_probs(padded.ngrams[:, :-1], padded.ngrams[:, -1]))
     corrected = {
         threshold: replace(model, corrections=Corrections.of(task.counts, low_rank, threshold))
@@ -36,7 +35,7 @@ def fit(task: Task, settings: LrlmSettings) -> Fit:
     best = min(
         corrected, key=lambda threshold: dev_set.loss(corrected[threshold]) if dev_set else 0
     )
-    return Fit(corrected[best], replace(settings, threshold=best))
+    return Fit(corrected[best], replace(settings, threshold=best), carried=stops)
 
 
 def _factor(
@@ -45,7 +44,7 @@ def _factor(
     """The low-rank model, and the iteration at which each of its starts stopped."""
     stops = (settings.iterations,) * settings.restarts
     if not dev_set:
-        stops = settings.stops or stops
+        stops = task.carried or stops
     words, rank = len(task.corpus.vocabulary), min(settings.rank, len(padded.counts))
     positions, width = padded.ngrams.T, rank * len(stops)
     weights = padded.counts if settings.base == "tokens" else None

@@ -33,7 +33,6 @@ class LrlmSettings(RecipeSettings):
     threshold: float | None = setting(
         None, "Counts by which an n-gram must be underrated to be corrected", float, least=0.1
     )
-    stops: tuple[int, ...] = ()  # The best iteration of each start that was kept.
 
     def resolved(self, tokens: int) -> Self:
         return self.filled(

@@ -30,7 +30,7 @@ def fit(task: Task, settings: PlreSettings) -> Fit:
     forks.require_jax()
     settings, dev_set = settings.resolved(len(task.corpus)), DevSet.of(task, JUDGED_TOKENS)
     ensemble = Ensemble(task, settings)
-    splits = settings.splits or tuple(
+    splits = task.carried or tuple(
         Split.good_turing(task.counts.adjusted[depth], settings.powers_at(depth))
         for depth in range(1, task.order)
     )
@@ -45,8 +45,7 @@ def fit(task: Task, settings: PlreSettings) -> Fit:
         for effort in EFFORTS:
             qs = ensemble.factor_all(splits, effort, qs)
             splits = calibrate(task.counts, splits, qs, dev_set)
-        settings = replace(settings, splits=splits)
-    return Fit(ensemble.model(splits, qs or ensemble.factor_all(splits)), settings)
+    return Fit(ensemble.model(splits, qs or ensemble.factor_all(splits)), settings, carried=splits)
 
 
 @dataclass(frozen=True, eq=False)

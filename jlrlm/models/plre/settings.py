@@ -5,7 +5,6 @@ from itertools import pairwise
 from typing import Self
 
 from jlrlm.errors import SettingError
-from jlrlm.models.plre.split import Split
 from jlrlm.models.recipes import RecipeSettings
 from jlrlm.models.settings import JAX_BYTES, Setting, setting
 
@@ -76,7 +75,6 @@ class PlreSettings(RecipeSettings):
         },
     )
     calibrate: bool | None = setting(None, "Choose discounts and powers on held-out text", bool)
-    splits: tuple[Split, ...] = ()  # What calibration chose.
 
     def powers_at(self, depth: int) -> tuple[float, ...]:
         """The last order that is spelled out stands for all higher ones."""

@@ -9,7 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from jlrlm.core import kneser_ney
+from jlrlm.core.model import Model
 from jlrlm.core.ngrams import NgramCounts, Rows
+from jlrlm.core.perplexity import Evaluation
+from jlrlm.models.comparison import evaluate_on_sample
 from jlrlm.models.slr import calibration, fast, trainer
 from jlrlm.models.slr.layout import Layout, tabulate, value_templates
 from jlrlm.models.slr.model import Params, SlrModel
@@ -18,8 +21,42 @@ from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Fit, Task
 from jlrlm.optim.choice import fit_choices
 from jlrlm.runtime import forks
+from jlrlm.text import held_out
 from jlrlm.text.corpus import Corpus
-from jlrlm.text.vocabulary import BOS, Vocabulary
+from jlrlm.text.vocabulary import BOS, Vocabulary, VocabularyRule
+
+
+def learn_value(
+    base: SlrModel, task: Task, settings: SlrSettings, *, add_words: bool
+) -> tuple[Model, Evaluation | None, Evaluation | None]:
+    """The adapted model, and how held-out text scores before and after, if there is any.
+
+    Without dev text, a pilot is calibrated on part of the text and passes its weights on.
+    """
+
+    def fit_to(task: Task) -> tuple[SlrModel, Fit, Corpus | None]:
+        added = missing_words(base, task.corpus) if add_words else ()
+        words = Vocabulary.of([*base.vocabulary, *added]) if added else base.vocabulary
+        frozen, dev = with_words(base, words), task.dev and task.dev.with_vocabulary(words)
+        task = replace(task, corpus=task.corpus.with_vocabulary(words), dev=dev)
+        return frozen, adapt(frozen, task, settings), dev
+
+    settings = settings.resolved(len(task.corpus))
+    parts = held_out.split(task.corpus) if task.dev is None else None
+    frozen, fit, dev = fit_to(replace(task, corpus=parts[0], dev=parts[1]) if parts else task)
+    before = after = None
+    if dev:  # Adapting is meant to be quick, so judge it on the fewest tokens.
+        (before,) = evaluate_on_sample([frozen], dev.with_scopes(base.scopes), 0)
+        (after,) = evaluate_on_sample([fit.model], dev, 0)
+    if parts:
+        _, fit, _ = fit_to(replace(task, carried=fit.carried))
+    return fit.model, before, after
+
+
+def missing_words(model: SlrModel, corpus: Corpus) -> tuple[str, ...]:
+    """The words of the corpus that the model's vocabulary lacks, commonest first."""
+    words = corpus.restricted(VocabularyRule()).vocabulary
+    return tuple(word for word in words if word not in model.vocabulary)
 
 
 def with_words(model: SlrModel, vocabulary: Vocabulary) -> SlrModel:
@@ -67,10 +104,10 @@ def adapt(base: SlrModel, task: Task, settings: SlrSettings) -> Fit:
     new = layout.model.trained(
         fast.descend(trainer.init(start), rates, task, settings, layout, popularity, offsets)
     )
+    blend = task.carried or ()
     if settings.calibrate:
-        new, blend = _calibrated(base, new, layout, task, settings.blend)
-        settings = replace(settings, blend=blend)
-    return Fit(_joined(base, new.without_zeros()), settings)
+        new, blend = _calibrated(base, new, layout, task, blend)
+    return Fit(_joined(base, new.without_zeros()), settings, carried=blend)
 
 
 def _new_only(corpus: Corpus) -> Corpus:

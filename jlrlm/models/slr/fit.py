@@ -1,7 +1,6 @@
 """Fitting the sparse plus low rank model: lay it out, train it, weigh it against Kneser-Ney."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -39,13 +38,13 @@ def fit(task: Task, settings: SlrSettings, train: Trainer = fast.train) -> Fit:
 
         return exact.fit(task, settings)
     layout = lay_out(task, settings)
-    model = layout.model
-    if task.dev is not None or settings.blend or not settings.calibrate or model.scopes:
+    model, blend = layout.model, task.carried or ()
+    if task.dev is not None or blend or not settings.calibrate or model.scopes:
         model = model.trained(train(task, settings, layout))
     if not settings.calibrate:
         return Fit(model.without_zeros(), settings)
     terms = Terms(model, task.kneser_ney, layout)
     if task.dev is not None:
         rng = np.random.default_rng(task.seed)
-        settings = replace(settings, blend=terms.choose(task.corpus, task.dev, rng))
-    return Fit(terms.blended(settings.blend), settings, None if settings.blend else NO_EVIDENCE)
+        blend = terms.choose(task.corpus, task.dev, rng)
+    return Fit(terms.blended(blend), settings, None if blend else NO_EVIDENCE, blend)

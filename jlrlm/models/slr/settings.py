@@ -86,7 +86,6 @@ class SlrSettings(RecipeSettings):
     base: str | None = setting(
         None, "The fixed unigram that their weights correct", str, choices=("kn", "uniform")
     )
-    blend: tuple[float, ...] = ()  # The weights that calibration chose.
 
     def resolved(self, tokens: int) -> Self:
         self = self.filled(solver=("fast", "apg"), base=("kn", "uniform"))

@@ -73,8 +73,8 @@ def test_restarts_side_by_side_equal_starts_run_alone(single):
 def test_a_fit_without_dev_text_stops_where_dev_text_said():
     rote = LrlmSettings(recipe="paper", rank=40, alpha=0.1)
     first = fit(TASK, rote)
-    again = fit(replace(TASK, dev=None), first.settings)
-    assert 1 <= first.settings.stops[0] < 20
+    again = fit(replace(TASK, dev=None, carried=first.carried), first.settings)
+    assert 1 <= first.carried[0] < 20
     np.testing.assert_allclose(again.model.factors, first.model.factors, rtol=1e-3, atol=1e-8)
 
 

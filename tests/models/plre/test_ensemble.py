@@ -160,10 +160,10 @@ def test_calibration_differentiates_the_models_own_loss(ensemble):
 def test_calibration_helps_and_carries_over_to_a_fit_without_dev_text():
     dev_set = DevSet.of(TASK, 10_000)
     tuned, plain = fit(TASK, SETTINGS), fit(TASK, replace(SETTINGS, calibrate=False))
-    again = fit(replace(TASK, dev=None), tuned.settings)
+    again = fit(replace(TASK, dev=None, carried=tuned.carried), tuned.settings)
     assert dev_set.loss(tuned.model) < dev_set.loss(plain.model) - 0.005
     assert dev_set.loss(again.model) == pytest.approx(dev_set.loss(tuned.model), abs=0.01)
-    for split in tuned.settings.splits:
+    for split in tuned.carried:
         assert (np.array(split.parts(np.arange(1, 100))) > 0).all()
 
 
