@@ -14,7 +14,7 @@ from jaxtyping import Bool, Int
 
 from jlrlm.text.vocabulary import NOTHING
 
-Rows = Int[np.ndarray, " rows"]
+Rows = Int[np.ndarray, " _rows"]  # Of any length.
 HIGHEST_ORDER = 20
 BLOCK = 1 << 18
 
