@@ -58,14 +58,13 @@ class Task:
         """CRFsuite, under the same search."""
         features, model = FEATURES[self.name], self.bench.scratch / "peer"
 
-        def trial(settings: Any) -> tuple[float, Row]:
+        def trial(settings: TaggerSettings) -> tuple[float, Row]:
             crfsuite.train(self.texts["train"], features, model, settings.l1, settings.ridge)
             dev, test = (crfsuite.accuracy(self.texts[s], features, model) for s in ("dev", "test"))
             row = {"penalties": _penalties(settings.values()), "dev": _percent(dev)}
             return 100 * (1 - dev), row | {"test": _percent(test)}
 
-        off = [name for name, value in start.values().items() if not value]
-        return search(trial, start, off, Budget(trials), "dev error %")
+        return search(trial, start, start.moves(), Budget(trials), "dev error %")
 
 
 def small(bench: Bench) -> Iterator[Row]:

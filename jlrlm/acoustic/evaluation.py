@@ -34,7 +34,7 @@ class Scores(NamedTuple):
     phone_error_rate: float | None
 
 
-def judge(
+def evaluate(
     classifier: Classifier,
     corpus: Iterable[Frames],
     decode: Callable[[Float[np.ndarray, "frames states"]], list[str]] | None = None,

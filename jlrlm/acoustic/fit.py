@@ -1,6 +1,5 @@
 """Solving equation 6.16 of Hutchinson (2013) by CMLE, and tuning its strength."""
 
-import logging
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -10,16 +9,15 @@ import numpy as np
 
 from jlrlm.acoustic import likelihood
 from jlrlm.acoustic.classifier import Classifier
-from jlrlm.acoustic.evaluation import judge
+from jlrlm.acoustic.evaluation import evaluate
 from jlrlm.acoustic.features import Frames, front_end, stack
 from jlrlm.acoustic.settings import AcousticSettings, Kind
 from jlrlm.acoustic.states import States
+from jlrlm.models import tuning
 from jlrlm.models.task import Progress
 from jlrlm.optim import cmle
 
 BIAS_SCALE = 10.0
-MOST_MOVES, LEAST_GAIN = 10, 0.001  # Of the search.
-_log = logging.getLogger("jlrlm")
 
 
 class Fit(NamedTuple):
@@ -74,26 +72,20 @@ class Trainer:
         )
         return Fit(classifier, state, iterations, converged)
 
-    def search(self, dev: Sequence[Frames]) -> Fit:
-        """Move the strength while perplexity on `dev` falls. Each fit starts from the best."""
+    def search(self, dev: Sequence[Frames], budget: tuning.Budget) -> Fit:
+        """Tune the strength by perplexity on `dev`. Each fit starts from the best so far."""
+        lowest, start = math.inf, None
 
-        def trial(strength: float, start: cmle.State | None) -> tuple[Fit, float]:
-            fit = self.fit(strength, start)
-            perplexity = judge(fit.classifier, dev).frame_perplexity
-            _log.info("strength=%g: frame perplexity %.3f", strength, perplexity)
-            return fit, perplexity
+        def trial(settings: AcousticSettings) -> tuple[float, Fit]:
+            nonlocal lowest, start
+            fit = self.fit(settings.strength or self.strength, start)
+            perplexity = evaluate(fit.classifier, dev).frame_perplexity
+            if perplexity < lowest:
+                lowest, start = perplexity, fit.state
+            return perplexity, fit
 
-        best, least = trial(self.strength, None)
-        for direction in (1, -1):
-            for moves in range(1, MOST_MOVES):
-                strength = self.strength * self.kind.search_step ** (direction * moves)
-                fit, perplexity = trial(float(f"{strength:.2g}"), best.state)
-                if perplexity > (1 - LEAST_GAIN) * least:
-                    break
-                best, least = fit, perplexity
-            if moves > 1:
-                break
-        return best
+        first = replace(self.settings, strength=self.strength)
+        return tuning.search(trial, first, self.kind.moves, budget, "frame perplexity")
 
     def _follow(
         self, steps: Iterator[tuple[cmle.State, cmle.Info]]

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jlrlm.acoustic import grammar
 from jlrlm.acoustic.classifier import Classifier
-from jlrlm.acoustic.evaluation import Scores, judge
+from jlrlm.acoustic.evaluation import Scores, evaluate
 from jlrlm.acoustic.features import Affine, Frames, analyse
 from jlrlm.acoustic.settings import AcousticSettings
 from jlrlm.acoustic.speech import Speech, SpeechReader
@@ -72,7 +72,7 @@ class AcousticModel:
         """Frame accuracy on aligned speech and, with a phone model, the error rate of `decode`."""
         decoder = None if lm is None else self._decoder(lm, lm_weight, phone_bonus, prior_weight)
         reader = SpeechReader(self.fold, alignments, encoding, progress or silent)
-        scores = judge(
+        scores = evaluate(
             self.classifier, (analyse(r, self.rate) for r in reader.read(speech)), decoder
         )
         if scores.unknown:

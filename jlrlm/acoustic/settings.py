@@ -16,9 +16,9 @@ class Kind(NamedTuple):
     strength: float  # At `REFERENCE_FRAMES`.
 
     @property
-    def search_step(self) -> float:
-        """The factor by which tuning moves the strength. A ridge matters less."""
-        return 1.4 if self.is_nuclear else 2
+    def moves(self) -> dict[str, tuple[float, ...]]:
+        """The factors by which tuning moves the strength. Results depend less on a ridge."""
+        return {"strength": (1.4, 1 / 1.4) if self.is_nuclear else (2, 1 / 2)}
 
     def shape(self, settings: "AcousticSettings", states: States) -> tuple[int, ...]:
         """Of the tensor: its acoustic modes, the phone, and any classes before and after."""

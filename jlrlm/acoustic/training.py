@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from itertools import chain
 
-from jlrlm.acoustic.evaluation import judge, nothing_to_score
+from jlrlm.acoustic.evaluation import evaluate, nothing_to_score
 from jlrlm.acoustic.features import CEPSTRA, analyse, principal_axes
 from jlrlm.acoustic.model import AcousticModel
 from jlrlm.acoustic.phones import PhoneTable, folding, phone_table
@@ -15,6 +15,7 @@ from jlrlm.acoustic.states import States, learn_classes
 from jlrlm.errors import SettingError, notice, suggest
 from jlrlm.formats.files import PathLike
 from jlrlm.models.task import Progress, silent
+from jlrlm.models.tuning import Budget
 from jlrlm.runtime.memory import check_tensor
 
 _log = logging.getLogger("jlrlm")
@@ -29,6 +30,7 @@ def train(
     fold: PhoneTable | None = None,
     dev: Speech | None = None,
     tune: bool = False,
+    budget: int | str | None = None,
     settings: Mapping[str, object] | None = None,
     alignments: PathLike | None = None,
     encoding: str | None = None,
@@ -43,13 +45,15 @@ def train(
             they are learned.
         fold: Renames phones, now and in evaluation: "timit", a file or a mapping. "" drops one.
         dev: Held-out speech to report on.
-        tune: Whether to search the setting `strength` on `dev`.
+        tune: Whether to search the setting `strength` on `dev`, starting from any that is given.
+        budget: For that search, a number of trials or a time such as "10m". It implies `tune`.
         alignments: Their folder, if they are not beside the audio.
         encoding: Of the alignments and tables.
     """
     if model not in KINDS:
         raise SettingError(f"There is no acoustic model {model!r}. {suggest(model, KINDS)}")
-    if tune and dev is None:
+    allowance = Budget.requested(tune, budget)
+    if allowance and dev is None:
         raise SettingError("Tuning needs held-out speech. Give --dev, best with other speakers.")
     kind, chosen = KINDS[model], AcousticSettings().updated(settings or {})
     idle = [name for name in settings or {} if name.startswith("class")]
@@ -79,7 +83,7 @@ def train(
     from jlrlm.optim.unfoldings import n_rank
 
     trainer = Trainer(corpus, states, kind, chosen, progress)
-    fit = trainer.search(held_out) if tune else trainer.fit(trainer.strength)
+    fit = trainer.search(held_out, allowance) if allowance else trainer.fit(trainer.strength)
     classifier = fit.classifier
     if not classifier.tensor.any():
         raise SettingError(
@@ -95,7 +99,7 @@ def train(
         "frames": int(states.frames.sum()),
         "iterations": fit.iterations,
         "converged": fit.converged,
-        "dev": judge(classifier, held_out)._asdict() if held_out else None,
+        "dev": evaluate(classifier, held_out)._asdict() if held_out else None,
     }
     return AcousticModel(model, first.rate, reader.fold, classifier, tandem, facts)
 

@@ -95,7 +95,7 @@ def train(
     start = family.settings().updated(changes)
     check_whole("The order", order, 1, HIGHEST_ORDER)
     check_whole("The seed", seed, 0)
-    tuning_budget = tuning.Budget.parse(budget) if tune or budget is not None else None
+    tuning_budget = tuning.Budget.requested(tune, budget)
     if tuning_budget and not any(setting.steps for setting in start.declared().values()):
         notice(f"The {model} model has no settings to tune.")
         tuning_budget = None
@@ -140,7 +140,7 @@ def train(
 
     sources = feature_sources(features, vectors, corpus.vocabulary, tokenizer, encoding, seed)
     task = Task(corpus, int(order), None, int(seed), progress or silent, sources, kept)
-    fixed = frozenset(name.replace("-", "_") for name in changes)
+    fixed = frozenset(changes)
     plan = Plan(family.fit, start, tuning_budget, fixed)
     if dev_corpus is not None:
         task = replace(task, dev=dev_corpus.with_vocabulary(corpus.vocabulary))

@@ -58,6 +58,7 @@ def _settings_help() -> str:
 @fold_option
 @click.option("--dev", multiple=True, type=FILE, help="Held-out speech, best by other speakers.")
 @click.option("--tune", is_flag=True, help="Search the strength of the penalty on --dev.")
+@click.option("--budget", metavar="N|TIME", help="For tuning: trials, or 90s, 10m.  [default: 16]")
 @set_option("They are listed below.")
 @alignment_options
 def train(speech: tuple[Path, ...], output: Path, dev: tuple[Path, ...], **options: Any) -> None:

@@ -18,7 +18,3 @@ class RecipeSettings(Settings):
         """A copy in which each setting left open takes one of (the default, the paper's)."""
         open_names = [name for name in rules if getattr(self, name) is None]
         return replace(self, **{name: rules[name][self.is_paper] for name in open_names})
-
-    def scaled(self, name: str, factor: float) -> Self:
-        # What is still open after `resolved` is chosen by the fit itself.
-        return self if getattr(self, name) is None else super().scaled(name, factor)

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, Self
 
@@ -95,6 +95,22 @@ class Settings:
     def memory(self, tokens: int, words: int, order: int) -> int:
         """Roughly how many bytes training needs, beyond those of counting."""
         return 0
+
+    def unused(self, order: int, has_factors: bool) -> set[str]:
+        """The settings with `steps` that such a fit ignores, given the other settings."""
+        return set()
+
+    def moves(self, fixed: Collection[str] = ()) -> dict[str, tuple[float, ...]]:
+        """The settings that tuning can move, and the factors by which it moves each.
+
+        No factor changes a value of 0, and one of None is left for the fit itself to choose.
+        """
+        kept = {name.replace("-", "_") for name in fixed}
+        return {
+            name: declared.steps
+            for name, declared in self.declared().items()
+            if declared.steps and getattr(self, name) and name not in kept
+        }
 
     def scaled(self, name: str, factor: float) -> Self:
         """A copy with one number multiplied, then rounded and kept within its range."""

@@ -64,7 +64,8 @@ class Plan:
 
         if not self.budget:
             return trial(start)[1]
-        return tuning.search(trial, start, self.fixed, self.budget, fits=fits)
+        moves = start.moves(self.fixed | start.unused(task.order, bool(task.corpus.scopes)))
+        return tuning.search(trial, start, moves, self.budget, fits=fits)
 
 
 def pilot_task(task: Task, rule: VocabularyRule) -> Task | None:

@@ -1,26 +1,34 @@
-"""Searching a family's settings on held-out text, within a budget."""
+"""Coordinate search of any model's settings on held-out data, within a budget."""
 
 import logging
 import math
 import re
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
-from jlrlm.errors import DivergenceError, SettingError
+from jlrlm.errors import DivergenceError, SettingError, notice
 from jlrlm.models.settings import Settings
 
 Result = TypeVar("Result")
+Tuned = TypeVar("Tuned", bound=Settings)
 
 DEFAULT_TRIALS = 16
-LEAST_GAIN = 0.0005  # A smaller fall in perplexity is noise, and may cost a larger model.
+LEAST_GAIN = 0.0005  # A smaller relative fall in the measure is noise, and may cost a larger model.
 _SECONDS = {"s": 1, "m": 60, "h": 3600}
 _log = logging.getLogger("jlrlm")
 
 
 class Budget(NamedTuple):
+    """The most fits that a search may make, the first included, or the most time for them."""
+
     trials: float = math.inf
     seconds: float = math.inf
+
+    @classmethod
+    def requested(cls, tune: bool, budget: int | str | None) -> "Budget | None":
+        """From the two arguments of every `train`. A budget implies tuning; None is no tuning."""
+        return cls.parse(budget) if tune or budget is not None else None
 
     @classmethod
     def parse(cls, given: int | str | None) -> "Budget":
@@ -41,22 +49,24 @@ class Budget(NamedTuple):
 
 
 def search(
-    trial: Callable[[Settings], tuple[float, Result]],
-    start: Settings,
-    fixed: Collection[str],
+    trial: Callable[[Tuned], tuple[float, Result]],
+    start: Tuned,
+    moves: Mapping[str, Sequence[float]],
     budget: Budget,
     measure: str = "perplexity",
-    fits: Callable[[Settings], bool] = lambda settings: True,
+    fits: Callable[[Tuned], bool] = lambda settings: True,
 ) -> Result:
     """The result of the trial with the lowest `measure`. The first trial is `start` itself.
 
-    Settings are taken in turn, in the order of their declaration. Each is moved by its steps for
-    as long as that helps, and rounds repeat until none does or the budget is spent. A move is
-    passed over unless it `fits`.
+    The settings in `moves` are taken in turn. Each is multiplied by one of its factors for as long
+    as that helps, and rounds repeat until none does or the budget is spent. A candidate is passed
+    over unless it `fits` in memory.
     """
+    if not moves:
+        notice("Nothing is left to tune: the settings that this model could search are all fixed.")
     began, best = time.monotonic(), start
     lowest, result = trial(start)
-    _log.info("Trial 1, the starting settings: %s %.2f", measure, lowest)
+    _log.info("Trial 1, the starting settings: %s %.5g", measure, lowest)
     tried = {start}
 
     def can_afford() -> bool:
@@ -76,7 +86,7 @@ def search(
         is_better = figure < lowest * (1 - LEAST_GAIN)
         verdict = ", the best so far" if is_better else ""
         value = getattr(candidate, name)
-        _log.info("Trial %d, %s=%g: %s %.2f%s", len(tried), name, value, measure, figure, verdict)
+        _log.info("Trial %d, %s=%g: %s %.5g%s", len(tried), name, value, measure, figure, verdict)
         if is_better:
             best, lowest, result = candidate, figure, outcome
         return is_better
@@ -84,8 +94,8 @@ def search(
     before = None
     while best != before:
         before = best
-        for name, setting in start.declared().items():
-            for factor in () if name in fixed else setting.steps:
+        for name, factors in moves.items():
+            for factor in factors:
                 if improves(name, factor):
                     while improves(name, factor):
                         pass

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 from jlrlm.errors import InputError, SettingError, notice, suggest
 from jlrlm.formats.files import name_of
@@ -41,7 +40,7 @@ def train(
             of strings, or a dictionary, for each. By default the tokens' lengths choose between
             the first two, and the model "tensor" takes the third.
         dev: Tagged text to report the accuracy on, and with `tune` to choose the penalties by.
-        budget: For tuning: a number of trials, or a time such as "10m".
+        budget: For that search, a number of trials or a time such as "10m". It implies `tune`.
         format: "conllu", "columns" or "table", if a file's content does not tell.
         token_column: A name, or a number from 1; likewise `tag_column`.
 
@@ -50,11 +49,9 @@ def train(
     [['ADJ', 'NOUN']]
     """
     kind, changes = kind_named(model), settings or {}
-    start, allowance = kind.settings(changes), Budget.parse(budget)
-    if tune and dev is None:
+    start, allowance = kind.settings(changes), Budget.requested(tune, budget)
+    if allowance and dev is None:
         raise SettingError("Tuning needs tagged text to judge by. Add --dev.")
-    if budget is not None and not tune:
-        raise SettingError("A budget is for tuning. Add --tune, or leave it out.")
     if not (features is None or callable(features) or str(features) in FEATURE_SETS):
         advice = suggest(str(features), FEATURE_SETS)
         raise SettingError(f"There is no feature set {features!r}. {advice}")
@@ -69,7 +66,7 @@ def train(
 
     problem = Problem(text.sentences, text.tags, extractor, kind.parts, start)
 
-    def trial(own: Any) -> tuple[float, Tagger]:
+    def trial(own: TaggerSettings) -> tuple[float, Tagger]:
         fit = problem.fit(own, progress)
         summary = {
             "model": model,
@@ -88,8 +85,8 @@ def train(
         accuracy = tagger.evaluate(zip(held_out.sentences, held_out.tags, strict=True)).accuracy
         return 100 * (1 - accuracy), replace(tagger, summary=summary | {"dev_accuracy": accuracy})
 
-    if tune:
-        tagger = search(trial, start, _fixed(start, changes), allowance, "dev error %")
+    if allowance:
+        tagger = search(trial, start, start.moves(changes), allowance, "dev error %")
     else:
         _, tagger = trial(start)
     if not tagger.summary["converged"]:
@@ -121,9 +118,3 @@ def _usual_features(kind: Kind, habits: Habits) -> str:
     if kind.parts == ("tensor",):
         return "neighbors"
     return "letters" if habits.has_letters else "words"
-
-
-def _fixed(start: TaggerSettings, changes: Mapping[str, object]) -> set[str]:
-    """What tuning leaves alone: the user's own settings, and penalties that are off."""
-    given = {name.replace("-", "_") for name in changes}
-    return given | {name for name, value in start.values().items() if not value}

@@ -118,10 +118,11 @@ def test_clusters_part_the_states_and_keep_phones_apart(factored):
 
 def test_tuning_ends_at_the_best_strength_that_it_tried(caplog):
     with caplog.at_level(logging.INFO, "jlrlm"):
-        model = acoustic.train(TRAIN, dev=TEST, tune=True, settings=SMALL | {"strength": 100})
-    tried = dict(np.array(re.findall(r"strength=(\S+): .* (\S+)", caplog.text), float).tolist())
+        model = acoustic.train(TRAIN, dev=TEST, budget=4, settings=SMALL | {"strength": 100})
+    tried = [float(figure) for figure in re.findall(r"frame perplexity ([\d.]+)", caplog.text)]
+    assert len(tried) == 4
     assert model.info()["settings"]["strength"] < 100
-    assert model.info()["dev"]["frame_perplexity"] == pytest.approx(min(tried.values()), abs=0.002)
+    assert model.info()["dev"]["frame_perplexity"] == pytest.approx(min(tried), abs=0.002)
 
 
 def test_a_fit_cut_short_says_so(caplog):

@@ -84,9 +84,8 @@ def bowl(settings, seen):
 
 def test_the_search_descends_within_its_budget_and_spares_fixed_settings():
     seen = []
-    best = tuning.search(
-        lambda s: bowl(s, seen), SlrSettings().resolved(1), {"rank"}, tuning.Budget(60)
-    )
+    start = SlrSettings().resolved(1)
+    best = tuning.search(lambda s: bowl(s, seen), start, start.moves({"rank"}), tuning.Budget(60))
     assert best.nuclear == pytest.approx(10, rel=0.2)
     assert 0.17 < best.rate <= 0.25
     assert {settings.rank for settings in seen} == {SlrSettings.rank}
@@ -96,9 +95,8 @@ def test_the_search_descends_within_its_budget_and_spares_fixed_settings():
 @pytest.mark.parametrize(("budget", "trials"), [(3, 3), ("0s", 1)])
 def test_the_budget_bounds_the_trials(budget, trials):
     seen = []
-    tuning.search(
-        lambda s: bowl(s, seen), SlrSettings().resolved(1), (), tuning.Budget.parse(budget)
-    )
+    start = SlrSettings().resolved(1)
+    tuning.search(lambda s: bowl(s, seen), start, start.moves(), tuning.Budget.parse(budget))
     assert len(seen) == trials
 
 

@@ -149,7 +149,7 @@ def test_the_commands_train_tag_and_evaluate(files):
 
 
 def test_tuning_moves_only_the_penalties_that_the_user_left_open(files):
-    options = ["--dev", "test.tsv", "--tune", "--budget", 2, "--set", "l1=0.1"]
+    options = ["--dev", "test.tsv", "--budget", 2, "--set", "l1=0.1"]
     log = files("tagger", "train", "train.tsv", "-o", "new.jlm", *options).stderr
     assert "Trial 2, ridge=0.015: dev error" in log
     assert tagging.load("new.jlm").info()["settings"]["l1"] == 0.1

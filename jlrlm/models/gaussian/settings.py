@@ -66,6 +66,14 @@ class GaussianSettings(RecipeSettings):
             iterations=(3, 3) if is_pool else (5, 5),
         )
 
+    def unused(self, order: int, has_factors: bool) -> set[str]:
+        if order == 1:  # Every history is the same point.
+            return set(self.declared())
+        if self.mixture == "pool":
+            return set()
+        # Here beta acts only in prediction, where calibration would undo a change to it.
+        return {"neighbors", "beta"} if self.calibrate else {"neighbors"}
+
     def memory(self, tokens: int, words: int, order: int) -> int:
         own = self.resolved(tokens)
         components = min(own.components or 1, tokens)

@@ -93,6 +93,11 @@ class PlreSettings(RecipeSettings):
             calibrate=(True, False),
         )
 
+    def unused(self, order: int, has_factors: bool) -> set[str]:
+        factored = {depth for depth in range(1, order) if self.powers_at(depth)}
+        unused = set() if 1 in factored else {"rank", "beta"}
+        return unused if factored - {1} else unused | {"slice_beta", "slice_growth"}
+
     def memory(self, tokens: int, words: int, order: int) -> int:
         own = self.resolved(tokens)
         rank, slice_rank = (min(x or 100, words) for x in (own.rank, own.slice_rank))

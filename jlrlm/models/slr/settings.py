@@ -103,6 +103,19 @@ class SlrSettings(RecipeSettings):
         }
         return replace(self, **{name: rules[name] for name in rules if getattr(self, name) is None})
 
+    def unused(self, order: int, has_factors: bool) -> set[str]:
+        is_exact, unused = self.solver in ("apg", "factored"), set[str]()
+        has_bag = self.bag or self.stem_bag
+        if is_exact:
+            unused |= {"epochs", "rank", "samples", "kappa", "rate", "decay"}
+        elif order == 1:  # There are no n-grams for S to weigh.
+            unused |= {"kappa", "l1", "ridge"}
+        if self.solver == "cmle" or (order < 3 and not has_bag):
+            unused.add("decay")
+        if not self.rank or (order == 1 and not has_bag and not has_factors):
+            unused |= {"rank", "nuclear", "rate", "decay"}
+        return unused
+
     def memory(self, tokens: int, words: int, order: int) -> int:
         rank = min(self.rank, words)
         slots = 2 * order + self.bag

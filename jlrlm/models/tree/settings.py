@@ -52,8 +52,8 @@ class TreeSettings(RecipeSettings):
     def resolved(self, tokens: int) -> Self:
         return self.filled(**(COLLAPSED if self.collapse else RULES[self.penalty]))
 
-    def scaled(self, name: str, factor: float) -> Self:
-        return self if self.collapse and name == "alpha" else super().scaled(name, factor)
+    def unused(self, order: int, has_factors: bool) -> set[str]:
+        return {"alpha"} if self.collapse or order == 1 else set()
 
     def memory(self, tokens: int, words: int, order: int) -> int:
         features = sum(
