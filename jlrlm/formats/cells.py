@@ -1,16 +1,26 @@
-"""Reading the cells of one line, and changing one of them while every other character stays."""
+"""Splitting a line into cells, and changing one cell while every other character stays."""
 
+import importlib.util
 import re
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from jlrlm.formats.lines import LONGEST_LINE
 
 SPACES = " "  # As a delimiter: any run of spaces and tabs.
-_QUOTED = r'"(?:[^"]|"")*"'
-_SPREADSHEET_QUOTED = re.compile(r'"[^"]*(""[^"]*)+"')
+DELIMITERS = "\t,;|"
 _NAMES = {"\t": "tabs", SPACES: "spaces", ",": "commas", ";": "semicolons", "|": "bars"}
+_SPREADSHEET_QUOTED = re.compile(r'"[^"]*+(?:""[^"]*+)++"')
+
+# Our own instance of the csv module's parser, since its limit on a cell is module-wide.
+_spec: Any = importlib.util.find_spec("_csv")
+csv: Any = importlib.util.module_from_spec(_spec)
+_spec.loader.exec_module(csv)
+csv.field_size_limit(LONGEST_LINE)
 
 
 class Dialect(NamedTuple):
-    """Without `quoted`, a quote is a token like any other, unless a spreadsheet has doubled it."""
+    """Without `quoted`, a quote is a character, unless a spreadsheet has doubled it."""
 
     delimiter: str
     quoted: bool = False
@@ -19,16 +29,32 @@ class Dialect(NamedTuple):
     def name(self) -> str:
         return _NAMES[self.delimiter]
 
+    def reader(self, lines: Iterable[str], *, strict: bool = True) -> Any:
+        """A `csv.reader`, in which a quoted cell may span lines."""
+        ended = (f"{line.rstrip(' ')}\n" for line in lines)
+        return csv.reader(ended, delimiter=self.delimiter, skipinitialspace=True, strict=strict)
+
+    def split(self, line: str) -> list[str]:
+        """Every cell of one line. A quote that the line does not close is a character."""
+        if self.delimiter == SPACES:
+            return re.findall(r"[^ \t]+", line)
+        if '"' not in line:
+            return line.split(self.delimiter)
+        if self.quoted and not (cells := next(self.reader([line], strict=False)))[-1].count("\n"):
+            return cells
+        return [
+            cell[1:-1].replace('""', '"') if _SPREADSHEET_QUOTED.fullmatch(cell) else cell
+            for cell in line.split(self.delimiter)
+        ]
+
     def cells(self, line: str) -> list[str]:
-        """Without their padding and quotes, and without the empty ones at the end.
+        """As `split`, without padding, and without the empty cells at the end.
 
         >>> Dialect(",", quoted=True).cells('1, ",", PUNCT,,')
         ['1', ',', 'PUNCT']
         """
-        if '"' in line or self.delimiter == SPACES:
-            cells = [self._unquoted(line[start:stop]) for start, stop in self._spans(line)]
-        else:
-            cells = list(map(_unpadded, line.split(self.delimiter)))
+        # A lone ideographic or no-break space is a token in text that is tagged by the character.
+        cells = [cell.strip() or cell.strip(" \t") for cell in self.split(line)]
         while cells and not cells[-1].strip():
             cells.pop()
         return cells
@@ -50,18 +76,9 @@ class Dialect(NamedTuple):
         return line[:start] + text + line[stop:]
 
     def _spans(self, line: str) -> list[tuple[int, int]]:
+        """Where each cell lies, without its padding. The csv module does not tell."""
         if self.delimiter == SPACES:
             return [match.span() for match in re.finditer(r"[^ \t]+", line)]
-        mark = re.escape(self.delimiter)
-        cell = f"{_QUOTED}|[^{mark}]*?" if self.quoted else f"[^{mark}]*?"
-        pattern = rf"(?:^|(?<={mark})) *({cell}) *(?:{mark}|$)"
-        return [match.span(1) for match in re.finditer(pattern, line)]
-
-    def _unquoted(self, cell: str) -> str:
-        is_quoted = re.fullmatch(_QUOTED if self.quoted else _SPREADSHEET_QUOTED, cell)
-        return _unpadded(cell[1:-1].replace('""', '"') if is_quoted else cell)
-
-
-def _unpadded(cell: str) -> str:
-    """A lone ideographic or no-break space is a token in text that is tagged by the character."""
-    return cell.strip() or cell.strip(" \t")
+        mark, quoted = re.escape(self.delimiter), r'(?:"(?:[^"]|"")*+")?' * self.quoted
+        cells = re.finditer(rf"(?:^|(?<={mark})) *({quoted}[^{mark}]*)(?:{mark}|$)", line)
+        return [(cell.start(1), cell.start(1) + len(cell[1].rstrip(" "))) for cell in cells]

@@ -2,35 +2,34 @@
 
 import json
 import os
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain, count, islice, repeat
+from itertools import chain, count, repeat
 from typing import Any, NamedTuple
 
-from jlrlm.errors import InputError, SettingError, suggest
-from jlrlm.formats import tables
-from jlrlm.formats.files import COMPRESSED_SUFFIXES, PathLike, display_name, plain_suffix
-from jlrlm.formats.lines import BOM, read_lines
+from jlrlm.errors import InputError, SettingError, notice, suggest
+from jlrlm.formats import tables, transcripts
+from jlrlm.formats.files import COMPRESSED_SUFFIXES, PathLike
+from jlrlm.formats.lines import BOM, LONGEST_LINE, Lines, too_long
 
 Text = PathLike | Iterable[PathLike | Sequence[str] | Mapping[str, Any]]
 
-FORMATS = ("text", "tsv", "csv", "jsonl")
+FORMATS = ("text", "tsv", "csv", "jsonl", *transcripts.READERS)
 DEFAULT_COLUMN = "text"
-_SUFFIXES = {".tsv": "tsv", ".tab": "tsv", ".csv": "csv"} | dict.fromkeys(
-    (".jsonl", ".ndjson", ".json"), "jsonl"
-)
-_FILE_SUFFIXES = (".txt", *_SUFFIXES, *COMPRESSED_SUFFIXES)
+_FILE_SUFFIXES = (".txt", *tables.SUFFIXES, *transcripts.SUFFIXES, *COMPRESSED_SUFFIXES)
 
 
 class Record(NamedTuple):
-    """One sentence, with where it came from and, in a table, its whole row."""
+    """One sentence, with where it came from and, in a table, its whole row.
+
+    `is_last_ready` marks one after which a pipe has nothing more yet, so it is answered at once.
+    """
 
     text: str | Sequence[str]
     source: str
     line: int
     row: Mapping[str, Any] | None = None
+    is_last_ready: bool = False
 
     @property
     def place(self) -> str:
@@ -42,14 +41,16 @@ class Reader:
     """How to find the text in a file.
 
     Attributes:
-        format: `text`, `tsv`, `csv` or `jsonl`; by default the file's name or first line tells.
+        format: One of `FORMATS`; by default the file's name or first lines tell.
         text_column: The column of a table that holds the text; by default `text`.
         encoding: The encoding of a file without a byte-order mark; by default UTF-8.
+        live: Whether to pass on a pipe's lines as they arrive.
     """
 
     format: str | None = None
     text_column: str | None = None
     encoding: str | None = None
+    live: bool = False
 
     def __post_init__(self) -> None:
         if self.format is not None and self.format not in FORMATS:
@@ -87,39 +88,26 @@ class Reader:
                 yield Record(_sentence(item, f"the input, line {line}"), "the input", line)
 
     def _file(self, path: PathLike) -> Iterator[Record]:
-        name, lines = display_name(path), read_lines(path, self.encoding)
-        top = list(islice(lines, tables.HEADER_WITHIN))
-        lines = chain(top, lines)
-        match self.format or self._guess_format(name, top):
-            case "text":
-                return map(Record, lines, repeat(name), count(1))
-            case "jsonl":
-                rows = tables.read_json_lines(lines, name)
-            case kind:
-                rows = tables.read_delimited(lines, name, kind, [self.column])
-        return (self._from_row(row, name, line) for line, row in rows)
+        lines = Lines(path, self.encoding, live=self.live)
+        kind = self.format or self._format_of(lines)
+        if kind == "text":
+            if self.text_column:
+                notice(f"{lines.name} is read as plain text, so --text-column does not apply.")
+            records: Iterator[Record] = map(Record, lines, repeat(lines.name), count(1))
+        else:
+            own = transcripts.READERS.get(kind)
+            rows = own(lines) if own else tables.read_rows(lines, kind, [self.column])
+            records = (self._from_row(row, lines.name, line) for line, row in rows)
+        if lines.is_live:
+            return (r._replace(is_last_ready=True) if lines.is_drained else r for r in records)
+        return records
 
-    def _guess_format(self, name: str, top: list[str]) -> str:
-        suffix = plain_suffix(name)
-        if suffix in _SUFFIXES:
-            return _SUFFIXES[suffix]
-        if re.search(r"^\\data\\\s+ngram\s+1\s*=", "\n".join(top), re.MULTILINE):
-            raise InputError(f"{name} is an ARPA model, not text. Check the order of arguments.")
-        first = next((line for line in top if line.strip()), "")
-        with suppress(ValueError, RecursionError):
-            if first.lstrip().startswith("{") and json.loads(first):
-                return "jsonl"
-        if any(
-            "\t" in line and tables.match_column(self.column, line.split("\t")) for line in top[:5]
-        ):
-            return "tsv"
-        # Prose has a space after its commas, and lines with none.
-        if re.search(r"\S[,;]\S", first) and all(re.search("[,;]|^$", line) for line in top[:3]):
-            cells = [cell.strip('"') for cell in re.split("[,;]", first)]
-            if tables.match_column(self.column, cells):
-                return "csv"
-        if self.text_column and suffix != ".txt":
-            return "tsv" if any("\t" in line for line in top) else "csv"
+    def _format_of(self, lines: Lines) -> str:
+        if kind := transcripts.format_of(lines) or tables.table_format(lines, [self.column]):
+            return kind
+        if self.text_column and lines.suffix != ".txt":
+            return "tsv" if any("\t" in line for line in lines.top) else "csv"
+        transcripts.check_plain(lines)
         return "text"
 
     def _from_row(self, row: Mapping[str, Any], source: str, line: int) -> Record:
@@ -158,7 +146,7 @@ def _sentence(item: Any, place: str) -> str | list[str]:
         if isinstance(item, Mapping):
             raise TypeError
         sentence = item.replace(BOM, "").replace("\0", " ") if isinstance(item, str) else list(item)
-        (sentence if isinstance(sentence, str) else "".join(sentence)).encode()
+        (whole := sentence if isinstance(sentence, str) else "".join(sentence)).encode()
     except TypeError:
         raise InputError(
             f"{place}: {item!r:.40} is not a sentence. Give a string, or a list of strings."
@@ -168,4 +156,6 @@ def _sentence(item: Any, place: str) -> str | list[str]:
             f"{place}: the text holds half of a surrogate pair, which is no character. "
             f"Remove it, or decode the original again with the right encoding."
         ) from None
+    if len(whole) > LONGEST_LINE:
+        raise too_long(place)
     return sentence
