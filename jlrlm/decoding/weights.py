@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
 LOG_ZERO = -1e9  # Stands for minus infinity, which a weight of zero would turn into NaN.
+LARGEST_WEIGHT = 1e12  # Keeps every total finite.
 
 
 class Weights(NamedTuple):
@@ -21,10 +22,11 @@ class Candidate(NamedTuple):
     text: str
     score: float
     log_prob: float
+    fillers: int = 0  # Labels in the text, such as [noise], that the word penalty does not count.
 
     @property
     def terms(self) -> tuple[float, float, int]:
-        return self.score, max(self.log_prob, LOG_ZERO), len(self.text.split())
+        return self.score, max(self.log_prob, LOG_ZERO), len(self.text.split()) - self.fillers
 
     def total(self, weights: Weights) -> float:
         score, log_prob, words = self.terms

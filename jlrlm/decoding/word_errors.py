@@ -1,12 +1,18 @@
-"""Word errors, the fewest that a lattice allows, and how sure a difference in them is."""
+"""Word errors, the fewest that a lattice allows, and how sure a difference in them is.
+
+A reference may offer several readings, in sclite's notation: `{ um / uh / @ }`, where `@` is none.
+"""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from rapidfuzz.distance import Levenshtein
 
 from jlrlm.formats.lattice import Lattice
+from jlrlm.text.fillers import is_tag
+from jlrlm.text.tokenizer import Tokenizer
 
 RESAMPLES = 2000
 
@@ -27,27 +33,86 @@ class ErrorRates(NamedTuple):
     utterances: int
 
 
+def scored_form(text: str, tokenizer: Tokenizer) -> str:
+    """A text as errors are counted in it: normalised, and without marks or tags like `[noise]`."""
+    return " ".join(word for word in tokenizer.normalise(text).split() if not is_tag(word))
+
+
 def word_errors(hypothesis: str, reference: str) -> int:
-    return Levenshtein.distance(hypothesis.split(), reference.split())
+    """The edit distance to the closest reading of the reference.
+
+    >>> word_errors("a red box", "{ the / a } { big / @ } red fox")
+    1
+    """
+    if "{" not in reference:
+        return Levenshtein.distance(hypothesis.split(), reference.split())
+    readings = _Readings(reference)
+    return reduce(readings.advance, hypothesis.split(), readings.first_row())[-1]
+
+
+def reference_length(reference: str) -> int:
+    """The words of its shortest reading."""
+    return word_errors("", reference)
 
 
 def oracle_errors(lattice: Lattice, reference: str, normalise: Callable[[str], str]) -> int:
     """The edit distance of the closest path: one row of the usual table at each node."""
-    words = np.array(reference.split(), object)
-    steps = np.arange(len(words) + 1)
-    rows = {0: steps}
+    readings, words = _Readings(reference), {w: normalise(w).split() for w in lattice.words}
+    rows = {0: readings.first_row()}
     for link in lattice.links:
-        row = rows[link.source]
-        if link.word:
-            matched = np.append(row[0] + 1, row[:-1] + (words != normalise(link.word)))
-            row = np.minimum.accumulate(np.minimum(row + 1, matched) - steps) + steps
-        rows[link.target] = np.minimum(rows.get(link.target, row), row)
-    return int(rows[lattice.end][-1])
+        row = reduce(readings.advance, words[link.word] if link.word else [], rows[link.source])
+        rows[link.target] = list(map(min, rows.get(link.target, row), row))
+    return rows[lattice.end][-1]
+
+
+class _Readings:
+    """A reference as an acyclic graph, whose nodes are the columns of the edit distance table."""
+
+    def __init__(self, reference: str) -> None:
+        words = reference.split()
+        depths = np.cumsum([0, *((word == "{") - (word == "}") for word in words)])
+        has_alternations = "/" in words and depths.min() == depths[-1] == 0
+        self.arcs: list[tuple[int, int, str | None]] = []  # Source, target and word; by target.
+        forks: list[
+            tuple[int, list[int]]
+        ] = []  # Where each open `{` began, and its branches' ends.
+        node = 0
+        for target, word in enumerate(words, 1):
+            sources: list[int] = [node]
+            is_syntax = (has_alternations and word == "{") or (forks and word in ("/", "}", "@"))
+            if is_syntax and word == "{":
+                forks.append((node, []))
+            elif is_syntax and word == "/":
+                forks[-1][1].append(node)
+                sources = [forks[-1][0]]
+            elif is_syntax and word == "}":
+                sources += forks.pop()[1]
+            self.arcs += [(source, target, None if is_syntax else word) for source in sources]
+            node = target
+        self.size = node + 1
+
+    def first_row(self) -> list[int]:
+        """The errors of an empty hypothesis, up to each node."""
+        row = [0] + [self.size] * (self.size - 1)
+        for source, target, own in self.arcs:
+            row[target] = min(row[target], row[source] + (own is not None))
+        return row
+
+    def advance(self, row: list[int], word: str) -> list[int]:
+        """The row after one more word of the hypothesis."""
+        new = [errors + 1 for errors in row]  # The word is an insertion.
+        for source, target, own in self.arcs:
+            if own is None:
+                new[target] = min(new[target], new[source])
+            else:
+                new[target] = min(new[target], new[source] + 1, row[source] + (own != word))
+        return new
 
 
 def error_rates(
     before: Sequence[int], after: Sequence[int], oracle: Sequence[int], lengths: Sequence[int]
 ) -> ErrorRates:
+    """From each utterance's errors, and the length of its reference."""
     rng, saved, sizes = np.random.default_rng(0), np.subtract(before, after), np.array(lengths)
     samples = (rng.integers(len(sizes), size=len(sizes)) for _ in range(RESAMPLES))
     gains = [100 * saved[sample].sum() / max(sizes[sample].sum(), 1) for sample in samples]

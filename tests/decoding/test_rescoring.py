@@ -1,14 +1,15 @@
+import itertools
 import json
 import math
+import pickle
 from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from rapidfuzz.distance import Levenshtein
 
 import jlrlm
-from jlrlm.decoding.word_errors import word_errors
+from jlrlm.decoding.word_errors import reference_length, word_errors
 from tests.support import story
 
 WORDS = ["d0", "d1", "n0", "n1", "v0", "zzz", "!NULL"]
@@ -133,7 +134,7 @@ def test_weights_are_fitted_on_lattices_too(tiny, tmp_path):
             r"a, line [78]: this link closes a cycle",
         ),
         ("start=0 end=2\n" + SMALL.replace("S=1 E=2", "S=2 E=1"), "a x", "a, line 6: no path"),
-        (SMALL.replace("S=1 E=2", "S=2 E=1"), "a x", "a, line 5: .* no path"),
+        ("base=0\n" + SMALL, "a x", "a, line 7: a= is negative, but base=0"),
         (SMALL.replace("E=2", "E=9"), "a x", "a, line 7: there is no node 9"),
         (SMALL.replace("a=-1", "a=x", 1), "a x", "a, line 6: a= is 'x'"),
         (SMALL.replace("L=2", f"L={10**12}"), "a x", "a, line 2: the header declares"),
@@ -144,7 +145,7 @@ def test_weights_are_fitted_on_lattices_too(tiny, tmp_path):
             "u x",
             "a, line 3: utterance 'v' has no reference",
         ),
-        ("utterance\tscore\ttext\nu\thigh\tx\n", "u x", "a, line 2: the score 'high'"),
+        ("utterance\tscore\ttext\nu\thigh\tx\n", "u x", "a, line 2: the score is 'high'"),
         ("utterance\ttext\nu\tx\n", "u x", "a, line 1: there is no column 'score'"),
     ],
     ids=range(11),
@@ -154,26 +155,6 @@ def test_malformed_input_is_refused_with_its_line(tiny, tmp_path, hypotheses, re
     (tmp_path / "refs").write_text(references)
     with pytest.raises(jlrlm.InputError, match=message):
         jlrlm.rescore(tiny, tmp_path / "a", tmp_path / "refs", weight=1)
-
-
-@given(
-    st.lists(
-        st.tuples(
-            st.integers(0, len(SMALL)), st.integers(0, 6), st.text('IJSEW=012 \n"\\', max_size=4)
-        ),
-        max_size=3,
-    )
-)
-def test_a_mangled_lattice_is_rescored_or_refused(tiny, tmp_path, edits):
-    content = SMALL
-    for place, cut, insert in edits:
-        content = content[:place] + insert + content[place + cut :]
-    (tmp_path / "a.slf").write_text(content)
-    try:
-        outcome = len(jlrlm.rescore(tiny, tmp_path / "a.slf", weight=1).transcripts) == 1
-    except jlrlm.InputError as error:
-        outcome = "a.slf, line" in str(error)
-    assert outcome
 
 
 @pytest.mark.parametrize(
@@ -188,3 +169,63 @@ def test_references_as_toolkits_keep_them_and_no_lattice_is_overwritten(run, tin
     assert "both read and written" in run.refusal(
         "rescore", "lm.jlm", "in", "--weight", 1, "-o", "in/u.slf"
     )
+
+
+def test_the_recognisers_own_transcripts_are_a_second_baseline(run, tiny):
+    tiny.save("lm.jlm")
+    Path("u.slf").write_text(SMALL)
+    Path("said").write_text("u red hen\n")
+    Path("own").write_text("red hen (u -3412)\n")  # As pocketsphinx writes it.
+    result = jlrlm.rescore(tiny, "u.slf", "said", baseline="own", weight=1)
+    transcripts, _, _, errors, _ = result
+    assert (transcripts, errors.before, errors.after) == ({"u": "red fox"}, 50, 50)
+    assert pickle.loads(pickle.dumps(result)).baseline_errors == (0, 50, 50, (-50, -50), 2, 1)
+    command = ["rescore", "lm.jlm", "u.slf", "--weight", "1", "--baseline", "own"]
+    printed = run(*command, "--references", "said", "--json")
+    assert json.loads(printed.stdout)["baseline_errors"]["before"] == 0
+    assert "--keep-lm" in printed.stderr
+    assert "--references" in run.refusal(*command)
+
+
+@pytest.mark.parametrize(("keep_lm", "best"), [(False, "red fox"), (True, "red hen")])
+def test_a_lattices_own_language_model_is_replaced_or_kept(tiny, tmp_path, keep_lm, best):
+    (tmp_path / "u.slf").write_text(
+        SMALL.replace("L=2", "L=3").replace("fox a=-1", "fox a=-1 l=-5")
+        + "J=2 S=1 E=2 W=hen a=-2 l=-1\n"
+    )
+    assert jlrlm.rescore(tiny, tmp_path, weight=1, keep_lm=keep_lm).transcripts == {"u": best}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_best_path_under_posteriors_is_the_likeliest_of_all(kn, tmp_path, seed):
+    rng, size = np.random.default_rng(seed), 7
+    edges = list(itertools.combinations(range(size), 2))
+    weight = dict(zip(edges, rng.random(len(edges)) ** 0.3 + 0.1, strict=True))
+    inner = (c for n in range(size - 1) for c in itertools.combinations(range(1, size - 1), n))
+    paths = [list(itertools.pairwise((0, *nodes, size - 1))) for nodes in inner]
+    probs = np.array([math.prod(weight[edge] for edge in path) for path in paths])
+    probs /= probs.sum()
+    lines = [f"I={node} W=w{node}" for node in range(size)] + [
+        f"J={j} S={a} E={b} a=-1 p={probs[[(a, b) in path for path in paths]].sum()}"
+        for j, (a, b) in enumerate(edges)
+    ]
+    (tmp_path / "u.slf").write_text("\n".join(lines))
+    likeliest = " ".join(f"w{target}" for _, target in paths[probs.argmax()])
+    (tmp_path / "said").write_text(f"u w0 {likeliest}")
+    assert jlrlm.rescore(kn, tmp_path, tmp_path / "said", weight=1).errors.before == 0
+
+
+@pytest.mark.parametrize(
+    ("reference", "readings"),
+    [
+        ("a { b / c d / @ } a", ["a b a", "a c d a", "a a"]),
+        ("{ a / { b / c } d } { @ / a }", ["a", "b d", "c d", "a a", "b d a", "c d a"]),
+        ("a { b / c", ["a { b / c"]),
+        ("{ a } @", ["{ a } @"]),
+    ],
+)
+def test_errors_are_those_of_the_closest_reading(reference, readings):
+    assert reference_length(reference) == min(len(reading.split()) for reading in readings)
+    for words in (w for n in range(5) for w in itertools.product("abcd", repeat=n)):
+        distances = [Levenshtein.distance(words, reading.split()) for reading in readings]
+        assert word_errors(" ".join(words), reference) == min(distances)

@@ -1,0 +1,25 @@
+"""How the commands that choose transcripts print them, and their word error rates."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from jlrlm.cli.display import plain, table
+from jlrlm.decoding.word_errors import ErrorRates
+from jlrlm.formats.files import STANDARD_STREAM, writing_text
+
+
+def write_transcripts(transcripts: Mapping[str, str], output: Path | None) -> None:
+    """A TSV table, on standard output unless a file is named."""
+    rows = [("utterance", "text"), *transcripts.items()]
+    with writing_text(output or STANDARD_STREAM) as stream:
+        stream.write("".join(f"{plain(name)}\t{plain(text)}\n" for name, text in rows).encode())
+
+
+def error_table(rates: Mapping[str, ErrorRates | None]) -> str:
+    """A row for each set of utterances that has rates."""
+    rows = [
+        [name, *(f"{rate:.2f}" for rate in own[:3]), "{:.2f} to {:.2f}".format(*own.gain_interval)]
+        for name, own in rates.items()
+        if own
+    ]
+    return table([["WER %", "before", "after", "oracle", "gain, 95% interval"], *rows], "<>>>>")

@@ -1,0 +1,147 @@
+"""The second pass: choosing among a recogniser's hypotheses, and fitting the weights to do it."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from jlrlm.decoding.lattices import LatticeSearch, first_pass
+from jlrlm.decoding.text_scorer import TextScorer
+from jlrlm.decoding.weights import Candidate, Weights, fit_weights
+from jlrlm.decoding.word_errors import (
+    ErrorRates,
+    error_rates,
+    oracle_errors,
+    reference_length,
+    scored_form,
+    word_errors,
+)
+from jlrlm.errors import notice
+from jlrlm.formats.hypotheses import Hypotheses
+from jlrlm.formats.lattice import Lattice
+from jlrlm.text.fillers import SILENCES, find_fillers
+
+# A lattice has too many paths to list. So minimum error rate training (Och, 2003) starts from the
+# best path under each of these weights, and adds the best under each fit until none is new.
+INITIAL_WEIGHTS = [Weights(w, w * p) for w in (0.1, 0.3, 1, 3, 9, 27) for p in (-2, 2)]
+MOST_FITS = 5
+LEAST_KNOWN_SHARE = 0.05  # Of the hypotheses' words. Below it, the model is for other text.
+
+
+@dataclass(frozen=True, eq=False)
+class Rescorer:
+    """Each utterance's hypotheses: a list with the model's scores, or a search of its lattice."""
+
+    scorer: TextScorer
+    utterances: dict[str, list[Candidate] | LatticeSearch]
+    words: frozenset[str]  # Those of all hypotheses, normalised.
+    silences: frozenset[str]  # Named by the user. Errors are counted without them.
+
+    @classmethod
+    def of(
+        cls,
+        scorer: TextScorer,
+        utterances: Mapping[str, Hypotheses],
+        *,
+        beam: float,
+        keep_lm: bool,
+        silences: Collection[str] | None,
+    ) -> "Rescorer":
+        """Score the lists, and set up a search of each lattice.
+
+        Args:
+            silences: Labels that are not words. By default a lattice's usual names for silence
+                are not, unless the model knows them.
+        """
+        lattices = [own for own in utterances.values() if isinstance(own, Lattice)]
+        listed = [h for own in utterances.values() if not isinstance(own, Lattice) for h in own]
+        in_lattices = {word for lattice in lattices for word in lattice.words}
+        in_lists = {word for hypothesis in listed for word in hypothesis.text.split()}
+        fillers = _fillers(scorer, in_lattices, SILENCES if silences is None else ())
+        fillers |= _fillers(scorer, in_lists, ()) | set(silences or ())
+        if silences is None and (kept := sorted(SILENCES & in_lattices - fillers)):
+            notice(
+                f"{kept[0]!r} is read as a word, because the model knows it. If it marks silence, "
+                f"add --filler {kept[0]}."
+            )
+        spoken = [[word for word in h.text.split() if word not in fillers] for h in listed]
+        log_probs = scorer.sentences([" ".join(words) for words in spoken]).tolist()
+        candidates = (
+            Candidate(text, score, log_prob, len(text.split()) - len(words))
+            for (text, score), log_prob, words in zip(listed, log_probs, spoken, strict=True)
+        )
+        searches = {
+            name: LatticeSearch(own.without(fillers), scorer, beam, keep_lm=keep_lm)
+            if isinstance(own, Lattice)
+            else [next(candidates) for _ in own]
+            for name, own in utterances.items()
+        }
+        words = frozenset(map(scorer.tokenizer.normalise, (in_lattices | in_lists) - fillers))
+        tokens = [token for word in words for token in scorer.tokenizer.split(word)]
+        if sum(t in scorer.model.vocabulary for t in tokens) < LEAST_KNOWN_SHARE * len(tokens):
+            notice("The model knows hardly any word of the hypotheses. Check their letter case.")
+        return cls(scorer, searches, words, frozenset(silences or ()))
+
+    @property
+    def has_lattices(self) -> bool:
+        return any(isinstance(own, LatticeSearch) for own in self.utterances.values())
+
+    def choose(self, weights: Weights) -> list[str]:
+        """The best text of each utterance."""
+        return [
+            own.best(weights).text
+            if isinstance(own, LatticeSearch)
+            else max(own, key=lambda candidate: candidate.total(weights)).text
+            for own in self.utterances.values()
+        ]
+
+    def fit(self, references: Sequence[str]) -> Weights:
+        """The weights that make the fewest word errors."""
+        utterances, references = self.utterances.values(), list(map(self._scored, references))
+        pools = [{} if isinstance(own, LatticeSearch) else dict.fromkeys(own) for own in utterances]
+        tried, weights = [Weights(0, 0), *INITIAL_WEIGHTS], Weights(0, 0)
+        for fits in range(MOST_FITS):
+            size = sum(map(len, pools))
+            for pool, own in zip(pools, utterances, strict=True):
+                if isinstance(own, LatticeSearch):
+                    pool |= dict.fromkeys(map(own.best, tried))
+            if fits and sum(map(len, pools)) == size:
+                break
+            errors = [
+                self._errors((candidate.text for candidate in pool), reference)
+                for pool, reference in zip(pools, references, strict=True)
+            ]
+            weights = fit_weights(list(map(list, pools)), errors)
+            tried = [weights]
+        return weights
+
+    def error_rates(
+        self, texts: Sequence[str], references: Sequence[str], *baselines: Sequence[str]
+    ) -> list[ErrorRates]:
+        """The errors of `texts`: beside the recogniser's best hypotheses, then each baseline."""
+        references = list(map(self._scored, references))
+        if self.words and self.words.isdisjoint(" ".join(references).split()):
+            notice("The references share no word with the hypotheses. Check their letter case.")
+        firsts, oracle = [], []
+        for own, reference in zip(self.utterances.values(), references, strict=True):
+            if isinstance(own, LatticeSearch):
+                firsts.append(first_pass(own.lattice))
+                oracle.append(oracle_errors(own.lattice, reference, self._scored))
+            else:
+                firsts.append(own[0].text)
+                oracle.append(min(self._errors((c.text for c in own), reference)))
+        after, *befores = (
+            list(map(word_errors, map(self._scored, own), references))
+            for own in (texts, firsts, *baselines)
+        )
+        lengths = list(map(reference_length, references))
+        return [error_rates(before, after, oracle, lengths) for before in befores]
+
+    def _scored(self, text: str) -> str:
+        words = " ".join(word for word in text.split() if word not in self.silences)
+        return scored_form(words, self.scorer.tokenizer)
+
+    def _errors(self, texts: Iterable[str], reference: str) -> list[int]:
+        return [word_errors(self._scored(text), reference) for text in texts]
+
+
+def _fillers(scorer: TextScorer, labels: Collection[str], silences: Collection[str]) -> set[str]:
+    return find_fillers(labels, scorer.model.vocabulary, scorer.tokenizer.normalise, silences)
