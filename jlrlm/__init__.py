@@ -26,6 +26,7 @@ from jlrlm.api.training import train
 from jlrlm.core.perplexity import Evaluation
 from jlrlm.decoding.prediction import Prediction
 from jlrlm.errors import DivergenceError, InputError, JlrlmError, SettingError
+from jlrlm.formats.bad_rows import skipping_bad_rows
 from jlrlm.runtime.hosts import devices
 from jlrlm.version import __version__
 
@@ -55,6 +56,7 @@ __all__ = [
     "plot",
     "report",
     "rescore",
+    "skipping_bad_rows",
     "sweep_ranks",
     "train",
     "vectors",

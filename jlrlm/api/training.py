@@ -11,8 +11,9 @@ from jlrlm.api.language_model import LanguageModel
 from jlrlm.api.summary import Summary
 from jlrlm.core.ngrams import HIGHEST_ORDER
 from jlrlm.data.factors import Columns, Labeller, check_factor
-from jlrlm.data.reading import no_text, read_word_list, tokenizer_for
+from jlrlm.data.reading import no_text, tokenizer_for
 from jlrlm.data.word_features import Source, feature_sources
+from jlrlm.data.word_lists import read_word_list
 from jlrlm.errors import SettingError, check_whole, notice
 from jlrlm.formats.files import PathLike
 from jlrlm.formats.records import Reader, Record, Text
@@ -44,7 +45,7 @@ def train(
     weight_column: str | None = None,
     weights: Mapping[str, float] | None = None,
     tokens: int | PathLike = "words",
-    lowercase: bool = False,
+    lowercase: bool | str = False,
     nfc: bool = False,
     vocab: PathLike | Iterable[str] | None = None,
     vocab_size: int | None = None,
@@ -75,12 +76,13 @@ def train(
         weight_column: A column that says how much each row counts.
         weights: How much the rows of a value count, as in `{"genre=humor": 3}`.
         tokens: "words", "chars", a SentencePiece model file, or a number of pieces to learn.
-        lowercase: Whether to lower-case all text, now and when scoring.
+        lowercase: Whether to lower-case all text, now and when scoring; or "turkish", to keep
+            the dotted and the dotless i apart.
         nfc: Whether to bring all text to Unicode's composed form, now and when scoring.
         vocab: A word list, or a file with one word a line. Other words become `<unk>`.
         vocab_size: Keep only this many of the commonest words.
         min_count: Keep only the words seen this often.
-        format: "text", "tsv", "csv" or "jsonl", where a file's name does not tell.
+        format: "text", "tsv", "csv", "jsonl", "conllu", "kaldi" or "trn", if a name does not tell.
         text_column: The column of a table that holds the text, if it is not "text".
         encoding: Of files without a byte-order mark, if it is not UTF-8.
         checkpoints: A folder to keep progress in, from which the same call goes on after a kill.

@@ -112,8 +112,22 @@ def model_path() -> Path:
     return click.get_current_context().params["model"]
 
 
+def _skip(context: click.Context, _: click.Parameter, given: bool) -> None:
+    if given:
+        context.with_resource(jlrlm.skipping_bad_rows())
+
+
+skip_option = click.option(
+    "--skip-bad-rows",
+    is_flag=True,
+    callback=_skip,
+    expose_value=False,
+    help="Skip and count a table's malformed rows.",
+)
+
+
 def reading_options(command: Command) -> Command:
-    """`--format`, `--text-column` and `--encoding`, named as the Python interface names them."""
+    """How to read text. The command gets `format`, `text_column` and `encoding`."""
     options = [
         click.option(
             "--format", type=click.Choice(FORMATS), help="If a file's name does not tell."
@@ -122,6 +136,7 @@ def reading_options(command: Command) -> Command:
             "--text-column", metavar="NAME", help="A table's column of text.  [default: text]"
         ),
         click.option("--encoding", metavar="NAME", help="Of the text files.  [default: utf-8]"),
+        skip_option,
     ]
     for option in reversed(options):
         command = option(command)

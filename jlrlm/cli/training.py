@@ -10,6 +10,7 @@ from jlrlm.cli.devices import device_options
 from jlrlm.cli.display import comparison_table, progress_bar
 from jlrlm.cli.options import FILE, check_output, reading_options, save, settings_option
 from jlrlm.formats.files import STANDARD_STREAM
+from jlrlm.text.tokenizer import TURKISH
 
 
 def _weights(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, str]:
@@ -57,7 +58,21 @@ def _weights(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> d
     metavar="words|chars|PIECES",
     help="PIECES is a SentencePiece model file, or a number of pieces to learn.",
 )
-@click.option("--lowercase", is_flag=True, help="Lower-case the text, now and when scoring.")
+@click.option(
+    "--lowercase",
+    flag_value=True,
+    default=False,
+    type=click.UNPROCESSED,
+    help="Lower-case the text, now and when scoring.",
+)
+@click.option(
+    "--lowercase-turkish",
+    "lowercase",
+    flag_value=TURKISH,
+    default=False,
+    type=click.UNPROCESSED,
+    help="The same, keeping the dotted and the dotless i apart.",
+)
 @click.option("--nfc", is_flag=True, help="Compose accents (Unicode NFC), now and when scoring.")
 @click.option("--vocab", type=FILE, help="A word list, one a line; other words become <unk>.")
 @click.option("--vocab-size", type=int, help="Keep only this many of the commonest words.")

@@ -12,6 +12,7 @@ import numpy as np
 
 from jlrlm.data.reading import Chunk, read_corpus
 from jlrlm.errors import InputError, SettingError, notice, suggest
+from jlrlm.formats import tables
 from jlrlm.formats.records import Record
 from jlrlm.formats.tables import match_column
 from jlrlm.text.corpus import Corpus
@@ -31,7 +32,7 @@ def labels_in(row: Given | None, factors: Iterable[str]) -> tuple[Label, ...]:
     """
     labels = []
     for factor in factors:
-        cell = _cell(row, factor)
+        cell = tables.cell(row, factor)
         if isinstance(cell, str):
             cell = cell.split(SEPARATOR)
         for item in cell if isinstance(cell, list | tuple | set | np.ndarray) else [cell]:
@@ -43,12 +44,6 @@ def labels_in(row: Given | None, factors: Iterable[str]) -> tuple[Label, ...]:
             ):
                 labels.append(Label(factor, unicodedata.normalize("NFC", value)))
     return tuple(dict.fromkeys(labels))
-
-
-def _cell(row: Given | None, column: str) -> Any:
-    if not row or column in row:
-        return row and row[column]
-    return row.get(match_column(column, map(str, row)) or column)
 
 
 def check_factor(name: str, factors: Sequence[str]) -> None:
@@ -166,7 +161,7 @@ class Columns:
                 f"{record.place}: there is no column {self.weight!r}. "
                 f"{suggest(self.weight, columns)}"
             )
-        cell = _cell(record.row, self.weight)
+        cell = tables.cell(record.row, self.weight)
         return _weight(1 if cell is None or cell == "" else cell, record.place)
 
     def _value_weights(self, scopes: Scopes) -> np.ndarray:

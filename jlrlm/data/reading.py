@@ -1,27 +1,24 @@
 """Records to corpora, a chunk at a time, with the checks that training text must pass."""
 
 import os
-import re
-import unicodedata
 from collections.abc import Iterable, Iterator
 from itertools import compress
 from typing import NamedTuple
 
-from jlrlm.errors import InputError, SettingError, notice, suggest
+from jlrlm.data.spellings import notice_spellings
+from jlrlm.errors import InputError, SettingError, suggest
 from jlrlm.formats.files import PathLike, name_of, reading
-from jlrlm.formats.lines import read_lines
 from jlrlm.formats.records import Record
 from jlrlm.runtime.memory import memory_limit
 from jlrlm.text import pieces
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.fields import Fields
-from jlrlm.text.tokenizer import Tokenizer
+from jlrlm.text.tokenizer import TURKISH, Tokenizer
 from jlrlm.text.vocabulary import MARKS
 
 BYTES_A_TOKEN = 12  # To hold a text and count it.
 CHUNK_CHARACTERS = 1 << 18
 LONGEST_TOKEN = 1_000
-_NOT_A_WORD = re.compile(r"</?s>|<eps>|#[0-9]+|<UNK>")  # As in Kaldi's words.txt.
 UNITS = ("words", "chars")
 
 
@@ -45,7 +42,7 @@ def _batches(records: Iterable[Record]) -> Iterator[list[Record]]:
     for record in records:
         batch.append(record)
         size += len(record.text) + 4
-        if size >= CHUNK_CHARACTERS:
+        if size >= CHUNK_CHARACTERS or record.is_last_ready:
             yield batch
             batch, size = [], 0
     if batch:
@@ -54,11 +51,13 @@ def _batches(records: Iterable[Record]) -> Iterator[list[Record]]:
 
 def tokenizer_for(
     tokens: int | PathLike,
-    lowercase: bool = False,
+    lowercase: bool | str = False,
     nfc: bool = False,
     sentences: Iterable[Record] | None = None,
 ) -> Tokenizer:
     """From "words", "chars", a SentencePiece file, or a number of pieces to learn."""
+    if isinstance(lowercase, str) and lowercase != TURKISH:
+        raise SettingError(f"lowercase is {lowercase!r}; it must be True, False or {TURKISH!r}.")
     name = str(tokens)
     if name in UNITS:
         return Tokenizer(name, lowercase, nfc)
@@ -69,7 +68,7 @@ def tokenizer_for(
             for record in sentences
         )
         model = pieces.learn(filter(None, lines), int(name))
-    elif os.path.isfile(name):  # noqa: PTH113
+    elif os.path.exists(name):  # noqa: PTH110
         with reading(name) as (_, stream):
             model = pieces.checked(stream.read(), name)
     else:
@@ -89,8 +88,7 @@ def read_corpus(records: Iterable[Record], tokenizer: Tokenizer, source: object)
     corpus = Corpus.collect(_while_they_fit(records, tokenizer))
     if not len(corpus):
         raise no_text(source)
-    if not tokenizer.nfc:
-        _notice_mixed_forms(corpus)
+    notice_spellings(corpus.vocabulary, tokenizer)
     return corpus
 
 
@@ -120,27 +118,3 @@ def _split(batch: list[Record], tokenizer: Tokenizer) -> Fields | list[list[str]
                 f"{LONGEST_TOKEN:,}. Remove it or, for text without spaces, use --tokens chars."
             )
     return sentences
-
-
-def _notice_mixed_forms(corpus: Corpus) -> None:
-    for word in corpus.vocabulary:
-        if not unicodedata.is_normalized("NFC", word):
-            composed = unicodedata.normalize("NFC", word)
-            if composed in corpus.vocabulary:
-                notice(
-                    f"The text mixes Unicode forms: {composed!r} is spelled both composed and "
-                    f"decomposed, and counts as two words. Use --nfc to join them."
-                )
-                return
-
-
-def read_word_list(
-    words: PathLike | Iterable[str], tokenizer: Tokenizer, encoding: str | None
-) -> tuple[str, ...]:
-    """The first word of each line, so that a lexicon or a list of counts serves as well."""
-    lines = read_lines(words, encoding) if isinstance(words, str | os.PathLike) else words
-    firsts = (fields[0] for line in lines if (fields := tokenizer.normalise(line).split()))
-    listed = tuple(word for word in firsts if not _NOT_A_WORD.fullmatch(word))
-    if not listed:
-        raise InputError(f"{name_of(words)} holds no words. Give a list with one word a line.")
-    return listed

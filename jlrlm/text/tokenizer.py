@@ -1,5 +1,6 @@
 """Splitting a sentence into tokens, and joining tokens back into text."""
 
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -11,6 +12,8 @@ from jlrlm.text.fields import Fields
 from jlrlm.text.vocabulary import BOS, EOS, MARKS
 
 SPACE = "<space>"  # Longer than a character, so no character of the text can be taken for it.
+TURKISH = "turkish"  # Lower-casing in which I and the dotted capital I are different letters.
+_UNACCENTED_I = re.compile("I(?![\u0300-\u036f])")
 _OTHER_SPACES = [c for c in map(chr, range(0x3001)) if c.isspace() and c not in " \t\n"]
 
 
@@ -27,13 +30,14 @@ class Tokenizer:
     """
 
     unit: str = "words"  # Or "chars", or "pieces".
-    lowercase: bool = False
+    lowercase: bool | str = False  # Or `TURKISH`.
     nfc: bool = False
     pieces: bytes | None = field(default=None, repr=False)  # A SentencePiece model.
 
     def __str__(self) -> str:
         unit = f"{len(self.piece_ids)} pieces" if self.piece_ids else self.unit
-        return ", ".join([unit, *["lower-cased"] * self.lowercase, *["in NFC"] * self.nfc])
+        case = "lower-cased as Turkish" if self.lowercase == TURKISH else "lower-cased"
+        return ", ".join([unit, *[case] * bool(self.lowercase), *["in NFC"] * self.nfc])
 
     def options(self) -> dict[str, str | bool]:
         return {"unit": self.unit, "lowercase": self.lowercase, "nfc": self.nfc}
@@ -43,6 +47,8 @@ class Tokenizer:
         return pieces.piece_ids(self.pieces) if self.pieces else None
 
     def normalise(self, text: str) -> str:
+        if self.lowercase == TURKISH:
+            text = _UNACCENTED_I.sub("\u0131", text.replace("\u0130", "i").replace("I\u0307", "i"))
         if self.lowercase:
             text = text.lower()
         return unicodedata.normalize("NFC", text) if self.nfc else text
