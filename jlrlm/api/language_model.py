@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,12 +13,17 @@ from jaxtyping import Float
 from jlrlm.analysis.bootstrap import Bootstrap, bootstrap
 from jlrlm.analysis.components import Component, components
 from jlrlm.api import exporting, storage
-from jlrlm.api.scoring import SentenceScore, notice_unknown_rate, score_chunks, totals_under
+from jlrlm.api.scoring import (
+    HeldOutText,
+    SentenceScore,
+    score_chunks,
+    totals_under,
+)
 from jlrlm.api.summary import Summary
 from jlrlm.core import perplexity
 from jlrlm.core.model import Model, scopes_of
 from jlrlm.data.factors import Given, Labeller, check_factor, labels_in
-from jlrlm.data.reading import chunks, no_text, tokenizer_for
+from jlrlm.data.reading import chunks, tokenizer_for
 from jlrlm.decoding import prediction, sampling
 from jlrlm.errors import SettingError, check_whole, notice
 from jlrlm.formats import model_file
@@ -25,10 +31,11 @@ from jlrlm.formats.files import PathLike
 from jlrlm.formats.model_file import State
 from jlrlm.formats.records import Reader, Text
 from jlrlm.models.comparison import evaluate_on_sample
+from jlrlm.models.open_vocabulary import OpenVocabulary
 from jlrlm.models.task import Progress, silent
 from jlrlm.text.corpus import Corpus, Histories
 from jlrlm.text.tokenizer import Tokenizer
-from jlrlm.text.vocabulary import UNK, Vocabulary
+from jlrlm.text.vocabulary import Vocabulary
 
 if TYPE_CHECKING:
     from jlrlm.models.scorer import Scorer
@@ -81,13 +88,18 @@ class LanguageModel:
         self,
         text: Text,
         *,
+        open: bool = False,
         format: str | None = None,
         text_column: str | None = None,
         encoding: str | None = None,
     ) -> perplexity.Evaluation:
-        """Perplexity on a text given as to `train`. Blank lines are skipped, as in training."""
-        corpora = self._corpora(text, Reader(format, text_column, encoding))
-        return perplexity.evaluate(self.model, corpora)
+        """Perplexity on a text given as to `train`. Blank lines are skipped, as in training.
+
+        With `open`, an unknown word is scored by its spelling instead of as `<unk>`, and the
+        result has `bits_per_character` too.
+        """
+        test = self._held_out(text, Reader(format, text_column, encoding), open)
+        return test.completed(perplexity.evaluate(self._model(open), test))
 
     def bootstrap(
         self,
@@ -95,6 +107,7 @@ class LanguageModel:
         resamples: int = 1000,
         *,
         seed: int = 0,
+        open: bool = False,
         format: str | None = None,
         text_column: str | None = None,
         encoding: str | None = None,
@@ -102,11 +115,18 @@ class LanguageModel:
         """As `evaluate`, with intervals from texts drawn from its sentences with replacement."""
         check_whole("The number of resamples", resamples, 2, 1_000_000)
         check_whole("The seed", seed, 0)
-        corpora = self._corpora(text, Reader(format, text_column, encoding))
-        return bootstrap(self.model, corpora, resamples, np.random.default_rng(seed))
+        test = self._held_out(text, Reader(format, text_column, encoding), open)
+        drawn = bootstrap(self._model(open), test, resamples, np.random.default_rng(seed))
+        return replace(drawn, evaluation=test.completed(drawn.evaluation))
 
     def score(
-        self, sentences: Text, *, bos: bool = True, eos: bool = True, unknown_penalty: float = 0.0
+        self,
+        sentences: Text,
+        *,
+        bos: bool = True,
+        eos: bool = True,
+        unknown_penalty: float = 0.0,
+        open: bool = False,
     ) -> Float[np.ndarray, " sentences"]:
         """The log10 probability of each sentence. A string is a sentence, and a `Path` a file.
 
@@ -114,10 +134,16 @@ class LanguageModel:
             bos: Whether a sentence is taken to start where its text does.
             eos: Whether `</s>` is predicted after it.
             unknown_penalty: Subtracted from the log10 probability of each unknown word.
+            open: Whether an unknown word is scored by its spelling instead of as `<unk>`.
         """
         pieces = chunks(Reader().items(_several(sentences)), self.tokenizer, blanks=True)
         scored = score_chunks(
-            self.model, self._labeller(), pieces, bos=bos, eos=eos, unknown_penalty=unknown_penalty
+            self._model(open),
+            self._labeller(),
+            pieces,
+            bos=bos,
+            eos=eos,
+            unknown_penalty=unknown_penalty,
         )
         return np.concatenate([[], *(chunk.totals() for chunk in scored)])
 
@@ -128,6 +154,7 @@ class LanguageModel:
         bos: bool = True,
         eos: bool = True,
         unknown_penalty: float = 0.0,
+        open: bool = False,
         format: str | None = None,
         text_column: str | None = None,
         encoding: str | None = None,
@@ -136,7 +163,12 @@ class LanguageModel:
         records = Reader(format, text_column, encoding).items(_several(sentences))
         pieces = chunks(records, self.tokenizer, blanks=True)
         scored = score_chunks(
-            self.model, self._labeller(), pieces, bos=bos, eos=eos, unknown_penalty=unknown_penalty
+            self._model(open),
+            self._labeller(),
+            pieces,
+            bos=bos,
+            eos=eos,
+            unknown_penalty=unknown_penalty,
         )
         return (sentence for chunk in scored for sentence in chunk.sentences(self.tokenizer))
 
@@ -312,16 +344,15 @@ class LanguageModel:
     def __repr__(self) -> str:
         return f"<LanguageModel {self.family}, order {self.order}, {len(self.vocabulary):,} words>"
 
-    def _corpora(self, text: Text, reader: Reader) -> Iterator[Corpus]:
-        """The pieces of a text to evaluate. At its end come the checks on the whole of it."""
-        labeller, words, unknown = self._labeller(), 0, 0
-        for chunk in chunks(reader.records(text), self.tokenizer, blanks=False):
-            yield (corpus := labeller.encode(chunk, self.vocabulary))
-            words += len(corpus) - corpus.num_sentences
-            unknown += int((corpus.targets == UNK).sum())
-        if not words:
-            raise no_text(text)
-        notice_unknown_rate(unknown, words, "Compare only models that share a vocabulary.")
+    def _model(self, is_open: bool) -> Model:
+        return self._open_vocabulary if is_open else self.model
+
+    @cached_property
+    def _open_vocabulary(self) -> OpenVocabulary:
+        return OpenVocabulary.of(self.model)
+
+    def _held_out(self, text: Text, reader: Reader, is_open: bool) -> HeldOutText:
+        return HeldOutText(text, reader, self.tokenizer, self.vocabulary, self._labeller(), is_open)
 
     def _histories(self, openings: Iterable[Sentence], *, bos: bool = True) -> Histories:
         sentences = [self.tokenizer.split_opening(opening) for opening in openings]

@@ -2,23 +2,24 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jlrlm.core.model import Model
-from jlrlm.core.perplexity import LN_10, perplexity, token_log_probs
+from jlrlm.core.model import Model, Spelling
+from jlrlm.core.perplexity import LN_10, Evaluation, OpenEvaluation, perplexity, token_log_probs
 from jlrlm.data.factors import Labeller
-from jlrlm.data.reading import Chunk
+from jlrlm.data.reading import Chunk, chunks, no_text
 from jlrlm.errors import SettingError, notice
+from jlrlm.formats.records import Reader, Text
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.runtime import forks
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.tokenizer import Tokenizer
-from jlrlm.text.vocabulary import EOS, MARKS, UNK
+from jlrlm.text.vocabulary import EOS, MARKS, UNK, Vocabulary
 
 HIGH_UNKNOWN_RATE = 0.3
 FEWEST_TO_JUDGE = 20
@@ -73,10 +74,41 @@ class ScoredChunk(NamedTuple):
             )
 
 
+@dataclass
+class HeldOutText:
+    """A text to evaluate, read a piece at a time. At its end come the checks on the whole of it."""
+
+    text: Text
+    reader: Reader
+    tokenizer: Tokenizer
+    vocabulary: Vocabulary
+    labeller: Labeller
+    is_open: bool
+    characters: int = 0
+
+    def __iter__(self) -> Iterator[Corpus]:
+        words = unknown = 0
+        for chunk in chunks(self.reader.records(self.text), self.tokenizer, blanks=False):
+            yield (corpus := self.labeller.encode(chunk, self.vocabulary))
+            words += len(corpus) - corpus.num_sentences
+            unknown += int((corpus.targets == UNK).sum())
+            if self.is_open:
+                self.characters += sum(len(self.tokenizer.join(s)) + 1 for s in chunk.sentences)
+        if not words:
+            raise no_text(self.text)
+        if not self.is_open:
+            advice = "Compare only models that share a vocabulary, or add --open."
+            notice_unknown_rate(unknown, words, advice)
+
+    def completed(self, evaluation: Evaluation) -> Evaluation:
+        """The evaluation of the whole text, with its characters if the vocabulary is open."""
+        return OpenEvaluation(*astuple(evaluation), self.characters) if self.is_open else evaluation
+
+
 def score_chunks(
     model: Model,
     labeller: Labeller,
-    chunks: Iterable[Chunk],
+    pieces: Iterable[Chunk],
     *,
     bos: bool,
     eos: bool,
@@ -88,7 +120,7 @@ def score_chunks(
             f"log10 probability, so give a number of at least 0, such as 5."
         )
     unknown = words = 0
-    for chunk in chunks:
+    for chunk in pieces:
         corpus = labeller.encode(chunk, model.vocabulary)
         scores = token_log_probs(model, corpus, bos=bos) / LN_10
         is_unknown = corpus.targets == UNK
@@ -97,8 +129,9 @@ def score_chunks(
             scores[corpus.ids == EOS] = 0
         unknown, words = unknown + int(is_unknown.sum()), words + len(corpus) - len(chunk.records)
         yield ScoredChunk(chunk, corpus, scores, eos)
-    if not unknown_penalty:
-        notice_unknown_rate(unknown, words, "To rank or filter text, add --unknown-penalty 5.")
+    if not (unknown_penalty or isinstance(model, Spelling)):
+        advice = "To rank or filter text, add --open or --unknown-penalty 5."
+        notice_unknown_rate(unknown, words, advice)
 
 
 def notice_unknown_rate(unknown: int, words: int, advice: str) -> None:

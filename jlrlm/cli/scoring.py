@@ -10,8 +10,13 @@ import jlrlm
 from jlrlm.cli.devices import device_options
 from jlrlm.cli.display import number, plain, table, to_json
 from jlrlm.cli.options import FILE, bos_option, json_option, model_argument, reading_options
+from jlrlm.core.perplexity import OpenEvaluation
 from jlrlm.formats.files import STANDARD_STREAM
 from jlrlm.formats.records import Text
+
+open_option = click.option(
+    "--open", is_flag=True, help="Score unknown words by their spelling, instead of as <unk>."
+)
 
 
 @click.command("eval", short_help="Measure a model's perplexity on text.")
@@ -19,6 +24,7 @@ from jlrlm.formats.records import Text
 @click.argument("text", nargs=-1, required=True, type=FILE)
 @click.option("--bootstrap", type=int, metavar="N", help="Add intervals, from N resampled texts.")
 @click.option("--seed", default=0, show_default=True, help="For --bootstrap.")
+@open_option
 @json_option
 @reading_options
 @device_options
@@ -41,6 +47,8 @@ def evaluate(
         ["sentences", f"{result.sentences:,}"],
         ["log10 probability", number(result.log10_probability)],
     ]
+    if isinstance(result, OpenEvaluation):
+        rows.append(["bits per character", number(result.bits_per_character, 3)])
     if as_json:
         click.echo(to_json(result.to_dict() | ({"bootstrap": drawn.to_dict()} if drawn else {})))
         return
@@ -69,6 +77,7 @@ def evaluate(
     metavar="LOG10",
     help="Taken off each unknown word's score. For filtering, try 5.",
 )
+@open_option
 @click.option("--each", metavar="FACTOR", help="Score under each of its values, a column for each.")
 @reading_options
 @device_options
@@ -86,6 +95,7 @@ def score(
             per_token
             or not (options.pop("bos") and options.pop("eos"))
             or options.pop("unknown_penalty")
+            or options.pop("open")
         ):
             raise click.UsageError("--each scores whole sentences, and takes only --json.")
         _score_each(lm, text or Path(STANDARD_STREAM), each, as_json, options)

@@ -1,6 +1,6 @@
 """The protocol that every language model meets, and against which every use is written."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -66,6 +66,17 @@ class Shortening(Protocol):
 
     def shortened(self, length: int) -> Model:
         """The model as if training had seen no context of more than `length` words."""
+
+
+@runtime_checkable
+class Spelling(Protocol):
+    """A model with an open vocabulary.
+
+    Its `log_probs` also takes ids past the vocabulary, which index `Histories.novel`.
+    """
+
+    def spelling_log_probs(self, words: Sequence[str]) -> Float[np.ndarray, " words"]:
+        """The log probability of each spelling, given that a word is spelled out."""
 
 
 def scopes_of(model: Model) -> Scopes:

@@ -7,7 +7,7 @@ from dataclasses import astuple, dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
-from jlrlm.core.model import Model
+from jlrlm.core.model import Model, Spelling
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.vocabulary import EOS, UNK
 
@@ -21,10 +21,11 @@ def token_log_probs(
     """The natural log probability of each token, or of the tokens numbered `at`."""
     at = np.arange(len(corpus)) if at is None else at
     log_probs = np.empty(len(at))
+    words = corpus.ids if isinstance(model, Spelling) else corpus.targets
     for start in range(0, len(at), TOKENS_AT_ONCE):
         part = at[start : start + TOKENS_AT_ONCE]
         histories = corpus.histories(model.window, part, bos=bos)
-        log_probs[start : start + len(part)] = model.log_probs(histories, corpus.targets[part])
+        log_probs[start : start + len(part)] = model.log_probs(histories, words[part])
     return log_probs
 
 
@@ -61,7 +62,7 @@ class Evaluation:
         return perplexity(self.log10_probability_known, self.tokens - self.unknown)
 
     def __add__(self, other: "Evaluation") -> "Evaluation":
-        return Evaluation(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+        return type(self)(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}={value:.8g}" for name, value in self.to_dict().items())
@@ -70,6 +71,26 @@ class Evaluation:
     def to_dict(self) -> dict[str, float]:
         names = "perplexity perplexity_known tokens unknown sentences log10_probability"
         return {name: getattr(self, name) for name in names.split()}
+
+
+@dataclass(frozen=True, repr=False)
+class OpenEvaluation(Evaluation):
+    """An evaluation in which every word has a probability of its own, unknown ones too.
+
+    Attributes:
+        characters: The letters and gaps of the text, and one for the end of each sentence.
+    """
+
+    characters: int = 0
+
+    @property
+    def bits_per_character(self) -> float:
+        """Unlike perplexity, this compares models with different vocabularies or tokens."""
+        return -self.log10_probability * math.log2(10) / self.characters
+
+    def to_dict(self) -> dict[str, float]:
+        added = {"characters": self.characters, "bits_per_character": self.bits_per_character}
+        return super().to_dict() | added
 
 
 def tally(

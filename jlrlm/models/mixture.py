@@ -31,16 +31,16 @@ class Widened:
     scopes: Scopes
 
     @cached_property
-    def _own_ids(self) -> Int[np.ndarray, " words"]:
+    def own_ids(self) -> Int[np.ndarray, " words"]:
         ids = self.model.vocabulary.ids
         return np.array([ids.get(word, UNK) for word in self.vocabulary], np.int32)
 
     @cached_property
     def log_shares(self) -> Float[np.ndarray, " words"]:
-        is_shared = self._own_ids == UNK
+        is_shared = self.own_ids == UNK
         return np.where(is_shared, -np.log(is_shared.sum()), 0)
 
-    def _translate(self, histories: Histories) -> Histories:
+    def translate(self, histories: Histories) -> Histories:
         """In the model's own ids. A word that it lacks stays novel, with its spelling."""
         distinct, which = np.unique(histories.words, return_inverse=True)
         size, known = len(self.vocabulary), self.model.vocabulary.ids
@@ -57,12 +57,12 @@ class Widened:
     def log_probs(
         self, histories: Histories, words: Int[np.ndarray, " batch"]
     ) -> Float[np.ndarray, " batch"]:
-        own = self.model.log_probs(self._translate(histories), self._own_ids[words])
+        own = self.model.log_probs(self.translate(histories), self.own_ids[words])
         return own + self.log_shares[words]
 
     def next_log_probs(self, histories: Histories) -> Float[np.ndarray, "batch vocabulary"]:
-        own = self.model.next_log_probs(self._translate(histories))
-        return own[:, self._own_ids] + self.log_shares
+        own = self.model.next_log_probs(self.translate(histories))
+        return own[:, self.own_ids] + self.log_shares
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,13 +87,13 @@ class Mixture:
         return max(model.window for _, model in self.components)
 
     @cached_property
-    def _widened(self) -> list[Widened]:
+    def widened(self) -> list[Widened]:
         return [Widened(model, self.vocabulary, self.scopes) for _, model in self.components]
 
     def component_log_probs(
         self, histories: Histories, words: Int[np.ndarray, " batch"]
     ) -> Float[np.ndarray, "components batch"]:
-        return np.stack([model.log_probs(histories, words) for model in self._widened])
+        return np.stack([model.log_probs(histories, words) for model in self.widened])
 
     def log_probs(
         self, histories: Histories, words: Int[np.ndarray, " batch"]
@@ -101,7 +101,7 @@ class Mixture:
         return self._blend(self.component_log_probs(histories, words))
 
     def next_log_probs(self, histories: Histories) -> Float[np.ndarray, "batch vocabulary"]:
-        return self._blend([model.next_log_probs(histories) for model in self._widened])
+        return self._blend([model.next_log_probs(histories) for model in self.widened])
 
     def _blend(self, log_probs: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
         terms = [np.log(w) + own for w, own in zip(self.weights, log_probs, strict=True) if w > 0]
