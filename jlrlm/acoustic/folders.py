@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from jlrlm.errors import InputError, notice
 from jlrlm.formats import alignments, audio
+from jlrlm.formats.alignments import Segment
 from jlrlm.formats.files import PathLike
 
 
@@ -14,6 +15,7 @@ class Files(NamedTuple):
     name: str
     audio: Path
     alignment: Path | None = None
+    segments: list[Segment] | None = None  # Its part of a CTM, which may serve many.
 
 
 def find_audio(paths: list[Path]) -> list[Files]:
@@ -40,39 +42,63 @@ def find_audio(paths: list[Path]) -> list[Files]:
     return list(named.values())
 
 
-def with_alignments(files: list[Files], folder: PathLike | None) -> list[Files]:
-    """Those that have an alignment of the same name, beside them or anywhere below `folder`."""
+def with_alignments(
+    files: list[Files], folder: PathLike | None, encoding: str | None = None
+) -> list[Files]:
+    """Those that have an alignment of the same name, beside them or anywhere below `folder`.
 
-    def key(path: Path) -> tuple[Path | None, str]:
-        return path.parent if folder is None else None, path.stem.casefold()
+    In a CTM, which `folder` may also be, each recording has a name of its own.
+    """
 
-    if folder is not None and not Path(folder).is_dir():
-        raise InputError(f"{folder} is no folder. Name the one that has the alignments.")
-    beside = (path for parent in {f.audio.parent for f in files} for path in parent.iterdir())
-    namesakes = defaultdict(list)
-    for path in sorted(beside) if folder is None else _walk(Path(folder)):
-        if path.suffix.lower() in alignments.SUFFIXES:
-            namesakes[key(path)].append(path)
-    paired, lacking = dict[Path, Files](), []
+    def key(parent: Path, name: str) -> tuple[Path | None, str]:
+        return parent if folder is None else None, name.casefold()
+
+    namesakes: dict[object, list[tuple[Path, list[Segment] | None]]] = defaultdict(list)
+    for path in _alignment_files(files, folder):
+        if path.suffix.lower() in alignments.ONE_RECORDING:
+            namesakes[key(path.parent, path.stem)].append((path, None))
+            continue
+        for name, segments in (recordings := alignments.read_ctm(path, encoding)).items():
+            for own in {name, path.stem} if len(recordings) == 1 else {name}:
+                namesakes[key(path.parent, own)].append((path, segments))
+    paired, lacking = dict[tuple[Path, int], Files](), []
     for file in files:
-        best = min(namesakes[key(file.audio)], key=lambda p: _distance(p, file.audio), default=None)
-        if best is None:
+        # Kaldi's recipes join the speaker's folder to the file's name.
+        names = [file.audio.stem, *(f"{file.audio.parent.name}{m}{file.audio.stem}" for m in "_-")]
+        if not (
+            found := next(filter(None, (namesakes[key(file.audio.parent, n)] for n in names)), [])
+        ):
             lacking.append(file.audio)
-        elif best in paired:
+            continue
+        best, segments = min(found, key=lambda pair: _distance(pair[0], file.audio))
+        if other := paired.get((best, id(segments))):
             raise InputError(
-                f"{best} is the nearest alignment to both {paired[best].audio} and {file.audio}. "
+                f"{best} is the nearest alignment to both {other.audio} and {file.audio}. "
                 f"Give each its own, or leave one of them out."
             )
-        else:
-            paired[best] = file._replace(alignment=best)
+        paired[best, id(segments)] = file._replace(alignment=best, segments=segments)
     if not paired:
         raise InputError(
-            f"{lacking[0]} has no alignment. Put a .phn, .TextGrid or .lab file of the same "
-            f"name beside it, or name their folder with --alignments."
+            f"{lacking[0]} has no alignment. Put a .phn, .TextGrid, .lab or .ctm file of the same "
+            f"name beside it, or give --alignments their folder, or a CTM that names it."
         )
     if lacking:
         notice(f"Left out for want of an alignment: {len(lacking):,}, such as {lacking[0]}.")
     return list(paired.values())
+
+
+def _alignment_files(files: list[Files], folder: PathLike | None) -> list[Path]:
+    if folder is None:
+        paths = sorted(
+            path for parent in {f.audio.parent for f in files} for path in parent.iterdir()
+        )
+    elif Path(folder).is_dir():
+        paths = _walk(Path(folder))
+    elif Path(folder).suffix.lower() in alignments.ONE_RECORDING:
+        raise InputError(f"{folder} is no folder. Name the one that has the alignments, or a CTM.")
+    else:
+        return [Path(folder)]
+    return [path for path in paths if path.suffix.lower() in alignments.SUFFIXES]
 
 
 def _walk(folder: Path) -> list[Path]:
@@ -90,4 +116,4 @@ def _distance(alignment: Path, sound: Path) -> tuple[int, int]:
     """Least for the alignment whose folders are named most like the audio's."""
     pairs = zip(*(path.absolute().parent.parts[::-1] for path in (alignment, sound)), strict=False)
     shared = [*(ours == theirs for ours, theirs in pairs), False].index(False)
-    return -shared, alignments.SUFFIXES.index(alignment.suffix.lower())
+    return -shared, [*alignments.SUFFIXES, alignment.suffix.lower()].index(alignment.suffix.lower())

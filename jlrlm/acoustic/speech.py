@@ -72,7 +72,7 @@ class SpeechReader:
             )
         files = find_audio([Path(item) for item in given if not isinstance(item, Utterance)])
         items: list[Files | Utterance] = [item for item in given if isinstance(item, Utterance)]
-        items += with_alignments(files, self.folder) if aligned and files else files
+        items += with_alignments(files, self.folder, self.encoding) if aligned and files else files
         for item in self.progress(items, desc="Reading", total=len(items)):
             if isinstance(item, Utterance):
                 yield self._checked(item if aligned else item._replace(phones=()), item.name)
@@ -81,7 +81,9 @@ class SpeechReader:
 
     def _opened(self, files: Files) -> Utterance:
         samples, rate = audio.read_audio(files.audio)
-        phones = files.alignment and alignments.read_alignment(files.alignment, rate, self.encoding)
+        phones = files.segments
+        if files.alignment and phones is None:
+            phones = alignments.read_alignment(files.alignment, rate, self.encoding)
         return Utterance(files.name, samples, rate, phones or ())
 
     def _checked(self, utterance: Utterance, source: str) -> Recording:

@@ -25,7 +25,7 @@ fold_option = click.option(
 
 
 def alignment_options(command: Command) -> Command:
-    folder = click.option("--alignments", type=FILE, help="Their folder, if not beside the audio.")
+    folder = click.option("--alignments", type=FILE, help="Their folder, or one CTM for all.")
     encoding = click.option("--encoding", metavar="NAME", help="Of text files.  [default: utf-8]")
     return folder(encoding(command))
 
@@ -62,7 +62,7 @@ def _settings_help() -> str:
 @set_option("They are listed below.")
 @alignment_options
 def train(speech: tuple[Path, ...], output: Path, dev: tuple[Path, ...], **options: Any) -> None:
-    """Train on SPEECH: audio files or folders, each file with a .phn, .TextGrid or .lab."""
+    """Train on SPEECH: audio files or folders, each with a .phn, .TextGrid, .lab or .ctm."""
     if str(output) == STANDARD_STREAM:
         raise InputError("A model is not written to standard output. Give a name ending in .jlm.")
     _check_output(output, options["classes"], options["fold"])

@@ -7,7 +7,7 @@ import click
 
 from jlrlm import tagging
 from jlrlm.cli.display import number, progress_bar, table, to_json
-from jlrlm.cli.options import FILE, Command, check_output, json_option, set_option
+from jlrlm.cli.options import FILE, Command, check_output, json_option, set_option, skip_option
 from jlrlm.errors import SettingError
 from jlrlm.formats.files import STANDARD_STREAM, writing_text
 from jlrlm.formats.tag_layout import FORMATS
@@ -17,6 +17,7 @@ from jlrlm.tagging.settings import KINDS, TaggerSettings
 
 def _layout_options(command: Command) -> Command:
     for option in (
+        skip_option,
         click.option("--encoding", metavar="NAME", help="Of the files.  [default: utf-8]"),
         click.option("--tag-column", metavar="NAME|N", help="Such as xpos, or 3."),
         click.option("--token-column", metavar="NAME|N", help="A name, or a number from 1."),

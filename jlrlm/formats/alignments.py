@@ -1,4 +1,4 @@
-"""Which phone is spoken when: TIMIT's `.phn`, label files and TextGrids; and tables of phones."""
+"""Which phone is spoken when: TIMIT's `.phn`, labels, TextGrids and CTM; and tables of phones."""
 
 import re
 import unicodedata
@@ -7,16 +7,21 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from jlrlm.errors import InputError
+from jlrlm.formats.cells import SPACES, Dialect
 from jlrlm.formats.files import PathLike, display_name, plain_suffix
 from jlrlm.formats.lines import read_lines
 
-SUFFIXES = (".phn", ".textgrid", ".lab")  # Preferred in this order: a `.lab` may be a transcript.
+ONE_RECORDING = (".phn", ".textgrid", ".lab")  # In order of preference.
+SUFFIXES = (*ONE_RECORDING, ".ctm")
 SILENCE = "sil"  # What a TextGrid's empty interval is called.
 HTK_TICKS = 10_000_000  # A second.
 ROUNDING = 0.002  # Seconds by which segments may overlap.
+CTM_ROUNDING = 0.011  # More in a CTM, whose starts and durations are each rounded to 10 ms.
 
 _NUMBER = r"[-+]?(?:\d+(?:[.,]\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
-_DELIMITERS = ("\t", ";", "|", None, ",")  # None is any white space.
+_DIALECTS = [Dialect(mark, quoted=True) for mark in ("\t", ";", "|", SPACES, ",")]
+_IN_CONTEXT = re.compile(r"(?:[^-+]+-)?([^+]+)(\+.*)?")  # HTS's a^b-c+d=e@..., or HTK's b-c+d.
+_WORD_POSITION = re.compile(r"(?<=.)_[BIES]$")  # Kaldi's mark of a phone's place in its word.
 _REMARK = re.compile(r'[\s,;|".]*([#\\].*)?')  # Audacity's lines of frequencies start with \.
 _PRAAT_VALUE = re.compile(rf'"((?:[^"]|"")*)"|\[\d*\]|!.*|({_NUMBER})')
 
@@ -37,11 +42,34 @@ def read_alignment(path: PathLike, rate: int, encoding: str | None = None) -> li
         segments = _read_textgrid("\n".join(lines), name)
     else:
         segments = _in_seconds(
-            list(_read_rows(lines, name)), HTK_TICKS if plain_suffix(path) == ".lab" else rate
+            _central(list(_read_rows(lines, name))),
+            HTK_TICKS if plain_suffix(path) == ".lab" else rate,
         )
     if not segments:
         raise InputError(f"{name} has no phones. Give each a line of start, end and phone.")
     return in_order(segments)
+
+
+def read_ctm(path: PathLike, encoding: str | None = None) -> dict[str, list[Segment]]:
+    """The segments of each recording, from lines of name, channel, start, duration and phone."""
+    recordings: dict[str, list[Segment]] = {}
+    for number, line in enumerate(read_lines(path, encoding), 1):
+        place, cells = f"{display_name(path)}, line {number}", line.split()
+        if len(cells) > 4 and _times(cells[2:]) == 2:
+            start, phone = _number(cells[2]), _WORD_POSITION.sub("", _label(cells[4]))
+            segment = Segment(start, start + _number(cells[3]), phone, place)
+            recordings.setdefault(cells[0], []).append(segment)
+        elif cells and not cells[0].startswith((";;", "#")):
+            raise InputError(
+                f"{place}: {line.strip()[:40]!r} is not a name, a channel, a start, a duration "
+                f"and a phone. Write it as in 'utt1 1 0.25 0.08 iy'."
+            )
+    for segments in recordings.values():
+        segments.sort()
+        for at, (before, after) in enumerate(pairwise(segments)):
+            if abs(before.end - after.start) < CTM_ROUNDING:
+                segments[at] = before._replace(end=after.start)
+    return recordings
 
 
 def in_order(segments: list[Segment]) -> list[Segment]:
@@ -67,8 +95,8 @@ def read_phone_table(path: PathLike, encoding: str | None = None) -> dict[str, s
     """From the first cell of each line to its second, or to "" if it stands alone."""
     table: dict[str, str] = {}
     for number, line in enumerate(read_lines(path, encoding), 1):
-        delimiter = next((d for d in "\t;," if d in line.strip()[1:]), None)
-        cells = [_label(cell) for cell in _cells(line, delimiter) if cell]
+        delimiter = next((d for d in "\t;," if d in line.strip()[1:]), SPACES)
+        cells = [label for cell in Dialect(delimiter, True).cells(line) if (label := _label(cell))]
         if not cells or line.lstrip().startswith("# "):
             continue
         place, (phone, target, *more) = f"{display_name(path)}, line {number}", [*cells, ""]
@@ -88,7 +116,7 @@ def _read_rows(lines: list[str], name: str) -> Iterator[Segment]:
     """Lines of two times and a label. Titles may stand above them, and comments among them."""
     has_begun = False
     for number, line in enumerate(lines, 1):
-        place, splits = f"{name}, line {number}", [_cells(line, d) for d in _DELIMITERS]
+        place, splits = f"{name}, line {number}", [dialect.cells(line) for dialect in _DIALECTS]
         if row := next((c for c in splits if _times(c) == 2 and c[2:] and c[2]), None):
             has_begun = True
             yield Segment(_number(row[0]), _number(row[1]), _label(row[2]), place)
@@ -97,6 +125,14 @@ def _read_rows(lines: list[str], name: str) -> Iterator[Segment]:
                 f"{place}: {line.strip()[:40]!r} is not a start, an end and a phone. "
                 f"Write it as in '4070 5265 iy', or begin a comment with #."
             )
+
+
+def _central(rows: list[Segment]) -> list[Segment]:
+    """Each phone without its context, if any label has context on both sides."""
+    if not any(re.match(r"[^-+]+-[^+]+\+.", row.phone) for row in rows):
+        return rows
+    matches = (_IN_CONTEXT.fullmatch(row.phone) for row in rows)
+    return [r._replace(phone=m[1]) if m else r for r, m in zip(rows, matches, strict=True)]
 
 
 def _times(cells: list[str]) -> int:
@@ -161,14 +197,10 @@ def _praat_values(text: str) -> Iterator[tuple[int, str]]:
             yield line, match[match.lastindex].replace('""', '"')
 
 
-def _cells(line: str, delimiter: str | None) -> list[str]:
-    return [re.sub(r'^"(.*)"$', r"\1", cell.strip()) for cell in line.split(delimiter)]
-
-
 def _number(text: str) -> float:
     return float(text.replace(",", "."))
 
 
 def _label(text: str) -> str:
     """One token, however its accents were typed."""
-    return "_".join(unicodedata.normalize("NFC", text).split())
+    return "_".join(unicodedata.normalize("NFC", re.sub(r'^"(.+)"$', r"\1", text)).split())

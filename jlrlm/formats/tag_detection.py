@@ -1,75 +1,69 @@
-"""Working out a file's layout from its first lines, where the user has not given it."""
+"""A tagged file's layout, where the user has not given it: delimiter, header, columns, format."""
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from itertools import islice
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice, product
 
 from jlrlm.errors import InputError, suggest
-from jlrlm.formats.cells import SPACES, Dialect
+from jlrlm.formats import transcripts
+from jlrlm.formats.cells import DELIMITERS, SPACES, Dialect
 from jlrlm.formats.files import plain_suffix
-from jlrlm.formats.tables import HEADER_WITHIN, match_column
-from jlrlm.formats.tag_layout import NO_TAG, REMARK, Habits, Layout, Request
+from jlrlm.formats.lines import TOP_LINES
+from jlrlm.formats.tables import match_column
+from jlrlm.formats.tag_layout import NO_TAG, REMARK, Layout, Request
 
-CONLLU = ("id", "form", "lemma", "upos", "xpos", "feats", "head", "deprel", "deps", "misc")
 SEQUENCE_NAMES = ("letters", "tokens", "words")
 TOKEN_NAMES = (*SEQUENCE_NAMES, "token", "word", "form", "letter", "text", "sentence")
 TAG_NAMES = ("phones", "phonemes", "tags", "labels", "tag", "label", "phone", "upos", "pos")
 SENTENCE_NAMES = ("sentence", "sentence #", "sentence_id", "sent_id")
-DELIMITERS = "\t,;|"
 SAMPLE = 500  # Lines that a layout is judged by.
-
-_CONLLU_ROW = re.compile(r"\s*\d+([-.]\d+)?((\t[^\t]*){9}|( +\S+){5} +(\d+|_)( +\S+){3})\s*")
-_DECLARATION = re.compile(r"# global\.columns = (.*)")  # Of CoNLL-U Plus.
-_SLASHED = re.compile(r"\s*\S+/\S+( +\S+/\S+)+\s*")
-_JSON_OR_LIST = re.compile(r"""^\s*\[?\{"\w+":|\[['"]+[^'"]+['"]+, ['"]""")
+_JSON_OR_LIST = re.compile(r"""^\s*+\[?\{"\w+":|\[['"]++[^'"]++['"]++, ['"]""")
+_SLASHED = re.compile(r"\s*+(?:[^\s/]*+/\S++(?: ++|$)){2,}+\s*")
+_SAVE_AS_COLUMNS = "Save it with a token on each line, or pass tokens and tags to tagging.train."
 
 
 def find_layout(lines: Sequence[str], name: str, request: Request) -> Layout:
     sample = list(islice((x for x in lines if x.strip() and not REMARK.match(x)), SAMPLE))
     if request.format == "text" or not sample:
         return _text(name, request)
-    is_conllu = (
-        plain_suffix(name) == ".conllu"
-        or _DECLARATION.match(lines[0])
-        or _most(map(_CONLLU_ROW.fullmatch, sample))
-    )
+    is_conllu = plain_suffix(name) == ".conllu" or transcripts.is_conllu([lines[0], sample[0]])
     if request.format == "conllu" or (is_conllu and not request.format):
-        return _conllu(lines, sample, name, request)
+        names = transcripts.conllu_columns(lines[0])
+        token, tag = _conllu_columns(names, name, request)
+        dialect = Dialect("\t" if _most("\t" in line for line in sample) else SPACES)
+        return Layout("conllu", dialect, len(names), token, tag, names)
     if _most(map(_JSON_OR_LIST.search, sample[-9:])):
-        raise InputError(
-            f"{name} holds JSON or lists. Save it with a token on each line, or pass its pairs "
-            f"of tokens and tags to tagging.train."
-        )
+        raise InputError(f"{name} holds JSON or lists. {_SAVE_AS_COLUMNS}")
     if request.needs_tags and not request.format and _most(map(_SLASHED.fullmatch, sample)):
-        raise InputError(
-            f"{name} joins tokens to their tags with slashes. Save it with a token and its tag on "
-            f"each line, or pass its pairs of tokens and tags to tagging.train."
-        )
-    dialect, header_line = _dialect_and_header(lines, sample, name, request)
-    names = [] if header_line is None else dialect.cells(lines[header_line])
-    body = sample if header_line is None else sample[sample.index(lines[header_line]) + 1 :]
-    rows = [cells for line in body if (cells := dialect.cells(line))] or [names]
-    if not names and dialect.delimiter == SPACES and _is_text(lines, rows, request):
-        return _text(name, request)
+        raise InputError(f"{name} joins tokens to their tags with slashes. {_SAVE_AS_COLUMNS}")
+
+    dialect, header = _dialect_and_header(sample, name, request)
+    names = [] if header is None else dialect.cells(sample[header])
+    body = sample if header is None else sample[header + 1 :]
+    rows = [cells for line in body if (cells := dialect.cells(line))] or [names or [""]]
     width = len(names) or Counter(map(len, rows)).most_common(1)[0][0]
+    is_parted = bool(re.search(r"\S[^\S\n]*+\n\s*?\n\s*+\S", "\n".join(lines[:SAMPLE])))
+    may_be_prose = dialect.delimiter == SPACES and not (names or request.format)
+    if may_be_prose and _is_prose(rows, width, is_parted, request):
+        return _text(name, request)
+
     columns = [[row[at] for row in rows if row[at:] and row[at]] for at in range(width)]
-    is_parted = _parted(lines)
-    token, tag = _choose_columns(columns, names, name, request, is_parted=is_parted)
+    token, tag = _columns(columns, names, name, request)
     sentence = next((at for at in _named(SENTENCE_NAMES, names) if at != token), None)
-    are_tokens_spaced = _is_spaced(columns[token])
-    are_tags_spaced = tag < width and _is_spaced(columns[tag])
-    if not is_parted and sentence is None and not (are_tokens_spaced or are_tags_spaced):
-        are_tokens_spaced = any(_is_a_sentence(row, token, tag, names) for row in rows)
-    has_sequences = (
-        are_tokens_spaced
-        or are_tags_spaced
-        or (request.habits.has_letters and _most(len(cell) > 1 for cell in columns[token]))
-        or (token in _named(SEQUENCE_NAMES, names) and not is_parted)
-    )
-    format = request.format or ("table" if has_sequences else "columns")
-    spelled = not are_tokens_spaced and (request.habits.has_letters or are_tags_spaced)
-    return Layout(format, dialect, width, token, tag, names, header_line, sentence, spelled)
+    # A row is a whole sequence if most rows hold several items, or if nothing else ends sentences.
+    counts = [[len("".join(row[at : at + 1]).split()) for at in (token, tag)] for row in rows]
+    has_words, has_tags = (_most(n > 1 for n in own if n) for own in zip(*counts, strict=True))
+    if not (is_parted or has_tags) and sentence is None:
+        is_text = token in _named(["text", "sentence"], names)
+        has_words |= any(tokens > 1 and (tokens == tags or is_text) for tokens, tags in counts)
+    is_spelled = request.habits.has_letters and _most(len(cell) > 1 for cell in columns[token])
+    is_plural = token in _named(SEQUENCE_NAMES, names) and not is_parted
+    is_table = has_words or has_tags or is_spelled or is_plural
+    format = request.format or ("table" if is_table else "columns")
+    spelled = not has_words and (request.habits.has_letters or has_tags)
+    header = None if header is None else lines.index(sample[header])
+    return Layout(format, dialect, width, token, tag, names, header, sentence, spelled)
 
 
 def _text(name: str, request: Request) -> Layout:
@@ -81,88 +75,58 @@ def _text(name: str, request: Request) -> Layout:
     return Layout("text", Dialect("\t"), 1, 0, 1, spelled=request.habits.has_letters)
 
 
-def _conllu(lines: Sequence[str], sample: list[str], name: str, request: Request) -> Layout:
-    declared = _DECLARATION.match(lines[0])
-    names = declared[1].lower().split() if declared else CONLLU
-
-    def column(given: str | int | None, habit: str | None, usual: str) -> int:
-        if given is None:
-            given = habit if habit and match_column(habit, names) else usual
-        return _given(given, names, len(names), name)
-
-    token = column(request.token_column, request.habits.token_column, "form")
-    tag = column(request.tag_column, request.habits.tag_column, "upos")
-    _check_distinct(token, tag, name)
-    dialect = Dialect("\t" if _most("\t" in line for line in sample) else SPACES)
-    return Layout("conllu", dialect, len(names), token, tag, names)
-
-
 def _dialect_and_header(
-    lines: Sequence[str], sample: list[str], name: str, request: Request
+    sample: list[str], name: str, request: Request
 ) -> tuple[Dialect, int | None]:
     """A header names both columns, perhaps below a title; or it names one, and comes first."""
-    habits, is_sheet = request.habits, plain_suffix(name) in (".csv", ".tsv")
-    token_names = _candidates(request.token_column, habits.token_column, TOKEN_NAMES)
-    tag_names = _candidates(request.tag_column, habits.tag_column, TAG_NAMES)
 
-    def could_be_header(line: str, cells: Sequence[str], dialect: Dialect) -> bool:
-        """Not if its tag recurs below: `word POS` can be a token and a Penn Treebank tag."""
-        at = [*_named(tag_names, cells), len(cells) - 1][0]
-        below = {x for other in sample if other != line for x in dialect.cells(other)[at : at + 1]}
-        has_third_name = len(cells) > 2 and bool(_named(SENTENCE_NAMES, cells))
-        return has_third_name or cells[at] not in {*below, *habits.labels}
+    def names_in(line: str, mark: str) -> int:
+        split = Dialect(mark, quoted=True).cells
+        cells = split(line)
+        tokens, tags = (_named(own, cells) for own in _names(request))
+        if (tokens or tags) and not (len(cells) > 2 and _named(SENTENCE_NAMES, cells)):
+            at = [*tags, len(cells) - 1][0]
+            others = (cell for x in sample if x != line for cell in split(x)[at : at + 1])
+            if cells[at] in {*others, *request.habits.labels}:
+                return 0  # "word POS" is a token and its tag, if POS is a tag elsewhere.
+        return bool(tokens) + bool(tags)
 
-    dialects = _likely_dialects(sample, is_sheet)
-    for number, line in enumerate(lines[:HEADER_WITHIN]):
-        for dialect in (*dialects, *(Dialect(mark, mark != "\t") for mark in DELIMITERS)):
-            cells = dialect._replace(quoted=True).cells(line)
-            names_both = _named(token_names, cells) and _named(tag_names, cells)
-            if line in sample and names_both and could_be_header(line, cells, dialect):
-                return dialect._replace(quoted=dialect.quoted or '"' in line), number
-    is_lone_column = is_sheet and _named(token_names, sample[:1])
-    dialect = next(iter(dialects), Dialect("\t" if is_lone_column else SPACES))
-    cells = dialect.cells(sample[0])
-    named = _named(token_names, cells), _named(tag_names, cells)
-    is_named = any(named)
-    if dialect.delimiter == SPACES:  # "Send a text to my phone" is no header.
-        widths = (len(dialect.cells(line)) == len(cells) for line in sample[1:])
-        is_named = all(named) and (len(cells) == 2 or _most(widths))
-    is_header = is_named and (is_lone_column or could_be_header(sample[0], cells, dialect))
-    return dialect, lines.index(sample[0]) if is_header else None
-
-
-def _likely_dialects(sample: Sequence[str], is_sheet: bool) -> list[Dialect]:
-    """Those whose mark is on most lines. Outside a sheet, a comma among spaces is punctuation."""
-    has_spaces = any(" " in line.strip() for line in sample)
-    return [
-        Dialect(mark, quoted=mark != "\t" or _most(line.startswith('"') for line in sample[-9:]))
-        for mark in (DELIMITERS if is_sheet or not has_spaces else "\t")
-        if _most(mark in line.lstrip() for line in sample)
-    ]
+    marks = sorted(DELIMITERS, key=lambda m: (m != "\t", -sum(m in line for line in sample)))
+    for (at, line), mark in product(enumerate(sample[:TOP_LINES]), marks):
+        if names_in(line, mark) == 2:
+            return Dialect(mark, mark != "\t" or '"' in line), at
+    # The delimiter is on most lines. Outside a sheet, a comma among spaces is punctuation.
+    is_sheet = plain_suffix(name) in (".csv", ".tsv")
+    for mark in marks if is_sheet or not any(" " in x.strip() for x in sample) else "\t":
+        if _most(mark in line.lstrip(" ")[1:] for line in sample):
+            is_quoted = mark != "\t" or _most(line.startswith('"') for line in sample[-9:])
+            return Dialect(mark, is_quoted), 0 if names_in(sample[0], mark) else None
+    if is_sheet and _named(_names(request)[0], sample[:1]):  # A lone column.
+        return Dialect("\t"), 0
+    is_even = _most(len(line.split()) == len(sample[0].split()) for line in sample[1:])
+    is_header = names_in(sample[0], SPACES) == 2 and (is_even or len(sample[0].split()) == 2)
+    return Dialect(SPACES), 0 if is_header else None
 
 
-def _is_text(lines: Sequence[str], rows: list[list[str]], request: Request) -> bool:
+def _is_prose(rows: list[list[str]], width: int, is_parted: bool, request: Request) -> bool:
     """Whether lines of spaced words are sentences, and not columns."""
-    if request.format:
-        return False
-    width, count = Counter(map(len, rows)).most_common(1)[0]
+    evenness = sum(len(row) == width for row in rows) / len(rows)
     if request.needs_tags:
-        return width == 1 or count < len(rows) / 2
-    if width > 2 and not _parted(lines) and all(len(cell) == 1 for row in rows for cell in row):
-        return True  # Spaced letters, of which the last may look like a tag.
-    ends, habits = [row[-1] for row in rows], request.habits
-    may_be_questions = "?" in ends and not (habits.has_letters or "?" in habits.labels)
-    if width > 1 and not may_be_questions and _holds_tags(ends, habits):
-        return count < 0.9 * len(rows) or len(rows) == 1
-    if habits.has_letters:
+        return width == 1 or evenness < 0.5
+    ends = [row[-1] for row in rows]
+    are_letters = width > 2 and not is_parted and all(len(x) == 1 for row in rows for x in row)
+    are_questions = "?" in ends and not (request.habits.has_letters or "?" in request.habits.labels)
+    if width > 1 and not (are_letters or are_questions) and _holds_tags(ends, request):
+        return evenness < 0.9 or len(rows) == 1
+    if request.habits.has_letters:
         return width > 1 or any(len(row[0]) > 1 for row in rows)
-    return count < 0.9 * len(rows) or (width > 1 and not (_parted(lines) and len(rows) > 9))
+    return evenness < 0.9 or (width > 1 and not (is_parted and len(rows) > 9))
 
 
-def _choose_columns(
-    columns: list[list[str]], names: Sequence[str], name: str, request: Request, *, is_parted: bool
+def _columns(
+    columns: list[list[str]], names: Sequence[str], name: str, request: Request
 ) -> tuple[int, int]:
-    """A column that the user did not name is written over only if it holds tags already."""
+    """Of tokens and of tags: as given, else as in training, else by name, else by content."""
     width, habits = len(columns), request.habits
     tag = None
     if request.tag_column is not None:
@@ -170,92 +134,74 @@ def _choose_columns(
     if request.token_column is not None:
         token = _given(request.token_column, names, width, name)
     else:
+        # The last column holds tags, unless the file is to be tagged and it holds sentences.
         others = [at for at in range(width - (tag is None)) if at != tag and columns[at]]
         spaced = [at for at in others if _is_spaced(columns[at])]
+        if not (request.needs_tags or habits.has_letters or spaced or tag is not None):
+            is_text = _is_spaced(columns[-1]) and not _holds_tags(columns[-1], request)
+            spaced = [width - 1] * is_text
+        habit = [at for at in others if str(at + 1) == habits.token_column and not spaced]
         wordy = [at for at in others if not all(map(str.isdecimal, columns[at]))]
-        named = _named([habits.token_column or "", *TOKEN_NAMES], names)
-        may_end_in_text = not (request.needs_tags or habits.has_letters or is_parted or spaced)
-        if may_end_in_text and tag is None and _is_spaced(last := columns[-1]):
-            named += [] if _holds_tags(last, habits) else [width - 1]
-        token = [*named, *_numbered(habits.token_column, others), *spaced, *wordy, 0][0]
+        token = [*_named(_names(request)[0], names), *habit, *spaced, *wordy, 0][0]
         if token in _named(SENTENCE_NAMES, names) and _most(map(str.isdecimal, columns[token])):
             raise InputError(
                 f"{name} has no column of tokens: {names[token]!r} holds numbers. Name the right "
                 f"one with --token-column."
             )
     if tag is None:
-        rest = [at for at in range(width) if at != token]
-        called = _named(TAG_NAMES, names)
-        likely = [*_numbered(habits.tag_column, rest), *called, *rest[-1:]]
-        # A blank column under some other name is meant for something else.
-        free = [at for at in likely if at in called or not names or _tags_in(columns[at], habits)]
-        fitting = [at for at in free if _holds_tags(columns[at], habits)]
-        fallback = likely if request.needs_tags else []
-        tag = [*_named([habits.tag_column or ""], names), *fitting, *fallback, width][0]
+        rest, called = [at for at in range(width) if at != token], _named(TAG_NAMES, names)
+        likely = [*(at for at in rest if str(at + 1) == habits.tag_column), *called, *rest[-1:]]
+        # Only tags are written over, and a blank column under some other name is not for tags.
+        free = [at for at in likely if at in called or not names or set(columns[at]) - {*NO_TAG}]
+        fitting = [at for at in free if _holds_tags(columns[at], request)]
+        own = _named([habits.tag_column], names)
+        tag = [*own, *fitting, *(likely if request.needs_tags else []), width][0]
     if tag == width and request.needs_tags:
         raise InputError(f"{name} has no column of tags. Add one beside the tokens.")
-    _check_distinct(token, tag, name)
     return token, tag
+
+
+def _conllu_columns(names: Sequence[str], name: str, request: Request) -> Iterator[int]:
+    for given, habit, usual in (
+        (request.token_column, request.habits.token_column, "form"),
+        (request.tag_column, request.habits.tag_column, "upos"),
+    ):
+        column = habit if habit and _named([habit], names) else usual
+        yield _given(column if given is None else given, names, len(names), name)
 
 
 def _given(
     column: str | int, names: Sequence[str], width: int, name: str, *, may_add: bool = False
 ) -> int:
-    if found := _named([str(column)], names):
+    numbered = [at for at in range(width + may_add) if str(at + 1) == str(column)]
+    new = [width] if may_add and names and not str(column).isdecimal() else []
+    if found := [*_named([column], names), *numbered, *new]:
         return found[0]
-    if found := _numbered(str(column), range(width + may_add)):
-        return found[0]
-    if may_add and names and names is not CONLLU and not str(column).isdecimal():
-        return width
     advice = suggest(str(column), names) if names else f"Give a number from 1 to {width}."
     raise InputError(f"{name} has no column {column!r}. {advice}")
 
 
-def _check_distinct(token: int, tag: int, name: str) -> None:
-    if token == tag:
-        raise InputError(
-            f"{name}: column {token + 1} cannot hold both the tokens and the tags. "
-            f"Check --token-column and --tag-column."
-        )
+def _names(request: Request) -> list[list[str]]:
+    """What the columns of tokens and of tags may be called, the likeliest first."""
+    tokens = (request.token_column, request.habits.token_column, *TOKEN_NAMES)
+    tags = (request.tag_column, request.habits.tag_column, *TAG_NAMES)
+    return [[str(x) for x in own if x and not str(x).isdecimal()] for own in (tokens, tags)]
 
 
-def _candidates(given: str | int | None, habit: str | None, usual: Sequence[str]) -> list[str]:
-    return [str(name) for name in (given, habit, *usual) if name and not str(name).isdecimal()]
-
-
-def _named(wanted: Iterable[str], names: Sequence[str]) -> list[int]:
+def _named(wanted: Iterable[str | int | None], names: Sequence[str]) -> list[int]:
     """The columns with those names, in the order of `wanted`."""
-    return [names.index(found) for name in wanted if name and (found := match_column(name, names))]
+    return [names.index(found) for x in wanted if x and (found := match_column(str(x), names))]
 
 
-def _numbered(column: str | None, among: Iterable[int]) -> list[int]:
-    return [at for at in among if str(at + 1) == column]
-
-
-def _holds_tags(cells: Sequence[str], habits: Habits) -> bool:
+def _holds_tags(cells: Sequence[str], request: Request) -> bool:
     """Whether the cells hold the tagger's labels, or nothing but stand-ins for them."""
-    tags = _tags_in(cells, habits)
-    return not tags or _most(tag in habits.labels for tag in tags)
-
-
-def _tags_in(cells: Sequence[str], habits: Habits) -> list[str]:
-    tags = (tag for cell in cells for tag in cell.split())
-    return [tag for tag in tags if tag in habits.labels or tag not in NO_TAG]
-
-
-def _is_a_sentence(row: Sequence[str], token: int, tag: int, names: Sequence[str]) -> bool:
-    """Whether a row among single words holds several, with a tag for each or under such a name."""
-    tokens, tags = (len("".join(row[at : at + 1]).split()) for at in (token, tag))
-    return tokens > 1 and (tokens == tags or token in _named(["text", "sentence"], names))
+    labels = request.habits.labels
+    tags = [tag for cell in cells for tag in cell.split() if tag in labels or tag not in NO_TAG]
+    return not tags or _most(tag in labels for tag in tags)
 
 
 def _is_spaced(cells: Sequence[str]) -> bool:
     return _most(len(cell.split()) > 1 for cell in cells)
-
-
-def _parted(lines: Sequence[str]) -> bool:
-    """Whether blank lines lie among the first rows."""
-    return bool(re.search(r"\S\s*\n\s*\n\s*\S", "\n".join(lines[:SAMPLE])))
 
 
 def _most(claims: Iterable[object]) -> bool:

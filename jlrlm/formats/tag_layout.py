@@ -10,7 +10,7 @@ from jlrlm.formats.cells import Dialect
 
 FORMATS = ("conllu", "columns", "table", "text")
 NO_TAG = ("", "_", "?")
-REMARK = re.compile(r"\s*(#( |$)|#\w+ =|-DOCSTART-)")
+REMARK = re.compile(r"\s*(#(\s|$)|#\w+ =|-DOCSTART-)")
 _SURE_REMARK = re.compile(r"\s*(# ?[\w. ]+ =|-DOCSTART-)")
 
 
@@ -63,9 +63,10 @@ class Layout(NamedTuple):
         return self.names[column] if self.names[column:] and self.names[column] else str(column + 1)
 
     def is_remark(self, line: str, cells: Sequence[str]) -> bool:
-        """Whether a line is a comment or a mark. In a full row, `#` can be a token."""
+        """Whether a line is a comment or a mark. In a full row, `#` can be a token or a tag."""
         if self.format == "conllu":
             return cells[0].startswith("#") and (self.token_column > 0 or len(cells) != self.width)
         if self.header_line is not None and list(cells) == self.names:
             return True
-        return bool((_SURE_REMARK if len(cells) == self.width else REMARK).match(line))
+        may_be_row = len(cells) == self.width and 0 in (self.token_column, self.tag_column)
+        return bool((_SURE_REMARK if may_be_row else REMARK).match(line))

@@ -8,14 +8,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 from jlrlm.errors import InputError, notice
+from jlrlm.formats import bad_rows
 from jlrlm.formats.cells import SPACES
 from jlrlm.formats.files import PathLike, display_name, reading
 from jlrlm.formats.lines import BOM, choose_encoding, read_blocks
 from jlrlm.formats.tag_detection import find_layout
 from jlrlm.formats.tag_layout import NO_TAG, Request
+from jlrlm.formats.transcripts import NOT_A_WORD
 
 LONGEST_USUAL = 2_000  # Tokens in a sentence.
-_NOT_A_WORD = re.compile(r"\d+[-.]\d+")  # The id of a multiword token or of an empty node.
 
 
 class Sentence(NamedTuple):
@@ -35,6 +36,11 @@ class TaggedFile:
         self._lines = [line for block in blocks for line in block.split("\n")]
         self._encoding = choose_encoding(head, request.encoding)
         self.layout = find_layout(self._lines, self.name, request)
+        if self.layout.token_column == self.layout.tag_column:
+            raise InputError(
+                f"{self.name}: column {self.layout.tag_column + 1} cannot hold both the tokens and "
+                f"the tags. Check --token-column and --tag-column."
+            )
 
     @cached_property
     def sentences(self) -> list[Sentence]:
@@ -95,19 +101,19 @@ class TaggedFile:
             tokens = self._tokens(cells[self.layout.token_column])
             tags = cells[self.layout.tag_column].split()
             if self.request.needs_tags and len(tokens) != len(tags):
-                raise InputError(
-                    f"{self._place(number)}: {len(tokens)} tokens but {len(tags)} tags. Give each "
-                    f"token one tag, such as '-' for a silent letter, with spaces between them."
-                )
-            if tokens:
+                fault = f"{len(tokens)} tokens but {len(tags)} tags"
+                cure = "Give each token one tag, such as '-' for a silent letter"
+                bad_rows.reject(self.name, number + 1, fault, cure)
+            elif tokens:
                 yield Sentence(tokens, tags, [number])
 
     def _a_token_a_row(self) -> Iterator[Sentence]:
         layout, sentence, key = self.layout, Sentence([], [], []), ""
+        blank: list[int] = []
         for number, cells in self._rows():
             is_new = not (cells or key)  # Where sentences are numbered, a blank line is nothing.
             if cells and layout.format == "conllu":
-                if _NOT_A_WORD.fullmatch(cells[0]):
+                if NOT_A_WORD.fullmatch(cells[0]):
                     continue
                 is_new = layout.names[0] == "id" and cells[0] == "1"
             elif cells and layout.sentence_column is not None:
@@ -121,14 +127,19 @@ class TaggedFile:
                 sentence = Sentence([], [], [])
             if cells:
                 token, tag = cells[layout.token_column], cells[layout.tag_column]
-                if self.request.needs_tags and not (token and tag):
-                    what = f"{token!r:.40} has no tag" if token else "there is no token"
-                    raise InputError(f"{self._place(number)}: {what}. Fill the cell in.")
+                if not token:
+                    blank.append(number)
+                    continue
+                if self.request.needs_tags and not tag:
+                    bad_rows.reject(self.name, number + 1, f"{token!r:.40} has no tag", "Add one")
+                    continue
                 sentence.tokens.append(token)
                 sentence.tags.append(tag)
                 sentence.lines.append(number)
         if sentence.tokens:
             yield sentence
+        if blank:
+            notice(f"{self._place(blank[0])}: a blank token. Skipped {len(blank):,} such in all.")
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
         """The cells of each line below the header, with one to spare; none for a blank line."""
@@ -142,13 +153,19 @@ class TaggedFile:
             if not (cells := layout.dialect.cells(line)):
                 yield number, cells
             elif not layout.is_remark(line, cells):
-                if not least <= len(cells) <= layout.width:
-                    raise InputError(
-                        f"{self._place(number)}: {len(cells)} column{'s' * (len(cells) > 1)} where "
-                        f"there should be {layout.width}, parted by {layout.dialect.name}. Mend "
-                        f"the line or, if this is not the format '{layout.format}', give --format."
+                if layout.format == "conllu":
+                    del cells[layout.width :]  # Treebanks add columns, such as semantic roles.
+                elif len(cells) == least - 1 > layout.token_column == 0 and line[0] == " ":
+                    cells.insert(0, "")  # The token is a space, and so is the delimiter.
+                if least <= len(cells) <= layout.width:
+                    yield number, cells + [""] * (layout.width + 1 - len(cells))
+                else:
+                    fault = (
+                        f"{len(cells)} column{'s' * (len(cells) > 1)} where there should be "
+                        f"{layout.width}, parted by {layout.dialect.name}"
                     )
-                yield number, cells + [""] * (layout.width + 1 - len(cells))
+                    cure = f"Mend the line, give --format if it is not '{layout.format}'"
+                    bad_rows.reject(self.name, number + 1, fault, cure)
 
     def _tokens(self, cell: str) -> list[str]:
         tokens = cell.split()

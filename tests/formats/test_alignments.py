@@ -1,7 +1,10 @@
+import numpy as np
 import pytest
+import soundfile
 
+from jlrlm import acoustic
 from jlrlm.errors import InputError
-from jlrlm.formats.alignments import read_alignment, read_phone_table
+from jlrlm.formats.alignments import read_alignment, read_ctm, read_phone_table
 
 SEGMENTS = [(0, 0.25, "sil"), (0.25, 0.5, "é"), (0.5, 1, "s")]
 INTERVALS = [(0, 0.25, ""), (0.25, 0.5, "é"), (0.5, 1, "s")]
@@ -37,13 +40,45 @@ def read(folder, name, text, encoding="utf-8"):
         ("a.lab", "0 2500000 sil -80.5\n2500000 5000000 é -7.1 word\n5000000 10000000 s -3\n.\n"),
         ("a.lab", "0.000\t0.250\tsil\n\\\t100\t4000\n0.250\t0.500\té\n0.500\t1.000\ts\n"),
         ("a.lab", "separator ;\nnfields 1\n#\n0.25 125 sil\n0.5 125 é\n1.0 125 s\n"),
+        ("a.lab", "0 .25 x^x-sil+é=s@x_x/A:0|1;2\n.25 .5 x^sil-é+s=x@1-2+3\n.5 1 sil^é-s+x=x[2]\n"),
+        ("a.lab", "0 .25 sil+é\n.25 .5 sil-é+s\n.5 1 é-s\n"),
         ("a.TextGrid", SHORT_GRID),
         ("a.TextGrid", LONG_GRID),
     ],
-    ids=["timit", "untidy", "csv", "commas", "htk", "audacity", "festival", "short", "long"],
+    ids=range(11),
 )
 def test_every_layout_gives_the_same_segments(tmp_path, name, text):
     assert read(tmp_path, name, text) == SEGMENTS
+
+
+def test_a_hyphen_in_a_phone_is_no_context(tmp_path):
+    assert read(tmp_path, "a.phn", "0 4000 ax-h\n4000 8000 +noise+\n")[0][2] == "ax-h"
+
+
+@pytest.mark.parametrize("where", ["beside", "named", "one each"])
+def test_a_ctm_aligns_each_recording_that_it_names(tmp_path, where):
+    (folder := tmp_path / "ann").mkdir()
+    ctm = {
+        "a": ";; Phones\na 1 0.50 0.50 s_E 0.9\na 1 0.00 0.26 sil\na 1 0.25 0.25 é_B\n",
+        "b": "ann_b A 0 1 t\n",
+    }
+    for name, lines in ctm.items():
+        soundfile.write(folder / f"{name}.wav", np.zeros(16000), 16000)
+        own = {"beside": folder / "all.ctm", "named": tmp_path / "ctm"}
+        with own.get(where, folder / f"{name}.ctm").open("a", encoding="utf-8") as file:
+            file.write(lines)
+    given = tmp_path / "ctm" if where == "named" else None
+    assert list(acoustic.transcripts(folder, alignments=given)) == [["sil", "é", "s"], ["t"]]
+
+
+def test_a_ctm_gives_ends_from_durations_and_names_a_faulty_line(tmp_path):
+    (path := tmp_path / "a.ctm").write_text(
+        "a 1 0 0.26 sil\na 1 0.25 0.25 é\na 1 .5 .5 s\n", "utf-8"
+    )
+    assert [segment[:3] for segment in read_ctm(path)["a"]] == SEGMENTS
+    path.write_text("a 1 0 0.25 sil\na 1 0.25 s\n")
+    with pytest.raises(InputError, match=r"a\.ctm, line 2"):
+        read_ctm(path)
 
 
 def test_praats_utf16_is_read(tmp_path):

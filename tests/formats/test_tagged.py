@@ -6,10 +6,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import jlrlm
 from jlrlm.errors import InputError
 from jlrlm.formats.cells import Dialect
 from jlrlm.formats.tag_layout import Habits, Request
 from jlrlm.formats.tagged import TaggedFile
+from tests.support import CASES
 
 WORDS = [(["The", "café", ","], ["DET", "NOUN", "PUNCT"]), (["#", '"'], ["SYM", "PUNCT"])]
 LETTERS = [(list("née"), ["N", "EY", "-"]), (["a"], ["AH"]), (list("ox"), ["AA", "KS"])]
@@ -175,6 +177,35 @@ def test_an_odd_first_token_is_a_token(opened, token):
 def test_a_fault_is_named_with_its_place(opened, name, content, message):
     with pytest.raises(InputError, match=f"{name}.*{message}"):
         _ = opened(name, content).sentences
+
+
+@pytest.mark.parametrize(
+    ("name", "given", "tokens"),
+    [
+        ("hash-tab-comment/train.tsv", {"token_column": 2, "tag_column": 3}, "Ana lacht, Bo geht"),
+        ("hash-tab-comment/train.tsv", {}, "Ana lacht, Bo geht"),
+        ("extra-columns/train.conllu", {}, "Owls hunt, Yes"),
+        ("space-token/train.conll", {}, "red fox, old hen"),
+    ],
+)
+def test_files_of_other_toolkits_give_their_sentences(name, given, tokens, caplog):
+    file = TaggedFile(CASES / f"toolkits/tagger-{name}", Request(**given))
+    assert ", ".join(" ".join(sentence.tokens) for sentence in file.sentences) == tokens
+    assert ("line 2: a blank token" in caplog.text) == ("space" in name)
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["#\tsource\tdate\n1\ta\tX\n2\tb\tY\n", "a X\n  O\nb Y\n", "word,tag\na,X\n,O\nb,Y\n"],
+)
+def test_other_comments_and_blank_tokens_are_passed_over(opened, content):
+    assert [s[:2] for s in opened("a", content).sentences] == [(["a", "b"], ["X", "Y"])]
+
+
+def test_bad_rows_are_skipped_on_request(opened):
+    with jlrlm.skipping_bad_rows() as skipped:
+        (sentence,) = opened("a.tsv", "a\tX\nb\tY\tZ\nd\tX\n").sentences
+    assert (sentence.tokens, *skipped.values()) == (["a", "d"], {2})
 
 
 CELL = st.text('a,;" ', min_size=1).filter(lambda cell: cell == cell.strip())
