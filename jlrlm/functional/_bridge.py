@@ -96,7 +96,7 @@ def token_batches(
     """
     check_whole("The batch size", batch_size, 1, LARGEST_BATCH)
     check_whole("The seed", seed or 0, 0)
-    corpus = _whole(list(lm._corpora(text, reader or Reader())))
+    corpus = _whole(list(lm._held_out(text, reader or Reader(), is_open=False)))
     order = np.arange(len(corpus))
     if seed is not None:
         np.random.default_rng(seed).shuffle(order)
