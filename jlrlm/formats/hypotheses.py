@@ -7,15 +7,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jlrlm.errors import InputError
-from jlrlm.formats import nbest
+from jlrlm.formats import nbest, tables
 from jlrlm.formats.files import COMPRESSED_SUFFIXES, PathLike, display_name, plain_suffix
 from jlrlm.formats.kaldi_lattices import read_kaldi_lattices
 from jlrlm.formats.lattice import Lattice
+from jlrlm.formats.lines import Lines
 from jlrlm.formats.slf import read_slf
-from jlrlm.formats.utterance_tables import peek, read_rows
+from jlrlm.formats.utterance_tables import opening_of, text_rows
 
 LATTICE_SUFFIXES = (".slf", ".lat", ".htk")
 LIST_SUFFIXES = (".nbest", ".score")
+COLUMNS = ("utterance", "score", "text")
 
 # How each format opens, past any blank lines and comments. All else is a table.
 _OPENINGS = {
@@ -59,10 +61,10 @@ def read_utterances(
 def _read(
     path: PathLike, encoding: str | None, is_known: Callable[[str], bool]
 ) -> Iterable[tuple[str, str, Hypotheses]]:
-    name, (opening, lines) = display_name(path), peek(path, encoding)
-    file = Path(path)
+    lines, file = Lines(path, encoding), Path(path)
+    name, opening = lines.name, opening_of(lines)
     stem = (file.with_suffix("") if file.suffix in COMPRESSED_SUFFIXES else file).stem
-    by_name = "slf" if plain_suffix(path) in LATTICE_SUFFIXES else "table"
+    by_name = "slf" if lines.suffix in LATTICE_SUFFIXES else "table"
     match next((kind for kind, start in _OPENINGS.items() if start.match(opening)), by_name):
         case "slf":
             utterance, lattice = read_slf(lines, name, encoding, is_known)
@@ -73,7 +75,7 @@ def _read(
             return nbest.gather(nbest.moses_entries(lines, name))
         case "srilm":
             return nbest.gather(nbest.srilm_entries(lines, name, stem))
-    rows = read_rows(opening, lines, path, ["utterance", "score", "text"])
+    rows = text_rows(lines, tables.table_format(lines, COLUMNS) or "tsv", COLUMNS)
     return nbest.gather(nbest.table_entries(rows))
 
 

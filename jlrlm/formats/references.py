@@ -5,12 +5,15 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 
 from jlrlm.errors import InputError
+from jlrlm.formats import tables
 from jlrlm.formats.files import PathLike, display_name
+from jlrlm.formats.lines import Lines
 from jlrlm.formats.slf import unescaped
-from jlrlm.formats.utterance_tables import JSON, peek, read_rows
+from jlrlm.formats.utterance_tables import MLF_HEADER, opening_of, text_rows
+
+COLUMNS = ("utterance", "text")
 
 _NAME_LAST = re.compile(r"\(\s*([^\s()]+)(?: +-?\d+)?\s*\)$")  # Sphinx puts a score after the name.
-_HEADER = re.compile(r'(^|[\t,;])[ "]*utterance[ "]*($|[\t,;])', re.IGNORECASE | re.MULTILINE)
 _ALTERNATION = re.compile(r"\{[^{}/]*/[^{}]*\}")
 _OPTIONAL_WORD = re.compile(r"(?<!\S)\(([^\s()]+)\)(?!\S)")
 _FOLDER_OR_SUFFIX = re.compile(r"^.*[/\\]|\.[A-Za-z]\w{1,4}$")
@@ -85,23 +88,22 @@ def _entries(
     find: Callable[[str], str | None],
 ) -> Iterable[Entry]:
     """The first line tells the format, by where it names an utterance."""
-    name, (opening, lines) = display_name(path), peek(path, encoding)
-    first = opening.partition("\n")[0]
-    placed = ((f"{name}, line {n}", line.strip()) for n, line in enumerate(lines, 1))
+    lines = Lines(path, encoding)
+    first = opening_of(lines).partition("\n")[0]
+    placed = ((f"{lines.name}, line {n}", line.strip()) for n, line in enumerate(lines, 1))
     last = _NAME_LAST.search(first)
-    if first == "#!MLF!#":
+    if first == MLF_HEADER:
         return _master_labels(placed, encoding)
-    if first and find(first.split()[0]) and not (last and find(last[1])):
+    if first.startswith(";;") or (last and find(last[1])):
+        return _sclite(placed)
+    if first and find(first.split()[0]):
         return _kaldi(placed, find)
-    if JSON.match(opening) or (_HEADER.search(opening) and not last):
-        rows = read_rows(opening, lines, path, ["utterance", "text"])
-        return ((place, row["utterance"], row["text"]) for place, row in rows)
-    if set(names) == set(map(str, range(len(names)))) and not (last and find(last[1])):
+    if kind := tables.table_format(lines, COLUMNS[:1]):
+        return ((at, row["utterance"], row["text"]) for at, row in text_rows(lines, kind, COLUMNS))
+    if set(names) == set(map(str, range(len(names)))):  # Moses numbers the source's lines.
         numbered = ((place, str(n), line) for n, (place, line) in enumerate(placed))
-        return (entry for entry in numbered if entry[2] or find(entry[1]))  # As Moses counts.
-    if last or first.startswith(";;"):
-        return (_sclite(place, line) for place, line in placed if line and line[:2] != ";;")
-    return _kaldi(placed, find)
+        return (entry for entry in numbered if entry[2] or find(entry[1]))
+    return _sclite(placed) if last else _kaldi(placed, find)
 
 
 def _kaldi(placed: Iterable[tuple[str, str]], find: Callable[[str], str | None]) -> Iterator[Entry]:
@@ -112,12 +114,15 @@ def _kaldi(placed: Iterable[tuple[str, str]], find: Callable[[str], str | None])
             yield place, name, " ".join(words)
 
 
-def _sclite(place: str, line: str) -> Entry:
+def _sclite(placed: Iterable[tuple[str, str]]) -> Iterator[Entry]:
     """`words (name)`. A word in brackets, such as `(uh)`, may be left out."""
-    if not (last := _NAME_LAST.search(line)):
-        raise InputError(f"{place}: the line does not end with its utterance's name, as (u1).")
-    spaced = _ALTERNATION.sub(lambda a: re.sub(r"[{/}]", r" \g<0> ", a[0]), line[: last.start()])
-    return place, last[1], " ".join(_OPTIONAL_WORD.sub(r"{ \1 / @ }", spaced).split())
+    for place, line in placed:
+        if not line or line.startswith(";;"):
+            continue
+        if not (last := _NAME_LAST.search(line)):
+            raise InputError(f"{place}: the line does not end with a name, as (u1). Add one.")
+        text = _ALTERNATION.sub(lambda a: re.sub(r"[{/}]", r" \g<0> ", a[0]), line[: last.start()])
+        yield place, last[1], " ".join(_OPTIONAL_WORD.sub(r"{ \1 / @ }", text).split())
 
 
 def _master_labels(placed: Iterable[tuple[str, str]], encoding: str | None) -> Iterator[Entry]:
@@ -125,7 +130,7 @@ def _master_labels(placed: Iterable[tuple[str, str]], encoding: str | None) -> I
     opened: tuple[str, str] | None = None
     words: list[str] = []
     for place, line in placed:
-        if not line or line == "#!MLF!#":
+        if not line or line == MLF_HEADER:
             continue
         if opened is None:
             opened, words = (place, line.strip('"')), []
