@@ -50,6 +50,7 @@ def rescore(
     baseline: PathLike | None = None,
     weight: float | None = None,
     word_penalty: float | None = None,
+    open: bool = False,
     keep_lm: bool = False,
     fillers: Iterable[str] | None = None,
     beam: float = BEAM,
@@ -63,6 +64,7 @@ def rescore(
         dev: Other hypotheses, to fit the two weights on; or give `weight` and `word_penalty`.
         dev_references: What was said in those.
         baseline: The recogniser's own transcripts of `hypotheses`, to measure the gain against.
+        open: Whether an unknown word is scored by its spelling instead of as `<unk>`.
         keep_lm: In a lattice, add the model to the recogniser's own language model. By default it
             takes that one's place.
         fillers: The labels that mark silence, in place of `sil`, `sp` and `SILENCE`.
@@ -84,7 +86,7 @@ def rescore(
         raise SettingError("To count the errors of --baseline, give --references too.")
     lm = lm if isinstance(lm, LanguageModel) else load(lm)
     values = Labeller(scopes_of(lm.model), lm.values).values([None])
-    scorer = TextScorer(lm.model, lm.tokenizer, values)
+    scorer = TextScorer(lm._model(open), lm.tokenizer, values)
     silences = None if fillers is None else {fillers} if isinstance(fillers, str) else set(fillers)
 
     def read(paths: Paths, said: PathLike | None) -> tuple[Rescorer, list[str]]:

@@ -8,7 +8,15 @@ import click
 import jlrlm
 from jlrlm.api.rescoring import BEAM
 from jlrlm.cli.display import to_json
-from jlrlm.cli.options import FILE, check_output, json_option, model_argument, model_path
+from jlrlm.cli.options import (
+    FILE,
+    check_output,
+    json_option,
+    model_argument,
+    model_path,
+    skip_option,
+)
+from jlrlm.cli.scoring import open_option
 from jlrlm.cli.transcripts import error_table, write_transcripts
 from jlrlm.formats.files import STANDARD_STREAM
 
@@ -22,6 +30,7 @@ from jlrlm.formats.files import STANDARD_STREAM
 @click.option("--dev-references", type=FILE, help="What was said in those.")
 @click.option("--weight", type=float, help="Of ln p(text), instead of fitting it.")
 @click.option("--word-penalty", type=float, help="Added for each word.  [default: 0]")
+@open_option
 @click.option(
     "--keep-lm", is_flag=True, help="Add to a lattice's language model; do not replace it."
 )
@@ -35,6 +44,7 @@ from jlrlm.formats.files import STANDARD_STREAM
 @click.option("--beam", default=BEAM, show_default=True, help="For lattices, in nats of the model.")
 @click.option("-o", "--output", type=FILE, help="Write the transcripts here, as TSV.")
 @click.option("--encoding", metavar="NAME", help="Of the files.  [default: utf-8]")
+@skip_option
 @json_option
 def rescore(
     lm: jlrlm.LanguageModel,
@@ -66,7 +76,8 @@ def rescore(
             "test, from --baseline": result.baseline_errors,
         }
         flags = f"--weight {result.weight:g} --word-penalty {result.word_penalty:g}"
+        flags += " --open" * options["open"] + " --keep-lm" * options["keep_lm"]
         click.echo(
-            f"{error_table(rates)}\nWith {flags}{' --keep-lm' * options['keep_lm']}",
+            f"{error_table(rates)}\nWith {flags}",
             err=not result.errors or str(output) == STANDARD_STREAM,
         )

@@ -42,7 +42,7 @@ class LatticeSearch:
             self._score((history, link.word) for history, _ in alive for link in links if link.word)
             for link in links:
                 arrivals = paths[link.target]
-                gain = link.first_pass if self.keep_lm else link.acoustic
+                gain = link.acoustic + link.language * self.keep_lm
                 own_words = link.word.split() if link.word else []
                 for history, (total, score, log_prob, words) in alive:
                     if link.word:

@@ -45,4 +45,4 @@ def _link(fields: list[str], place: str) -> Link:
     graph, acoustic = (parse_number(cost, "a cost is", place) for cost in weight.split(",")[:2])
     target, word = (parse_node(fields[1], place), fields[-1]) if fields[1:] else (END, None)
     word = None if word == "<eps>" else word
-    return Link(parse_node(fields[0], place), target, word, -acoustic, -acoustic - graph)
+    return Link(parse_node(fields[0], place), target, word, -acoustic, -graph)

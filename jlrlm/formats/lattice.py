@@ -16,7 +16,13 @@ class Link(NamedTuple):
     target: int
     word: str | None
     acoustic: float  # The natural log likelihood, with any pronunciation score.
-    first_pass: float  # The recogniser's whole score, its language model included.
+    language: float  # What the recogniser's language model added to that, scaled as it was.
+    log_posterior: float | None = None  # Of taking this link from its source, if the file says.
+
+    @property
+    def first_pass(self) -> float:
+        """The score by which the lattice itself ranks its paths."""
+        return self.acoustic + self.language if self.log_posterior is None else self.log_posterior
 
 
 class Lattice(NamedTuple):
@@ -51,7 +57,7 @@ def connect(placed: Iterable[tuple[str, Link]], place: str) -> Lattice:
     leaving: dict[int, list[Link]] = defaultdict(list)
     places = {}
     for own_place, link in placed:
-        if not max(abs(link.acoustic), abs(link.first_pass)) < LARGEST_SCORE:
+        if not max(abs(link.acoustic), abs(link.language)) < LARGEST_SCORE:
             raise InputError(f"{own_place}: this score is too large to be one. Mend that line.")
         leaving[link.source].append(link)
         places[link.source, link.target] = own_place

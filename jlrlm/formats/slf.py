@@ -32,6 +32,10 @@ _SHORT_NAMES = {
     "time": "t",
 }
 _LEAST_PROBABILITY = 1e-300  # Stands for 0, which writers round small probabilities to.
+# pocketsphinx's defaults, `ascale` and `bestpathlw`. Its posteriors divide acoustic scores by the
+# first, and its transcripts multiply language model scores by the second. With them, the language
+# model that it leaves out of a lattice is recovered from the posteriors.
+SPHINX_ACOUSTIC_SCALE, SPHINX_LM_SCALE = 20.0, 9.5
 
 
 class _Line(NamedTuple):
@@ -101,11 +105,14 @@ def read_slf(
         label = word(file.holder(line, "W"))
         acoustic = file.setting("acscale", 1) * file.log_score(line, "a")
         acoustic += file.setting("prscale", 1) * file.log_score(line, "r")
-        language = file.log_score(line, "l" if file.holder(line, "l") else "n")
-        total = acoustic + file.setting("lmscale", 1) * language
-        total += file.setting("wdpenalty", 0) * bool(label)
-        own = posteriors[at] if posteriors else total
-        links.append((line.place, Link(line.node("S"), line.node("E"), label, acoustic, own)))
+        if (posterior := posteriors[at] if posteriors else None) is not None:
+            language = SPHINX_LM_SCALE * (posterior - acoustic / SPHINX_ACOUSTIC_SCALE)
+        else:
+            language = file.log_score(line, "l" if file.holder(line, "l") else "n")
+            language *= file.setting("lmscale", 1)
+            language += file.setting("wdpenalty", 0) * bool(label)
+        link = Link(line.node("S"), line.node("E"), label, acoustic, language, posterior)
+        links.append((line.place, link))
     starts, ends = _terminals(file, "start"), _terminals(file, "end")
     links += [(name, Link(START, node, word(file.nodes[node]), 0, 0)) for node in starts]
     links += [(name, Link(node, END, None, 0, 0)) for node in ends]

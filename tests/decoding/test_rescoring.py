@@ -10,6 +10,7 @@ from rapidfuzz.distance import Levenshtein
 
 import jlrlm
 from jlrlm.decoding.word_errors import reference_length, word_errors
+from jlrlm.formats.hypotheses import read_utterances
 from tests.support import story
 
 WORDS = ["d0", "d1", "n0", "n1", "v0", "zzz", "!NULL"]
@@ -229,3 +230,23 @@ def test_errors_are_those_of_the_closest_reading(reference, readings):
     for words in (w for n in range(5) for w in itertools.product("abcd", repeat=n)):
         distances = [Levenshtein.distance(words, reading.split()) for reading in readings]
         assert word_errors(" ".join(words), reference) == min(distances)
+
+
+def test_an_open_vocabulary_prefers_the_unknown_word_that_is_spelled_like_others(kn, tmp_path):
+    (tmp_path / "a.tsv").write_text("utterance\tscore\ttext\nu\t0\td0 qqqq\nu\t-1\td0 n777\n")
+    (tmp_path / "b.lat").write_text("v\n0 1 d0\n1 2 qqqq 0,0,\n1 2 n777 0,1,\n2\n")
+    files = [tmp_path / "a.tsv", tmp_path / "b.lat"]
+    assert set(jlrlm.rescore(kn, files, weight=1).transcripts.values()) == {"d0 qqqq"}
+    assert set(jlrlm.rescore(kn, files, weight=1, open=True).transcripts.values()) == {"d0 n777"}
+
+
+def test_the_language_model_is_recovered_from_pocketsphinxs_posteriors(tiny, tmp_path):
+    # Posteriors divide acoustic scores by 20, and prefer fox. Weighted by 9.5, the model does not.
+    acoustic, language = np.array([-30, -18]), np.array([-1, -2])
+    fox, hen = np.exp(acoustic / 20 + language) / np.exp(acoustic / 20 + language).sum()
+    links = f"J=0 S=0 E=1 W=fox a=-30 p={fox}\nJ=1 S=0 E=1 W=hen a=-18 p={hen}"
+    (tmp_path / "u.slf").write_text(f"I=0\nI=1\n{links}")
+    (lattice,) = (own.hypotheses for own in read_utterances([tmp_path], None, bool).values())
+    first, second = (link for link in lattice.links if link.word)
+    assert first.language - second.language == pytest.approx(9.5)
+    assert jlrlm.rescore(tiny, tmp_path, weight=0, keep_lm=True).transcripts == {"u": "hen"}

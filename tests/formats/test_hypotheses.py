@@ -84,8 +84,8 @@ def test_a_lattices_own_best_path_follows_htks_scores(file, name, text):
 def test_scores_are_scaled_and_brought_to_natural_logs(file):
     header = "base=10 acscale=2 lmscale=3 prscale=4 wdpenalty=-7\n"
     (lattice,) = read(file(header + "I=0\nI=1 W=a r=-0.5\nJ=0 S=0 E=1 a=-1 l=-2")).values()
-    scores = lattice.links[1][3:]
-    assert scores == pytest.approx((-4 * math.log(10), -10 * math.log(10) - 7))
+    scores = lattice.links[1][3:5]
+    assert scores == pytest.approx((-4 * math.log(10), -6 * math.log(10) - 7))
 
 
 @pytest.mark.parametrize(
@@ -166,7 +166,7 @@ def test_a_kaldi_archive(tiny, file):
     result = jlrlm.rescore(tiny, path, said, weight=1)
     assert result.transcripts == {"failed": "", "u1": "red fox", "u2": "red"}
     assert result.errors.before == 0  # With the graph's costs, hen wins.
-    assert read(path)["u1"].links[-1][3:] in ((0, 0), (-0.25, -0.75))
+    assert (-0.25, -0.5) in [link[3:5] for link in read(path)["u1"].links]
     with pytest.raises(jlrlm.InputError, match="int2sym"):
         read(file("u1\n0 1 17 1,2,\n1\n"))
 
