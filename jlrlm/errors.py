@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from typing import Any
 
 notice = logging.getLogger("jlrlm").warning
+LARGEST_COUNT = 2**63 - 1  # What NumPy can hold.
 
 
 class JlrlmError(Exception):
@@ -38,10 +39,18 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return f"{guess}Choose from: {', '.join(names[:30])}{', ..' * (len(names) > 30)}."
 
 
-def check_whole(name: str, value: object, least: int, most: int | None = None) -> None:
-    if not isinstance(value, numbers.Integral) or not least <= int(value) <= (most or int(value)):
-        bounds = f"from {least} to {most}" if most else f"of at least {least}"
+def check_whole(name: str, value: object, least: int, most: int = LARGEST_COUNT) -> None:
+    """Give `most` wherever time or memory grows with the number."""
+    number = int(value) if isinstance(value, numbers.Integral) else least - 1
+    if not least <= number <= most:
+        is_open = most == LARGEST_COUNT and number < least
+        bounds = f"of at least {least}" if is_open else f"from {least} to {most}"
         raise SettingError(f"{name} is {value!r}; it must be a whole number {bounds}.")
+
+
+def check_seed(seed: object) -> None:
+    if not isinstance(seed, numbers.Integral) or int(seed) < 0:
+        raise SettingError(f"The seed is {seed!r}; it must be a whole number of at least 0.")
 
 
 def import_extra(module: str, extra: str) -> Any:

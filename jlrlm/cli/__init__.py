@@ -28,6 +28,8 @@ from jlrlm.cli import (
     training,
 )
 from jlrlm.cli.display import StderrHandler
+from jlrlm.cli.guards import guard
+from jlrlm.cli.unused_options import ARGUMENTS
 from jlrlm.errors import JlrlmError
 from jlrlm.version import __version__
 
@@ -40,7 +42,7 @@ class Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         logger, handler = logging.getLogger("jlrlm"), StderrHandler()
-        level = logger.level
+        level, ctx.meta[ARGUMENTS] = logger.level, ctx.args
         logger.addHandler(handler)
         logger.setLevel(logging.INFO)
         try:
@@ -91,6 +93,9 @@ class Commands(click.Group):
 @click.version_option(__version__, prog_name="jlrlm")
 def jlrlm() -> None:
     """Language models for small corpora that beat Kneser-Ney. Start with: jlrlm demo"""
+
+
+guard(jlrlm)
 
 
 def main() -> None:

@@ -3,8 +3,10 @@
 import functools
 import os
 import platform
+import re
 import sys
 import traceback
+import warnings
 from collections.abc import Callable
 from contextlib import redirect_stdout, suppress
 from pathlib import Path
@@ -13,9 +15,12 @@ from typing import Any
 import click
 
 import jlrlm
+from jlrlm.cli.unused_options import notice_no_effect
 
 CACHE_BYTES = 200_000_000
 DEVICE_OPTIONS = ("devices", "coordinator", "processes", "process")
+SPREAD = ("slr", "mixture")  # The models that can use several devices.
+_CACHE_FAULT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.*?)'")
 
 
 def use_compilation_cache() -> None:
@@ -32,6 +37,25 @@ def use_compilation_cache() -> None:
             os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
             os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(CACHE_BYTES))
             os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+            warnings.filterwarnings("always", _CACHE_FAULT.pattern)
+            warnings.showwarning = functools.partial(_mend_cache, folder, warnings.showwarning)
+
+
+def _mend_cache(folder: Path, show: Callable[..., None], warning: object, *details: Any) -> None:
+    """JAX warns of a damaged entry but never replaces it. Once it is gone, JAX writes it anew.
+
+    An entry is the two files FUNCTION-HASH-cache and FUNCTION-HASH-atime, and one that lacks the
+    second stops JAX from writing any other.
+    """
+    if not (fault := _CACHE_FAULT.match(str(warning))):
+        return show(warning, *details)
+    for entry in folder.glob("*-cache"):
+        stamp = entry.with_name(entry.name.removesuffix("cache") + "atime")
+        if entry.name.startswith(f"{fault[2]}-") or not stamp.exists():
+            with suppress(OSError):
+                entry.unlink()
+                stamp.unlink()
+    return None
 
 
 def device_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -47,9 +71,12 @@ def device_options(command: Callable[..., None]) -> Callable[..., None]:
     ) -> None:
         if (devices, coordinator, processes, process) == (None, None, 1, 0):
             return command(**options)
+        family = options["lm"].family if "lm" in options else options.get("model", "slr")
+        if family not in SPREAD:
+            notice_no_effect("--devices --processes", f"on a {family} model")
         if not (devices in (None, "all") or (devices or "").isdecimal()):
             raise click.BadParameter("Give a number, or all.", param_hint="--devices")
-        count = None if devices == "all" else int(devices or 1)
+        count = None if devices == "all" else click.INT(devices or 1)
         mesh = jlrlm.devices(count, coordinator=coordinator, processes=processes, process=process)
         with (
             mesh as working,

@@ -11,11 +11,12 @@ from jlrlm.analysis.plots import check_plot, plot_precision
 from jlrlm.cli.display import plain, to_json
 from jlrlm.cli.options import (
     FILE,
-    check_output,
     json_option,
     reading_options,
 )
+from jlrlm.data.reading import no_text
 from jlrlm.formats.files import STANDARD_STREAM, writing_text
+from jlrlm.formats.records import Text
 
 
 @click.command(short_help="Find units that are written as several tokens.")
@@ -53,27 +54,23 @@ def multiwords(
     """List the pairs of tokens in TEXT that are most like single units."""
     if picture and not dictionary:
         raise click.UsageError("--plot needs --dictionary.")
-    if (output or test) and Path(STANDARD_STREAM) in text:
-        raise click.UsageError("--output and --test read TEXT again, so it must be a file.")
-    if test == Path(STANDARD_STREAM):
-        raise click.UsageError("--test is read twice, so it must be a file.")
-    for path in filter(None, (output, picture)):
-        check_output(path, *text, *options["lists"], model, test, dictionary)
     if picture:
         check_plot(picture)
     reading = {name: options[name] for name in ("format", "text_column", "encoding")}
     methods = methods or (() if options["lists"] else METHODS[:2])
+    # Each text is read once, since it may be a pipe.
+    sentences, held_out = _sentences(text, reading), test and _sentences(test, reading)
     found = jlrlm.multiwords(
-        text, methods=methods, model=jlrlm.load(model) if model else None, **options
+        sentences, methods=methods, model=jlrlm.load(model) if model else None, **options
     )
     # Read the other files first, so that a refusal leaves no half of a result.
     shares = found.precision(dictionary, reading["encoding"]) if dictionary else []
     compared = (jlrlm.Multiwords(()), found)
-    perplexities = [own.perplexity(text, test, **reading) for own in compared] if test else []
+    perplexities = [own.perplexity(sentences, held_out) for own in compared] if held_out else []
     if output:
         with writing_text(output) as stream:
             stream.writelines(
-                f"{' '.join(tokens)}\n".encode() for tokens in found.resegment(text, **reading)
+                f"{' '.join(tokens)}\n".encode() for tokens in found.resegment(sentences)
             )
     if str(output) != STANDARD_STREAM:
         rows = [
@@ -93,3 +90,9 @@ def multiwords(
             f"Bigram perplexity for each original token: {before:.2f} before, {after:.2f} after.",
             err=True,
         )
+
+
+def _sentences(text: Text, reading: dict[str, Any]) -> list[list[str]]:
+    if not any(sentences := jlrlm.Multiwords(()).resegment(text, **reading)):
+        raise no_text(text)
+    return sentences

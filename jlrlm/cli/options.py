@@ -9,7 +9,9 @@ from typing import Any, TypeVar, cast
 import click
 
 import jlrlm
+from jlrlm.api.storage import ARPA
 from jlrlm.cli.display import progress_bar
+from jlrlm.cli.unused_options import notice_no_effect
 from jlrlm.data.factors import check_factor
 from jlrlm.errors import InputError
 from jlrlm.formats.files import STANDARD_STREAM, check_writable, plain_suffix
@@ -70,6 +72,8 @@ def loading_options(command: Callable[..., None]) -> Callable[..., None]:
                 jlrlm.load(path, tokens=arpa_tokens, unk=arpa_unk, encoding=arpa_encoding)
                 for path in paths
             ]
+            if all(lm.family != ARPA for lm in models):
+                notice_no_effect("--arpa-encoding --arpa-unk --arpa-tokens", "on a model file")
             for factor in given:
                 check_factor(factor, [own for lm in models for own in lm.factors])
             return [lm.given({f: v for f, v in given.items() if f in lm.factors}) for lm in models]

@@ -13,8 +13,9 @@ import stat
 import sys
 import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from functools import partial
 from pathlib import Path
 from threading import current_thread, main_thread
@@ -26,7 +27,9 @@ PathLike = str | os.PathLike[str]
 STANDARD_STREAM = "-"
 HEAD_BYTES = 4096
 MOST_LINKS = 40  # That are followed, as in Linux.
-_ENDING_SIGNALS = [s for s in signal.Signals if s.name in ("SIGTERM", "SIGHUP", "SIGQUIT")]
+_ENDING_SIGNALS = [
+    s for s in signal.Signals if s.name in ("SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")
+]
 _POINTERS = {  # What a repository holds in place of a large file that was not fetched.
     rb"version https://\S+/spec/v1\s+(ext-|oid )": "a Git LFS pointer. Run: git lfs pull",
     rb"\S*/annex/objects/\S+\s*\Z": "a git-annex pointer. Run: git annex get",
@@ -43,6 +46,8 @@ _COMPRESSORS: dict[str, Any] = {
     ".xz": partial(lzma.open, mode="wb", preset=2),
 }
 COMPRESSED_SUFFIXES = tuple(_COMPRESSORS)
+# Told of each file before it is opened, so that a command can refuse it.
+on_reading: ContextVar[Callable[[PathLike], object]] = ContextVar("on_reading", default=os.fspath)
 
 
 def display_name(path: PathLike) -> str:
@@ -62,6 +67,7 @@ def name_of(text: object) -> str:
 def reading(path: PathLike) -> Iterator[tuple[bytes, IO[bytes]]]:
     """Open a file or `-`, decompressed if its content says so: its first bytes, and all of it."""
     name = display_name(path)
+    on_reading.get()(path)
     try:
         with ExitStack() as stack:
             if os.fspath(path) == STANDARD_STREAM:

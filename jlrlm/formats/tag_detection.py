@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice, product
 
-from jlrlm.errors import InputError, suggest
+from jlrlm.errors import InputError, notice, suggest
 from jlrlm.formats import transcripts
 from jlrlm.formats.cells import DELIMITERS, SPACES, Dialect
 from jlrlm.formats.files import plain_suffix
@@ -72,6 +72,8 @@ def _text(name: str, request: Request) -> Layout:
             f"{name} holds no tagged text. Give CoNLL-U, a token and its tag on each line, or a "
             f"table with columns such as 'tokens' and 'tags'."
         )
+    if request.token_column or request.tag_column:
+        notice(f"{name} is read as plain text, so the options for columns have no effect.")
     return Layout("text", Dialect("\t"), 1, 0, 1, spelled=request.habits.has_letters)
 
 
