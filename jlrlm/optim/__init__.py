@@ -1,5 +1,5 @@
 """Solvers and their parts. They know arrays, not language. See docs/optim.md.
 
-`prox`, `tree_prox`, `apg` and `cmle` are public. None is imported here, so that this package loads
-without JAX.
+`penalties`, `prox`, `tree_prox`, `apg` and `cmle` are public. None is imported here, so that this
+package loads without JAX.
 """

@@ -1,9 +1,15 @@
 """The conditional logit: which weights make the chosen option of each set the likeliest?"""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from itertools import count
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+
+from jlrlm.optim.convergence import Iterate, converge
+
+NEWTON_STEPS = 50
 
 
 class ChoiceFit(NamedTuple):
@@ -41,20 +47,22 @@ def fit_choices(
         loss = np.sum(np.log(total) + peak, dtype=np.float64)
         return float(loss) + penalty(weights), odds / total
 
-    weights = np.zeros(size)
-    start, probs = evaluate(weights)
-    loss = start
-    for _ in range(50):
-        weighted = flat * probs.reshape(-1, 1)
-        means = weighted.reshape(sets, -1, size).sum(axis=1, dtype=np.float64)
-        information = weighted.T @ flat - means.T @ means
-        hessian = information + ridge * np.eye(size)
-        gradient = means.sum(axis=0) + ridge * (weights - centre)
-        step = np.linalg.solve(hessian, gradient)
-        while step @ gradient > tolerance and not (trial := evaluate(weights - step))[0] < loss:
-            step /= 2
-        if not step @ gradient > tolerance:
-            break
-        weights, (loss, probs) = weights - step, trial
+    def newton(loss: float, probs: np.ndarray) -> Iterator[Iterate[Any]]:
+        """The error is the fall that the gradient predicts for the next step."""
+        weights = np.zeros(size)
+        for done in count():
+            weighted = flat * probs.reshape(-1, 1)
+            means = weighted.reshape(sets, -1, size).sum(axis=1, dtype=np.float64)
+            information = weighted.T @ flat - means.T @ means
+            gradient = means.sum(axis=0) + ridge * (weights - centre)
+            step = np.linalg.solve(information + ridge * np.eye(size), gradient)
+            while step @ gradient > tolerance and not (trial := evaluate(weights - step))[0] < loss:
+                step /= 2
+            yield Iterate((weights, loss, information), done, float(step @ gradient))
+            weights, (loss, probs) = weights - step, trial
+
+    start, probs = evaluate(np.zeros(size))
+    weights, loss, information = converge(newton(start, probs), tolerance, NEWTON_STEPS).state
     gain = start - penalty(np.zeros(size)) - loss + penalty(weights)
-    return ChoiceFit(weights, float(gain), float(np.trace(np.linalg.solve(hessian, information))))
+    optimism = np.trace(np.linalg.solve(information + ridge * np.eye(size), information))
+    return ChoiceFit(weights, float(gain), float(optimism))

@@ -18,6 +18,8 @@ Message = Any  # A tree of arrays, with an entry for each node of a level. Numbe
 Arrays = TypeVar("Arrays")
 Output = TypeVar("Output")
 
+PARTIAL_SUMS = (4, 1024)  # The fewest that are worth keeping for a segment, and the most.
+
 
 class Forest(NamedTuple):
     """Rooted trees whose nodes are numbered by depth. A sweep treats a whole level at once.
@@ -58,6 +60,11 @@ class Forest(NamedTuple):
     def size(self) -> int:
         return sum(map(len, self.levels))
 
+    @property
+    def spans(self) -> list[slice]:
+        """The nodes of each level."""
+        return [slice(*ends) for ends in pairwise(accumulate(map(len, self.levels), initial=0))]
+
     def downwards(
         self, visit: Callable[..., tuple[Message, Output]], first: Message, *inputs: Array
     ) -> Output:
@@ -94,6 +101,13 @@ class Forest(NamedTuple):
         """For each node, the sum over itself and its descendants."""
         return self.upwards(_add, 0, values)
 
+    def subtree_maxima(self, values: Nodes) -> Nodes:
+        """For each node, the largest value among itself and its descendants."""
+        levels = [own for (own,) in self._split((values,))]
+        for depth in reversed(range(1, len(levels))):
+            levels[depth - 1] = levels[depth - 1].at[self.levels[depth]].max(levels[depth])
+        return jnp.concatenate(levels)
+
     def of_parents(self, values: Nodes, root: float) -> Nodes:
         """For each node, its parent's value."""
         return self.downwards(lambda above, own: (own, above), root, values)
@@ -104,8 +118,7 @@ class Forest(NamedTuple):
                 raise InputError(
                     f"The forest has {self.size} nodes, but an array has {len(array)} entries."
                 )
-        bounds = pairwise(accumulate(map(len, self.levels), initial=0))
-        return [[array[start:stop] for array in arrays] for start, stop in bounds]
+        return [[array[span] for array in arrays] for span in self.spans]
 
 
 def take(values: Arrays, at: UInt[Array, " items"]) -> Arrays:
@@ -114,10 +127,20 @@ def take(values: Arrays, at: UInt[Array, " items"]) -> Arrays:
 
 
 def pool(values: Arrays, into: UInt[Array, " items"], size: int) -> Arrays:
-    """The transpose of `take`: a segment sum."""
-    return jax.tree.map(
-        lambda leaf: jax.ops.segment_sum(leaf, into, size, mode="promise_in_bounds"), values
-    )
+    """The transpose of `take`: a segment sum.
+
+    Adding many small terms to one float32 total loses their digits, so where segments are long
+    on average, each takes its terms in turn into several partial sums.
+    """
+    ways = min(len(into) // size, PARTIAL_SUMS[1])
+    ways = ways if ways >= PARTIAL_SUMS[0] else 1
+    slots = into * ways + jnp.arange(len(into), dtype=into.dtype) % ways
+
+    def in_parts(leaf: Array) -> Array:
+        parts = jax.ops.segment_sum(leaf, slots, size * ways, mode="promise_in_bounds")
+        return parts.reshape(size, ways, *leaf.shape[1:]).sum(axis=1)
+
+    return jax.tree.map(in_parts, values)
 
 
 def _add(received: Array, own: Array) -> tuple[Array, Array]:

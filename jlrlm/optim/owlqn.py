@@ -1,7 +1,7 @@
 """Orthant-wise L-BFGS (Andrew and Gao, 2007): a smooth loss under l1 and ridge penalties.
 
-It takes the problems of `cmle` that have only signed `Entrywise` penalties, and needs several times
-fewer iterations for them. With no l1 weight it is plain L-BFGS.
+It follows the penalties' subgradients and never takes a prox, so they must be signed `Entrywise`
+ones. For those it needs several times fewer iterations than `cmle`. With no l1 it is plain L-BFGS.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,7 +16,9 @@ from jaxtyping import Float
 
 from jlrlm.errors import DivergenceError
 from jlrlm.optim import prox
-from jlrlm.optim.cmle import Blocks, Entrywise, Info, Loss
+from jlrlm.optim.cmle import Info, Loss
+from jlrlm.optim.momentum import Blocks
+from jlrlm.optim.penalties import Entrywise
 
 MEMORY = 8  # Moves that the estimate of curvature is made from.
 SUFFICIENT = 1e-4  # The share of the predicted fall that a step must bring.
@@ -43,7 +45,7 @@ class _Memory(NamedTuple):
     changes: Float[Array, "memory size"]
     weights: Float[Array, " memory"]  # One over their products; zero in an empty place.
     stored: Array
-    stride: Array  # The inverse curvature along the last move.
+    inverse_curvature: Array  # Measured along the last move.
 
 
 def iterate(
@@ -71,20 +73,23 @@ def iterate(
     penalty = Entrywise(joined("l1"), joined("ridge"), scale=joined("scale"))
     x, penalty, data = jax.device_put((x, penalty, data))
     point = _evaluate(loss, shapes, x, penalty, data)
-    if not np.isfinite(point.objective):
+    objective, residual = map(float, jax.device_get((point.objective, point.residual)))
+    if not np.isfinite(objective):
         raise DivergenceError("The loss is not finite at the start. Check the data.")
     memory = _empty(point, penalty)
-    while point.residual > 0:
+    while residual > 0:
         direction = _direction(point, memory, penalty)
         for halvings in range(HALVINGS):
             x, predicted = _move(point, direction, 0.5**halvings, penalty)
             trial = _evaluate(loss, shapes, x, penalty, data)
-            if float(trial.objective) < float(point.objective) + SUFFICIENT * float(predicted):
+            scalars = jax.device_get((predicted, trial.objective, trial.loss, trial.residual))
+            change, reached, value, residual = map(float, scalars)
+            if reached < objective + SUFFICIENT * change:
                 break
         else:
             return
-        memory, point = _remember(memory, point, trial, penalty), trial
-        yield point.blocks, Info(float(point.loss), float(point.residual))
+        memory, point, objective = _remember(memory, point, trial, penalty), trial, reached
+        yield point.blocks, Info(value, residual)
 
 
 @partial(jax.jit, static_argnames=("loss", "shapes"))
@@ -106,8 +111,8 @@ def _evaluate(
 @jax.jit
 def _empty(point: _Point, penalty: Entrywise) -> _Memory:
     ring = jnp.zeros((MEMORY, len(point.x)), point.x.dtype)
-    stride = jax.lax.rsqrt(_dot(penalty.scale * point.slope, point.slope))
-    return _Memory(ring, ring, jnp.zeros(MEMORY, ring.dtype), jnp.int32(0), stride)
+    guess = jax.lax.rsqrt(_dot(penalty.scale * point.slope, point.slope))
+    return _Memory(ring, ring, jnp.zeros(MEMORY, ring.dtype), jnp.int32(0), guess)
 
 
 @jax.jit
@@ -126,7 +131,7 @@ def _direction(point: _Point, memory: _Memory, penalty: Entrywise) -> Vector:
     oldest_first = (memory.stored + jnp.arange(MEMORY)) % MEMORY
     vector, shares = jax.lax.scan(remove, -point.slope, oldest_first, reverse=True)
     vector, _ = jax.lax.scan(
-        restore, memory.stride * penalty.scale * vector, (oldest_first, shares)
+        restore, memory.inverse_curvature * penalty.scale * vector, (oldest_first, shares)
     )
     return jnp.where(
         (point.x == 0) & jnp.greater(penalty.l1, 0) & (vector * point.slope >= 0), 0, vector
@@ -154,5 +159,7 @@ def _remember(memory: _Memory, old: _Point, new: _Point, penalty: Entrywise) -> 
         memory.changes.at[at].set(change),
         memory.weights.at[at].set(jnp.where(product > 0, 1 / product, 0)),
         memory.stored + 1,
-        jnp.where(product > 0, product / _dot(penalty.scale * change, change), memory.stride),
+        jnp.where(
+            product > 0, product / _dot(penalty.scale * change, change), memory.inverse_curvature
+        ),
     )

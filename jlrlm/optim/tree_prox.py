@@ -18,8 +18,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jlrlm.optim.apg import Scalar
 from jlrlm.optim.forest import Forest, Nodes
+from jlrlm.optim.penalties import Scalar
 
 Pair = tuple[Array, Array]
 
@@ -36,8 +36,7 @@ def l2(x: Nodes, forest: Forest, threshold: ArrayLike, metric: ArrayLike | None 
     """
     x, threshold, scales = _spread(x, threshold, 1 if metric is None else metric)
     if metric is not None:
-        guess = _settle(lambda at, _: _l2_sweep(x, forest, threshold, scales, at)[0], 0 * x)
-        return _l2_shrunk(x, scales, guess)
+        return _l2_shrunk(x, scales, _l2_settled(x, forest, threshold, scales))
 
     def up(below: Array, x: Array, threshold: Array) -> Pair:
         norm = jnp.sqrt(below + x**2)
@@ -66,30 +65,42 @@ def linf(x: Nodes, forest: Forest, threshold: ArrayLike, metric: ArrayLike | Non
 
 
 class TreeL2(NamedTuple):
-    """`sum_j weight_j * |x_G(j)|_2`, as an `apg.Penalty`.
+    """The penalty `sum_j weight_j * |x_G(j)|_2`.
 
-    Each call makes one sweep from where the last left off. So the prox and the value are inexact
-    at first, and converge with the solver. The memory has an entry for each node, and starts at 0.
+    With a memory, a call makes one sweep from where the last left off, so that the prox and the
+    value converge together with the solver. A memory has an entry for each node, and may be all 0.
     """
 
     forest: Forest
     weight: ArrayLike
     metric: ArrayLike = 1.0
 
+    def value(self, x: Nodes) -> Array:
+        return jnp.sum(self.weight * jnp.sqrt(self.forest.subtree_sums(x**2)))
+
+    def prox(self, x: Nodes, step: Scalar) -> Nodes:
+        return l2(x, self.forest, self.weight, 1 / step)
+
     @jax.jit
     def __call__(self, x: Nodes, step: Scalar, memory: Nodes | None) -> tuple[Nodes, Array, Nodes]:
         x, weight, metric = _spread(x, self.weight, self.metric / step)
-        start = 0 * x if memory is None else memory
+        start = _l2_settled(x, self.forest, weight, metric) if memory is None else memory
         guess, norms = _l2_sweep(x, self.forest, weight, metric, start)
         return _l2_shrunk(x, metric, guess), jnp.sum(weight * norms), guess
 
 
 class TreeLinf(NamedTuple):
-    """`sum_j weight_j * |x_G(j)|_inf`, as an `apg.Penalty`. Exact; a memory saves it sweeps."""
+    """The penalty `sum_j weight_j * |x_G(j)|_inf`. A call is exact; a memory saves it sweeps."""
 
     forest: Forest
     weight: ArrayLike
     metric: ArrayLike = 1.0
+
+    def value(self, x: Nodes) -> Array:
+        return jnp.sum(self.weight * self.forest.subtree_maxima(jnp.abs(x)))
+
+    def prox(self, x: Nodes, step: Scalar) -> Nodes:
+        return linf(x, self.forest, self.weight, 1 / step)
 
     @jax.jit
     def __call__(self, x: Nodes, step: Scalar, memory: Nodes | None) -> tuple[Nodes, Array, Nodes]:
@@ -97,6 +108,11 @@ class TreeLinf(NamedTuple):
         start = 0 * x if memory is None else memory
         caps = _settle(partial(_linf_sweep, x, self.forest, weight, metric), start)
         return jnp.clip(x, -caps, caps), jnp.sum(weight * caps), caps
+
+
+def _l2_settled(x: Nodes, forest: Forest, threshold: Nodes, metric: Nodes) -> Nodes:
+    """The guess of `_l2_sweep` at the optimum."""
+    return _settle(lambda guess, _: _l2_sweep(x, forest, threshold, metric, guess)[0], 0 * x)
 
 
 def _l2_sweep(x: Nodes, forest: Forest, threshold: Nodes, metric: Nodes, guess: Nodes) -> Pair:
@@ -109,18 +125,20 @@ def _l2_sweep(x: Nodes, forest: Forest, threshold: Nodes, metric: Nodes, guess: 
     """
 
     def moments(force: Array, mass: Array, guess: Array) -> Pair:
-        return (weight := force**2 * _give(mass, guess) ** 3), weight * mass
+        inverse = _inverse_curvature(mass, guess)  # Its cube alone could underflow in float32.
+        return (weight := (force * inverse) ** 2 * inverse), weight * mass
 
     def up(
         below: Pair, x: Array, threshold: Array, metric: Array, guess: Array, above: Array
     ) -> tuple[Pair, Pair]:
         weight, moment = map(jnp.add, below, moments(metric * x, metric, guess))
         mass = jnp.where(weight > 0, _ratio(moment, weight), metric)
-        force = jnp.maximum(jnp.sqrt(weight / _give(mass, guess) ** 3) - threshold, 0)
+        inverse = _inverse_curvature(mass, guess)
+        force = jnp.maximum(jnp.sqrt(weight / inverse) / inverse - threshold, 0)
         return moments(force, mass, above), (force, mass)
 
     def down(above: Array, force: Array, mass: Array, threshold: Array) -> tuple[Array, Pair]:
-        pull = force * _give(mass, above)
+        pull = force * _inverse_curvature(mass, above)
         guess = above * _ratio(pull, pull + threshold)
         return guess, (guess, above * pull)
 
@@ -130,10 +148,10 @@ def _l2_sweep(x: Nodes, forest: Forest, threshold: Nodes, metric: Nodes, guess: 
 
 
 def _l2_shrunk(x: Nodes, metric: Nodes, guess: Nodes) -> Nodes:
-    return x * metric * guess * _give(metric, guess)
+    return x * metric * guess * _inverse_curvature(metric, guess)
 
 
-def _give(mass: Array, guess: Array) -> Array:
+def _inverse_curvature(mass: Array, guess: Array) -> Array:
     """1 / (mass + D), divided by the guess so that it never vanishes."""
     return 1 / (mass * guess + (1 - guess))
 

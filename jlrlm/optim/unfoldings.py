@@ -1,7 +1,8 @@
 """A tensor seen as matrices: unfoldings, their singular values, n-rank and Tucker factors.
 
-An unfolding is usually far wider than it is tall, so its singular vectors come from its small Gram
-matrix. That squares the condition number, and so is done in float64 whatever the tensor's type.
+An unfolding is usually far wider than it is tall, so a QR factorisation reduces it to a small
+triangle, and only that is decomposed. Its Gram matrix would be as small, but would square the
+condition number, and so need float64.
 """
 
 from collections.abc import Sequence
@@ -106,8 +107,6 @@ def _is_tall(matrix: Array) -> bool:
 
 def _left_spectrum(wide: Float[Array, "m n"]) -> tuple[Float[Array, "m m"], Float[Array, " m"]]:
     """Left singular vectors and singular values, the largest first."""
-    with jax.enable_x64(True):
-        exact = wide.astype(jnp.float64)
-        squares, vectors = jnp.linalg.eigh(_matmul(exact, exact.T))
-        values = jnp.sqrt(jnp.maximum(squares, 0))
-        return vectors[:, ::-1].astype(wide.dtype), values[::-1].astype(wide.dtype)
+    triangle = jnp.linalg.qr(wide.T, mode="r")
+    vectors, values, _ = jnp.linalg.svd(triangle.T)
+    return vectors, values

@@ -8,7 +8,7 @@ import pytest
 
 from jlrlm.errors import DivergenceError, InputError
 from jlrlm.optim import apg, tree_prox
-from jlrlm.optim.forest import Forest
+from jlrlm.optim.forest import Forest, pool
 from jlrlm.runtime.compilation import quick_jit
 
 SIZES = (4, 9, 14, 12, 6)  # Of the levels. One shape, so that each prox is compiled once.
@@ -115,6 +115,11 @@ def test_a_step_that_fails_raises_or_under_jit_leaves_no_finite_objective():
     assert np.isnan(quick_jit(step, 0)(apg.init((jnp.ones(2),))).objective)
     with pytest.raises(DivergenceError, match="No step lowers"):
         step(apg.init((jnp.ones(2),)))
+
+
+def test_a_million_small_terms_are_pooled_in_float32_without_loss():
+    terms, into = jnp.full(10**6, 0.6, jnp.float32), jnp.zeros(10**6, jnp.uint32)
+    assert pool(terms, into, 1).item() == pytest.approx(6e5, rel=2e-5)
 
 
 def test_an_array_of_another_length_is_refused():
