@@ -16,8 +16,8 @@ from experiments.trials import Trials, spell
 from jlrlm.core.counting import count_ngrams
 from jlrlm.models.taxonomy.settings import METHODS
 from jlrlm.models.tree import likelihood, training
-from jlrlm.models.tree.fit import word_tries
 from jlrlm.models.tree.settings import RULES, TreeSettings
+from jlrlm.models.tree.table import WordTries
 from jlrlm.models.tree.tries import Tries
 from jlrlm.optim import tree_prox
 from jlrlm.runtime.compilation import quick_jit
@@ -81,7 +81,7 @@ def languages(bench: Bench) -> Iterator[Row]:
 def solvers(bench: Bench) -> Iterator[Row]:
     """Iterative scaling beside the proximal solver, under squared l2, on `ami-25k` at order 3."""
     corpus, best = Trials(bench.dataset("ami-25k")).corpora["train"], math.nan
-    tries = word_tries(count_ngrams(corpus, 3))
+    tries = WordTries.of(count_ngrams(corpus, 3)).tries
     for solver in ("apg", *training.SCALINGS):
         settings = TreeSettings(penalty="squared-l2", solver=solver, iterations=3000).resolved(0)
         with jax.enable_x64(True):
@@ -106,7 +106,7 @@ def cost(bench: Bench) -> Iterator[Row]:
         text.write_text("\n".join(data.lines("train")), "utf-8")
         options = "--model", "tree", "--order", 5, "-o", bench.scratch / "lm.jlm"
         command, corpus = bench.jlrlm("train", text, *options), Trials(data).corpora["train"]
-        tries = word_tries(count_ngrams(corpus, 5))
+        tries = WordTries.of(count_ngrams(corpus, 5)).tries
         yield {
             "tokens": len(corpus),
             "features": len(tries.counts),
@@ -142,7 +142,7 @@ def taxonomies(bench: Bench) -> Iterator[Row]:
 
 
 def _objective(tries: Tries, settings: TreeSettings) -> training.Objective:
-    return training.Objective.of(tries, *training.weigh(tries, settings))
+    return training.Objective.of(tries, *training.scales_and_strengths(tries, settings))
 
 
 def _milliseconds(tries: Tries) -> Row:
@@ -155,20 +155,19 @@ def _milliseconds(tries: Tries) -> Row:
         return round(1000 * median(times[1:]) / iterations, 1)
 
     def gradient(weights: jax.Array, objective: training.Objective) -> jax.Array:
-        return likelihood.gradient(likelihood.odds(weights, objective.problem), objective.problem)
+        return likelihood.gradient(weights, objective.problem)
 
     def prox(weights: jax.Array, objective: training.Objective) -> jax.Array:
-        return tree_prox.l2(weights, objective.problem.features, objective.strengths)
+        return tree_prox.l2(weights, objective.problem.layout.features, objective.strengths)
 
     def sweep(weights: jax.Array, objective: training.Objective) -> Any:
         return training.penalty_of(objective, "tree-l2")(weights, 1.0, 1 / (1 + weights))
 
     settings = TreeSettings().resolved(0)
-    with jax.enable_x64(True):
-        rounds = training.rounds(objective := _objective(tries, settings), settings)
-        row = {"iteration, ms": timed(lambda: next(rounds), training.ROUND)}
-        weights = next(rounds)[0]
-        for part in (gradient, prox, sweep):
-            compiled = quick_jit(part, len(weights))
-            row[f"{part.__name__}, ms"] = timed(partial(compiled, weights, objective))
+    rounds = training.rounds(objective := _objective(tries, settings), settings)
+    row = {"iteration, ms": timed(lambda: next(rounds), training.ROUND)}
+    weights = next(rounds)[0]
+    for part in (gradient, prox, sweep):
+        compiled = quick_jit(part, len(weights))
+        row[f"{part.__name__}, ms"] = timed(partial(compiled, weights, objective))
     return row

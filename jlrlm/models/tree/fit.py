@@ -1,53 +1,60 @@
-"""Fitting the model, which is exactly a back-off table.
+"""Fitting the model, which is exactly a back-off table."""
 
-A feature (h, v) has the probability exp s(h, v) / Z(h). Any other word scores after h as it does
-after h-, so h's back-off weight is Z(h-) / Z(h).
-"""
-
+import jax
 import numpy as np
-from jaxtyping import Bool
-from scipy import sparse
+from jaxtyping import Bool, Float
 
 from jlrlm.core.backoff import BackoffModel
-from jlrlm.core.ngrams import NgramCounts, NgramIndex
+from jlrlm.core.ngrams import NgramIndex
+from jlrlm.errors import SettingError
 from jlrlm.models.task import Fit, Task
+from jlrlm.models.tree.likelihood import Layout, Odds, odds
 from jlrlm.models.tree.settings import TreeSettings
+from jlrlm.models.tree.table import WordTries
 from jlrlm.models.tree.training import Solution, train
-from jlrlm.models.tree.tries import Tries
+from jlrlm.runtime import precision
+from jlrlm.runtime.compilation import quick_jit
 
 
 def fit(task: Task, settings: TreeSettings) -> Fit:
-    settings, tries = settings.resolved(len(task.corpus)), word_tries(task.counts)
-    solution = train(tries, settings, task.progress)
-    return Fit(to_table(task, tries, solution), settings, solution.remark)
+    settings, words = settings.resolved(len(task.corpus)), WordTries.of(task.counts)
+    solution = train(words.tries, settings, task.progress)
+    return Fit(_to_table(task, words, solution), settings, solution.remark)
 
 
-def word_tries(counts: NgramCounts) -> Tries:
-    """A trie for each word that was seen, under one softmax."""
-    size = counts.index.vocabulary_size
-    return Tries.of(counts, sparse.eye_array(size, dtype=int, format="csr"), np.zeros(size, int))
+def reweighted(
+    table: BackoffModel, words: WordTries, scores: Float[np.ndarray, " features"]
+) -> BackoffModel:
+    """The n-grams of `table` under other scores, which may have either sign."""
+    with precision.float64():
+        sweep = quick_jit(_paths_and_odds, len(scores))
+        log_odds, (_, _, normalisers) = jax.device_get(sweep(scores, Layout.of(words.tries)))
+    if not np.all(np.isfinite(normalisers) & (normalisers > 0)):
+        raise SettingError(
+            f"params.weights reach {np.abs(scores).max():.3g} in size, at which the normalisers "
+            f"cannot be computed. If training diverged, lower its learning rate."
+        )
+    return words.to_table(table.vocabulary, log_odds, np.log(normalisers))
 
 
-def to_table(task: Task, tries: Tries, solution: Solution) -> BackoffModel:
+def _paths_and_odds(scores: jax.Array, layout: Layout) -> tuple[jax.Array, Odds]:
+    return layout.features.path_sums(scores), odds(scores, layout)
+
+
+def _to_table(task: Task, words: WordTries, solution: Solution) -> BackoffModel:
     """Words that were never seen join the softmax, with Kneser-Ney's unigram probability."""
-    index, unigram = task.counts.index, task.kneser_ney.levels[0].probs
-    unseen = unigram[task.counts.counts[0] == 0].sum()
-    log_normalisers = np.log(solution.normalisers + solution.normalisers[0] * unseen / (1 - unseen))
-    log_probs = np.log(solution.odds) - log_normalisers[tries.contexts]
-    log_backoffs = (log_normalisers[tries.context_parents] - log_normalisers)[tries.contexts]
-
-    listed, backoffs = ([np.zeros(size, np.float32) for size in index.sizes] for _ in range(2))
-    is_live = [np.zeros(size, bool) for size in index.sizes]
+    unigram, is_unseen = task.kneser_ney.levels[0].probs, task.counts.counts[0] == 0
+    unseen = unigram[is_unseen].sum()
+    normalisers = solution.normalisers + solution.normalisers[0] * unseen / (1 - unseen)
+    whole = words.to_table(task.corpus.vocabulary, np.log(solution.odds), np.log(normalisers))
     with np.errstate(divide="ignore"):  # `<s>` has probability zero.
-        listed[0][:] = np.log(unigram)
-    for depth, at in enumerate(tries.by_depth(index.order)):
-        rows = index.find(depth, tries.histories[at], tries.outcomes[at])
-        listed[depth][rows], is_live[depth][rows] = log_probs[at], solution.scores[at] > 0
-        if depth:
-            backoffs[depth - 1][tries.histories[at]] = log_backoffs[at]
-    keep = _needed(index, is_live)
-    listed, backoffs = ([x[k] for x, k in zip(xs, keep, strict=True)] for xs in (listed, backoffs))
-    return BackoffModel(task.corpus.vocabulary, index.select(keep), (*listed,), (*backoffs[:-1],))
+        whole.listed[0][is_unseen] = np.log(unigram[is_unseen])
+    keep = _needed(whole.index, words.by_ngram(solution.scores > 0, False))
+    listed, backoffs = (
+        tuple(level[kept] for level, kept in zip(levels, keep, strict=False))
+        for levels in (whole.listed, whole.backoffs)
+    )
+    return BackoffModel(whole.vocabulary, whole.index.select(keep), listed, backoffs)
 
 
 def _needed(

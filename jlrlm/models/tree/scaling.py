@@ -14,28 +14,28 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from jlrlm.models.tree.likelihood import Features, Problem, expected_counts, odds
+from jlrlm.models.tree.likelihood import Features, Problem, expected_counts
 
 NEWTON_STEPS = 50
 
 
 def generalised(weights: Features, problem: Problem, ridge: Features) -> Features:
     """Darroch and Ratcliff (1972): one reach, that of the longest path."""
-    reach = problem.features.path_sums(problem.scales).max()
-    masses = expected_counts(odds(weights, problem), problem)
+    reach = problem.layout.features.path_sums(problem.scales).max()
+    masses = expected_counts(weights, problem)
     return _moved(weights, problem, ridge, masses[:, None], reach[None, None])
 
 
 def improved(weights: Features, problem: Problem, ridge: Features) -> Features:
     """Della Pietra et al. (1997): the mass is split by the depth of the last feature to fire."""
-    forest, depths = problem.features, _depths(problem)
+    forest, depths = problem.layout.features, _depths(problem)
     height = len(forest.levels)
 
     def up(deeper: Array, expected: Array, is_here: Array) -> tuple[Array, Array]:
         ending = jnp.maximum(expected - deeper.sum(axis=1), 0)
         return (masses := deeper + is_here * ending[:, None]), masses
 
-    expected = expected_counts(odds(weights, problem), problem)
+    expected = expected_counts(weights, problem)
     masses = forest.upwards(up, jnp.zeros((1, height)), expected, jax.nn.one_hot(depths, height))
     reaches = jax.ops.segment_max(forest.path_sums(problem.scales), depths, height)
     return _moved(weights, problem, ridge, masses, reaches[None, :])
@@ -49,11 +49,11 @@ def sequential(weights: Features, problem: Problem, ridge: Features) -> Features
     depths = _depths(problem)
 
     def move(depth: Array, weights: Features) -> Features:
-        masses = expected_counts(odds(weights, problem), problem)
+        masses = expected_counts(weights, problem)
         moved = _moved(weights, problem, ridge, masses[:, None], problem.scales[:, None])
         return jnp.where(depths == depth, moved, weights)
 
-    return jax.lax.fori_loop(0, len(problem.features.levels), move, weights)
+    return jax.lax.fori_loop(0, len(problem.layout.features.levels), move, weights)
 
 
 def _moved(
@@ -73,11 +73,11 @@ def _moved(
         new = jnp.maximum(last + jnp.minimum(step, 2 / reaches.max(axis=1)), 0)
         return new, jnp.abs(new - last).max(), steps + 1
 
-    def goes_on(state: tuple[Features, Array, Array]) -> Array:
+    def is_moving(state: tuple[Features, Array, Array]) -> Array:
         return (state[1] > 1e-6) & (state[2] < NEWTON_STEPS)
 
-    return jax.lax.while_loop(goes_on, newton, (weights, jnp.array(jnp.inf), jnp.array(0)))[0]
+    return jax.lax.while_loop(is_moving, newton, (weights, jnp.array(jnp.inf), jnp.array(0)))[0]
 
 
 def _depths(problem: Problem) -> Int[Array, " features"]:
-    return problem.features.path_sums(jnp.ones(len(problem.scales), int)) - 1
+    return problem.layout.features.path_sums(jnp.ones(len(problem.scales), int)) - 1

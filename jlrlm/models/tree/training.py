@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -13,16 +12,20 @@ from jaxtyping import Float
 from jlrlm.errors import DivergenceError
 from jlrlm.models.task import Progress, silent
 from jlrlm.models.tree import scaling
-from jlrlm.models.tree.likelihood import Features, Problem, gradient, odds
+from jlrlm.models.tree.likelihood import Features, Layout, Problem, gradient, odds, total_loss
 from jlrlm.models.tree.settings import TreeSettings
 from jlrlm.models.tree.tries import Tries
-from jlrlm.optim import apg, tree_prox
-from jlrlm.runtime import forks
+from jlrlm.optim import apg, penalties, tree_prox
+from jlrlm.optim.convergence import Iterate, Outcome, converge
+from jlrlm.runtime import forks, precision
 from jlrlm.runtime.compilation import quick_jit
 
 # Iterations that run as one compiled call, so that they share their buffers. On a large text,
 # getting fresh memory for each would cost as much as the arithmetic.
 ROUND = 10
+# What float32 serves: a tolerance above the rounding of the loss, and features' values and a
+# strength under which neither the odds nor the curvatures leave its range.
+FLOAT32_TOLERANCE, FLOAT32_SCALES, FLOAT32_STRENGTH = 1e-5, (1e-5, 1e5), 0.01
 SCALINGS = {"gis": scaling.generalised, "iis": scaling.improved, "scgis": scaling.sequential}
 
 
@@ -55,21 +58,33 @@ def train(
 ) -> Solution:
     """The optimum under resolved settings. `emphasis` multiplies the strength."""
     forks.require_jax()
-    scales, strengths = weigh(tries, settings, emphasis)
-    with jax.enable_x64(True):
+    scales, strengths = scales_and_strengths(tries, settings, emphasis)
+    with precision.float64() if _needs_float64(settings, scales) else jax.enable_x64(False):
         if settings.collapse:
             short, runs = tries.collapsed()
             sums = np.bincount(runs, scales), np.bincount(runs, strengths)
-            weights, remark = _minimise(Objective.of(short, *sums), settings, progress)
-            weights, problem = weights[runs], Problem.of(tries, scales)
+            outcome = _minimise(Objective.of(short, *sums), settings, progress)
+            scores, layout = scales * np.asarray(outcome.state)[runs], Layout.of(tries)
         else:
             objective = Objective.of(tries, scales, strengths)
-            (weights, remark), problem = _minimise(objective, settings, progress), objective.problem
-        at = jax.device_get(quick_jit(odds, len(weights))(weights, problem))
-    return Solution(scales * weights, at.inherited + at.gains, at.normalisers, remark)
+            outcome = _minimise(objective, settings, progress)
+            scores, layout = scales * np.asarray(outcome.state), objective.problem.layout
+        inherited, gains, normalisers = (
+            np.asarray(part, float) for part in quick_jit(odds, len(scores))(scores, layout)
+        )
+    remark = outcome.warning(f"the gain of the last {ROUND}, in nats a token,")
+    return Solution(scores, inherited + gains, normalisers, remark)
 
 
-def weigh(
+def _needs_float64(settings: TreeSettings, scales: Float[np.ndarray, " features"]) -> bool:
+    return not (
+        settings.tolerance >= FLOAT32_TOLERANCE
+        and FLOAT32_SCALES[0] <= scales.min() <= scales.max() <= FLOAT32_SCALES[1]
+        and (settings.strength or 0) >= FLOAT32_STRENGTH
+    )
+
+
+def scales_and_strengths(
     tries: Tries, settings: TreeSettings, emphasis: Float[np.ndarray, " features"] | float = 1.0
 ) -> tuple[Float[np.ndarray, " features"], Float[np.ndarray, " features"]]:
     """Each feature's value, and the strength of its penalty."""
@@ -78,7 +93,7 @@ def weigh(
 
 
 def rounds(objective: Objective, settings: TreeSettings) -> Iterator[tuple[Features, float]]:
-    """The weights and the objective after each round of iterations. It needs float64."""
+    """The weights and the objective after each round of iterations."""
     weights = objective.start
     state = apg.init((weights,))
     if settings.penalty.startswith("tree"):
@@ -96,52 +111,51 @@ def rounds(objective: Objective, settings: TreeSettings) -> Iterator[tuple[Featu
         yield weights, float(value)
 
 
-def penalty_of(objective: Objective, name: str) -> apg.Penalty:
+def penalty_of(objective: Objective, name: str) -> penalties.NonNegative:
     problem, strengths, _ = objective
     # The loss's curvature is about the expected count, which ends near the observed one.
-    metric = problem.scales**2 * problem.counts
-    penalties: dict[str, apg.Penalty] = {
-        "l1": apg.L1(strengths, metric),
-        "squared-l2": apg.SquaredL2(strengths, metric),
-        "tree-l2": tree_prox.TreeL2(problem.features, strengths, metric),
-        "tree-linf": tree_prox.TreeLinf(problem.features, strengths, metric),
+    metric, forest = problem.scales**2 * problem.counts, problem.layout.features
+    by_name: dict[str, penalties.Penalty] = {
+        "l1": penalties.L1(strengths, metric),
+        "squared-l2": penalties.SquaredL2(strengths, metric),
+        "tree-l2": tree_prox.TreeL2(forest, strengths, metric),
+        "tree-linf": tree_prox.TreeLinf(forest, strengths, metric),
     }
-    return apg.NonNegative(penalties[name])
+    return penalties.NonNegative(by_name[name])
 
 
 def _proximal_round(
     state: apg.ApgState, objective: Objective, penalty: str, steps: int
 ) -> apg.ApgState:
-    problem, penalties = objective.problem, [penalty_of(objective, penalty)]
-
-    def value_and_grad(blocks: apg.Blocks) -> tuple[Array, apg.Blocks]:
-        return (at := odds(blocks[0], problem)).loss, (gradient(at, problem),)
-
-    smooth = apg.Smooth(lambda blocks: odds(blocks[0], problem).loss, value_and_grad)
-    return jax.lax.fori_loop(0, steps, lambda _, last: apg.step(last, smooth, penalties), state)
+    problem, own = objective.problem, [penalty_of(objective, penalty)]
+    smooth = apg.Smooth(
+        lambda blocks: total_loss(blocks[0], problem),
+        lambda blocks: (total_loss(blocks[0], problem), (gradient(blocks[0], problem),)),
+    )
+    return jax.lax.fori_loop(0, steps, lambda _, last: apg.step(last, smooth, own), state)
 
 
 def _scaling_round(
     weights: Features, objective: Objective, solver: str, steps: int
-) -> tuple[Features, apg.Scalar]:
+) -> tuple[Features, Array]:
     (problem, ridge, _), step = objective, SCALINGS[solver]
     weights = jax.lax.fori_loop(0, steps, lambda _, last: step(last, problem, ridge), weights)
-    return weights, odds(weights, problem).loss + jnp.sum(ridge * weights**2) / 2
+    return weights, total_loss(weights, problem) + penalties.SquaredL2(ridge).value(weights)
 
 
 def _minimise(
     objective: Objective, settings: TreeSettings, progress: Progress
-) -> tuple[Float[np.ndarray, " features"], str | None]:
-    """The last weights, and a remark if they had not settled."""
-    least, last = settings.tolerance * np.sum(np.asarray(objective.problem.endings)), math.inf
-    total = math.ceil(settings.iterations / ROUND)
-    for weights, value in progress(rounds(objective, settings), desc="Training", total=total):
-        if not math.isfinite(value):
-            raise DivergenceError("The weights overflowed. Raise 'strength' or lower 'alpha'.")
-        if abs(last - value) <= least:
-            return np.asarray(weights), None
-        last = value
-    return np.asarray(weights), (
-        f"Training was still gaining after {settings.iterations:,} iterations. "
-        f"Raise the setting 'iterations' to reach the optimum."
-    )
+) -> Outcome[Features]:
+    tokens = np.asarray(objective.problem.endings).sum(dtype=float)
+
+    def iterates() -> Iterator[Iterate[Features]]:
+        """The error is the change that a round makes in the objective, in nats a token."""
+        last = math.inf
+        for number, (weights, value) in enumerate(rounds(objective, settings), 1):
+            if not math.isfinite(value):
+                raise DivergenceError("The weights overflowed. Raise 'strength' or lower 'alpha'.")
+            done = min(number * ROUND, settings.iterations)
+            yield Iterate(weights, done, abs(last - value) / tokens)
+            last = value
+
+    return converge(iterates(), settings.tolerance, settings.iterations, progress)

@@ -2,6 +2,7 @@ import json
 from collections import Counter
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -44,7 +45,7 @@ def test_the_model_is_a_product_of_the_classifiers_that_cvxpy_finds():
     weights = plain.solve("tree-l2", lambda at, n: 0.3 * n**0.2 * (visits[at] / len(tokens)) ** 0.5)
     plain.assert_is(lm, weights)
     assert len(visits) == lm.info()["clusters"] > 2
-    scores = sum(len(plain.rivals[node]) * count for node, count in visits.items()) / len(tokens)
+    scores = sum(len(plain.options[node]) * count for node, count in visits.items()) / len(tokens)
     assert lm.info()["scores_a_token"] == pytest.approx(scores, abs=0.051)  # One decimal.
 
 
@@ -116,3 +117,12 @@ def test_the_command_refuses_another_family_and_a_depth_of_zero(run, lm, kn):
     kn.save("kn.jlm")
     assert "Train with --model taxonomy" in run.refusal("clusters", "kn.jlm")
     assert "The depth is 0" in run.refusal("clusters", "lm.jlm", "--depth", 0)
+
+
+def test_x64_mode_changes_nothing():
+    def scores():
+        return jlrlm.train(TEXT, model="taxonomy", settings={"branching": 3}).score(TEXT)
+
+    expected = scores()
+    with jax.enable_x64(True):
+        np.testing.assert_array_equal(scores(), expected)

@@ -18,12 +18,12 @@ class Plain:
     """`path(word)` lists the choices that lead to a word, each as (classifier, outcome)."""
 
     def __init__(self, path, alpha):
-        self.path, self.alpha, self.counts, self.rivals = path, alpha, {}, {}
+        self.path, self.alpha, self.counts, self.options = path, alpha, {}, {}
         for (*history, word), count in ngrams_of(TEXT, ORDER).items():
             for classifier, outcome in path(word):
                 feature = tuple(history), classifier, outcome
                 self.counts[feature] = self.counts.get(feature, 0) + count
-                self.rivals.setdefault(classifier, {})[outcome] = None
+                self.options.setdefault(classifier, {})[outcome] = None
         self.features = list(self.counts)
 
     def values(self, history, classifier, outcome):
@@ -33,16 +33,18 @@ class Plain:
     def choices(self, history, word):
         """For each choice, the features of the outcome taken, and those of all on offer."""
         for classifier, outcome in self.path(word):
-            rivals = [self.values(history, classifier, rival) for rival in self.rivals[classifier]]
-            yield self.values(history, classifier, outcome), np.array(rivals)
+            options = [
+                self.values(history, classifier, option) for option in self.options[classifier]
+            ]
+            yield self.values(history, classifier, outcome), np.array(options)
 
     def solve(self, penalty, strength):
         """`strength(classifier, count)` is that of one feature."""
         weights, terms = cvxpy.Variable(len(self.features), nonneg=True), []
         for (*history, word), count in ngrams_of(TEXT, ORDER).items():
             if len(history) == ORDER - 1 or history[:1] == ["<s>"]:
-                for own, rivals in self.choices(tuple(history), word):
-                    terms.append(count * (cvxpy.log_sum_exp(rivals @ weights) - own @ weights))
+                for own, options in self.choices(tuple(history), word):
+                    terms.append(count * (cvxpy.log_sum_exp(options @ weights) - own @ weights))
         for at, ((history, *pair), count) in enumerate(self.counts.items()):
             group = [
                 other

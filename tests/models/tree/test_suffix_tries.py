@@ -6,16 +6,17 @@ from scipy.special import logsumexp
 import jlrlm
 from jlrlm.core.counting import count_ngrams
 from jlrlm.models.tree import training
-from jlrlm.models.tree.fit import word_tries
-from jlrlm.models.tree.likelihood import Problem, gradient, odds
+from jlrlm.models.tree.likelihood import Problem, gradient, total_loss
 from jlrlm.models.tree.settings import RULES, TreeSettings
+from jlrlm.models.tree.table import WordTries
 from jlrlm.runtime.compilation import quick_jit
 from tests.models.tree.reference import OPENINGS, ORDER, TEXT, Plain
+from tests.optim.support import assert_runs_on_a_tpu
 from tests.support import corpus_of, read_arpa_plainly
 
 CORPUS = corpus_of(TEXT)
 COUNTS = count_ngrams(CORPUS, ORDER)
-TRIES = word_tries(COUNTS)
+TRIES = WordTries.of(COUNTS).tries
 TIGHT = {"tolerance": 1e-13, "iterations": 5000}
 
 
@@ -40,13 +41,13 @@ def test_the_loss_is_that_of_a_full_softmax_and_the_gradient_its_finite_differen
     plain.features = list(spelled_features())
     sentences = [("<s>", *line.split(), "</s>") for line in TEXT]
     tokens = [(s[:end][1 - ORDER :], s[end]) for s in sentences for end in range(1, len(s))]
-    own, rivals = map(np.array, zip(*(next(plain.choices(*t)) for t in tokens), strict=True))
+    own, options = map(np.array, zip(*(next(plain.choices(*t)) for t in tokens), strict=True))
 
     def loss(weights):
-        return np.sum(logsumexp(rivals @ weights, axis=1) - own @ weights)
+        return np.sum(logsumexp(options @ weights, axis=1) - own @ weights)
 
     def ours(weights, problem):
-        return (at := odds(weights, problem)).loss, gradient(at, problem)
+        return total_loss(weights, problem), gradient(weights, problem)
 
     weights = np.random.default_rng(0).uniform(0, 2, len(TRIES.counts))
     with jax.enable_x64(True):
@@ -66,6 +67,23 @@ def test_the_back_off_table_is_the_optimum_that_cvxpy_finds(penalty):
         train(penalty=penalty, strength=0.4, alpha=0.9, power=0.2, **TIGHT),
     )
     plain.assert_is(lm, plain.solve(penalty, lambda _, count: 0.4 * count**0.2))
+
+
+@pytest.mark.parametrize("penalty", RULES)
+def test_a_round_of_default_training_holds_no_float64(penalty):
+    settings = TreeSettings(penalty=penalty).resolved(len(CORPUS))
+    scales, strengths = training.scales_and_strengths(TRIES, settings)
+    assert not training._needs_float64(settings, np.array([1, settings.alpha**19]))
+    objective = training.Objective.of(TRIES, scales, strengths)
+    state = training.apg.init((objective.start,))
+    assert_runs_on_a_tpu(training._proximal_round, state, objective, penalty=penalty, steps=1)
+
+
+def test_float32_agrees_with_float64_and_x64_mode_changes_nothing():
+    single, double = train(tolerance=1e-5), train(**TIGHT)
+    with jax.enable_x64(True):
+        np.testing.assert_array_equal(train(tolerance=1e-5).score(TEXT), single.score(TEXT))
+    np.testing.assert_allclose(single.score(TEXT), double.score(TEXT), atol=5e-3)
 
 
 def test_collapsed_tries_give_the_same_model():
@@ -92,7 +110,9 @@ def test_iterative_scaling_descends_to_the_proximal_solvers_optimum(solver):
         settings = TreeSettings(penalty="squared-l2", solver=solver, iterations=1500)
         settings = settings.updated({"strength": 0.5, "alpha": 0.8}).resolved(len(CORPUS))
         with jax.enable_x64(True):
-            objective = training.Objective.of(TRIES, *training.weigh(TRIES, settings))
+            objective = training.Objective.of(
+                TRIES, *training.scales_and_strengths(TRIES, settings)
+            )
             return zip(*jax.device_get(list(training.rounds(objective, settings))), strict=True)
 
     (weights, values), (best_weights, best_values) = rounds(solver), rounds("apg")
@@ -128,7 +148,7 @@ def test_a_long_repeated_passage_at_order_twenty_is_learned_without_overflow(set
 
 def test_training_that_is_cut_short_says_so(caplog):
     train(iterations=3)
-    assert "still gaining after 3 iterations" in caplog.text
+    assert "short of its tolerance after 3 iterations" in caplog.text
 
 
 def test_tuning_finds_a_gain_and_leaves_a_collapsed_models_alpha_alone():
