@@ -12,7 +12,7 @@ from jlrlm.acoustic.settings import AcousticSettings
 from jlrlm.acoustic.states import States
 
 if TYPE_CHECKING:
-    from jlrlm.acoustic.likelihood import Polynomials
+    from jlrlm.acoustic.likelihood import Layout, Polynomials
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +25,17 @@ class Classifier:
     tensor: np.ndarray
     biases: Float[np.ndarray, " states"]
 
+    @property
+    def layout(self) -> "Layout":
+        from jlrlm.acoustic.likelihood import Layout
+
+        return Layout(self.states.seen, self.states.code(self.settings.class_weight))
+
     @cached_property
     def polynomials(self) -> "Polynomials":
         from jlrlm.acoustic import likelihood
 
-        layout = likelihood.Layout(self.states.seen, self.states.code(self.settings.class_weight))
-        return likelihood.Polynomials(likelihood.contract(self.tensor, layout), self.biases)
+        return likelihood.polynomials(likelihood.Params(self.tensor, self.biases), self.layout)
 
     def vectors(self, utterance: Frames) -> Float[np.ndarray, "frames width"]:
         return self.front_end(stack(utterance.cepstra, self.settings.reach))

@@ -2,6 +2,7 @@
 
 The search is exact for models up to trigrams. A path's cell is the phone before, the phone, and
 the class of the next to which it has committed. That is also what picks a factored state.
+Each cell is a left-to-right HMM with a state for each of the least frames, and a loop on the last.
 """
 
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from jlrlm.acoustic.grammar import Grammar
 from jlrlm.acoustic.states import States
 from jlrlm.runtime.memory import check_room
 
-SHORTEST = 3  # Frames in a phone.
+SHORTEST = 3  # The least frames in a phone.
 CHUNK = 64
 
 
@@ -28,8 +29,8 @@ class _Graph(NamedTuple):
     following: Float[Array | np.ndarray, "before phones phones"]
 
 
-class _Ripe(NamedTuple):
-    """In each cell, the best path whose phone is long enough to end."""
+class _FinalStates(NamedTuple):
+    """The best path to the last state of each cell, from which its phone may end."""
 
     scores: Float[Array, "... before phones classes"]
     lengths: Int[Array, "... before phones classes"]  # Of that phone, in frames.
@@ -37,8 +38,8 @@ class _Ripe(NamedTuple):
 
 class _Paths(NamedTuple):
     entering: Float[Array, "before phones"]  # At the next frame.
-    young: Float[Array, "ages before phones classes"]
-    ripe: _Ripe
+    inner: Float[Array, "inner before phones classes"]
+    final: _FinalStates
 
 
 def decode(
@@ -63,32 +64,32 @@ def decode(
     likelihoods += (1 - prior_weight) * np.append(
         states.log_priors[states.centres], states.log_priors
     )
-    trail = _forward(likelihoods, _Graph(columns, class_of, grammar.following), grammar.first)
-    return [states.phones[at] for at in _backward(trail, class_of, grammar)]
+    trellis = _forward(likelihoods, _Graph(columns, class_of, grammar.following), grammar.first)
+    return [states.phones[at] for at in _backward(trellis, class_of, grammar)]
 
 
 def _forward(
     likelihoods: Float[np.ndarray, "frames columns"], graph: _Graph, first: np.ndarray
-) -> list[_Ripe]:
+) -> list[_FinalStates]:
     """The paths that may end a phone, after each frame. Fixed chunks are compiled only once."""
-    graph, trail = jax.device_put(graph), list[_Ripe]()
+    graph, trellis = jax.device_put(graph), list[_FinalStates]()
     paths = _start(graph, first)
     padded = np.pad(likelihoods, [(0, -len(likelihoods) % CHUNK), (0, 0)])
     for chunk in np.split(padded, len(padded) // CHUNK):
-        paths, ripe = _advance(paths, graph, chunk)
-        trail += map(_Ripe, *jax.device_get(ripe))
-    return trail[: len(likelihoods)]
+        paths, final = _advance(paths, graph, chunk)
+        trellis += map(_FinalStates, *jax.device_get(final))
+    return trellis[: len(likelihoods)]
 
 
-def _backward(trail: list[_Ripe], class_of: np.ndarray, grammar: Grammar) -> list[int]:
+def _backward(trellis: list[_FinalStates], class_of: np.ndarray, grammar: Grammar) -> list[int]:
     """Retrace the best path. Choosing again here spares the forward pass a slow `argmax`."""
-    frame, ahead = len(trail) - 1, class_of[-1]
-    ends = trail[frame].scores[:, :, ahead] + grammar.last
+    frame, ahead = len(trellis) - 1, class_of[-1]
+    ends = trellis[frame].scores[:, :, ahead] + grammar.last
     before, phone = divmod(int(ends.argmax()), ends.shape[1])
     found = [phone]
-    while (frame := frame - int(trail[frame].lengths[before, phone, ahead])) >= 0:
+    while (frame := frame - int(trellis[frame].lengths[before, phone, ahead])) >= 0:
         ahead = class_of[phone]
-        ends = trail[frame].scores[:, before, ahead] + grammar.following[:, before, phone]
+        ends = trellis[frame].scores[:, before, ahead] + grammar.following[:, before, phone]
         before, phone = int(ends.argmax()), before
         found.append(phone)
     return found[::-1]
@@ -96,22 +97,28 @@ def _backward(trail: list[_Ripe], class_of: np.ndarray, grammar: Grammar) -> lis
 
 @jax.jit
 def _start(graph: _Graph, first: Float[Array, " phones"]) -> _Paths:
-    never = jnp.full(graph.columns.shape, -jnp.inf, first.dtype)
-    young = jnp.stack([never] * (SHORTEST - 1))
-    return _Paths(never[..., 0].at[-1].set(first), young, _Ripe(never, jnp.zeros(never.shape, int)))
+    impossible = jnp.full(graph.columns.shape, -jnp.inf, first.dtype)
+    inner = jnp.stack([impossible] * (SHORTEST - 1))
+    return _Paths(
+        impossible[..., 0].at[-1].set(first),
+        inner,
+        _FinalStates(impossible, jnp.zeros(impossible.shape, int)),
+    )
 
 
 @jax.jit
 def _advance(
     paths: _Paths, graph: _Graph, likelihoods: Float[Array, "chunk columns"]
-) -> tuple[_Paths, _Ripe]:
-    def step(paths: _Paths, frame: Array) -> tuple[_Paths, _Ripe]:
-        heard, (*younger, ripening) = frame[graph.columns], paths.young
-        young = jnp.stack([paths.entering[:, :, None] + heard, *(y + heard for y in younger)])
-        scores = jnp.maximum(paths.ripe.scores, ripening) + heard
-        lengths = jnp.where(paths.ripe.scores > ripening, paths.ripe.lengths + 1, SHORTEST)
+) -> tuple[_Paths, _FinalStates]:
+    def step(paths: _Paths, frame: Array) -> tuple[_Paths, _FinalStates]:
+        emissions, (*earlier, arriving) = frame[graph.columns], paths.inner
+        inner = jnp.stack(
+            [paths.entering[:, :, None] + emissions, *(y + emissions for y in earlier)]
+        )
+        scores = jnp.maximum(paths.final.scores, arriving) + emissions
+        lengths = jnp.where(paths.final.scores > arriving, paths.final.lengths + 1, SHORTEST)
         leaving = (scores[:, :, graph.class_of[:-1]] + graph.following).max(axis=0)
         entering = jnp.pad(leaving, ((0, 1), (0, 0)), constant_values=-jnp.inf)
-        return _Paths(entering, young, _Ripe(scores, lengths)), _Ripe(scores, lengths)
+        return _Paths(entering, inner, _FinalStates(scores, lengths)), _FinalStates(scores, lengths)
 
     return jax.lax.scan(step, paths, likelihoods)

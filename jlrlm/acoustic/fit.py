@@ -1,7 +1,7 @@
 """Solving equation 6.16 of Hutchinson (2013) by CMLE, and tuning its strength."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,15 +16,15 @@ from jlrlm.acoustic.states import States
 from jlrlm.models import tuning
 from jlrlm.models.task import Progress
 from jlrlm.optim import cmle
+from jlrlm.optim.convergence import Outcome, converge
+from jlrlm.optim.penalties import Entrywise, Penalty, TensorNuclear
 
-BIAS_SCALE = 10.0
+BIAS_SCALE = 10.0  # A bias has less curvature than a weight, and so takes a longer step.
 
 
 class Fit(NamedTuple):
     classifier: Classifier
-    state: cmle.State
-    iterations: int
-    converged: bool
+    outcome: Outcome[cmle.State]
 
 
 class Trainer:
@@ -55,22 +55,23 @@ class Trainer:
         return self.settings.strength or self.kind.default_strength(len(self.labels))
 
     def fit(self, strength: float, start: cmle.State | None = None) -> Fit:
-        penalties = (self._penalty(strength), cmle.Entrywise(scale=BIAS_SCALE))
+        penalties = (self._penalty(strength), Entrywise(scale=BIAS_SCALE))
         if start is None:
             tensor = np.zeros(self.kind.shape(self.settings, self.states), np.float32)
             log_counts = np.log(np.bincount(self.labels), dtype=np.float32)
             start = cmle.init((tensor, log_counts), penalties)
-        steps = cmle.iterate(start, likelihood.loss, penalties, self.problem)
-        state, iterations, converged = self._follow(steps)
-        biases = likelihood.uncentred(state.blocks, self.problem).biases
+        iterates = cmle.by_residual(start, likelihood.total_loss, penalties, self.problem)
+        settings = self.settings
+        outcome = converge(iterates, settings.tolerance, settings.iterations, self.progress)
+        biases = likelihood.uncentred(outcome.state.blocks, self.problem).biases
         classifier = Classifier(
-            replace(self.settings, strength=strength),
+            replace(settings, strength=strength),
             self.states,
             self.front_end,
-            np.asarray(state.blocks[0]),
+            np.asarray(outcome.state.blocks[0]),
             np.asarray(biases),
         )
-        return Fit(classifier, state, iterations, converged)
+        return Fit(classifier, outcome)
 
     def search(self, dev: Sequence[Frames], budget: tuning.Budget) -> Fit:
         """Tune the strength by perplexity on `dev`. Each fit starts from the best so far."""
@@ -81,28 +82,14 @@ class Trainer:
             fit = self.fit(settings.strength or self.strength, start)
             perplexity = evaluate(fit.classifier, dev).frame_perplexity
             if perplexity < lowest:
-                lowest, start = perplexity, fit.state
+                lowest, start = perplexity, fit.outcome.state
             return perplexity, fit
 
         first = replace(self.settings, strength=self.strength)
         return tuning.search(trial, first, self.kind.moves, budget, "frame perplexity")
 
-    def _follow(
-        self, steps: Iterator[tuple[cmle.State, cmle.Info]]
-    ) -> tuple[cmle.State, int, bool]:
-        """Step to the tolerance or the cap. Progress is the residual's fall, on a log scale."""
-        tolerance, most = self.settings.tolerance, self.settings.iterations
-        done, share, highest = 0, 0.0, 2 * tolerance
-        for percent in self.progress(range(1, 101), desc="Training", total=100):
-            while share < percent / 100:
-                state, info = next(steps)
-                done, highest = done + 1, max(highest, info.residual)
-                left = math.log(max(info.residual / tolerance, 1), highest / tolerance)
-                share = max(done / most, 1 - left)
-        return state, done, info.residual <= tolerance
-
-    def _penalty(self, strength: float) -> cmle.Penalty:
+    def _penalty(self, strength: float) -> Penalty:
         if not self.kind.is_nuclear:
-            return cmle.Entrywise(ridge=strength)
+            return Entrywise(ridge=strength)
         neighbours = [self.settings.class_strength * strength] * 2 * self.states.is_factored
-        return cmle.Nuclear((strength, strength, strength, *neighbours))
+        return TensorNuclear((strength, strength, strength, *neighbours))

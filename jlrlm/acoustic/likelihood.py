@@ -5,13 +5,15 @@ each neighbour. Contracting the last of these leaves a polynomial for each state
 each distinct product of acoustic features. All frames are then scored by one matrix product.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 CHUNK = 512  # Frames whose products are held at once, in the cache.
 
@@ -21,6 +23,26 @@ class Layout(NamedTuple):
 
     seen: Int[Array | np.ndarray, " states"]
     code: Float[Array | np.ndarray, "classes code"] | None
+
+
+class Params(NamedTuple):
+    """W of equation 6.10, 6.12 or 6.14 in Hutchinson (2013), and a bias for each state."""
+
+    tensor: Float[Any, "..."]
+    biases: Float[Any, " states"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Batch:
+    """Frames. `targets` are their phones and `mask` is False for padding; the rest is private."""
+
+    targets: Int[Array, " batch"]
+    mask: Bool[Array, " batch"]
+    _states: Int[Array, " batch"]  # -1 for padding, and for a state that training never saw.
+    _vectors: Float[Array, "width batch"]
+    _layout: Layout
+    _phone_of: Int[Array, " states"]
 
 
 class Polynomials(NamedTuple):
@@ -35,6 +57,32 @@ class Problem(NamedTuple):
     states: Int[Array, "chunks chunk"]
     layout: Layout
     mean: Float[Array, " terms"]  # Centring the terms frees the biases from the weights.
+
+
+def logits(params: Params, batch: Batch) -> Float[Array, "batch states"]:
+    return _logits(polynomials(params, batch._layout), batch._vectors)
+
+
+def log_probs(params: Params, batch: Batch) -> Float[Array, " batch"]:
+    """ln p(phone | frame), summed over the phone's states, and 0 for padding."""
+    by_state = jax.nn.log_softmax(logits(params, batch))
+    is_own = batch.targets[:, None] == batch._phone_of[None, :]
+    return jnp.where(batch.mask, jax.nn.logsumexp(jnp.where(is_own, by_state, -jnp.inf), axis=1), 0)
+
+
+def loss(params: Params, batch: Batch) -> Float[Array, ""]:
+    """The mean negative log likelihood of a frame's phone."""
+    return -log_probs(params, batch).sum() / jnp.maximum(batch.mask.sum(), 1)
+
+
+def state_loss(params: Params, batch: Batch) -> Float[Array, ""]:
+    """That of a frame's state, which training minimises. For plain states it equals `loss`."""
+    total = _chunk_loss(polynomials(params, batch._layout), batch._vectors, batch._states)
+    return total / jnp.maximum(jnp.sum(batch._states >= 0), 1)
+
+
+def polynomials(params: Params, layout: Layout) -> Polynomials:
+    return Polynomials(contract(params.tensor, layout), params.biases)
 
 
 def chunked(rows: np.ndarray, padding: int) -> np.ndarray:
@@ -56,7 +104,7 @@ def problem(
     return Problem(*padded, layout, jnp.asarray(mean, vectors.dtype))
 
 
-def loss(blocks: tuple[Array, ...], data: Problem) -> Float[Array, ""]:
+def total_loss(blocks: tuple[Array, ...], data: Problem) -> Float[Array, ""]:
     """Minus the log probability of every frame's state, given the tensor and the biases."""
     return _cross_entropy(uncentred(blocks, data), data.vectors, data.states)
 
@@ -93,11 +141,14 @@ def _terms(vectors: Float[Array, "width chunk"], count: int) -> Float[Array, "te
     return vectors if count == len(vectors) else vectors[first] * vectors[second]
 
 
+def _logits(model: Polynomials, vectors: Array) -> Float[Array, "chunk states"]:
+    terms = _terms(vectors, len(model.weights))
+    return jnp.matmul(terms.T, model.weights, precision="highest") + model.biases[None, :]
+
+
 @jax.jit
 def _log_posteriors(model: Polynomials, vectors: Array) -> Float[Array, "chunk states"]:
-    terms = _terms(vectors, len(model.weights))
-    scores = jnp.matmul(terms.T, model.weights, precision="highest")
-    return jax.nn.log_softmax(scores + model.biases[None, :])
+    return jax.nn.log_softmax(_logits(model, vectors))
 
 
 def _chunk_loss(model: Polynomials, vectors: Array, states: Array) -> Float[Array, ""]:
@@ -115,12 +166,12 @@ def _with_gradient(model: Polynomials, vectors: Array, states: Array) -> tuple[A
 
     def add(total: Polynomials, chunk: tuple[Array, Array]) -> tuple[Polynomials, Array]:
         value, gradient = jax.value_and_grad(_chunk_loss)(model, *chunk)
-        return jax.tree.map(jnp.add, total, gradient), value
+        return optax.tree.add(total, gradient), value
 
-    gradient, values = jax.lax.scan(add, jax.tree.map(jnp.zeros_like, model), (vectors, states))
+    gradient, values = jax.lax.scan(add, optax.tree.zeros_like(model), (vectors, states))
     return values.sum(), gradient
 
 
 _cross_entropy.defvjp(
-    _with_gradient, lambda gradient, by: (jax.tree.map(lambda g: by * g, gradient), None, None)
+    _with_gradient, lambda gradient, by: (optax.tree.scale(by, gradient), None, None)
 )

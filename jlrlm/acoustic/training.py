@@ -16,6 +16,7 @@ from jlrlm.errors import SettingError, notice, suggest
 from jlrlm.formats.files import PathLike
 from jlrlm.models.task import Progress, silent
 from jlrlm.models.tuning import Budget
+from jlrlm.optim.convergence import Stop
 from jlrlm.runtime.memory import check_tensor
 
 _log = logging.getLogger("jlrlm")
@@ -90,15 +91,15 @@ def train(
             f"A strength of {classifier.settings.strength:g} leaves every weight at zero. Lower "
             f"the setting 'strength', or give more speech."
         )
-    if not fit.converged:
-        notice("Training stopped short of its tolerance. Raise the setting 'iterations' to go on.")
+    if remark := fit.outcome.warning("the residual"):
+        notice(remark)
     tandem, _ = principal_axes(states.by_phone(classifier.log_posteriors(u)) for u in corpus)
     facts = {
         "n_rank": list(n_rank(classifier.tensor)),
         "utterances": len(corpus),
         "frames": int(states.frames.sum()),
-        "iterations": fit.iterations,
-        "converged": fit.converged,
+        "iterations": fit.outcome.iterations,
+        "converged": fit.outcome.stop is Stop.CONVERGED,
         "dev": evaluate(classifier, held_out)._asdict() if held_out else None,
     }
     return AcousticModel(model, first.rate, reader.fold, classifier, tandem, facts)

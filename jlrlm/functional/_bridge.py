@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+import optax
 from jaxtyping import Bool, Int
 
 from jlrlm.api.language_model import LanguageModel
@@ -19,6 +20,7 @@ Family = TypeVar("Family")
 Tree = TypeVar("Tree")
 
 LARGEST_BATCH = 1 << 20
+INITIAL_SCALE = 0.01
 
 
 class Tokens(NamedTuple):
@@ -94,16 +96,22 @@ def token_batches(
     They come in the text's order or, given a seed, shuffled. Factor values are those of the
     text's table, or those that `lm.given` set.
     """
+    corpus = _whole(list(lm._held_out(text, reader or Reader(), is_open=False)))
+    groups = index_batches(len(corpus), batch_size, seed)
+    return (_padded(corpus, lm.model.window, group, batch_size) for group in groups)
+
+
+def index_batches(count: int, batch_size: int, seed: int | None) -> list[Int[np.ndarray, " _"]]:
+    """The numbers below `count`, `batch_size` at a time: in order or, given a seed, shuffled."""
     check_whole("The batch size", batch_size, 1, LARGEST_BATCH)
     check_whole("The seed", seed or 0, 0)
-    corpus = _whole(list(lm._held_out(text, reader or Reader(), is_open=False)))
-    order = np.arange(len(corpus))
-    if seed is not None:
-        np.random.default_rng(seed).shuffle(order)
-    return (
-        _padded(corpus, lm.model.window, order[start : start + batch_size], batch_size)
-        for start in range(0, len(order), batch_size)
-    )
+    order = np.arange(count) if seed is None else np.random.default_rng(seed).permutation(count)
+    return [order[start : start + batch_size] for start in range(0, count, batch_size)]
+
+
+def small_random(key: jax.Array, like: Tree) -> Tree:
+    """Parameters with the shapes of `like`, under which all outcomes are about equally likely."""
+    return optax.tree.scale(INITIAL_SCALE, optax.tree.random_like(key, like, dtype=np.float32))
 
 
 def _whole(pieces: list[Corpus]) -> Corpus:

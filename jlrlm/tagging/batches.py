@@ -15,6 +15,7 @@ from jlrlm.runtime.memory import check_room
 from jlrlm.tagging.design import Design
 
 SHORTEST_LANE = 256
+SHORTEST_OWN_LANE = 16  # Of a sentence that has a lane to itself.
 GROWTH = 4  # From one bucket's lanes to the next's.
 SCORES_AT_ONCE = 1 << 18
 CHAIN_COPIES = 6  # Of a lane's potentials, while its gradient is taken.
@@ -22,17 +23,19 @@ CHAIN_COPIES = 6  # Of a lane's potentials, while its gradient is taken.
 Places = Int[np.ndarray, "batches lanes length"]  # The token at each place, or -1 at a boundary.
 
 
-class Active(NamedTuple):
+class ActiveFeatures(NamedTuple):
     """The non-zero features at each place. A spare slot has the value zero."""
 
     columns: Int[Any, "*batches slots lanes length"]
     values: Float[Any, "*batches slots lanes length"]
 
 
-class Batch(NamedTuple):
+class Lanes(NamedTuple):
+    """Rows of equal length, each holding sentences end to end. Label 0 is the boundary."""
+
     labels: Int[Any, "*batches lanes length"]
-    emitting: Active | None  # The features of the matrix.
-    interacting: Active | None  # Those of the tensor.
+    emitting: ActiveFeatures | None  # The features of the matrix.
+    interacting: ActiveFeatures | None  # Those of the tensor.
 
 
 def _lane_length(needed: int) -> int:
@@ -66,27 +69,35 @@ def buckets(lengths: Int[np.ndarray, " sentences"], order: int, scores: int) -> 
         yield np.reshape(lanes, (-1, width, size))
 
 
+def lane_each(lengths: Int[np.ndarray, " sentences"], order: int, lanes: int) -> Places:
+    """One batch with a lane for each sentence. Lengths are powers of two, so shapes are few."""
+    longest = max(int(lengths.max()) + order, SHORTEST_OWN_LANE)
+    lengths = np.pad(lengths, (0, lanes - len(lengths)))[:, None]
+    offsets = np.arange(1 << (longest - 1).bit_length())
+    return np.where(offsets < lengths, np.cumsum(lengths, axis=0) - lengths + offsets, -1)[None]
+
+
 def stack(
     places: Places,
     labels: Int[np.ndarray, " tokens"],
     emitting: Design | None,
     interacting: Design | None,
     multiple: int = 1,
-) -> Batch:
+) -> Lanes:
     """One bucket's batches, along a leading axis, with slots rounded up to a `multiple`."""
-    return Batch(
+    return Lanes(
         np.append(labels, 0).astype(np.int32)[places],
         None if emitting is None else _active(emitting, places, multiple),
         None if interacting is None else _with_constant(_active(interacting, places, multiple)),
     )
 
 
-def _active(design: Design, places: Places, multiple: int) -> Active:
+def _active(design: Design, places: Places, multiple: int) -> ActiveFeatures:
     starts, sizes = design.indptr[places], np.append(np.diff(design.indptr), 0)[places]
     slots = int(sizes.max())
     shape = (len(places), slots + -slots % multiple, *places.shape[1:])
     check_room(8 * math.prod(shape), f"Having {slots:,} features on one token", "Give it fewer")
-    active = Active(np.zeros(shape, np.int32), np.zeros(shape, design.dtype))
+    active = ActiveFeatures(np.zeros(shape, np.int32), np.zeros(shape, design.dtype))
     for slot in range(slots):
         is_used = sizes > slot
         entries = starts[is_used] + slot
@@ -95,9 +106,9 @@ def _active(design: Design, places: Places, multiple: int) -> Active:
     return active
 
 
-def _with_constant(active: Active) -> Active:
+def _with_constant(active: ActiveFeatures) -> ActiveFeatures:
     """Put first a feature that is one at every place, boundaries too."""
     before = [(0, 0), (1, 0), (0, 0), (0, 0)]
-    return Active(
+    return ActiveFeatures(
         np.pad(active.columns + 1, before), np.pad(active.values, before, constant_values=1)
     )

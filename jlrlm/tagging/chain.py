@@ -13,7 +13,9 @@ from jax import Array
 from jaxtyping import Float, Int
 
 BOUNDARY = 0
-DEPTH = 60.0  # Nats below the best at which a transition is held, so that no sum underflows.
+TRANSITION_FLOOR = (
+    60.0  # Nats below the best at which a transition is held, so that no sum underflows.
+)
 
 _einsum = partial(jnp.einsum, precision="highest")
 
@@ -100,7 +102,8 @@ def _forward(chain: Chain) -> _Forward:
     peaks = chain.emissions.max(axis=1, keepdims=True)
     tops = chain.transitions.max(axis=range(-chain.order - 1, 0), keepdims=True)
     factors = Chain(
-        jnp.exp(chain.emissions - peaks), jnp.exp(jnp.maximum(chain.transitions - tops, -DEPTH))
+        jnp.exp(chain.emissions - peaks),
+        jnp.exp(jnp.maximum(chain.transitions - tops, -TRANSITION_FLOOR)),
     )
 
     def step(alpha: Array, position: Array) -> tuple[Array, tuple[Array, Array]]:

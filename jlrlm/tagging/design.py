@@ -81,10 +81,10 @@ def pair_counts(design: Design, labels: Int[np.ndarray, " tokens"]) -> sparse.co
     return (present.T @ one_hot).tocsr().tocoo()
 
 
-def most_telling(
+def most_informative(
     pairs: sparse.coo_array, labels: Int[np.ndarray, " tokens"], most: int
 ) -> Int[np.ndarray, " chosen"]:
-    """The columns whose presence moves the label furthest from its prior, over all their tokens."""
+    """The columns of most information gain: count times KL(p(label | column), p(label))."""
     prior = np.bincount(labels) / len(labels)
     expected = pairs.sum(axis=1)[pairs.row] * prior[pairs.col]
     gains = np.bincount(pairs.row, pairs.data * np.log(pairs.data / expected))

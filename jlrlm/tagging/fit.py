@@ -5,30 +5,30 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import islice
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Int
-from scipy.sparse import coo_array
 
 from jlrlm.errors import DivergenceError
 from jlrlm.models.task import Progress, silent
 from jlrlm.optim import cmle, owlqn
-from jlrlm.optim.cmle import Blocks, Entrywise, Nuclear
+from jlrlm.optim.convergence import Iterate, Stop, converge
+from jlrlm.optim.momentum import Blocks
+from jlrlm.optim.penalties import Entrywise, Penalty, TensorNuclear
 from jlrlm.runtime.memory import check_room, check_tensor
 from jlrlm.tagging import batches, likelihood
-from jlrlm.tagging.design import FeatureIndex, Sentences, most_telling, pair_counts
+from jlrlm.tagging.design import FeatureIndex, Sentences, most_informative, pair_counts
 from jlrlm.tagging.features import Extractor
-from jlrlm.tagging.model import Crf, LowRank
+from jlrlm.tagging.likelihood import Params, Support
+from jlrlm.tagging.model import Crf
 from jlrlm.tagging.settings import TaggerSettings
 
 PERIOD = 10  # Iterations between two looks at the objective.
 TABLE_COPIES = 3  # Of the emissions: the table, its gradient, and room to make them.
-NEGLIGIBLE = 1e-4  # A direction of L that is weaker than this share of the strongest is rounding.
+# A feature's step is longer by this over its squared values' sum plus the second number.
+RARE_STEP, RARE_MASS = 1000, 5
 
 
 class Fit(NamedTuple):
@@ -36,6 +36,7 @@ class Fit(NamedTuple):
     loss: float  # In nats, without the penalties.
     iterations: int
     converged: bool
+    remark: str | None
 
 
 @jax.tree_util.register_dataclass
@@ -43,21 +44,19 @@ class Fit(NamedTuple):
 class Data:
     """What the loss needs besides the blocks."""
 
-    stacks: tuple[batches.Batch, ...]
-    pairs: tuple[Int[Array, " pairs"], ...]  # The column and the label of each weight of S.
+    stacks: tuple[batches.Lanes, ...]
+    support: Support
     parts: tuple[str, ...] = field(metadata={"static": True})
-    shape: tuple[int, int] = field(metadata={"static": True})  # Of the emissions.
 
 
 def loss(blocks: Blocks, data: Data) -> Array:
-    """The blocks are the transitions, and then `data.parts`."""
-    transitions, parts = blocks[0], dict(zip(data.parts, blocks[1:], strict=True))
-    emissions = parts.get("low_rank")
-    if "sparse" in parts:
-        base = jnp.zeros(data.shape, transitions.dtype) if emissions is None else emissions
-        emissions = base.at[data.pairs].add(parts["sparse"], mode="promise_in_bounds")
-    tables = likelihood.tabulate(transitions, emissions, parts.get("tensor"))
-    return likelihood.loss(tables, data.stacks)
+    weights = likelihood.weights_of(_params(blocks, data.parts), data.support)
+    return likelihood.total_loss(weights, data.stacks)
+
+
+def _params(blocks: Sequence[Array], parts: tuple[str, ...]) -> Params:
+    """The solvers' blocks are the transitions, and then the named parts."""
+    return Params(blocks[0], **dict(zip(parts, blocks[1:], strict=True)))
 
 
 class Problem:
@@ -80,7 +79,7 @@ class Problem:
         self.pairs = pair_counts(self.design, self.targets)
         self.chosen = None
         if "tensor" in parts:
-            self.chosen = most_telling(self.pairs, self.targets, settings.tensor_features)
+            self.chosen = most_informative(self.pairs, self.targets, settings.tensor_features)
         self._check_memory()
 
     @cached_property
@@ -105,9 +104,13 @@ class Problem:
             remedy = "Lower the setting 'tensor_features'" + " or 'order'" * (self.order > 1)
             check_tensor(self.shapes["tensor"], remedy)
 
+    @property
+    def support(self) -> Support:
+        return Support(self.pairs.coords, (self.design.shape[1], len(self.labels) + 1))
+
     @cached_property
     def data(self) -> Data:
-        columns, size = self.shapes["low_rank"]
+        size = len(self.labels) + 1
         emitting = None if self.parts == ("tensor",) else self.design
         interacting = None if self.chosen is None else self.design[:, self.chosen]
         scores = size if self.chosen is None else size ** (self.order + 1)
@@ -115,38 +118,38 @@ class Problem:
             batches.stack(places, self.targets, emitting, interacting)
             for places in batches.buckets(self.lengths, self.order, scores)
         )
-        return jax.device_put(Data(stacks, self.pairs.coords, self.parts, (columns, size)))
+        return jax.device_put(Data(stacks, self.support, self.parts))
 
-    def penalties(self, settings: TaggerSettings) -> list[cmle.Penalty]:
+    def penalties(self, settings: TaggerSettings) -> list[Penalty]:
         """One for each block. A rare feature has little curvature, and so takes a longer step."""
         l1 = settings.l1 / self.index.shares
         steps = _steps(self.design.power(2).sum(axis=0))
         common = _steps(np.asarray(len(self.targets) / len(self.labels)))
 
-        def of(part: str) -> cmle.Penalty:
+        def of(part: str) -> Penalty:
             if part == "sparse":
                 rows = self.pairs.row
                 return Entrywise(l1[rows], settings.ridge, scale=steps[rows])
             modes = len(self.shapes[part])
             if settings.nuclear:
                 weight = settings.nuclear
-                return Nuclear((None, weight) if part == "low_rank" else (weight,) * modes)
+                return TensorNuclear((None, weight) if part == "low_rank" else (weight,) * modes)
             by_row = np.stack([l1, steps])
             if part == "tensor":
                 by_row = np.column_stack([[settings.l1, 1], by_row[:, self.chosen]])
             weights, scale = np.expand_dims(by_row, tuple(range(2, modes + 1)))
             return Entrywise(weights, settings.ridge, scale=scale)
 
-        transitions: cmle.Penalty = Entrywise(ridge=settings.transition_ridge, scale=common)
+        transitions: Penalty = Entrywise(ridge=settings.transition_ridge, scale=common)
         if settings.transition_nuclear:
-            transitions = Nuclear((settings.transition_nuclear, None), scale=common)
+            transitions = TensorNuclear((settings.transition_nuclear, None), scale=common)
         return [transitions, *map(of, self.parts)]
 
     def fit(self, settings: TaggerSettings, progress: Progress = silent) -> Fit:
         return self.solve(self.penalties(settings), settings, progress)
 
     def solve(
-        self, penalties: list[cmle.Penalty], settings: TaggerSettings, progress: Progress = silent
+        self, penalties: list[Penalty], settings: TaggerSettings, progress: Progress = silent
     ) -> Fit:
         """Step from zero until the objective levels off.
 
@@ -156,38 +159,30 @@ class Problem:
         penalties = jax.device_put(penalties)
         shapes = (self.shapes[part] for part in ("transitions", *self.parts))
         blocks = tuple(jax.device_put(np.zeros(shape)) for shape in shapes)
-        steps = islice(_iterate(blocks, penalties, self.data), settings.iterations)
-        done, before = 0, math.inf
-        reached = len(self.targets) * math.log(len(self.labels))  # The loss at zero.
-        for step in progress(steps, desc="Training", total=settings.iterations):
-            (blocks, (reached, _)), done = step, done + 1
-            if done % PERIOD == 0:
-                objective = reached + float(cmle.cost(blocks, penalties))
-                if abs(before - objective) <= settings.tolerance * objective:
-                    return Fit(self.model(blocks), reached, done, converged=True)
-                before = objective
-        return Fit(self.model(blocks), reached, done, converged=done < settings.iterations)
+
+        def iterates() -> Iterator[Iterate[tuple[Blocks, float]]]:
+            """The blocks and their loss. The error is the objective's last relative change."""
+            yield Iterate((blocks, len(self.targets) * math.log(len(self.labels))))
+            before = error = math.inf
+            for done, (moved, info) in enumerate(_iterate(blocks, penalties, self.data), 1):
+                if done % PERIOD == 0:
+                    objective = float(info.loss) + float(cmle.total_penalty(moved, penalties))
+                    change, before = abs(before - objective), objective
+                    error = change / objective if objective > 0 else 0
+                yield Iterate((moved, float(info.loss)), done, error)
+
+        outcome = converge(iterates(), settings.tolerance, settings.iterations, progress)
+        (found, reached), done, _, stop = outcome
+        remark = outcome.warning(f"the relative gain of the last {PERIOD}")
+        return Fit(self.model(found), reached, done, stop is not Stop.LIMIT, remark)
 
     def model(self, blocks: Sequence[Array]) -> Crf:
-        transitions, *others = map(np.asarray, blocks)
-        parts, sparse, low_rank = dict(zip(self.parts, others, strict=True)), None, None
-        if "sparse" in parts:
-            sparse = coo_array(
-                (parts["sparse"], self.pairs.coords), self.shapes["low_rank"]
-            ).tocsr()
-            sparse.eliminate_zeros()
-        if "low_rank" in parts:
-            left, values, right = np.linalg.svd(parts["low_rank"], full_matrices=False)
-            is_kept = values > NEGLIGIBLE * values[0]
-            low_rank = LowRank((left * values)[:, is_kept], right[is_kept].T)
-        tensor = parts.get("tensor")
-        return Crf(
-            self.labels, self.index, transitions, sparse, low_rank, tensor, self.chosen
-        ).pruned()
+        params = jax.device_get(_params(blocks, self.parts))
+        return Crf.of(self.labels, self.index, params, self.support, self.chosen).pruned()
 
 
 def _iterate(
-    start: Blocks, penalties: Sequence[cmle.Penalty], data: Data
+    start: Blocks, penalties: Sequence[Penalty], data: Data
 ) -> Iterator[tuple[Blocks, cmle.Info]]:
     """By L-BFGS or, with a nuclear norm, by CMLE, until rounding leaves no step that helps."""
     entrywise = [penalty for penalty in penalties if isinstance(penalty, Entrywise)]
@@ -203,4 +198,4 @@ def _iterate(
 
 def _steps(mass: np.ndarray) -> np.ndarray:
     """The relative step of a feature whose squared values add up to `mass`."""
-    return 1 + 1000 / (mass + 5)
+    return 1 + RARE_STEP / (mass + RARE_MASS)

@@ -9,15 +9,17 @@ import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array, csr_array
 
 from jlrlm.formats.model_file import State, pack_json, unpack_json
 from jlrlm.optim import unfoldings
-from jlrlm.tagging import batches, likelihood
+from jlrlm.tagging import batches, likelihood, short
 from jlrlm.tagging.design import Design, FeatureIndex
-from jlrlm.tagging.likelihood import Tables
+from jlrlm.tagging.likelihood import Params, Support, Weights
 
 SLOTS = 8  # Rounding to this many lets one compilation serve most short texts.
+FEW_TOKENS = 200  # NumPy tags up to this many sooner than a call to the device returns.
+NEGLIGIBLE = 1e-4  # A direction of L that is weaker than this share of the strongest is rounding.
 
 Lengths = Int[np.ndarray, " sentences"]
 
@@ -51,6 +53,34 @@ class Crf:
     tensor: Float[np.ndarray, "features *history labels"] | None = None
     chosen: Int[np.ndarray, " chosen"] | None = None
 
+    @classmethod
+    def of(
+        cls,
+        labels: tuple[str, ...],
+        index: FeatureIndex,
+        params: Params,
+        support: Support,
+        chosen: Int[np.ndarray, " chosen"] | None,
+    ) -> "Crf":
+        """From parameters on the host. L is kept as its factors."""
+        sparse = low_rank = None
+        if params.sparse is not None:
+            sparse = coo_array((params.sparse, support.pairs), support.shape).tocsr()
+        if params.low_rank is not None:
+            left, values, right = np.linalg.svd(params.low_rank, full_matrices=False)
+            is_kept = values > NEGLIGIBLE * values[0]
+            low_rank = LowRank((left * values)[:, is_kept], right[is_kept].T)
+        return cls(labels, index, params.transitions, sparse, low_rank, params.tensor, chosen)
+
+    def params(self) -> Params:
+        sparse = None if self.sparse is None else self.sparse.data
+        low_rank = self.low_rank.dense() if self.low_rank else None
+        return Params(self.transitions, sparse, low_rank, self.tensor)
+
+    def support(self) -> Support:
+        pairs = () if self.sparse is None else self.sparse.tocoo().coords
+        return Support(pairs, (len(self.index.shares), len(self.transitions)))
+
     @property
     def order(self) -> int:
         return 1 if self.tensor is None else self.tensor.ndim - 2
@@ -66,51 +96,75 @@ class Crf:
 
     def best_labels(self, design: Design, lengths: Lengths) -> Int[np.ndarray, " tokens"]:
         """Each sentence's likeliest labels, as places in `labels`."""
+        if self.tensor is None and design.shape[0] <= FEW_TOKENS:
+            sentences = np.split(design @ self._emissions, np.cumsum(lengths[:-1]))
+            return np.concatenate([short.viterbi(own, self.transitions) for own in sentences]) - 1
         return self._by_token(likelihood.best_labels, design, lengths) - 1
 
     def marginals(self, design: Design, lengths: Lengths) -> Float[np.ndarray, "tokens labels"]:
         return self._by_token(likelihood.marginals, design, lengths)[:, 1:]
 
+    def lane_each(
+        self, design: Design, labels: Int[np.ndarray, " tokens"], lengths: Lengths, lanes: int
+    ) -> batches.Lanes:
+        """One batch of so many `lanes`, with a sentence in each of the first."""
+        places = batches.lane_each(lengths, self.order, lanes)
+        return _batch(batches.stack(places, labels, *self._designs(design), SLOTS), 0)
+
+    @property
+    def _has_emissions(self) -> bool:
+        return self.sparse is not None or self.low_rank is not None
+
     @cached_property
-    def _tables(self) -> Tables:
-        emissions = None if self.sparse is None and not self.low_rank else self.emissions()
+    def _emissions(self) -> Float[np.ndarray, "columns labels"]:
+        return self.emissions()
+
+    @cached_property
+    def _weights(self) -> Weights:
+        emissions = self.emissions() if self._has_emissions else None
         return likelihood.tabulate(self.transitions, emissions, self.tensor)
 
-    def _by_token(
-        self, infer: Callable[[Tables, batches.Batch], Array], design: Design, lengths: Lengths
-    ) -> np.ndarray:
-        emitting = None if self._tables.emissions is None else design
+    def _designs(self, design: Design) -> tuple[Design | None, Design | None]:
+        """The features of the matrix, and those of the tensor."""
         interacting = None if self.chosen is None else design[:, self.chosen]
-        inside, tokens, results = np.ones(design.shape[0], int), [], []
-        for places in batches.buckets(lengths, self.order, self._tables.transitions[0].size):
-            stack = batches.stack(places, inside, emitting, interacting, SLOTS)
+        return design if self._has_emissions else None, interacting
+
+    def _by_token(
+        self, infer: Callable[[Weights, batches.Lanes], Array], design: Design, lengths: Lengths
+    ) -> np.ndarray:
+        designs, inside = self._designs(design), np.ones(design.shape[0], int)
+        tokens, results = [], []
+        for places in batches.buckets(lengths, self.order, self._weights.transitions[0].size):
+            stack = batches.stack(places, inside, *designs, SLOTS)
             for number, own in enumerate(places):
-                result = infer(self._tables, jax.tree.map(lambda x, at=number: x[at], stack))
                 tokens.append(own[own >= 0])
-                results.append(np.asarray(result)[own >= 0])
+                results.append(np.asarray(infer(self._weights, _batch(stack, number)))[own >= 0])
         return np.concatenate(results)[np.argsort(np.concatenate(tokens))]
 
     def pruned(self) -> "Crf":
-        """The same model without the features that have no weight."""
+        """The same model without the entries of S that are zero, or features with no weight."""
+        if (sparse := self.sparse) is not None:
+            sparse = sparse.copy()
+            sparse.eliminate_zeros()
         if self.low_rank:
-            return self
+            return replace(self, sparse=sparse)
         keep = np.zeros(len(self.index.shares), bool)
         keep[0] = True  # A table needs a row for spare slots to point at.
         if self.chosen is not None:
             keep[self.chosen] = True
-        if self.sparse is not None:
-            keep[self.sparse.nonzero()[0]] = True
+        if sparse is not None:
+            keep[sparse.nonzero()[0]] = True
         return replace(
             self,
             index=self.index.restricted(keep),
-            sparse=None if self.sparse is None else self.sparse[keep],
+            sparse=None if sparse is None else sparse[keep],
             chosen=None if self.chosen is None else np.cumsum(keep)[self.chosen] - 1,
         )
 
     def sizes(self) -> dict[str, Any]:
         sizes: dict[str, Any] = {"labels": len(self.labels), "features": len(self.index.columns)}
         if self.sparse is not None:
-            sizes["nonzeros"] = self.sparse.nnz
+            sizes["nonzeros"] = int(np.count_nonzero(self.sparse.data))
         if self.low_rank:
             sizes["rank"] = self.low_rank.right.shape[1]
         if self.tensor is not None:
@@ -151,3 +205,7 @@ class Crf:
             arrays.get("tensor"),
             arrays.get("chosen"),
         )
+
+
+def _batch(stack: batches.Lanes, number: int) -> batches.Lanes:
+    return jax.tree.map(lambda leaf: leaf[number], stack)

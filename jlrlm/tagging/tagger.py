@@ -16,7 +16,7 @@ from jlrlm.formats.tag_layout import Habits, Request
 from jlrlm.formats.tagged import TaggedFile
 from jlrlm.tagging.accuracy import Accuracy, compare
 from jlrlm.tagging.features import FEATURE_SETS, Extractor
-from jlrlm.tagging.text import Tagged, Tokens, read_tagged, read_tokens
+from jlrlm.tagging.text import Tagged, TaggedText, Tokens, read_tagged, read_tokens
 
 if TYPE_CHECKING:
     from jlrlm.tagging.embeddings import Embeddings
@@ -58,7 +58,7 @@ class Tagger:
 
     def evaluate(self, tagged: Tagged, **layout: Any) -> Accuracy:
         """Compare with the right tags. `tagged` and `layout` are as for `train`."""
-        text = read_tagged(tagged, Request(**layout, habits=self.habits))
+        text = self._read_tagged(tagged, layout)
         result = compare(text.tags, self.tag(text.sentences), self.labels)
         if result.unseen > result.tokens / 2:
             notice("Most of these tags are not the tagger's. Check --tag-column.")
@@ -90,6 +90,9 @@ class Tagger:
         habits = {name: value for name, value in self.habits._asdict().items() if name != "labels"}
         header = {"family": FAMILY, "model": own, "reading": habits, "summary": self.summary}
         model_file.write_model(path, State(header, nest("model", arrays)))
+
+    def _read_tagged(self, tagged: Tagged, layout: Mapping[str, Any]) -> TaggedText:
+        return read_tagged(tagged, Request(**layout, habits=self.habits))
 
     def _open(self, path: PathLike, layout: Mapping[str, Any]) -> TaggedFile:
         return TaggedFile(path, Request(**layout, needs_tags=False, habits=self.habits))

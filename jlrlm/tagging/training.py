@@ -66,7 +66,7 @@ def train(
 
     problem = Problem(text.sentences, text.tags, extractor, kind.parts, start)
 
-    def trial(own: TaggerSettings) -> tuple[float, Tagger]:
+    def trial(own: TaggerSettings) -> tuple[float, tuple[Tagger, str | None]]:
         fit = problem.fit(own, progress)
         summary = {
             "model": model,
@@ -81,19 +81,17 @@ def train(
         }
         tagger = Tagger(fit.model, extractor, habits, summary)
         if held_out is None:
-            return 0.0, tagger
+            return 0.0, (tagger, fit.remark)
         accuracy = tagger.evaluate(zip(held_out.sentences, held_out.tags, strict=True)).accuracy
-        return 100 * (1 - accuracy), replace(tagger, summary=summary | {"dev_accuracy": accuracy})
+        tagger = replace(tagger, summary=summary | {"dev_accuracy": accuracy})
+        return 100 * (1 - accuracy), (tagger, fit.remark)
 
     if allowance:
-        tagger = search(trial, start, start.moves(changes), allowance, "dev error %")
+        tagger, remark = search(trial, start, start.moves(changes), allowance, "dev error %")
     else:
-        _, tagger = trial(start)
-    if not tagger.summary["converged"]:
-        notice(
-            f"Training stopped after {start.iterations} iterations, short of its tolerance. The "
-            f"tagger works; to come nearer the optimum, raise the setting 'iterations'."
-        )
+        _, (tagger, remark) = trial(start)
+    if remark:
+        notice(remark)
     return tagger
 
 

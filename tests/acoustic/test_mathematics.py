@@ -12,6 +12,8 @@ from jlrlm.acoustic.features import Frames, analyse, front_end
 from jlrlm.acoustic.speech import SpeechReader, Utterance
 from jlrlm.acoustic.states import States
 from jlrlm.errors import InputError
+from jlrlm.optim import cmle
+from tests.optim.support import assert_runs_on_a_tpu
 
 CLASSES = {"a": "V", "i": "V", "s": "C"}
 
@@ -69,9 +71,19 @@ def test_the_loss_is_that_of_the_full_tensor_and_its_gradient_is_right(degree, s
     expected = -log_softmax(scores - scores.mean(axis=0) + biases, 1)[np.arange(600), labels].sum()
     with jax.enable_x64(True):
         data = likelihood.problem(vectors, labels, likelihood.Layout(states.seen, code), degree)
-        loss = jax.jit(lambda *blocks: likelihood.loss(blocks, data))
+        loss = jax.jit(lambda *blocks: likelihood.total_loss(blocks, data))
         assert float(loss(tensor, biases)) == pytest.approx(expected, rel=1e-6)
         jax.test_util.check_grads(loss, (tensor, biases), order=1, modes=["rev"])
+
+
+def test_a_training_step_holds_no_float64():
+    layout, penalties = likelihood.Layout(FACTORED.seen, FACTORED.code(0.3)), [cmle.Entrywise()]
+    data = likelihood.problem(np.ones((9, 4), np.float32), np.arange(9) % 5, layout, degree=2)
+    penalties.insert(0, cmle.Nuclear((1.0,) * 5))
+    state = cmle.init([np.zeros((4, 4, 3, 3, 3)), np.zeros(5)], penalties)
+    assert_runs_on_a_tpu(
+        lambda s, d: cmle.step(s, likelihood.total_loss, penalties, d), state, data
+    )
 
 
 def every_path(frames):

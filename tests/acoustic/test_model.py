@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import soundfile
@@ -123,6 +124,13 @@ def test_tuning_ends_at_the_best_strength_that_it_tried(caplog):
     assert len(tried) == 4
     assert model.info()["settings"]["strength"] < 100
     assert model.info()["dev"]["frame_perplexity"] == pytest.approx(min(tried), abs=0.002)
+
+
+def test_training_with_x64_on_gives_the_same_model(plain):
+    with jax.enable_x64(True):
+        model = acoustic.train(TRAIN, fold="timit", settings=SMALL)
+        perplexity = model.evaluate(TEST).frame_perplexity
+    assert perplexity == pytest.approx(plain.evaluate(TEST).frame_perplexity, rel=1e-2)
 
 
 def test_a_fit_cut_short_says_so(caplog):

@@ -12,11 +12,13 @@ from scipy.special import logsumexp
 
 from jlrlm import tagging
 from jlrlm.formats.tag_layout import Habits
+from jlrlm.optim import cmle
 from jlrlm.tagging import batches, fit
 from jlrlm.tagging.design import FeatureIndex
 from jlrlm.tagging.features import neighbors
 from jlrlm.tagging.likelihood import HISTORY_CONSTANT
 from jlrlm.tagging.settings import TaggerSettings
+from tests.optim.support import assert_runs_on_a_tpu
 from tests.tagging.spelling import pronounced
 
 WORDS = ["abc", "b", "cab", "aa", "bca", "cc", "ab", "ba"]
@@ -141,6 +143,35 @@ def test_crfsuite_learns_the_same_marginals_and_tags(l1, tmp_path):
         assert tags == peer.tag(items(word))
         theirs = [[peer.marginal(label, at) for label in ours.labels] for at in range(len(word))]
         np.testing.assert_allclose(marginals, theirs, atol=3e-3)
+
+
+def test_a_training_step_holds_no_float64():
+    settings = TaggerSettings(nuclear=1, l1=0.1)
+    problem = fit.Problem(WORDS, TAGS, features, ("sparse", "low_rank", "tensor"), settings)
+    penalties, data = problem.penalties(settings), problem.data
+    state = cmle.init([np.zeros(shape) for shape in problem.shapes.values()], penalties)
+    assert_runs_on_a_tpu(lambda s, p, d: cmle.step(s, fit.loss, p, d), state, penalties, data)
+
+
+@pytest.mark.parametrize("model", ["l1", "sparse-tensor"])
+def test_a_tagger_trains_with_x64_on_and_is_the_same_with_it_off(model, tmp_path):
+    with jax.enable_x64(True):
+        tagger = tagging.train(list(zip(WORDS, TAGS, strict=True)), model=model)
+        expected = np.vstack(tagger.marginals(WORDS))
+        tagger.save(tmp_path / "x64.jlm")
+    loaded = tagging.load(tmp_path / "x64.jlm")
+    np.testing.assert_allclose(np.vstack(loaded.marginals(WORDS)), expected, atol=1e-5)
+    assert loaded.tag(WORDS) == list(map(list, TAGS))
+
+
+def test_numpy_and_the_device_find_the_same_paths(monkeypatch):
+    problem = fit.Problem(WORDS, TAGS, features, ("sparse", "low_rank"), TaggerSettings())
+    rng, shapes = np.random.default_rng(0), list(problem.shapes.values())[:3]
+    crf = problem.model([rng.normal(size=shape).astype(np.float32) for shape in shapes])
+    by_numpy = crf.best_labels(problem.design, problem.lengths)
+    monkeypatch.setattr("jlrlm.tagging.model.FEW_TOKENS", 0)
+    assert by_numpy.tolist() == crf.best_labels(problem.design, problem.lengths).tolist()
+    assert len(set(by_numpy)) > 1
 
 
 def test_merged_features_keep_inner_products_on_training_text_and_split_on_other_text():

@@ -1,0 +1,93 @@
+"""The acoustic model's frame classifier as pure functions. See docs/functional.md."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jax import Array
+
+from jlrlm.acoustic import AcousticModel
+from jlrlm.acoustic.evaluation import nothing_to_score
+from jlrlm.acoustic.features import analyse
+from jlrlm.acoustic.likelihood import Batch, Params, log_probs, logits, loss, state_loss
+from jlrlm.acoustic.speech import Speech, SpeechReader
+from jlrlm.core.ngrams import positions
+from jlrlm.errors import SettingError
+from jlrlm.formats.files import PathLike
+from jlrlm.functional import _bridge
+from jlrlm.optim.unfoldings import n_rank
+
+__all__ = [
+    "Batch",
+    "Params",
+    "batches",
+    "init",
+    "log_probs",
+    "logits",
+    "loss",
+    "params",
+    "state_loss",
+    "with_params",
+]
+
+
+def params(model: AcousticModel) -> Params:
+    """The model's tensor, and a bias for each of its states."""
+    return jax.device_put(_params(model))
+
+
+def init(key: Array, model: AcousticModel) -> Params:
+    """Small random weights of the same shapes."""
+    return _bridge.small_random(key, _params(model))
+
+
+def with_params(model: AcousticModel, params: Params) -> AcousticModel:
+    """A model with the same front end, states and tandem axes, and these weights."""
+    tensor, biases = _bridge.checked(params, _params(model))
+    return replace(
+        model,
+        classifier=replace(model.classifier, tensor=tensor, biases=biases),
+        training={**model.training, "n_rank": list(n_rank(tensor)), "dev": None},
+    )
+
+
+def batches(
+    model: AcousticModel,
+    speech: Speech,
+    batch_size: int = 512,
+    *,
+    seed: int | None = None,
+    alignments: PathLike | None = None,
+    encoding: str | None = None,
+) -> Iterator[Batch]:
+    """The frames of aligned speech whose phone the model knows, in order or shuffled by `seed`."""
+    _params(model)
+    classifier, states = model.classifier, model.classifier.states
+    recordings = SpeechReader(model.fold, alignments, encoding).read(speech)
+    corpus = [analyse(recording, model.rate) for recording in recordings]
+    phones, cells, vectors = (
+        np.concatenate([of(utterance) for utterance in corpus])
+        for of in (states.labels, states.cells, classifier.vectors)
+    )
+    if not len(known := np.flatnonzero(phones >= 0)):
+        raise nothing_to_score(states, "speech")
+    state_of = positions(states.seen, states.counts.size)
+    shared = jax.device_put((classifier.layout, states.centres))
+
+    def batch(group: np.ndarray) -> Batch:
+        mask = np.arange(batch_size) < len(group)
+        at = known[np.pad(group, (0, batch_size - len(group)))]
+        own = phones[at], mask, np.where(mask, state_of[cells[at]], -1), vectors[at].T
+        return Batch(*jax.device_put(own), *shared)
+
+    return map(batch, _bridge.index_batches(len(known), batch_size, seed))
+
+
+def _params(model: AcousticModel) -> Params:
+    if not isinstance(model, AcousticModel):
+        raise SettingError(
+            f"Expected a model from acoustic.train or acoustic.load, "
+            f"but got a {type(model).__name__}."
+        )
+    return Params(model.classifier.tensor, model.classifier.biases)
