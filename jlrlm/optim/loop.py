@@ -1,9 +1,6 @@
 """The training loop, which owns `jit` so that a solver is only `init` and `step`."""
 
-import os
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TypeVar
 
@@ -18,10 +15,7 @@ from jlrlm.errors import DivergenceError
 State = TypeVar("State")
 Problem = TypeVar("Problem")
 Batch = TypeVar("Batch")
-Plan = TypeVar("Plan")
 Step = Callable[[State, Problem, Batch], tuple[State, Float[Array, ""]]]
-
-MOST_WORKERS = 4
 
 
 def run(
@@ -33,32 +27,27 @@ def run(
 ) -> State:
     """Apply `step` to every batch, using up `state`, and stop if a loss is not finite.
 
-    Each of `stacks` holds several batches along a leading axis and is one dispatch. The host
-    prepares the next stack while the device works, and never runs further ahead. Between stacks,
-    `watch` is shown how many are done, and the state, which it must not keep.
+    Each of `stacks` holds several batches along a leading axis, and is one dispatch of a compiled
+    `scan`. Between stacks, `watch` sees how many are done, and the state, which it must not keep.
     """
-    problem, running = jax.tree.map(jnp.asarray, problem), np.zeros(0)
-    for done, stack in enumerate(stacks):
-        _check(running)
+    problem = jax.tree.map(jnp.asarray, problem)
+    return run_each(step, state, ((problem, stack) for stack in stacks), watch)
+
+
+def run_each(
+    step: Step[State, Problem, Batch],
+    state: State,
+    dispatches: Iterable[tuple[Problem, Batch]],
+    watch: Callable[[int, State], None],
+) -> State:
+    """As `run`, where each stack comes with its own problem, such as another shard of the data."""
+    running: Array | np.ndarray = np.zeros(0)
+    for done, (problem, stack) in enumerate(dispatches):
+        _check(running)  # The host prepares one dispatch while the device runs the one before.
         watch(done, state)
         state, running = _scan(step, state, problem, stack)
     _check(running)
     return state
-
-
-def prepared(prepare: Callable[[Plan], Batch], plans: Iterable[Plan]) -> Iterator[Batch]:
-    """`map`, a few items ahead, on the cores that this thread and the device leave free."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if (workers := min((cores or 1) - 2, MOST_WORKERS)) < 1:
-        yield from map(prepare, plans)
-        return
-    with ThreadPoolExecutor(workers) as pool:
-        waiting = deque[Future[Batch]]()
-        for plan in plans:
-            waiting.append(pool.submit(prepare, plan))
-            if len(waiting) > workers:
-                yield waiting.popleft().result()
-        yield from (future.result() for future in waiting)
 
 
 @partial(jax.jit, static_argnames="step", donate_argnames="state")

@@ -7,7 +7,7 @@ import sys
 from jlrlm.errors import JlrlmError
 
 
-def _jax_has_started() -> bool:
+def jax_has_started() -> bool:
     # The table is private; should it move, take an imported JAX for a started one. Its public
     # readers take a lock, which a fork may have left held.
     bridge = sys.modules.get("jax._src.xla_bridge")
@@ -16,14 +16,14 @@ def _jax_has_started() -> bool:
 
 def _note_fork() -> None:
     global _inherited
-    _inherited = _jax_has_started()
+    _inherited = jax_has_started()
 
 
 # A worker may import jlrlm only after the fork, too late for the hooks.
 _inherited = (
     multiprocessing.parent_process() is not None
     and multiprocessing.get_start_method(allow_none=True) != "spawn"
-    and _jax_has_started()
+    and jax_has_started()
 )
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)

@@ -4,6 +4,7 @@ One device is a mesh too, so there is a single code path. Where the devices belo
 processes, every process must make the same calls in the same order.
 """
 
+import math
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -38,8 +39,12 @@ class DataMesh:
 
     @classmethod
     def current(cls) -> "DataMesh":
-        """The mesh that is `active`, or else this process's first device."""
-        return _current.get() or cls.of(jax.local_devices()[:1])
+        """The mesh that is `active`, or else JAX's default device."""
+        if mesh := _current.get():
+            return mesh
+        default = jax.config.jax_default_device  # A device, a platform's name or None.
+        is_device = isinstance(default, jax.Device)
+        return cls.of([default] if is_device else jax.local_devices(backend=default)[:1])
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -56,7 +61,28 @@ class DataMesh:
     @property
     def own(self) -> list[int]:
         """The numbers of this process's devices."""
-        return [n for n, device in enumerate(self.grid.devices) if device in jax.local_devices()]
+        local = self.grid.local_devices
+        return [number for number, device in enumerate(self.grid.devices) if device in local]
+
+    @property
+    def kind(self) -> str:
+        """Either "cpu" or "accelerator", which want batches and blocks of different sizes."""
+        return "cpu" if self.grid.local_devices[0].platform == "cpu" else "accelerator"
+
+    @property
+    def memory(self) -> float:
+        """The bytes that JAX may use on each device. A CPU shares the host's, and has no limit."""
+        stats = (device.memory_stats() or {} for device in self.grid.local_devices)
+        return min(own.get("bytes_limit", math.inf) for own in stats)
+
+    def check_room(self, needed: float, what: str, remedy: str) -> None:
+        """Refuse `what`, if the bytes `needed` on each device would not fit there."""
+        if needed > self.memory:
+            raise JlrlmError(
+                f"{what} would need about {needed / 1e9:,.1f} GB on each "
+                f"{self.grid.local_devices[0].device_kind}, which has {self.memory / 1e9:,.1f} GB. "
+                f"{remedy}, or set JAX_PLATFORMS=cpu to use the host's memory."
+            )
 
     def replicated(self, tree: Tree) -> Tree:
         """A copy for each device, of arrays that every process has alike."""

@@ -9,6 +9,7 @@ import pytest
 import jlrlm
 from jlrlm.formats import model_file
 from jlrlm.models.checkpoints import Checkpoints
+from jlrlm.models.slr import epochs
 from tests.support import story
 
 TEXT, DEV = story(600, 0), story(200, 1)
@@ -30,6 +31,7 @@ def saved(lm, folder):
 
 @pytest.mark.parametrize(("options", "saves"), RUNS.values(), ids=RUNS)
 def test_an_interrupted_run_ends_with_the_same_file(options, saves, tmp_path, monkeypatch, caplog):
+    monkeypatch.setitem(epochs.STEPS_A_DISPATCH, "cpu", 16)
     written, write = [], model_file.write_model
 
     def write_then_stop(path, state):

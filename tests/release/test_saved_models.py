@@ -6,13 +6,8 @@ import pytest
 
 from tests.release import record
 
-MISREAD = pytest.mark.xfail(strict=True, reason="Its float64 parameters are read as float32.")
 FILES = [
-    pytest.param(
-        path.with_suffix(".jlm"),
-        id=f"{path.parent.name}/{path.stem}",
-        marks=[MISREAD] if path.stem == "slr-x64-cmle" else [],
-    )
+    pytest.param(path.with_suffix(".jlm"), id=f"{path.parent.name}/{path.stem}")
     for path in sorted(record.HERE.glob("format-*/*.json"))
 ]
 

@@ -6,12 +6,14 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jlrlm
 from jlrlm.models.slr import model as slr_model
-from jlrlm.optim import loop
+from jlrlm.models.slr import softmax
+from jlrlm.runtime.mesh import DataMesh
 from tests.support import labelled_story, story
 
 TEXT, DEV, TEST = story(600, 0), story(200, 1), story(200, 2)
@@ -57,17 +59,17 @@ def test_the_exact_solver_takes_the_same_path(monkeypatch):
 def test_scores_are_the_same_on_the_host_and_on_any_number_of_devices(slr, monkeypatch):
     on_host = slr.score(TEST)
     monkeypatch.setattr(slr_model, "JIT_FROM_SCORES", 0)
-    monkeypatch.setattr(slr_model, "BLOCK_HISTORIES", 50)
+    monkeypatch.setitem(softmax.BLOCK_HISTORIES, "cpu", 50)
     alone = slr.score(TEST)
     with jlrlm.devices(4):
         assert np.array_equal(slr.score(TEST), alone)
     assert alone == pytest.approx(on_host, 1e-5)
 
 
-def test_spare_cores_prepare_the_same_batches(slr, monkeypatch):
-    monkeypatch.setattr(loop.os, "sched_getaffinity", lambda _: range(8), raising=False)
-    again = jlrlm.train(TEXT, dev=DEV, settings={"rank": 8})
-    assert np.array_equal(again.score(TEST), slr.score(TEST))
+def test_training_keeps_to_jaxs_default_device():
+    for default in (jax.devices()[2], "cpu", None):
+        with jax.default_device(default):
+            assert DataMesh.current().replicated(np.ones(2)).devices() == jnp.ones(2).devices()
 
 
 @pytest.mark.parametrize(

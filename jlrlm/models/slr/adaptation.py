@@ -1,7 +1,7 @@
 """Learning one new factor value with all else frozen (Hutchinson, 2013, equation 5.6).
 
-The value gets its own sparse weights and its own vector in the low-rank part. They are trained as
-a small model of their own, on top of the frozen model's scores, and then joined to it.
+The value gets its own sparse weights and its own vector in the low-rank part. They make a small
+model of their own, which is joined to the frozen one, trained there, and calibrated.
 """
 
 from dataclasses import replace
@@ -10,12 +10,12 @@ import numpy as np
 
 from jlrlm.core import kneser_ney
 from jlrlm.core.model import Model
-from jlrlm.core.ngrams import NgramCounts, Rows
+from jlrlm.core.ngrams import NgramCounts
 from jlrlm.core.perplexity import Evaluation
 from jlrlm.models.comparison import evaluate_on_sample
 from jlrlm.models.slr import calibration, fast, trainer
-from jlrlm.models.slr.layout import Layout, tabulate, value_templates
-from jlrlm.models.slr.model import Params, SlrModel
+from jlrlm.models.slr.layout import Layout, examples_of, tabulate, value_templates
+from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.pairs import Pairs
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Fit, Task
@@ -87,27 +87,45 @@ def adapt(base: SlrModel, task: Task, settings: SlrSettings) -> Fit:
     layout = tabulate(
         _new_only(corpus), base.counts, *value_templates(base.order, rank), base.lexicon, settings
     )
-    vectors, contexts = base.read(_old_only(corpus).histories(base.window))
-    own_scores = base.scores_of(vectors, contexts, corpus.targets).astype(np.float32)
-
-    def offsets(tokens: Rows, drawn: Rows) -> np.ndarray:
-        return np.column_stack(
-            [own_scores[tokens], base.scores_among(vectors[tokens], contexts[tokens], drawn)]
-        )
-
     history = np.zeros((layout.model.features.size, rank), np.float32)
     start = layout.model.parameters._replace(history=history, word=base.parameters.word)
-    rates = Params(settings.rate or 0.0, 0.0, 0.0, fast.SPARSE_RATE, 0.0, 0.0)
-    own_counts = np.bincount(corpus.targets, minlength=len(corpus.vocabulary))
-    general = base.counts.counts[0]
-    popularity = own_counts * (general.sum() // len(corpus) + 1) + general  # Half from each text.
-    new = layout.model.trained(
-        fast.descend(trainer.init(start), rates, task, settings, layout, popularity, offsets)
-    )
+    new = _trained(base, replace(layout.model, parameters=start), layout, task, settings)
     blend = task.carried or ()
     if settings.calibrate:
         new, blend = _calibrated(base, new, layout, task, blend)
     return Fit(_joined(base, new.without_zeros()), settings, carried=blend)
+
+
+def _trained(
+    base: SlrModel, new: SlrModel, layout: Layout, task: Task, settings: SlrSettings
+) -> SlrModel:
+    """`new` after training as a part of the joined model, with the rows of `base` frozen."""
+    corpus, old, joined = task.corpus, base.parameters, _joined(base, new)
+    histories = corpus.histories(joined.window)
+    examples = examples_of(joined, histories, corpus.targets)
+    whole = Layout(
+        joined,
+        examples._replace(weights=layout.examples.weights),
+        joined.features.scales(joined.view(histories)),
+        np.pad(layout.groups, (len(old.sparse), 0)),
+        layout.ngram_groups,
+        layout.word_features[:, :0],
+    )
+    state = trainer.init(joined.parameters)
+    for accumulators, table in zip(state.accumulators, old, strict=True):
+        accumulators[: len(table)] = np.inf
+    own_counts = np.bincount(corpus.targets, minlength=len(corpus.vocabulary))
+    general = base.counts.counts[0]
+    counts = own_counts * (general.sum() // len(corpus) + 1) + general  # Half from each text.
+    state = fast.descend(
+        state, task, settings, whole, word_counts=counts, signed_pairs=len(old.sparse)
+    )
+    history, _, _, sparse, *_ = fast.finished(state, whole)
+    return new.trained(
+        new.parameters._replace(
+            history=history[len(old.history) :], sparse=sparse[len(old.sparse) :]
+        )
+    )
 
 
 def _new_only(corpus: Corpus) -> Corpus:

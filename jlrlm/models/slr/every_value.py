@@ -4,11 +4,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jlrlm.models.slr.model import BLOCK_SCORES, SlrModel
-from jlrlm.models.slr.normaliser import capacity_for, log_normaliser, pad
+from jlrlm.models.slr.model import SlrModel
+from jlrlm.models.slr.softmax import DeviceSoftmax, Softmax
 from jlrlm.text.corpus import Histories
 
-_under_each = jax.jit(jax.vmap(log_normaliser, in_axes=(None, None, 0, 0, 0)))
+_under_each = jax.jit(jax.vmap(Softmax.log_normalisers, in_axes=(None, 0, 0)))
 
 
 def log_probs_under(
@@ -18,21 +18,15 @@ def log_probs_under(
     values: Int[np.ndarray, " values"],
 ) -> Float[np.ndarray, "values batch"]:
     """Each word's log probability with one of `values` active, beside the history's own."""
-    word, bias = jax.device_put((model.parameters.word, model.parameters.bias))
-    size = int(np.clip(BLOCK_SCORES // (len(values) * len(model.vocabulary)), 1, 64))
-    log_probs = np.empty((len(values), len(words)))
+    devices = DeviceSoftmax.of(model.pairs, model.parameters)
+    size, log_probs = devices.block_size(len(values)), np.empty((len(values), len(words)))
     for start in range(0, len(words), size):
         at = np.minimum(np.arange(start, start + size), len(words) - 1)  # A fixed shape.
         every = histories.take(np.tile(at, len(values)))
         every = every._replace(values=np.column_stack([every.values, values.repeat(size)]))
-        vectors, contexts = model.read(every)
-        scores = model.scores_of(vectors, contexts, np.tile(words[at], len(values)))
-        lists = [model.pairs.cells(own) for own in np.split(contexts, len(values))]
-        capacity = capacity_for(max(len(cells) for cells, _ in lists))
-        cells = np.stack([pad(cells.astype(np.int32), capacity) for cells, _ in lists])
-        weights = np.stack([pad(model.parameters.sparse[pairs], capacity) for _, pairs in lists])
-        normalisers = _under_each(
-            word, bias, np.stack(np.split(vectors, len(values))), cells, weights
-        )
+        read = model.read(every)
+        scores = model.scores_of(*read, np.tile(words[at], len(values)))
+        by_value = tuple(np.stack(np.split(array, len(values))) for array in read)
+        normalisers = _under_each(devices.softmax, *devices.mesh.replicated(by_value))
         log_probs[:, at] = scores.reshape(len(values), size) - np.asarray(normalisers)
     return log_probs

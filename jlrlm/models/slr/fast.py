@@ -1,147 +1,207 @@
-"""Running the fast trainer on a text: its penalties, its draws and its starting point."""
+"""Running the fast trainer on a text: its starting point, its penalties and its passes."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jlrlm.arrays.subsets import inclusion_probs
 from jlrlm.core.ngrams import Rows
 from jlrlm.models.slr import trainer
-from jlrlm.models.slr.batches import Batches
+from jlrlm.models.slr.epochs import Epoch, Epochs
 from jlrlm.models.slr.layout import Layout
+from jlrlm.models.slr.likelihood import FIRST_SPREAD
 from jlrlm.models.slr.model import Params
+from jlrlm.models.slr.negatives import Sampler
 from jlrlm.models.slr.settings import SlrSettings
+from jlrlm.models.slr.support import Support
+from jlrlm.models.slr.trainer import Penalties, Problem, TrainState
 from jlrlm.models.task import Task
 from jlrlm.optim import loop
 from jlrlm.runtime.mesh import DataMesh
-from jlrlm.text.vocabulary import BOS, NOTHING
+from jlrlm.text.vocabulary import NOTHING
 
-FIRST_SPREAD = 0.02
 BIAS_RATE, SPARSE_RATE = 0.2, 0.5
-RIDGE_GROWTH = 1.5  # For each further word of context.
-CORRECTION_SHARE, CORRECTION_PENALTY = 0.3, 3.0  # Relative to the low-rank part's rate and penalty.
-CORE_SHARE = 0.3
+CORRECTION_SHARE, CORE_SHARE = 0.3, 0.3  # Their learning rates, relative to the low-rank part's.
+CORRECTION_PENALTY = 3.0  # Relative to the low-rank part's.
+RIDGE_GROWTH = 1.5  # Of the ridge on S, for each further word of context.
+# A row that is seen c times has ridge nuclear * (c / TYPICAL_COUNT) ** COUNT_WEIGHTING. With equal
+# ridges, either frequent rows overfit or rare ones learn nothing. This is a weighted trace norm.
+TYPICAL_COUNT, COUNT_WEIGHTING = 27, 0.25
+# A batch has room for this much more than the most cells that a sample of batches needs.
+SAMPLED_BATCHES, SPARE_CELLS = 64, 0.05
 
 
 def train(task: Task, settings: SlrSettings, layout: Layout) -> Params[np.ndarray]:
-    """Train every table, from small random factors and a share of Kneser-Ney's weights."""
+    """Train every table on all of the text."""
+    return finished(descend(start(task, settings, layout), task, settings, layout), layout)
+
+
+def start(task: Task, settings: SlrSettings, layout: Layout) -> TrainState:
+    """Small random factors, and a share of Kneser-Ney's weights.
+
+    W has a row for each word, and then one for each of the layout's `word_features`.
+    """
     model, rng = layout.model, np.random.default_rng(task.seed)
-    word_counts, rate = task.counts.counts[0], settings.rate or 0.0
-    rank = min(settings.rank, len(word_counts), model.features.size)
+    is_seen = _with_features(task.counts.counts[0], layout) > 0
+    rank = min(settings.rank, len(model.vocabulary), model.features.size)
 
     def random_rows(is_used: np.ndarray) -> np.ndarray:
         rows = rng.standard_normal((*is_used.shape, rank), np.float32)
-        rows *= FIRST_SPREAD * is_used[..., None]
+        rows *= np.float32(FIRST_SPREAD) * is_used[..., None]
         return rows
 
     # A dimension of a correction that starts at zero stays there, so ranks can differ by factor.
     ranks = settings.by_factor("factor_rank", model.scopes.factors)
     own_ranks = np.repeat(np.array(ranks, int)[model.scopes.factor_ids], 2).reshape(-1, 2, 1)
     joint = min(settings.tensor, rank)
-    start = Params(
-        history=random_rows(np.ones(model.features.size, bool)),
-        word=random_rows(_with_features(word_counts, layout) > 0),
-        bias=model.parameters.bias,
-        sparse=settings.kappa * model.parameters.sparse,
-        correction=random_rows(np.arange(max(ranks, default=0)) < own_ranks),
-        core=np.zeros((1, joint, joint, rank), np.float32),
+    state = trainer.init(
+        Params(
+            history=random_rows(np.ones(model.features.size, bool)),
+            word=random_rows(is_seen),
+            bias=model.parameters.bias,
+            sparse=settings.kappa * model.parameters.sparse,
+            correction=random_rows(np.arange(max(ranks, default=0)) < own_ranks),
+            core=np.zeros((joint, joint, rank), np.float32),
+        )
     )
-    rates = Params(rate, rate, BIAS_RATE, SPARSE_RATE, CORRECTION_SHARE * rate, CORE_SHARE * rate)
-    trained = descend(trainer.init(start), rates, task, settings, layout, word_counts)
-    word, of_features = np.split(trained.word, [len(word_counts)])
-    for slot in layout.word_features.T:  # Fold each word's features into its own row.
+    # A word that the text lacks keeps the share that Kneser-Ney gives it.
+    state.accumulators.word[~is_seen] = np.inf
+    state.accumulators.bias[~is_seen[: len(model.vocabulary)]] = np.inf
+    return state
+
+
+def finished(state: TrainState, layout: Layout) -> Params[np.ndarray]:
+    """The trainer's tables as a model's: S clipped at zero, and word features folded into W."""
+    params = Params(*map(np.asarray, state.params))
+    word, of_features = np.split(params.word, [len(params.bias)])
+    for slot in layout.word_features.T:
         word = word + of_features[slot] * (slot >= 0)[:, None]
-    return trained._replace(word=word)
+    return params._replace(word=word, sparse=np.maximum(params.sparse, 0))
 
 
 def descend(
-    state: trainer.TrainState,
-    rates: Params[float],
+    state: TrainState,
     task: Task,
     settings: SlrSettings,
     layout: Layout,
+    *,
+    tokens: Rows | None = None,
+    span: tuple[float, float] = (0.0, 1.0),
+    word_counts: Int[np.ndarray, " words"] | None = None,
+    signed_pairs: int = 0,
+) -> TrainState:
+    """Train for `settings.epochs` from `state`, which is left as it is and may be a result.
+
+    Args:
+        tokens: The numbers of the tokens that an epoch visits, by default all. Each pays the same
+            share of the penalties as it would in an epoch over the whole text.
+        span: The part of the schedule of learning rates to go through.
+        word_counts: The counts by which negatives are drawn, if not the text's own.
+        signed_pairs: So many sparse weights, the first, are frozen and may be negative.
+    """
+    mesh, examples, rate = DataMesh.current(), layout.examples, settings.rate or 0.0
+    tokens = np.arange(len(examples.targets), dtype=np.int32) if tokens is None else tokens
+    word_counts = task.counts.counts[0] if word_counts is None else word_counts
+    epochs = Epochs(examples, tokens, settings.epochs or 0, settings.batch_size, mesh)
+    sampler, rng = Sampler.of(word_counts, settings.samples), np.random.default_rng(task.seed)
+    index = Support.of(layout.model.pairs, examples.contexts, epochs.lanes, sampler.width)
+    of_words = layout.word_features
+    problem = Problem(
+        Params(rate, rate, BIAS_RATE, SPARSE_RATE, CORRECTION_SHARE * rate, CORE_SHARE * rate),
+        _penalties(settings, layout, word_counts, sampler, mesh.size),
+        layout.scales,
+        np.where(of_words >= 0, of_words + len(word_counts), NOTHING).astype(np.int32),
+        signed_pairs,
+        replace(index, capacity=_capacity(index, sampler, epochs, rng)),
+        sampler,
+        first_phase=rng.integers(1 << 32, size=(), dtype=np.uint32),
+        first_progress=span[0],
+        progress_per_step=(span[1] - span[0]) / (epochs.count * epochs.shards * epochs.steps),
+        mesh=mesh,
+    )
+    mesh.check_room(epochs.bytes_needed(state, problem), "Training", "Lower the rank or the order")
+    inputs = (state, problem, examples, tokens)
+    schedule = epochs.count, epochs.batch_size, epochs.shards, epochs.dispatches, task.seed
+    checkpoint = task.checkpoints.of(*jax.tree.leaves(inputs), *schedule, mesh.size)
+    first = 0
+    if saved := checkpoint.load():
+        first, state = int(saved[0]), jax.tree.unflatten(jax.tree.structure(state), saved[1:])
+    mesh.agree(inputs, schedule, first)
+    # The loop donates the state's buffers, so they must be copies.
+    state, problem = mesh.replicated((jax.tree.map(jnp.array, state), problem))
+    del inputs, index, saved
+
+    def watch(done: int, state: TrainState) -> None:
+        checkpoint.save([first + done, *jax.tree.leaves(state)])
+
+    def dispatches() -> Iterator[tuple[tuple[Problem, Epoch], np.ndarray]]:
+        for epoch, steps in epochs.dispatched(task.seed, first):
+            yield (problem, epoch), steps
+
+    total = epochs.count * epochs.shards * epochs.dispatches[0]
+    shown = task.progress(dispatches(), desc="Training", total=total - first)
+    state = loop.run_each(trainer.step, state, shown, watch)
+    checkpoint.save([total, *jax.tree.leaves(state)], is_last=True)
+    return jax.tree.map(np.asarray, state)
+
+
+def _penalties(
+    settings: SlrSettings,
+    layout: Layout,
     word_counts: Int[np.ndarray, " words"],
-    offsets: Callable[[Rows, Rows], np.ndarray] | None = None,
-) -> Params[np.ndarray]:
-    """Run the trainer over the layout's text, drawing words by `word_counts`."""
-    model, examples, groups, ngram_groups, word_features = layout
-    # Unseen words are drawn too: the others must know of the mass that they hold.
-    popularity = np.maximum(word_counts, 1) ** 0.75
-    popularity[BOS] = 0
-    chances = inclusion_probs(popularity, settings.samples)
-    mesh = DataMesh.current()
-    steps = len(task.corpus) / settings.batch_size * mesh.size  # In an epoch, by all devices.
-    draws = np.maximum(chances * steps, 1e-9)
+    sampler: Sampler,
+    devices: int,
+) -> Penalties:
+    """Each row's penalty, divided by the number of times that an epoch uses the row."""
+    model, examples = layout.model, layout.examples
+    steps = len(examples.targets) / settings.batch_size * devices  # Each device pays for its draw.
+    draws = _with_features(np.exp(sampler.log_inclusion_probs) * steps, layout)
     feature_counts = _occurrences(examples.features, model.features.size)
     pair_counts = _occurrences(examples.pairs, len(model.pairs))
     value_counts = _occurrences(examples.values, len(model.scopes))
 
     def nuclear(counts: np.ndarray) -> Float[np.ndarray, " rows"]:
-        return (settings.nuclear or 0) * (counts / 27) ** 0.25
+        return (settings.nuclear or 0) * (counts / TYPICAL_COUNT) ** COUNT_WEIGHTING
 
     def by_pair(for_ngrams: np.ndarray, name: str) -> Float[np.ndarray, " pairs"]:
         for_factors = np.repeat(settings.by_factor(name, model.scopes.factors), 2)
-        return np.append(for_ngrams, for_factors)[groups] / pair_counts
+        return np.append(for_ngrams, for_factors).astype(np.float32)[layout.groups] / pair_counts
 
-    single: Callable[..., Any] = partial(np.asarray, dtype=np.float32)
-    problem = trainer.Problem(
-        rates=rates,
-        history_ridge=single(nuclear(feature_counts) / feature_counts),
-        word_ridge=single(
-            nuclear(_with_features(word_counts, layout)) / _with_features(draws, layout)
-        ),
-        sparse_l1=single(by_pair(np.full(ngram_groups, settings.l1), "factor_l1")),
-        sparse_ridge=single(
-            by_pair((settings.ridge or 0) * RIDGE_GROWTH ** np.arange(ngram_groups), "factor_ridge")
-        ),
-        correction_ridge=single(CORRECTION_PENALTY * nuclear(value_counts) / value_counts),
-        core_ridge=single(settings.tensor_penalty / len(task.corpus)),
-        is_seen=single(word_counts > 0),
-        mesh=mesh,
+    growth = RIDGE_GROWTH ** np.arange(layout.ngram_groups)
+    penalties = Penalties(
+        history_ridge=nuclear(feature_counts) / feature_counts,
+        word_ridge=nuclear(_with_features(word_counts, layout)) / np.where(draws > 0, draws, 1),
+        sparse_l1=by_pair(np.full(layout.ngram_groups, settings.l1), "factor_l1"),
+        sparse_ridge=by_pair((settings.ridge or 0) * growth, "factor_ridge"),
+        correction_ridge=CORRECTION_PENALTY * nuclear(value_counts) / value_counts,
+        core_ridge=np.array(settings.tensor_penalty / len(examples.targets)),
     )
-    spellings = np.where(word_features >= 0, word_features + len(word_counts), NOTHING)
-    epochs = settings.epochs or 0
-    batches = Batches(
-        examples, model.pairs, chances, spellings, settings.batch_size, epochs, task.seed, mesh
-    )
-    trained = _run(state, problem, replace(batches, offsets=offsets), task)
-    return trained._replace(sparse=np.maximum(trained.sparse, 0))
+    return Penalties(*(np.asarray(shares, np.float32) for shares in penalties))
 
 
-def _run(
-    state: trainer.TrainState, problem: trainer.Problem, batches: Batches, task: Task
-) -> Params[np.ndarray]:
-    """Go through the batches, or those that are left after the task's checkpoint."""
-    mesh, total, inputs = problem.mesh, len(batches), (state, problem, batches.examples)
-    schedule = batches.chances, batches.spellings, batches.batch_size, batches.epochs, batches.seed
-    checkpoint = task.checkpoints.of(*jax.tree.leaves(inputs), *schedule, mesh.size)
-    if saved := checkpoint.load():
-        batches = replace(batches, first=int(saved[0]))
-        state = jax.tree.unflatten(jax.tree.structure(state), map(jnp.array, saved[1:]))
-    mesh.agree(inputs, schedule, batches.first)
-
-    def watch(done: int, state: trainer.TrainState) -> None:
-        checkpoint.save([batches.first + done, *jax.tree.leaves(state)])
-
-    stacks = task.progress(batches, desc="Training", total=len(batches))
-    state = loop.run(trainer.step, *mesh.replicated((state, problem)), stacks, watch)
-    checkpoint.save([total, *jax.tree.leaves(state)], is_last=True)
-    return Params(*map(np.asarray, state.parameters))
+def _capacity(index: Support, sampler: Sampler, epochs: Epochs, rng: np.random.Generator) -> int:
+    """Room for a batch's cells. In a rare batch with more, a few negatives go without theirs."""
+    lanes, contexts, most = epochs.grid(0), epochs.examples.contexts, 0
+    for sample in range(SAMPLED_BATCHES):
+        own = lanes[sample % len(lanes)]
+        tokens = own[np.arange(len(own)), rng.integers(epochs.steps, size=len(own))]
+        firsts = sampler.first_words(rng.integers(1 << 32, size=1, dtype=np.uint32))
+        most = max(most, index.count(contexts[tokens[tokens >= 0]], firsts))
+    # The last term is one more token at its worst, which matters when batches are small.
+    return int((1 + SPARE_CELLS) * most) + contexts.shape[1] * sampler.drawn * sampler.width
 
 
 def _with_features(by_word: np.ndarray, layout: Layout) -> np.ndarray:
     """A number for each word, and then for each feature the sum over the words that have it."""
     words, slots = np.nonzero(layout.word_features >= 0)
-    return np.append(
-        by_word, np.maximum(np.bincount(layout.word_features[words, slots], by_word[words]), 1e-9)
-    )
+    return np.append(by_word, np.bincount(layout.word_features[words, slots], by_word[words]))
 
 
-def _occurrences(rows: Int[np.ndarray, "tokens slots"], size: int) -> Int[np.ndarray, " rows"]:
-    return np.maximum(np.bincount(rows[rows >= 0], minlength=size), 1)
+def _occurrences(rows: Int[np.ndarray, "tokens slots"], size: int) -> Float[np.ndarray, " rows"]:
+    counts = np.zeros(size + 1, np.float32)
+    for slot in rows.T:
+        counts += np.bincount(slot + 1, minlength=size + 1)
+    return np.maximum(counts[1:], 1)

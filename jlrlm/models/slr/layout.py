@@ -1,6 +1,6 @@
 """Which features and sparse weights a model has, and the training text as rows of its tables."""
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -12,9 +12,11 @@ from jlrlm.models.slr.pairs import Pairs
 from jlrlm.models.slr.phrases import Phrases
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Task
-from jlrlm.text.corpus import Corpus
+from jlrlm.text.corpus import Corpus, Histories
 from jlrlm.text.morphology import Lexicon
-from jlrlm.text.vocabulary import NOTHING
+from jlrlm.text.vocabulary import EOS, NOTHING
+
+T = TypeVar("T")
 
 MOST_PLACES = 8  # Words further back reach the low-rank part only through the bag.
 LONGEST_CONTEXT = 4  # That gets a vector of its own.
@@ -23,17 +25,37 @@ HIDDEN_SHARE = 0.05
 NGRAM_GROUPS = 8  # Contexts of this many words or more are calibrated together.
 
 
-class Examples(NamedTuple):
-    """Each training token, as rows of the model's tables."""
+class Examples(NamedTuple, Generic[T]):
+    """Tokens as rows of the model's tables, on the host or on a device. Row -1 is nothing."""
 
-    features: Int[np.ndarray, "tokens slots"]
-    scales: Float[np.ndarray, " slots"]
-    contexts: Int[np.ndarray, "tokens templates"]
-    shared: Int[np.ndarray, "tokens active"]  # The contexts that are a factor value alone.
-    pairs: Int[np.ndarray, "tokens pairs"]
-    values: Int[np.ndarray, "tokens active"]
-    targets: Int[np.ndarray, " tokens"]
-    weights: Float[np.ndarray, " tokens"]
+    features: T  # Rows of U, [tokens, slots].
+    contexts: T  # Rows of S, [tokens, slots].
+    pairs: T  # The target's sparse weight in each of those contexts, [tokens, slots].
+    values: T  # Factor values, [tokens, active].
+    targets: T  # Word ids, [tokens].
+    weights: T  # Of each token's loss, [tokens]. Padding has 0.
+
+    @property
+    def bytes_a_token(self: "Examples[np.ndarray]") -> int:
+        return sum(column[:1].nbytes for column in self)
+
+    def take(self: "Examples[np.ndarray]", tokens: np.ndarray) -> "Examples[np.ndarray]":
+        """The tokens with these numbers, and padding for each -1."""
+        taken, is_padding = Examples(*(column[tokens] for column in self)), tokens < 0
+        for column, fill in zip(taken, (NOTHING, NOTHING, NOTHING, NOTHING, EOS, 0), strict=True):
+            column[is_padding] = fill
+        return taken
+
+
+def examples_of(
+    model: SlrModel, histories: Histories, targets: Int[np.ndarray, " tokens"]
+) -> Examples[np.ndarray]:
+    """Any text as rows of a model's tables, with weight 1 for each token."""
+    view = model.view(histories)
+    contexts = model.contexts.rows(view)
+    pairs = model.pairs.find(contexts, targets[:, None]).astype(np.int32)
+    weights = np.ones(len(targets), np.float32)
+    return Examples(model.features.rows(view), contexts, pairs, histories.values, targets, weights)
 
 
 class Layout(NamedTuple):
@@ -45,7 +67,8 @@ class Layout(NamedTuple):
     """
 
     model: SlrModel
-    examples: Examples
+    examples: Examples[np.ndarray]
+    scales: Float[np.ndarray, " slots"]  # x_f.
     groups: Int[np.ndarray, " pairs"]
     ngram_groups: int
     word_features: Int[np.ndarray, "words slots"]  # Of the predicted word, or -1.
@@ -153,19 +176,10 @@ def tabulate(
     weights = np.broadcast_to(np.float32(1), len(corpus))
     if corpus.weights is not None:
         weights = corpus.weights.repeat(np.diff(corpus.bounds))
-    ordinary, shared = np.hsplit(contexts, [contexts.shape[1] - values.shape[1]])
-    examples = Examples(
-        feature_rows,
-        feature_map.scales(view),
-        np.ascontiguousarray(ordinary),
-        shared.copy(),
-        own_pairs,
-        np.where(is_hidden, NOTHING, values),
-        corpus.targets,
-        weights,
-    )
+    values = np.where(is_hidden, NOTHING, values)
+    examples = Examples(feature_rows, contexts, own_pairs, values, corpus.targets, weights)
     shapes = Params(
-        (0, 0), (size, 0), (size,), (len(pairs),), (len(corpus.scopes), 2, 0, 0), (1, 0, 0, 0)
+        (0, 0), (size, 0), (size,), (len(pairs),), (len(corpus.scopes), 2, 0, 0), (0, 0, 0)
     )
     parameters = Params(*(np.zeros(shape, np.float32) for shape in shapes))
     model = SlrModel(
@@ -180,7 +194,7 @@ def tabulate(
         lexicon,
     )
     of_words = lexicon.table[:, :0] if settings.features_of == "history" else lexicon.table
-    return Layout(model, examples, groups, ngram_groups, of_words)
+    return Layout(model, examples, feature_map.scales(view), groups, ngram_groups, of_words)
 
 
 def hidden(

@@ -1,79 +1,65 @@
-"""The sampled log likelihood of a batch, and its gradient in the rows that the batch touches.
+"""The model's scores and its two losses, as pure functions (Hutchinson, 2013, equations 4.6, 5.2).
 
-Each token's word competes with one shared draw of words. Every candidate's score, the target's
-too, is lowered by the log of its chance of being drawn. That makes the loss the likelihood of the
-target given the set of candidates, whose optimum tends to the full softmax's however few words are
-drawn. If all are drawn, it is the full softmax.
+`history_vectors` and `scores` are the model. The exact likelihood, the sampled one, the normaliser
+and the scorer for `jit` all call them, and differ only in the words that they score and in how they
+find those words' sparse weights. `SlrModel` holds their NumPy twins, for small jobs.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jlrlm.arrays.rows import add_rows, take_rows
+from jlrlm.arrays.rows import take_rows
+from jlrlm.models.slr.layout import Examples
 from jlrlm.models.slr.model import Params
+from jlrlm.models.slr.negatives import Sampler
+from jlrlm.models.slr.support import Cells, Support
+from jlrlm.text.vocabulary import BOS
+
+FIRST_SPREAD = 0.02  # The standard deviation of U and W before training.
+
+Scores = Float[Array, "batch words"]
 
 
-class Batch(NamedTuple):
-    """Tokens and the words drawn against them. Any index may be -1, for nothing."""
-
-    features: Int[Array, "batch slots"]  # Rows of U.
-    scales: Float[Array, " slots"]  # x_f.
-    weights: Float[Array, " batch"]  # Of each token's loss; padding has 0.
-    words: Int[Array, " batch+drawn"]  # The targets, then the draw.
-    spellings: Int[Array, "extra batch+drawn"]  # More rows of W, which add to each word's own.
-    log_chances: Float[Array, " batch+drawn"]
-    target_pairs: Int[Array, "batch templates"]  # The sparse weights of each target.
-    drawn_pairs: Int[Array, " cells"]  # The sparse weights of drawn words,
-    cells: Int[Array, " cells"]  # and where each lies in a flat [batch + shared, drawn].
-    values: Int[Array, "batch active"]  # Factor values.
-    # A value's own weights are the same for many tokens, so they fill one shared row of cells.
-    scopes: Int[Array, "batch active"]  # The shared row of each value.
-    shared: Int[Array, " shared"]  # The row of S that each holds.
-    offsets: Float[Array, "batch 1+drawn"] | None = None  # Frozen scores; the target's come first.
+def init(key: Array, like: Params[np.ndarray], counts: Int[np.ndarray, " words"]) -> Params[Array]:
+    """Fresh parameters: small random factors, the log unigram as bias, and zeros for the rest."""
+    zeros = Params(*(jnp.zeros(table.shape, table.dtype) for table in like))
+    history, word, correction = (
+        FIRST_SPREAD * jax.random.normal(own, table.shape, table.dtype)
+        for own, table in zip(
+            jax.random.split(key, 3), (like.history, like.word, like.correction), strict=True
+        )
+    )
+    bias = jnp.asarray(np.log((counts + 1) / (counts + 1).sum()), like.bias.dtype)
+    return zeros._replace(history=history, word=word, bias=bias, correction=correction)
 
 
-def touched(batch: Batch) -> Params[Array]:
-    """The rows of each table that a batch reads, with repeats."""
-    pairs = jnp.concatenate([batch.target_pairs.ravel(), batch.drawn_pairs])
-    words = jnp.concatenate([batch.words, batch.spellings.ravel()])
-    core = jnp.zeros(1, int)
-    return Params(batch.features.ravel(), words, batch.words, pairs, batch.values.ravel(), core)
-
-
-def gather(parameters: Params[Array], batch: Batch) -> Params[Array]:
-    return jax.tree.map(take_rows, parameters, touched(batch))
-
-
-def _vectors(
-    history: Array, correction: Array, core: Array, batch: Batch
+def history_vectors(
+    rows: Float[Array, "batch slots rank"],
+    scales: Float[Array, " slots"],
+    core: Float[Array, "k k rank"],
+    corrections: Float[Array, "batch active 2 _ _"],
 ) -> Float[Array, "batch rank"]:
-    """Each history's vector, with the tensor term and the low-rank corrections of its values."""
-    history = history.reshape(*batch.features.shape, history.shape[1])
-    scales = jnp.broadcast_to(batch.scales[None, :], batch.features.shape)
-    vectors = jnp.einsum("bs,bsr->br", scales, history, precision="highest")
+    """Each history's vector, from the rows of U of its features and its values' corrections."""
+    vectors = jnp.sum(scales[None, :, None] * rows, axis=1)
     if core.size:
-        vectors += tensor_term(core[0], history[:, 0], history[:, 1])
-    if not correction.size:
-        return vectors
-
-    def correct(factors: Float[Array, "2 k rank"], vector: Float[Array, " rank"]) -> Array:
-        down, up = factors
-        return jnp.sum(jnp.sum(down * vector[None, :], axis=1)[:, None] * up, axis=0)
-
-    over_values = jax.vmap(correct, in_axes=(0, None))
-    factors = correction.reshape(*batch.values.shape, *correction.shape[1:])
-    return vectors + jax.vmap(over_values)(factors, vectors).sum(axis=1)
+        vectors += tensor_term(core, rows[:, 0], rows[:, 1])
+    if corrections.size:
+        over_values = jax.vmap(_correction, in_axes=(0, None))
+        vectors += jax.vmap(over_values)(corrections, vectors).sum(axis=1)
+    return vectors
 
 
 def tensor_term(
     core: Float[Array, "k k rank"],
-    last: Float[Array, "batch rank"],
-    before: Float[Array, "batch rank"],
+    last: Float[Array, "batch _"],
+    before: Float[Array, "batch _"],
 ) -> Float[Array, "batch rank"]:
     """G x_1 u x_2 v, for the first k dimensions of the last two words (equation 7.1)."""
     size = len(core)
@@ -81,82 +67,95 @@ def tensor_term(
     return jnp.matmul(products, core.reshape(size**2, -1), precision="highest")
 
 
-def _by_word(rows: Params[Array], batch: Batch) -> Params[Array]:
-    """With one row of W for each word: its own plus its features'."""
-    if not len(batch.spellings):
-        return rows
-    parts = rows.word.reshape(1 + len(batch.spellings), len(batch.words), rows.word.shape[1])
-    return rows._replace(word=parts.sum(axis=0))
+def _correction(
+    factors: Float[Array, "2 k rank"], vector: Float[Array, " rank"]
+) -> Float[Array, " rank"]:
+    """Q^T P times a history's vector, for one factor value."""
+    down, up = factors
+    return jnp.sum(jnp.sum(down * vector[None, :], axis=1)[:, None] * up, axis=0)
 
 
-def _scores(
-    vectors: Float[Array, "batch rank"], rows: Params[Array], batch: Batch
-) -> tuple[Float[Array, " batch"], Float[Array, "batch drawn"]]:
-    """The target's score, and the drawn words'."""
-    size = len(vectors)
-    bias, sparse = rows.bias - batch.log_chances, jnp.maximum(rows.sparse, 0)
-    target_sparse, drawn_sparse = jnp.split(sparse, [batch.target_pairs.size])
-
-    target = jnp.sum(vectors * rows.word[:size], axis=1) + bias[:size]
-    target += target_sparse.reshape(batch.target_pairs.shape).sum(axis=1)
-    drawn = jnp.matmul(vectors, rows.word[size:].T, precision="highest")
-    cells = jnp.pad(drawn, ((0, len(batch.shared)), (0, 0)))
-    cells = add_rows(cells.ravel(), batch.cells, drawn_sparse).reshape(cells.shape)
-    drawn = sum((take_rows(cells[size:], scope) for scope in batch.scopes.T), cells[:size])
-    if batch.offsets is not None:
-        target, drawn = target + batch.offsets[:, 0], drawn + batch.offsets[:, 1:]
-    is_target = batch.words[:size, None] == batch.words[None, size:]
-    return target, jnp.where(is_target, -jnp.inf, drawn + bias[None, size:])
+def scores(
+    vectors: Float[Array, "batch rank"],
+    word: Float[Array, "words rank"],
+    bias: Float[Array, " words"],
+    add_sparse: Callable[[Scores], Scores],
+) -> Scores:
+    """L + S + b, for the words whose rows of W and biases are given."""
+    return add_sparse(jnp.matmul(vectors, word.T, precision="highest")) + bias[None, :]
 
 
-def loss(rows: Params[Array], batch: Batch) -> Float[Array, ""]:
-    """Negative log likelihood, summed over the batch, as a function of the gathered rows."""
-    target, drawn = _scores(
-        _vectors(rows.history, rows.correction, rows.core, batch), _by_word(rows, batch), batch
+def logits(
+    params: Params[Array], examples: Examples[Array], scales: Float[Array, " slots"], index: Support
+) -> Scores:
+    """The score of every word. That of `<s>`, which is never predicted, is minus infinity."""
+    vectors = history_vectors(
+        take_rows(params.history, examples.features),
+        scales,
+        params.core,
+        take_rows(params.correction, examples.values),
     )
-    log_total = jax.nn.logsumexp(jnp.column_stack([target, drawn]), axis=1)
-    return jnp.sum(batch.weights * (log_total - target))
+    cells = index.cells(examples.contexts)
+    add_sparse = partial(cells.add, take_rows(params.sparse, cells.pairs))
+    return scores(vectors, params.word, jnp.asarray(params.bias).at[BOS].set(-jnp.inf), add_sparse)
 
 
-def loss_and_gradient(rows: Params[Array], batch: Batch) -> tuple[Float[Array, ""], Params[Array]]:
-    """`loss` and its gradient: expected minus observed features (equation 4.8).
+def log_probs(
+    params: Params[Array], examples: Examples[Array], scales: Float[Array, " slots"], index: Support
+) -> Float[Array, " batch"]:
+    """The exact log probability of each target."""
+    every = logits(params, examples, scales, index)
+    own = jnp.take_along_axis(every, examples.targets[:, None], axis=1)[:, 0]
+    return own - jax.nn.logsumexp(every, axis=1)
 
-    One departure: a target's sparse weight gets its gradient even below zero, so it can return.
+
+class Candidates(NamedTuple):
+    """A batch's targets, and the negatives that all of them compete with."""
+
+    words: Int[Array, " batch+negatives"]  # A negative may be -1, for none.
+    log_inclusion_probs: Float[Array, " batch+negatives"]
+    cells: Cells  # The sparse weights of the negatives.
+
+    @classmethod
+    def draw(
+        cls, examples: Examples[Array], index: Support, sampler: Sampler, phase: Array
+    ) -> "Candidates":
+        negatives = sampler.draw(phase)
+        words = jnp.concatenate([examples.targets, negatives.words])
+        log_probs = take_rows(jnp.asarray(sampler.log_inclusion_probs), words)
+        return cls(words, log_probs, index.cells(examples.contexts, negatives))
+
+
+def touched(params: Params[Array], examples: Examples[Array], drawn: Candidates) -> Params[Array]:
+    """The numbers of the rows of each table that the sampled loss reads, with repeats."""
+    pairs = jnp.concatenate([examples.pairs.ravel(), drawn.cells.pairs])
+    core = jnp.arange(len(params.core))
+    return Params(examples.features, drawn.words, drawn.words, pairs, examples.values, core)
+
+
+def sampled_log_probs(
+    rows: Params[Array],
+    examples: Examples[Array],
+    scales: Float[Array, " slots"],
+    drawn: Candidates,
+) -> Float[Array, " batch"]:
+    """The log probability of each target among its candidates, given the `touched` rows.
+
+    Every candidate's score, the target's too, is lowered by the log of its inclusion probability.
+    The optimum then tends to the full softmax's, however few words are drawn. If all are drawn,
+    this is the full softmax.
     """
-    vectors, to_rows = jax.vjp(
-        partial(_vectors, batch=batch), rows.history, rows.correction, rows.core
-    )
-    rows = _by_word(rows, batch)
-    target, drawn = _scores(vectors, rows, batch)
-    size = len(target)
-    peak = jnp.maximum(drawn.max(axis=1), target)
-    target_odds, drawn_odds = jnp.exp(target - peak), jnp.exp(drawn - peak[:, None])
-    total = target_odds + drawn_odds.sum(axis=1)
+    size = len(examples.targets)
+    vectors = history_vectors(rows.history, scales, rows.core, rows.correction)
+    bias = rows.bias - drawn.log_inclusion_probs
+    own_sparse, drawn_sparse = jnp.split(rows.sparse, [examples.pairs.size])
 
-    share = batch.weights / total
-    d_target, d_drawn = target_odds * share - batch.weights, drawn_odds * share[:, None]
-    d_vectors = jnp.matmul(d_drawn, rows.word[size:], precision="highest")
-    d_vectors += d_target[:, None] * rows.word[:size]
-    d_drawn_word = jnp.matmul(vectors.T, d_drawn, precision="highest").T
-    d_history, d_correction, d_core = to_rows(d_vectors)
-    d_shared = jnp.zeros((len(batch.shared), drawn.shape[1]), drawn.dtype)
-    for scope in batch.scopes.T:  # The scope matrix, as segment sums (equation 5.5).
-        d_shared = add_rows(d_shared, scope, d_drawn)
-    d_cells = jnp.concatenate([d_drawn, d_shared])
-    is_active = rows.sparse[batch.target_pairs.size :] > 0
-    gradient = Params(
-        history=d_history,
-        correction=d_correction,
-        core=d_core,
-        word=jnp.concatenate(
-            [d_target[:, None] * vectors, d_drawn_word] * (1 + len(batch.spellings))
-        ),
-        bias=jnp.concatenate([d_target, d_drawn.sum(axis=0)]),
-        sparse=jnp.concatenate(
-            [
-                jnp.repeat(d_target, batch.target_pairs.shape[1]),
-                jnp.where(is_active, take_rows(d_cells.ravel(), batch.cells), 0),
-            ]
-        ),
-    )
-    return jnp.sum(batch.weights * (jnp.log(total) + peak - target)), gradient
+    own = jnp.sum(vectors * rows.word[:size], axis=1) + bias[:size]
+    own += own_sparse.reshape(examples.pairs.shape).sum(axis=1)
+    others = scores(vectors, rows.word[size:], bias[size:], partial(drawn.cells.add, drawn_sparse))
+    negatives = drawn.words[None, size:]
+    others = jnp.where((negatives < 0) | (negatives == examples.targets[:, None]), -jnp.inf, others)
+
+    peak = jax.lax.stop_gradient(jnp.maximum(own, others.max(axis=1)))
+    total = jnp.exp(own - peak) + jnp.exp(others - peak[:, None]).sum(axis=1)
+    return own - peak - jnp.log(total)

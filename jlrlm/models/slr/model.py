@@ -1,54 +1,57 @@
 """The model: score(w, h) = b[w] + W[w] . sum_f x_f(h) U[f] + sum_k S[c_k(h), w], and its softmax.
 
-Large jobs are normalised by a jitted function. Small ones stay in NumPy, which spares them JAX's
-start-up, and so does all scoring in a forked worker, where JAX would hang.
+The functions here are the NumPy twins of `likelihood`. They spare small jobs JAX's start-up, and
+serve forked workers, where JAX would hang. Large jobs go to `softmax`, which runs on the devices.
 """
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jlrlm.arrays.softmax import logsumexp
+from jlrlm.arrays.softmax import logsumexp, row_blocks
 from jlrlm.core.ngrams import NgramCounts
 from jlrlm.formats.model_file import State, nest, unnest
-from jlrlm.models.slr.features import FeatureMap, View
+from jlrlm.models.slr.features import FeatureMap, Values, View
 from jlrlm.models.slr.pairs import Pairs
 from jlrlm.models.slr.phrases import Phrases
-from jlrlm.runtime import forks
+from jlrlm.runtime import accelerator, forks
 from jlrlm.text.corpus import Histories
 from jlrlm.text.morphology import Lexicon
 from jlrlm.text.scopes import Scopes
-from jlrlm.text.vocabulary import Vocabulary
+from jlrlm.text.vocabulary import BOS, NOTHING, Vocabulary
+
+if TYPE_CHECKING:
+    from jlrlm.models.slr.softmax import DeviceSoftmax
 
 T = TypeVar("T")
 
-JIT_FROM_SCORES = 1 << 27  # Histories times words.
-BLOCK_HISTORIES = 256
-BLOCK_SCORES = 1 << 24
+JIT_FROM_SCORES = 1 << 27  # Histories times words, from which compiling pays even on a CPU.
 
 
 class Params(NamedTuple, Generic[T]):
-    """One thing for each of the model's tables: its values, say, or its rows in a batch."""
+    """The parameters U, W, b and S of equation 4.6, and those of its two extensions.
 
-    history: T  # U, [features, rank].
-    word: T  # W, [words, rank]. The low-rank matrix L = W U^T is never formed.
-    bias: T  # b, [words].
-    sparse: T  # S, [pairs].
-    correction: T  # P and Q, [values, 2, correction rank, rank]: a value adds W Q^T P U^T to L.
-    core: T  # G, [1, k, k, rank]: joins the rows of U in the first two slots. Often k is 0.
+    Gradients, learning rates and row numbers use the same container.
 
+    Attributes:
+        history: U, [features, rank]. A history's vector is a weighted sum of its features' rows.
+        word: W, [words, rank]. The low-rank matrix L = W U^T is never formed.
+        bias: b, [words].
+        sparse: S, [pairs]: a weight for each of some (context, word) pairs.
+        correction: P and Q, [values, 2, factor rank, rank]. A value adds W Q^T P U^T to L.
+        core: G, [k, k, rank], which joins the last two words' rows of U. By default k is 0.
+    """
 
-class Block(NamedTuple):
-    """All that the scores of some histories depend on, beside W."""
-
-    bias: Float[np.ndarray, " words"]  # With the sparse weights that all of them share.
-    vectors: Float[np.ndarray, "batch rank"]
-    cells: Int[np.ndarray, " cells"]  # Places in a flat [batch, words] that have a sparse weight.
-    weights: Float[np.ndarray, " cells"]
+    history: T
+    word: T
+    bias: T
+    sparse: T
+    correction: T
+    core: T
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +92,7 @@ class SlrModel:
         """Each history's vector, and its rows of S."""
         view, table = self.view(histories), self.parameters.history
         vectors = np.zeros((len(histories.words), table.shape[1]), np.float32)
-        features, (core,) = self.features.rows(view), self.parameters.core
+        features, core = self.features.rows(view), self.parameters.core
         for rows, scale in zip(features.T, self.features.scales(view), strict=True):
             vectors[rows >= 0] += scale * table[rows[rows >= 0]]
         if core.size:
@@ -132,16 +135,21 @@ class SlrModel:
         return np.minimum(scores - self._log_normalisers(vectors, contexts)[which], 0)
 
     def next_log_probs(self, histories: Histories) -> Float[np.ndarray, "batch vocabulary"]:
-        log_probs = np.empty((len(histories.words), len(self.vocabulary)), np.float32)
-        for rows, block in self._blocks(*self.read(histories)):
-            scores = self._scores(block)
+        vectors, contexts = self.read(histories)
+        if accelerator.pays(len(vectors) * len(self.vocabulary)):
+            return self._on_devices().next_log_probs(vectors, contexts)
+        log_probs = np.empty((len(vectors), len(self.vocabulary)), np.float32)
+        for rows, scores in self._blocks(vectors, contexts):
             log_probs[rows] = scores - logsumexp(scores.copy())[:, None]
         return log_probs
 
     def shortlist_scores(
         self, histories: Histories, words: Int[np.ndarray, " shortlist"]
     ) -> Float[np.ndarray, "batch shortlist"]:
-        return self.scores_among(*self.read(histories), words)
+        vectors, contexts = self.read(histories)
+        if accelerator.pays(len(vectors) * len(words)):
+            return self._on_devices().shortlist_scores(vectors, contexts, words)
+        return self.scores_among(vectors, contexts, words)
 
     def shortened(self, length: int) -> "SlrModel":
         return replace(
@@ -150,39 +158,65 @@ class SlrModel:
 
     def trained(self, parameters: Params[np.ndarray]) -> "SlrModel":
         """A fresh layout with a trainer's tables, whose last sparse weights are the phrases'."""
+        parameters = _single(parameters)
         weights = parameters.sparse[len(self.pairs) - len(self.phrases.words) :]
         return replace(self, parameters=parameters, phrases=self.phrases._replace(weights=weights))
+
+    def with_parameters(self, parameters: Params[np.ndarray]) -> "SlrModel":
+        """The model with other tables of the same shapes.
+
+        Keywords are read from the phrases' weights, so those follow S if it changed for them.
+        """
+        phrases, pairs = self.phrases, self._phrase_pairs()
+        old, new = (np.append(own.sparse, 0)[pairs] for own in (self.parameters, parameters))
+        if not np.array_equal(old, new):
+            phrases = phrases._replace(weights=new.astype(np.float32))
+        bias = np.where(np.arange(len(parameters.bias)) == BOS, -np.inf, parameters.bias)
+        parameters = _single(parameters._replace(bias=bias))
+        return replace(self, parameters=parameters, phrases=phrases, trace=())
+
+    def _phrase_pairs(self) -> Int[np.ndarray, " entries"]:
+        """The number of each phrase's pair, or -1 if its weight was zero."""
+        values, previous, words, *_ = self.phrases
+        view = self.view(Histories(previous[:, None], (), values[:, None]))
+        contexts = np.full(len(words), NOTHING)
+        for template, table in zip(self.contexts.templates, self.contexts.tables, strict=True):
+            if isinstance(template, Values):
+                own = (previous >= 0) == bool(template.length)
+                contexts[own] = FeatureMap((template,), (table,)).rows(view)[own, 0]
+        return self.pairs.find(contexts, words)
 
     def without_zeros(self) -> "SlrModel":
         keep = self.parameters.sparse != 0
         parameters = self.parameters._replace(sparse=self.parameters.sparse[keep])
         return replace(self, pairs=self.pairs.select(keep), parameters=parameters)
 
-    def _blocks(self, vectors: np.ndarray, contexts: np.ndarray) -> Iterator[tuple[slice, Block]]:
-        bias, sparse = self.parameters.bias, self.parameters.sparse
-        size = min(BLOCK_HISTORIES, max(BLOCK_SCORES // len(self.vocabulary), 1))
-        for start in range(0, len(vectors), size):
-            rows = slice(start, start + size)
-            # Distinct histories are sorted, so those of a busy context fill whole blocks.
-            is_shared = (contexts[rows] == contexts[start]).all(axis=0)
-            words, pairs = self.pairs.cells(contexts[start, is_shared][None, :])
-            shared = bias + np.bincount(words, sparse[pairs], len(bias)).astype(np.float32)
+    def _blocks(
+        self, vectors: np.ndarray, contexts: np.ndarray
+    ) -> Iterator[tuple[slice, Float[np.ndarray, "block vocabulary"]]]:
+        """The scores of every word, for a few histories at a time."""
+        _, word, bias, sparse, *_ = self.parameters
+        for rows in row_blocks(len(vectors), len(bias)):
+            # Distinct histories are sorted, so those of a frequent context fill whole blocks.
+            is_shared = (contexts[rows] == contexts[rows.start]).all(axis=0)
+            words, pairs = self.pairs.cells(contexts[rows.start, is_shared][None, :])
+            scores = vectors[rows] @ word.T
+            scores += bias + np.bincount(words, sparse[pairs], len(bias)).astype(np.float32)
             cells, pairs = self.pairs.cells(contexts[rows, ~is_shared])
-            yield rows, Block(shared, vectors[rows], cells, sparse[pairs])
-
-    def _scores(self, block: Block) -> Float[np.ndarray, "batch vocabulary"]:
-        scores = block.vectors @ self.parameters.word.T
-        scores += block.bias
-        np.add.at(scores.reshape(-1), block.cells, block.weights)
-        return scores
+            np.add.at(scores.reshape(-1), cells, sparse[pairs])
+            yield rows, scores
 
     def _log_normalisers(self, vectors: np.ndarray, contexts: np.ndarray) -> np.ndarray:
-        blocks = (block for _, block in self._blocks(vectors, contexts))
-        if len(vectors) * len(self.vocabulary) >= JIT_FROM_SCORES and forks.jax_is_usable():
-            from jlrlm.models.slr.normaliser import log_normalisers
+        size = len(vectors) * len(self.vocabulary)
+        if (size >= JIT_FROM_SCORES and forks.jax_is_usable()) or accelerator.pays(size):
+            return self._on_devices().log_normalisers(vectors, contexts)
+        blocks = self._blocks(vectors, contexts)
+        return np.concatenate([[], *(logsumexp(scores) for _, scores in blocks)])
 
-            return log_normalisers(self.parameters.word, blocks)
-        return np.concatenate([[], *(logsumexp(self._scores(block)) for block in blocks)])
+    def _on_devices(self) -> "DeviceSoftmax":
+        from jlrlm.models.slr.softmax import DeviceSoftmax  # Imports JAX.
+
+        return DeviceSoftmax.of(self.pairs, self.parameters)
 
     def describe(self) -> dict[str, object]:
         return {
@@ -218,16 +252,23 @@ class SlrModel:
     @classmethod
     def from_state(cls, state: State, vocabulary: Vocabulary) -> "SlrModel":
         header, arrays = state
+        # In format 1, the tables may be float64, and the core has a first axis of length one.
+        parameters = _single(Params(**unnest("parameters", arrays)))
         return cls(
             vocabulary,
             NgramCounts.from_arrays(unnest("counts", arrays)),
             FeatureMap.from_state(State(header["features"], unnest("features", arrays))),
             FeatureMap.from_state(State(header["contexts"], unnest("contexts", arrays))),
             Pairs.from_arrays(unnest("pairs", arrays), len(vocabulary)),
-            # Unpickled arrays have a dtype of their own, which takes `np.add.at` off its fast path.
-            Params(**{k: v.view(np.float32) for k, v in unnest("parameters", arrays).items()}),
+            parameters._replace(core=parameters.core.reshape(parameters.core.shape[-3:])),
             Scopes.of(header["values"]),
             Phrases(**unnest("phrases", arrays)),
             Lexicon.restore(header["lexicon"], arrays["lexicon"]),
             tuple(header["trace"]),
         )
+
+
+def _single(parameters: Params[np.ndarray]) -> Params[np.ndarray]:
+    """In float32, whatever precision JAX trained them in."""
+    # An unpickled array has a dtype object of its own, which takes `np.add.at` off its fast path.
+    return Params(*(np.asarray(table, np.float32).view(np.float32) for table in parameters))

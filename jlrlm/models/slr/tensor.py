@@ -8,6 +8,7 @@ the strongest directions of a fast model's vectors. With those held fixed,
 is linear in the tensor A and the sparse weights S. The ones give A its linear terms.
 """
 
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -17,12 +18,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jlrlm.arrays.rows import add_rows, take_rows
+from jlrlm.arrays.rows import add_cells, take_rows
 from jlrlm.core.ngrams import Rows
 from jlrlm.errors import SettingError, notice
 from jlrlm.models.slr import fast
 from jlrlm.models.slr.layout import Layout
-from jlrlm.models.slr.likelihood import tensor_term
+from jlrlm.models.slr.likelihood import scores, tensor_term
 from jlrlm.models.slr.model import Params
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Task
@@ -53,9 +54,9 @@ def loss(blocks: tuple[Array, ...], problem: Problem) -> Float[Array, ""]:
     @jax.checkpoint  # One block's scores are held at a time.
     def normalisers(block: tuple[Array, ...]) -> Array:
         features, totals, cells, pairs = block
-        scores = jnp.matmul(tensor_term(tensor, *features), problem.word.T, precision="highest")
-        scores = add_rows(scores.ravel(), cells, take_rows(sparse, pairs)).reshape(scores.shape)
-        return jnp.sum(totals * jax.nn.logsumexp(scores + problem.bias[None, :], axis=1))
+        add_sparse = partial(add_cells, places=cells, values=take_rows(sparse, pairs))
+        every = scores(tensor_term(tensor, *features), problem.word, problem.bias, add_sparse)
+        return jnp.sum(totals * jax.nn.logsumexp(every, axis=1))
 
     observed = sum(jnp.sum(x * seen) for x, seen in zip(blocks, problem.observed, strict=True))
     return jax.lax.map(normalisers, problem[:4]).sum() - observed
@@ -108,11 +109,11 @@ def state_problem(
     features = np.pad(np.pad(omega, ((0, 1), (0, 0))), ((0, 0), (1, 0)), constant_values=1)
     totals = np.bincount(which, examples.weights, len(rows))
 
-    def shard(by_history: np.ndarray) -> np.ndarray:
+    def in_blocks(by_history: np.ndarray) -> np.ndarray:
         """Neighbours go to different blocks, which then hold about as many cells each."""
         return by_history.reshape(-1, blocks, *by_history.shape[1:]).swapaxes(0, 1)
 
-    found = [pairs.cells(block) for block in shard(rows[:, examples.features.shape[1] :])]
+    found = [pairs.cells(block) for block in in_blocks(rows[:, examples.features.shape[1] :])]
     cells = np.full((2, blocks, max(len(places) for places, _ in found)), NOTHING, np.int32)
     for block, both in enumerate(found):
         cells[:, block, : len(both[0])] = both
@@ -125,8 +126,8 @@ def state_problem(
         np.bincount(examples.pairs[tokens, slots], examples.weights[tokens], len(pairs)),
     )
     return Problem(
-        jnp.asarray(np.stack([shard(last), dealt(before)], axis=1)),
-        jnp.asarray(shard(totals)),
+        jnp.asarray(np.stack([in_blocks(last), in_blocks(before)], axis=1)),
+        jnp.asarray(in_blocks(totals)),
         jnp.asarray(cells[0]),
         jnp.asarray(cells[1]),
         jnp.asarray(psi),
@@ -169,5 +170,5 @@ def _as_tables(
         history=np.hstack([omega, linear]),
         word=np.pad(psi, ((0, 0), (size, 0))),
         bias=first.bias + psi @ tensor[0, 0],
-        core=np.pad(tensor[None, 1:, 1:], ((0, 0), (0, 0), (0, 0), (size, 0))),
+        core=np.pad(tensor[1:, 1:], ((0, 0), (0, 0), (size, 0))),
     )

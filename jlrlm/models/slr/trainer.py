@@ -1,8 +1,10 @@
-"""The fast trainer: Adagrad on the sampled likelihood plus penalties, as `init` and `step`.
+"""The fast trainer: row-sparse Adagrad on the sampled loss plus penalties, as `init` and `step`.
+
+A step picks its tokens, draws its negatives and finds their sparse weights, all on the device.
 
 Ridge on both factors, (lambda / 2)(|U|^2 + |W|^2), is lambda times the nuclear norm of L at its
-minimum. A step touches only its batch's rows, so each row pays its penalty in instalments that
-add up to the whole over an epoch.
+minimum. A step touches only its batch's rows, so the penalties are amortised: a row pays a share
+of its penalty each time that it is used, and the shares add up to the whole over an epoch.
 """
 
 from typing import NamedTuple
@@ -10,93 +12,136 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
-from jaxtyping import Float
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int, UInt32
 
 from jlrlm.arrays.rows import take_rows
-from jlrlm.models.slr.likelihood import Batch, gather, loss_and_gradient, touched
+from jlrlm.models.slr.epochs import Epoch
+from jlrlm.models.slr.layout import Examples
+from jlrlm.models.slr.likelihood import Candidates, sampled_log_probs, touched
 from jlrlm.models.slr.model import Params
+from jlrlm.models.slr.negatives import GOLDEN_STRIDE, Sampler
+from jlrlm.models.slr.support import Support
 from jlrlm.optim.adagrad import adagrad_rows
 from jlrlm.runtime.mesh import DataMesh
 
 FIRST_ACCUMULATORS = Params(
     history=0.01, word=0.01, bias=1.0, sparse=0.1, correction=0.01, core=0.01
 )
+# The learning rates hold for the first tenth of training, and then fall linearly to zero.
+SCHEDULE_STEPS = 1000
+SCHEDULE = optax.linear_schedule(1.0, 0.0, transition_steps=900, transition_begin=100)
+
+Floats = Array | np.ndarray
+
+
+class Penalties(NamedTuple):
+    """The share of its penalty that a row pays each time that it is used."""
+
+    history_ridge: Float[Floats, " features"]  # Whenever the feature occurs.
+    word_ridge: Float[Floats, " rows"]  # Whenever the word is drawn.
+    sparse_l1: Float[Floats, " pairs"]  # Both whenever the pair occurs.
+    sparse_ridge: Float[Floats, " pairs"]
+    correction_ridge: Float[Floats, " values"]  # Whenever the value is active.
+    core_ridge: Float[Floats, ""]  # For each token.
 
 
 class Problem(NamedTuple):
-    """What stays fixed during training. Each penalty is one instalment."""
+    """What stays fixed during training."""
 
     rates: Params[float]
-    history_ridge: Float[Array, " features"]  # Due whenever the feature occurs.
-    word_ridge: Float[Array, " words"]  # Due whenever the word is drawn.
-    sparse_l1: Float[Array, " pairs"]  # Both due whenever the pair occurs.
-    sparse_ridge: Float[Array, " pairs"]
-    correction_ridge: Float[Array, " values"]  # Due whenever the value is active.
-    core_ridge: Float[Array, ""]  # Due for each token.
-    is_seen: Float[Array, " words"]  # A word that training lacks keeps its starting bias.
+    penalties: Penalties
+    scales: Float[Floats, " slots"]  # x_f.
+    word_features: Int[Floats, "words extra"]  # More rows of W, which add to a word's own.
+    signed_pairs: int  # The first so many sparse weights may be negative. They must be frozen.
+    index: Support
+    sampler: Sampler
+    first_phase: UInt32[Floats, ""]
+    first_progress: float  # How far along the schedule of rates training starts, from 0 to 1,
+    progress_per_step: float  # and how far each step takes it.
     mesh: DataMesh
 
 
 class TrainState(NamedTuple):
-    parameters: Params[Array]
-    accumulators: Params[Array]
+    params: Params[Floats]
+    accumulators: Params[Floats]  # Adagrad's, one for each row. An infinite one freezes its row.
 
 
-def init(parameters: Params[np.ndarray]) -> TrainState:
+def init(params: Params[np.ndarray]) -> TrainState:
     accumulators = jax.tree.map(
-        lambda table, first: np.full(len(table), first, table.dtype), parameters, FIRST_ACCUMULATORS
+        lambda table, first: np.full(len(table), first, table.dtype), params, FIRST_ACCUMULATORS
     )
-    return TrainState(*jax.tree.map(jnp.array, (parameters, accumulators)))
-
-
-def penalised(
-    gradient: Params[Array], rows: Params[Array], problem: Problem, batch: Batch
-) -> Params[Array]:
-    """Add the gradient of the instalments that fall due in this batch."""
-    size, targets = len(batch.weights), batch.target_pairs.ravel()
-    history_due = take_rows(problem.history_ridge, batch.features.ravel())
-    words = touched(batch).word
-    word_due = take_rows(problem.word_ridge, words) * (
-        jnp.arange(len(words)) % len(batch.words) >= size
-    )
-    correction_due = take_rows(problem.correction_ridge, batch.values.ravel())
-    is_seen = problem.is_seen[batch.words]
-
-    weights, (own, drawn) = rows.sparse[: len(targets)], jnp.split(gradient.sparse, [len(targets)])
-    own += take_rows(problem.sparse_l1, targets)
-    own += take_rows(problem.sparse_ridge, targets) * jnp.maximum(weights, 0)
-    own = jnp.where(weights > 0, own, jnp.minimum(own, 0))  # Push no further below zero.
-    return Params(
-        history=gradient.history + history_due[:, None] * rows.history,
-        word=jnp.tile(is_seen, 1 + len(batch.spellings))[:, None]
-        * (gradient.word + word_due[:, None] * rows.word),
-        bias=is_seen * gradient.bias,
-        sparse=jnp.concatenate([own, drawn]),
-        correction=gradient.correction + correction_due[:, None, None, None] * rows.correction,
-        core=gradient.core + problem.core_ridge * jnp.count_nonzero(batch.weights) * rows.core,
-    )
+    return TrainState(params, accumulators)
 
 
 def step(
-    state: TrainState, problem: Problem, paced: tuple[Batch, Float[Array | np.ndarray, ""]]
+    state: TrainState, given: tuple[Problem, Epoch], number: Int[Array, ""]
 ) -> tuple[TrainState, Float[Array, ""]]:
-    """One update, at the given share of the full rates. Returns the loss before it.
+    """The update with this number. Returns the batch's loss before it.
 
     Each device takes its part of the batch. They exchange the gradients of the rows that they
     touched, never a whole table's, and then all make the same update.
     """
-    parts, pace = paced
-    losses, rows, gradient = problem.mesh.all_gather(_gradient, (state.parameters, problem), parts)
+    problem, epoch = given
+    phase = problem.first_phase + number.astype(jnp.uint32) * np.uint32(GOLDEN_STRIDE)
+
+    def on_device(common: tuple[Params[Array], Problem, Array], part: Epoch) -> tuple[Array, ...]:
+        params, problem, (phase, number) = common
+        return gradient(params, problem, part.batch(number), phase)
+
+    common = state.params, problem, (phase, number)
+    losses, numbers, gradients = problem.mesh.all_gather(on_device, common, epoch)
+    pace = SCHEDULE(SCHEDULE_STEPS * (problem.first_progress + number * problem.progress_per_step))
     rates = [pace * rate for rate in problem.rates]
-    parameters, accumulators = zip(*map(adagrad_rows, *state, rows, gradient, rates), strict=True)
-    return TrainState(Params(*parameters), Params(*accumulators)), losses.sum()
+    params, accumulators = zip(*map(adagrad_rows, *state, numbers, gradients, rates), strict=True)
+    return TrainState(Params(*params), Params(*accumulators)), losses.sum()
 
 
-def _gradient(
-    common: tuple[Params[Array], Problem], batch: Batch
+def gradient(
+    params: Params[Array], problem: Problem, examples: Examples[Array], phase: UInt32[Array, ""]
 ) -> tuple[Float[Array, " 1"], Params[Array], Params[Array]]:
-    parameters, problem = common
-    rows = gather(parameters, batch)
-    loss, gradient = loss_and_gradient(rows, batch)
-    return loss[None], touched(batch), penalised(gradient, rows, problem, batch)
+    """A batch's loss, the rows that it touches, and the penalised loss's gradient in those rows.
+
+    Differentiating the gathered rows, not the tables, keeps the gradient as small as the batch.
+    """
+    drawn = Candidates.draw(examples, problem.index, problem.sampler, phase)
+    numbers = touched(params, examples, drawn)
+    of_features = jnp.where(drawn.words[:, None] < 0, -1, problem.word_features[drawn.words])
+    numbers = numbers._replace(word=jnp.column_stack([drawn.words, of_features]))
+    rows = jax.tree.map(take_rows, params, numbers)
+    is_active = (rows.sparse > 0) | (numbers.sparse < problem.signed_pairs)
+
+    def objective(rows: Params[Array]) -> tuple[Array, Array]:
+        by_word = rows._replace(word=rows.word.sum(axis=1))
+        loss = -examples.weights @ sampled_log_probs(by_word, examples, problem.scales, drawn)
+        return loss + amortised_penalty(rows, numbers, examples, problem.penalties), loss
+
+    clipped = rows._replace(sparse=jnp.where(is_active, rows.sparse, 0))
+    gradients, loss = jax.grad(objective, has_aux=True)(clipped)
+    # S is non-negative. A weight at or below zero counts as zero, and can only move back up.
+    sparse = jnp.where(is_active, gradients.sparse, jnp.minimum(gradients.sparse, 0))
+    return loss[None], numbers, gradients._replace(sparse=sparse)
+
+
+def amortised_penalty(
+    rows: Params[Array], numbers: Params[Array], examples: Examples[Array], penalties: Penalties
+) -> Float[Array, ""]:
+    """The shares of the penalties that a batch pays, for its gathered `rows` and their numbers."""
+
+    def ridge(weights: ArrayLike, rows: Array) -> Array:
+        squares = jnp.sum(rows**2, axis=range(jnp.ndim(weights), rows.ndim))
+        return jnp.sum(weights * squares) / 2
+
+    size, own = len(examples.targets), examples.pairs.ravel()
+    is_negative = jnp.arange(len(numbers.word))[:, None] >= size
+    sparse = rows.sparse[: len(own)]
+    return (
+        ridge(take_rows(penalties.history_ridge, numbers.history), rows.history)
+        + ridge(is_negative * take_rows(penalties.word_ridge, numbers.word), rows.word)
+        + ridge(take_rows(penalties.sparse_ridge, own), sparse)
+        + jnp.sum(take_rows(penalties.sparse_l1, own) * sparse)
+        + ridge(take_rows(penalties.correction_ridge, numbers.correction), rows.correction)
+        + ridge(penalties.core_ridge * jnp.count_nonzero(examples.weights), rows.core)
+    )

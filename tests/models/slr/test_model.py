@@ -75,13 +75,11 @@ def test_the_highest_order_trains():
 
 
 def test_jitted_scoring_equals_numpy_and_normalises_each_history_once(slr, monkeypatch):
-    from jlrlm.models.slr import normaliser
+    from jlrlm.models.slr import softmax
 
-    expected, jitted, blocks = slr.score(TEST), normaliser._on_each_device, []
+    expected, jitted, blocks = slr.score(TEST), softmax._on_each_device, []
     monkeypatch.setattr(model, "JIT_FROM_SCORES", 0)
-    monkeypatch.setattr(
-        normaliser, "_on_each_device", lambda *args: blocks.append(1) or jitted(*args)
-    )
+    monkeypatch.setattr(softmax, "_on_each_device", lambda *args: blocks.append(1) or jitted(*args))
     np.testing.assert_allclose(slr.score(TEST), expected, atol=1e-4)
     once = len(blocks)
     slr.score(TEST * 5)

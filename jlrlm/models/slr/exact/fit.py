@@ -112,7 +112,7 @@ def lay_out(task: Task, settings: SlrSettings) -> Layout:
 def state_problem(task: Task, settings: SlrSettings, layout: Layout) -> Problem:
     model, examples = layout.model, layout.examples
     size, general = len(model.vocabulary), model.features.size
-    histories, which = Histories.of(np.hstack([examples.contexts, examples.shared])).distinct()
+    histories, which = Histories.of(examples.contexts).distinct()
     events, event_of = distinct(which * size + examples.targets)
     height = min(max(BLOCK_SCORES // size, 1), len(histories.words))
     mesh = DataMesh.current()

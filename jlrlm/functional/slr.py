@@ -1,0 +1,156 @@
+"""The sparse plus low rank model as pure functions of its parameters. See docs/functional.md.
+
+`params`, `init`, `batches` and `with_params` run on the host. The others work under `jax.jit`,
+`jax.grad` and `jax.vmap`.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jlrlm.api.language_model import LanguageModel
+from jlrlm.arrays.rows import take_rows
+from jlrlm.errors import check_whole
+from jlrlm.formats.records import Reader, Text
+from jlrlm.functional import _bridge
+from jlrlm.models.slr import likelihood
+from jlrlm.models.slr.layout import Examples, examples_of
+from jlrlm.models.slr.model import Params, SlrModel
+from jlrlm.models.slr.negatives import Sampler
+from jlrlm.models.slr.support import Support
+from jlrlm.text.vocabulary import BOS
+
+__all__ = [
+    "Batch",
+    "Params",
+    "batches",
+    "init",
+    "log_probs",
+    "logits",
+    "loss",
+    "params",
+    "sampled_loss",
+    "with_params",
+]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Batch:
+    """Tokens with their histories, made by `batches`. Only `targets` and `mask` are public."""
+
+    _examples: Examples[Array]
+    _scales: Array
+    _index: Support  # All batches of a text share its arrays, and those of the sampler.
+    _sampler: Sampler
+    _features: int = field(metadata={"static": True})  # Rows of U.
+
+    @property
+    def targets(self) -> Int[Array, "*stack batch"]:
+        """The id of each word to predict."""
+        return self._examples.targets
+
+    @property
+    def mask(self) -> Bool[Array, "*stack batch"]:
+        """False for padding."""
+        return self._examples.weights > 0
+
+
+def params(lm: LanguageModel) -> Params[Array]:
+    """The model's parameters, as finite float32 arrays. The bias of `<s>` is 0, and is not used."""
+    own = _model(lm).parameters
+    bias = np.where(np.arange(len(own.bias)) == BOS, np.float32(0), own.bias)
+    return jax.tree.map(jnp.array, own._replace(bias=bias))
+
+
+def init(key: Array, lm: LanguageModel) -> Params[Array]:
+    """Untrained parameters of the same shapes: a unigram model with small random factors."""
+    model = _model(lm)
+    return likelihood.init(key, model.parameters, model.counts.counts[0])
+
+
+def with_params(lm: LanguageModel, params: Params[Array]) -> LanguageModel:
+    """`lm` with other parameters, which must be finite and have the shapes of its own."""
+    model = _model(lm)
+    return _bridge.with_model(lm, model.with_parameters(_bridge.checked(params, model.parameters)))
+
+
+def batches(
+    lm: LanguageModel,
+    text: Text,
+    batch_size: int = 512,
+    *,
+    seed: int | None = None,
+    samples: int = 256,
+    format: str | None = None,
+    text_column: str | None = None,
+    encoding: str | None = None,
+) -> Iterator[Batch]:
+    """The tokens that `lm.evaluate(text)` scores, in batches that all have the same shapes.
+
+    Args:
+        text: Given as to `jlrlm.train`. Factor values come from its table, or from `lm.given`.
+        seed: Shuffles the tokens. Without one they keep their order.
+        samples: About how many negatives `sampled_loss` draws.
+    """
+    model, reader = _model(lm), Reader(format, text_column, encoding)
+    check_whole("The number of samples", samples, 2)
+    parts = []
+    for histories, targets, mask in _bridge.token_batches(
+        lm, text, batch_size, seed=seed, reader=reader
+    ):
+        parts.append(examples_of(model, histories, targets)._replace(weights=mask.astype("f4")))
+    sampler = Sampler.of(model.counts.counts[0], int(samples))
+    index = Support.for_all_words(model.pairs, [part.contexts for part in parts], sampler.width)
+    shared = jax.device_put((model.features.scales(model.view(histories)), index, sampler))
+    return (Batch(jax.device_put(part), *shared, len(model.parameters.history)) for part in parts)
+
+
+def logits(params: Params[Array], batch: Batch) -> Float[Array, "batch vocabulary"]:
+    """The score of every word after each history. That of `<s>` is minus infinity."""
+    _check_shapes(params, batch)
+    return likelihood.logits(params, batch._examples, batch._scales, batch._index)
+
+
+def log_probs(params: Params[Array], batch: Batch) -> Float[Array, " batch"]:
+    """The natural log probability of each token, and 0 for padding."""
+    _check_shapes(params, batch)
+    found = likelihood.log_probs(params, batch._examples, batch._scales, batch._index)
+    return jnp.where(batch.mask, found, 0)
+
+
+def loss(params: Params[Array], batch: Batch) -> Float[Array, ""]:
+    """The mean negative log likelihood of the batch's tokens, in nats."""
+    return -jnp.mean(log_probs(params, batch), where=batch.mask)
+
+
+def sampled_loss(params: Params[Array], batch: Batch, key: Array) -> Float[Array, ""]:
+    """As `loss`, but each token competes with one draw of negatives instead of all words.
+
+    This is the loss that `jlrlm.train` minimises, without its penalties. It is lower than `loss`
+    unless all words are drawn, but has about the same minimum. Use a new `key` at every step.
+    """
+    _check_shapes(params, batch)
+    examples, phase = batch._examples, jax.random.bits(key, dtype=jnp.uint32)
+    drawn = likelihood.Candidates.draw(examples, batch._index, batch._sampler, phase)
+    rows = jax.tree.map(take_rows, params, likelihood.touched(params, examples, drawn))
+    found = likelihood.sampled_log_probs(rows, examples, batch._scales, drawn)
+    return -jnp.mean(found, where=batch.mask)
+
+
+def _model(lm: LanguageModel) -> SlrModel:
+    return _bridge.model_of(lm, SlrModel, "slr")
+
+
+def _check_shapes(params: Params[Array], batch: Batch) -> None:
+    """JAX clamps an index that is out of range, so another model's parameters would pass unseen."""
+    found = len(params.history), len(params.word), len(params.bias), len(params.sparse)
+    words, pairs = batch._index.vocabulary_size, len(batch._index.words) - 1
+    advice = "The parameters and the batch must come from one model"
+    chex.assert_equal(found, (batch._features, words, words, pairs), custom_message=advice)

@@ -1,0 +1,116 @@
+"""Training text that stays on the devices, and the shuffle by which a step picks its batch.
+
+The text is cut into as many equal *lanes* as a batch has tokens, and a batch takes one token from
+each. An epoch visits the positions of a lane in a random order, which each lane rotates by a random
+offset of its own. So every token comes once, batches differ from epoch to epoch, and the host
+draws only one number for each step and one for each lane.
+
+Each device holds only its own lanes. Text that does not fit is divided into shards, which take
+turns on the devices.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Int
+
+from jlrlm.core.ngrams import Rows
+from jlrlm.models.slr.layout import Examples
+from jlrlm.runtime.mesh import DataMesh
+from jlrlm.text.vocabulary import NOTHING
+
+# A dispatch should take some tens of milliseconds: long enough to hide its own cost, and short
+# enough to stop at once on Ctrl-C.
+STEPS_A_DISPATCH = {"cpu": 64, "accelerator": 256}
+SHARD_BYTES = 1 << 28  # On a CPU, where a shard is a second copy of text that the host holds.
+SHARD_SHARE = 0.15  # Of an accelerator's memory. It holds two shards while they change places.
+
+
+class Epoch(NamedTuple):
+    """One pass over one shard. On the mesh, every array has a first axis for the devices."""
+
+    examples: Examples[Array]  # Lane after lane.
+    order: Int[Array, "*devices steps"]
+    offsets: Int[Array, "*devices lanes"]
+
+    def batch(self, step: Int[Array, ""]) -> Examples[Array]:
+        """One device's tokens in a step. Step numbers go on from pass to pass."""
+        steps, lanes = len(self.order), jnp.arange(len(self.offsets))
+        tokens = lanes * steps + (self.order[step % steps] + self.offsets) % steps
+        return jax.tree.map(lambda column: column[tokens], self.examples)
+
+
+@dataclass(frozen=True, eq=False)
+class Epochs:
+    """The passes that training makes over some tokens of a text.
+
+    Attributes:
+        count: How many times each of `tokens` is visited.
+    """
+
+    examples: Examples[np.ndarray]
+    tokens: Rows
+    count: int
+    batch_size: int
+    mesh: DataMesh
+
+    @property
+    def lanes(self) -> int:
+        """Of each device."""
+        return -(-self.batch_size // self.mesh.size)
+
+    @property
+    def shards(self) -> int:
+        room = SHARD_SHARE * self.mesh.memory if self.mesh.kind == "accelerator" else SHARD_BYTES
+        return math.ceil(len(self.tokens) * self.examples.bytes_a_token / self.mesh.size / room)
+
+    @property
+    def dispatches(self) -> tuple[int, int]:
+        """How many a pass takes, and the steps in each. They are equal, so one is compiled."""
+        steps = -(-len(self.tokens) // (self.shards * self.batch_size))
+        count = -(-steps // STEPS_A_DISPATCH[self.mesh.kind])
+        return count, -(-steps // count)
+
+    @property
+    def steps(self) -> int:
+        """In a pass."""
+        return math.prod(self.dispatches)
+
+    def bytes_needed(self, *replicated: object) -> int:
+        """On each device, for a shard and for the arrays of which every device has a copy."""
+        arrays = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(replicated))
+        return arrays + self.lanes * self.steps * self.examples.bytes_a_token
+
+    def dispatched(
+        self, seed: int, first: int = 0
+    ) -> Iterator[tuple[Epoch, Int[np.ndarray, " steps"]]]:
+        """For each dispatch from `first` on, its pass and the numbers of its steps."""
+        (count, length), mesh, examples = self.dispatches, self.mesh, None
+        for number in range(first // count, self.count * self.shards):
+            if examples is None or self.shards > 1:
+                own = self.grid(number % self.shards)[mesh.own]
+                examples = mesh.shard(self.examples.take(own.reshape(len(own), -1)))
+            rng = np.random.default_rng([seed, number])
+            order = np.tile(rng.permutation(self.steps).astype(np.int32), (mesh.size, 1))
+            offsets = self._by_device(rng.integers(self.steps, size=self.batch_size, dtype="i4"), 0)
+            epoch = Epoch(examples, *mesh.shard((order[mesh.own], offsets[mesh.own])))
+            for dispatch in range(max(first, number * count), (number + 1) * count):
+                yield epoch, mesh.replicated(dispatch * length + np.arange(length, dtype=np.int32))
+
+    def grid(self, shard: int) -> Int[np.ndarray, "devices lanes steps"]:
+        """A shard's tokens, which come from all over the text; -1 pads the lanes evenly."""
+        tokens = self.tokens[shard :: self.shards]
+        grid = np.full((self.batch_size, self.steps), NOTHING, np.int32)
+        lengths = np.diff(np.arange(self.batch_size + 1) * len(tokens) // self.batch_size)
+        grid[np.arange(self.steps)[None, :] < lengths[:, None]] = tokens
+        return self._by_device(grid, NOTHING)
+
+    def _by_device(self, by_lane: np.ndarray, fill: int) -> np.ndarray:
+        spare = np.full((-self.batch_size % self.mesh.size, *by_lane.shape[1:]), fill, np.int32)
+        return np.concatenate([by_lane, spare]).reshape(self.mesh.size, -1, *by_lane.shape[1:])

@@ -1,0 +1,83 @@
+"""The model as a pure JAX function of word ids. Here the device looks up the features too."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jlrlm.arrays.compressed import Compressed, find_context, levels_of
+from jlrlm.arrays.rows import take_rows
+from jlrlm.models.slr.features import Context, FeatureMap
+from jlrlm.models.slr.likelihood import history_vectors
+from jlrlm.models.slr.model import SlrModel
+from jlrlm.models.slr.softmax import Softmax
+from jlrlm.text.corpus import Histories
+from jlrlm.text.vocabulary import NOTHING
+
+Words = Int[Array, "batch window"]
+
+
+class Slots(NamedTuple):
+    """A `FeatureMap` under fixed factor values. A slot then follows from one word or context."""
+
+    by_word: Int[Array, "vocabulary+1 slots"]  # The last line is for no word.
+    lags: Int[Array, " slots"]  # How far back each slot's word is.
+    by_context: dict[int, Int[Array, " contexts+1"]]  # By the context's length.
+    scales: Float[Array, " slots+contexts"]
+
+    @classmethod
+    def of(cls, features: FeatureMap, model: SlrModel, values: np.ndarray) -> "Slots":
+        both = list(zip(features.templates, features.tables, strict=True))
+        of_words = [(kind, table) for kind, table in both if not isinstance(kind, Context)]
+        of_contexts = sorted(
+            (kind.length, kind.scales[0], np.append(table, NOTHING).astype("i4"))
+            for kind, table in both
+            if isinstance(kind, Context)
+        )
+        simple = FeatureMap(tuple(kind for kind, _ in of_words), tuple(t for _, t in of_words))
+        words = np.append(np.arange(len(model.vocabulary)), NOTHING)[:, None]
+        every = np.broadcast_to(words, (len(words), max(simple.window, 1)))
+        view = model.view(Histories(every, (), values.repeat(len(words), axis=0)))
+        lags = np.array([lag for kind in simple.templates for lag in kind.slot_lags(view)], "i4")
+        scales = np.append(simple.scales(view), [x for _, x, _ in of_contexts]).astype("f4")
+        by_context = {length: table for length, _, table in of_contexts}
+        return cls(*jax.device_put((simple.rows(view), lags, by_context, scales)))
+
+    def __call__(self, levels: list[Compressed], words: Words) -> Int[Array, "batch slots"]:
+        of_words = self.by_word[words[:, -1 - self.lags], jnp.arange(len(self.lags))[None, :]]
+        of_contexts = (
+            self.by_context[n][find_context(levels, words, n)] for n in sorted(self.by_context)
+        )
+        return jnp.column_stack([of_words, *of_contexts])
+
+
+class SlrScorer(NamedTuple):
+    levels: list[Compressed]
+    features: Slots
+    contexts: Slots
+    history: Float[Array, "features rank"]
+    core: Float[Array, "k k _"]
+    corrections: Float[Array, "active 2 _ _"]  # Of the fixed values.
+    softmax: Softmax
+
+    @classmethod
+    def of(cls, model: SlrModel, values: Int[np.ndarray, "1 active"]) -> "SlrScorer":
+        params = model.parameters
+        return cls(
+            levels_of(model.counts.index, (None,) * (model.order - 2)),
+            Slots.of(model.features, model, values),
+            Slots.of(model.contexts, model, values),
+            jnp.asarray(params.history),
+            jnp.asarray(params.core),
+            take_rows(params.correction, values[0]),
+            jax.device_put(Softmax.of(model.pairs, params)),
+        )
+
+    def __call__(self, words: Words) -> Float[Array, "batch vocabulary"]:
+        rows = take_rows(self.history, self.features(self.levels, words))
+        corrections = jnp.broadcast_to(self.corrections, (len(words), *self.corrections.shape))
+        vectors = history_vectors(rows, self.features.scales, self.core, corrections)
+        return self.softmax.next_log_probs(vectors, self.contexts(self.levels, words))
