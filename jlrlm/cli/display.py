@@ -99,7 +99,9 @@ def comparison_table(name: str, comparison: Comparison, place: str | None = None
         perplexity_table({"kn": theirs, name: ours}),
     ]
     change = comparison.ratio - 1
-    if name != "kn" and abs(change) < 0.0005:
+    if comparison.doubt:
+        lines.append(f"No verdict. {comparison.doubt}")
+    elif name != "kn" and comparison.is_level:
         lines.append(f"{name} is level with Kneser-Ney.")
     elif name != "kn":
         side = "below" if change < 0 else "above"

@@ -6,7 +6,6 @@ import numpy as np
 
 from jlrlm.models.counted import CountedModel, Windows, Words
 from jlrlm.models.task import Task
-from jlrlm.text import held_out
 
 FEWEST_TOKENS = 50
 
@@ -19,18 +18,23 @@ class DevSet(NamedTuple):
 
     @classmethod
     def of(cls, task: Task, most: int) -> "DevSet | None":
-        """At most `most` tokens of the task's dev text; None if too few can be trusted."""
+        """At most `most` tokens of the task's dev text; None if it has too few."""
         if (dev := task.dev) is None:
             return None
-        is_fair = task.counts.counts[0][dev.targets] > 0
-        is_repeat = held_out.is_repeat(dev, task.corpus)
-        if is_repeat.mean() > held_out.MOST_REPEATS:
-            is_fair &= ~is_repeat
-        at = np.random.default_rng(task.seed).permutation(np.flatnonzero(is_fair))[:most]
-        if len(at) < FEWEST_TOKENS:
+        rng, window = np.random.default_rng(task.seed), task.order - 1
+        new = rng.permutation(np.flatnonzero(task.counts.counts[0][dev.targets] > 0))
+        if len(new) < FEWEST_TOKENS:
             return None
-        window = task.order - 1
-        return cls(dev.histories(window, at).last(window, len(dev.vocabulary)), dev.targets[at])
+        hedge = task.hedge
+        new = new[: round(most * (1 - hedge))]
+        old = task.recurring(round(len(new) * hedge / (1 - hedge)), rng)
+        parts = (dev, new), (task.corpus, old)
+        windows = [
+            text.histories(window, at).last(window, len(dev.vocabulary)) for text, at in parts
+        ]
+        words = np.concatenate([text.targets[at] for text, at in parts])
+        order = rng.permutation(len(words)) if hedge else slice(None)
+        return cls(np.concatenate(windows)[order], words[order])
 
     def loss(self, model: CountedModel) -> float:
         """In nats for each token."""

@@ -3,9 +3,10 @@
 Each is its settings, with a method that says what share of its context an n-gram keeps.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from itertools import compress
-from typing import Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -14,11 +15,14 @@ from jlrlm.core.kneser_ney import FALLBACK_DISCOUNTS, discounted, estimate_disco
 from jlrlm.core.ngrams import NgramCounts
 from jlrlm.core.smoothing import context_sums, smooth, to_table
 from jlrlm.errors import SettingError
+from jlrlm.models.dev_set import DevSet
 from jlrlm.models.settings import Settings, setting
 from jlrlm.models.task import Fit, Task
-from jlrlm.text.vocabulary import BOS, MARKS, UNK, Vocabulary
+from jlrlm.text.vocabulary import BOS, MARKS, Vocabulary
 
 Shares = Float[np.ndarray, " ngrams"]
+Weights = Float[np.ndarray, "depths buckets"]
+JUDGED_TOKENS = 1_000_000
 FORMS = ("interpolated", "backoff")
 FORM_HELP = "Whether freed mass goes to all words, or to unseen ones alone"
 
@@ -36,10 +40,6 @@ class Smoother(Settings):
     @property
     def interpolates(self) -> bool:
         return True
-
-    def fitted(self, task: Task) -> Self:
-        """A copy that holds whatever is chosen on held-out text."""
-        return self
 
     def shares(self, counts: NgramCounts, depth: int) -> Shares | None:
         """None if the counts are too few or too odd to estimate from."""
@@ -144,7 +144,6 @@ class JelinekMercer(Smoother):
     buckets: int = setting(
         12, "Buckets by a context's count; each splits in four by its mean", least=1, most=64
     )
-    weights: tuple[tuple[float, ...], ...] = ()  # By depth and bucket.
 
     def _buckets(
         self, counts: NgramCounts, depth: int
@@ -156,28 +155,24 @@ class JelinekMercer(Smoother):
         by_total = np.minimum(np.log2(np.maximum(totals, 1)).astype(int), self.buckets - 1)
         return 4 * by_total + np.digitize(totals / np.maximum(kinds, 1), [1.2, 1.7, 3]), totals
 
-    def shares(self, counts: NgramCounts, depth: int) -> Shares:
+    def weighted_shares(self, counts: NgramCounts, depth: int, weights: Weights) -> Shares:
         (buckets, totals), contexts = self._buckets(counts, depth), counts.index.contexts(depth)
-        weights = np.array(self.weights[depth])[buckets[contexts]] if self.weights else 0.5
-        return weights * counts.counts[depth] / totals[contexts]
+        return weights[depth, buckets[contexts]] * counts.counts[depth] / totals[contexts]
 
-    def fitted(self, task: Task) -> Self:
+    def weights(self, task: Task) -> Weights:
         """EM on dev, with one imagined token on each side so that no weight reaches 0 or 1."""
-        if task.dev is None:
-            return self
         counts, index, size = task.counts, task.counts.index, 4 * self.buckets
-        at = np.flatnonzero((task.dev.targets != UNK) | (counts.counts[0][UNK] > 0))
-        histories, words = task.dev.histories(task.order - 1, at), task.dev.targets[at]
+        weights = np.full((task.order, size), 0.5)
+        if (dev_set := DevSet.of(task, JUDGED_TOKENS)) is None:
+            return weights if task.carried is None else task.carried
+        windows, words = dev_set
         levels = []  # The tokens whose context was seen, its bucket, and their relative frequency.
-        for depth, contexts in enumerate(
-            index.find_contexts(histories.last(task.order - 1, index.vocabulary_size))
-        ):
+        for depth, contexts in enumerate(index.find_contexts(windows)):
             buckets, totals = self._buckets(counts, depth)
             seen = np.flatnonzero(np.append(totals, 0)[contexts])
             own = np.append(counts.counts[depth], 0)[index.find(depth, contexts[seen], words[seen])]
             levels.append((seen, buckets[contexts[seen]], own / totals[contexts[seen]]))
 
-        weights = np.full((task.order, size), 0.5)
         for _ in range(40):
             probs, stops = np.full(len(words), 1 / (index.vocabulary_size - 1)), []
             for own_weights, (seen, buckets, frequencies) in zip(weights, levels, strict=True):
@@ -192,14 +187,18 @@ class JelinekMercer(Smoother):
                 )
                 weights[depth] = (stopped + 1) / (came + 2)
                 arrivals[seen] *= 1 - stops[depth]
-        return replace(self, weights=tuple(map(tuple, weights.tolist())))
+        return weights
 
 
 def fit(task: Task, settings: Smoother) -> Fit:
-    settings, counts, vocabulary = settings.fitted(task), task.counts, task.corpus.vocabulary
+    counts, vocabulary, weights = task.counts, task.corpus.vocabulary, None
+    shares_at: Callable[[NgramCounts, int], Shares | None] = settings.shares
+    if isinstance(settings, JelinekMercer):
+        weights = settings.weights(task)
+        shares_at = partial(settings.weighted_shares, weights=weights)
     index, shares, failed = counts.index, [], []
     for depth in range(task.order):
-        if (own := settings.shares(counts, depth)) is None:
+        if (own := shares_at(counts, depth)) is None:
             own = discounted(index, depth, settings.basis(counts, depth), FALLBACK_DISCOUNTS)
             failed += [str(depth + 1)] * (len(own) > 0)
         shares.append(own)
@@ -214,4 +213,4 @@ def fit(task: Task, settings: Smoother) -> Fit:
         f"The text is too small or too repetitive to estimate discounts at order "
         f"{', '.join(failed)}; using the fallback discounts {FALLBACK_DISCOUNTS}."
     )
-    return Fit(table, settings, remark if failed else None)
+    return Fit(table, settings, remark if failed else None, weights)

@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+import numpy as np
+from jaxtyping import Int
+
 from jlrlm.core import kneser_ney
 from jlrlm.core.counting import count_ngrams
 from jlrlm.core.model import Model
@@ -34,6 +37,9 @@ class Task:
     Attributes:
         carried: The `Fit.carried` of a pilot model, trained on part of this text. There is then
             no `dev`.
+        recurrence: The share of tokens that, in use, may lie in sentences of `corpus`, though
+            `dev` has none such. What a fit chooses should serve whether or not they do.
+            It is 1 for a list of commands.
     """
 
     corpus: Corpus
@@ -44,6 +50,19 @@ class Task:
     word_features: tuple[FeaturesOf, ...] = ()
     checkpoints: Checkpoints = field(default_factory=Checkpoints)
     carried: Any = None
+    recurrence: float = 0.0
+
+    @property
+    def hedge(self) -> float:
+        """The weight of training tokens in a held-out loss: halfway to `recurrence`."""
+        return self.recurrence / 2
+
+    def recurring(self, number: int, rng: np.random.Generator) -> Int[np.ndarray, " number"]:
+        """Training tokens, drawn by their sentences' weights, that stand for those which recur."""
+        if (weights := self.corpus.weights) is None or not weights.any():
+            return rng.integers(len(self.corpus), size=number)
+        weights = weights.astype(float).repeat(np.diff(self.corpus.bounds))
+        return rng.choice(len(weights), number, p=weights / weights.sum())
 
     @cached_property
     def counts(self) -> NgramCounts:

@@ -4,13 +4,13 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from jlrlm.errors import SettingError
-from jlrlm.models import limits, tuning
-from jlrlm.models.comparison import Comparison, compare
+from jlrlm.errors import notice
+from jlrlm.models import limits, tuning, validation
+from jlrlm.models.comparison import Comparison, compare, evaluate_on_sample
 from jlrlm.models.settings import Settings
 from jlrlm.models.task import Fit, Task
+from jlrlm.models.validation import DEV_IS_A_COPY, Validation
 from jlrlm.runtime.memory import memory_limit
-from jlrlm.text import held_out
 from jlrlm.text.vocabulary import VocabularyRule
 
 _log = logging.getLogger("jlrlm")
@@ -41,23 +41,36 @@ class Plan:
         of the text and judged on it. The final model takes over the pilot's choices.
         """
         settings = self.settings.resolved(len(task.corpus))
+        if task.dev is not None and (checked := validation.given(task)):
+            return self._best(checked, settings, set_aside=False)
+        whole = replace(task, dev=None)
+        pilot = validation.set_aside(whole, rule) if needs_dev or self.budget else None
+        if pilot is None:
+            fit = self.fit(whole, settings)
+            return fit, task.dev and compare(fit.model, task, set_aside=False, doubt=DEV_IS_A_COPY)
         if task.dev is not None:
-            return self._best(task, settings, set_aside=False)
-        if not (needs_dev or self.budget) or (pilot := pilot_task(task, rule)) is None:
-            return self.fit(task, settings), None
+            notice("The dev text repeats the training text, so it is not used.")
+        _log.info(f"Setting {len(pilot.task.dev or ()):,} tokens aside to judge a first model on")
         fit, comparison = self._best(pilot, settings, set_aside=True)
-        settings, task = fit.settings, replace(task, carried=fit.carried)
+        settings, whole = fit.settings, replace(whole, carried=fit.carried)
         del fit, pilot  # The final model needs their memory.
         _log.info("Training again, on all of the text")
-        return self.fit(task, settings), comparison
+        return self.fit(whole, settings), comparison
 
-    def _best(self, task: Task, start: Settings, *, set_aside: bool) -> tuple[Fit, Comparison]:
+    def _best(
+        self, held: Validation, start: Settings, *, set_aside: bool
+    ) -> tuple[Fit, Comparison]:
         """Fit once, or as often as the budget allows, and keep the best on the task's dev text."""
+        task, doubt = held
 
         def trial(settings: Settings) -> tuple[float, tuple[Fit, Comparison]]:
             fit = self.fit(task, settings)
-            comparison = compare(fit.model, task, set_aside=set_aside)
-            return comparison.perplexities[0], (fit, comparison)
+            comparison = compare(fit.model, task, set_aside=set_aside, doubt=doubt)
+            perplexity = comparison.perplexities[0]
+            if self.budget and task.hedge:
+                (recurring,) = evaluate_on_sample([fit.model], task.corpus, 0)
+                perplexity *= (recurring.perplexity / perplexity) ** task.hedge
+            return perplexity, (fit, comparison)
 
         def fits(settings: Settings) -> bool:
             return limits.memory_needed(settings, task.corpus, task.order) <= memory_limit()
@@ -66,15 +79,3 @@ class Plan:
             return trial(start)[1]
         moves = start.moves(self.fixed | start.unused(task.order, bool(task.corpus.scopes)))
         return tuning.search(trial, start, moves, self.budget, fits=fits)
-
-
-def pilot_task(task: Task, rule: VocabularyRule) -> Task | None:
-    """The task with part of its text held out, whose words are then new to it."""
-    if (parts := held_out.split(task.corpus)) is None:
-        return None
-    try:
-        corpus = parts[0].restricted(rule)
-    except SettingError:  # No word is frequent enough in the smaller text.
-        return None
-    _log.info(f"Setting {len(parts[1]):,} tokens aside to judge a first model on")
-    return replace(task, corpus=corpus, dev=parts[1].with_vocabulary(corpus.vocabulary))

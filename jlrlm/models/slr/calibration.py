@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
+from jlrlm.arrays.softmax import logsumexp
 from jlrlm.core.backoff import BackoffModel
 from jlrlm.core.kneser_ney import KneserNey
 from jlrlm.core.perplexity import token_log_probs
@@ -22,12 +23,15 @@ from jlrlm.models.slr.features import FeatureMap
 from jlrlm.models.slr.layout import Layout, hidden
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.phrases import Phrases
-from jlrlm.optim.choice import fit_choices
-from jlrlm.text import held_out
+from jlrlm.models.task import Task
+from jlrlm.optim.choice import ChoiceFit, fit_choices
 from jlrlm.text.corpus import Corpus, Histories
 from jlrlm.text.vocabulary import BOS, NOTHING, UNK
 
+Options = Float[np.ndarray, "tokens options terms"]  # Each held-out word, then its negatives.
+
 TOKENS = 10_000
+BISECTIONS = 5
 RIVALS = 48
 RIDGE = 10.0
 FACTOR_TRUST = 0.7  # The weight of a factor's sparse part, where held-out text is silent on it.
@@ -105,6 +109,38 @@ def fair_tokens(
     return rng.permutation(np.flatnonzero(is_fair))
 
 
+def hedged(
+    new: Options, old: Options, share: float, prior: Float[np.ndarray, " terms"]
+) -> ChoiceFit:
+    """The weights that gain most in the worse of two uses, with that gain.
+
+    One use has only new sentences. In the other, a `share` of the tokens are old ones. The maximin
+    is the best fit to some mixture of the two, which bisection finds.
+    """
+
+    def gain(options: Options, weights: np.ndarray) -> float:
+        scores = (options - options[:, :1]) @ weights.astype(np.float32)
+        return float(np.sum(np.log(options.shape[1]) - logsumexp(scores)))
+
+    fits, low, high = [], 0.0, share
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        olds, news = (
+            round(len(new) * part / max(middle, 1 - middle)) for part in (middle, 1 - middle)
+        )
+        fit = fit_choices(np.concatenate([new[:news], old[:olds]]), RIDGE, prior=prior)
+        on_new, on_old = gain(new, fit.weights), gain(old, fit.weights)
+        fits.append(fit._replace(gain=min(on_new, share * on_old + (1 - share) * on_new)))
+        low, high = (middle, high) if on_old < on_new else (low, middle)
+    return max(fits, key=lambda fit: fit.gain)
+
+
+def _is_no_loss(gains: Float[np.ndarray, " tokens"]) -> bool:
+    if len(gains) < FEWEST_CHECKED:
+        return False
+    return bool(gains.mean() > -2 * gains.std() / np.sqrt(len(gains)))
+
+
 @dataclass(frozen=True, eq=False)
 class Terms:
     """The parts of a trained model and of Kneser-Ney, in the order of the blend's weights."""
@@ -139,32 +175,44 @@ class Terms:
     def _table(self) -> BackoffModel:
         return self.baseline.to_backoff(self.trained.vocabulary)
 
-    def choose(self, corpus: Corpus, dev: Corpus, rng: np.random.Generator) -> tuple[float, ...]:
-        """The blend's weights; none unless `dev` shows that they improve on Kneser-Ney."""
-        at = fair_tokens(dev, self.baseline, rng)
-        histories = dev.histories(self.trained.window, at[:TOKENS])
-        histories.values[hidden(histories.values, rng)] = NOTHING
-        words = with_rivals(self.baseline, histories, dev.targets[at[:TOKENS]], rng)
-        vectors, contexts = self.trained.read(histories)
-        low_rank, of_words = low_rank_scores(self.trained, vectors, words), self.of_words[words]
-        options = np.dstack([low_rank, of_words, self.of_pairs.options(contexts, words)])
-        prior = np.append(np.zeros(1 + of_words.shape[2]), self.of_pairs.prior)
+    def choose(self, task: Task) -> tuple[float, ...]:
+        """The blend's weights; none unless the task's dev text shows a gain over Kneser-Ney.
+
+        Where training sentences may recur in use, the blend must gain whether or not they do.
+        """
+        dev, share, rng = task.dev, task.recurrence, np.random.default_rng(task.seed)
+        assert dev is not None
+        new = fair_tokens(dev, self.baseline, rng)[:TOKENS]
+        options = self._options(dev, new, rng)
+        prior = np.append(np.zeros(1 + self.of_words.shape[1]), self.of_pairs.prior)
         fit = fit_choices(options, RIDGE, prior=prior)
+        old = task.recurring(len(new) if share else 0, rng)
+        if share:
+            fit = hedged(options, self._options(task.corpus, old, rng), share, prior)
         if fit.gain - fit.optimism < LEAST_GAIN:
             return ()
-        blend, is_repeat = tuple(fit.weights.tolist()), held_out.is_repeat(dev, corpus)[at]
-        # The draws could miss a word that the blend wildly overrates, so check exactly too. Text
-        # that mostly repeats the training text rewards rote learning: its new part must agree.
-        checks = [at, at[~is_repeat]] if is_repeat.mean() > held_out.MOST_REPEATS else [at]
-        model = self.blended(blend)
-        return blend if all(self._is_no_worse(model, dev, tokens) for tokens in checks) else ()
+        # The draws could miss a word that the blend wildly overrates, so check exactly too.
+        model = self.blended(blend := tuple(fit.weights.tolist()))
+        gains = [self._gains(model, dev, new[:MOST_CHECKED])]
+        if share:
+            recurring = self._gains(model, task.corpus, old[:MOST_CHECKED])
+            gains.append(share * recurring + (1 - share) * gains[0])
+        return blend if all(map(_is_no_loss, gains)) else ()
 
-    def _is_no_worse(self, model: SlrModel, dev: Corpus, at: Int[np.ndarray, " tokens"]) -> bool:
-        if len(at) < FEWEST_CHECKED:
-            return False
-        at = at[:MOST_CHECKED]
-        gains = token_log_probs(model, dev, at) - token_log_probs(self._table, dev, at)
-        return bool(gains.mean() > -2 * gains.std() / np.sqrt(len(at)))
+    def _options(
+        self, text: Corpus, at: Int[np.ndarray, " tokens"], rng: np.random.Generator
+    ) -> Options:
+        histories = text.histories(self.trained.window, at)
+        histories.values[hidden(histories.values, rng)] = NOTHING
+        words = with_rivals(self.baseline, histories, text.targets[at], rng)
+        vectors, contexts = self.trained.read(histories)
+        low_rank, of_words = low_rank_scores(self.trained, vectors, words), self.of_words[words]
+        return np.dstack([low_rank, of_words, self.of_pairs.options(contexts, words)])
+
+    def _gains(
+        self, model: SlrModel, text: Corpus, at: Int[np.ndarray, " tokens"]
+    ) -> Float[np.ndarray, " tokens"]:
+        return token_log_probs(model, text, at) - token_log_probs(self._table, text, at)
 
     def blended(self, blend: tuple[float, ...]) -> SlrModel:
         start = self.layout.model.parameters

@@ -18,7 +18,7 @@ Trainer = Callable[[Task, SlrSettings, Layout], Params[np.ndarray]]
 NO_EVIDENCE = (
     "Held-out text showed no gain that could be trusted, so this model is Kneser-Ney in sparse "
     "plus low rank form, and ignores any factors or weights. Give more text, "
-    "or --dev text that does not repeat it."
+    "or --dev text that is sampled from real use."
 )
 
 
@@ -39,12 +39,21 @@ def fit(task: Task, settings: SlrSettings, train: Trainer = fast.train) -> Fit:
         return exact.fit(task, settings)
     layout = lay_out(task, settings)
     model, blend = layout.model, task.carried or ()
-    if task.dev is not None or blend or not settings.calibrate or model.scopes:
+    has_evidence = task.dev is not None and not _is_bare_list(task)
+    if has_evidence or blend or not settings.calibrate or model.scopes:
         model = model.trained(train(task, settings, layout))
     if not settings.calibrate:
         return Fit(model.without_zeros(), settings)
     terms = Terms(model, task.kneser_ney, layout)
-    if task.dev is not None:
-        rng = np.random.default_rng(task.seed)
-        blend = terms.choose(task.corpus, task.dev, rng)
+    if has_evidence:
+        blend = terms.choose(task)
     return Fit(terms.blended(blend), settings, None if blend else NO_EVIDENCE, blend)
+
+
+def _is_bare_list(task: Task) -> bool:
+    """Whether the text lists commands, with no weights or factors to learn from.
+
+    Such a list does not say which commands are frequent. Any blend that fits the list better
+    underrates its odd entries, such as "stop", and those tend to be the commonest in use.
+    """
+    return task.recurrence == 1 and task.corpus.weights is None and not task.corpus.scopes
