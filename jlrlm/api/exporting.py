@@ -1,21 +1,37 @@
 """Writing any model as an ARPA file."""
 
+import logging
 import os
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from jlrlm.core.arpa import write_table
 from jlrlm.core.backoff import BackoffModel
 from jlrlm.core.model import Model
-from jlrlm.core.ngrams import HIGHEST_ORDER
 from jlrlm.core.perplexity import Evaluation
+from jlrlm.data.labels import read_labels
 from jlrlm.errors import SettingError, check_whole, notice
-from jlrlm.export import decoders, pruning, tables
-from jlrlm.formats.alphabet import read_alphabet
-from jlrlm.formats.files import PathLike, check_writable
+from jlrlm.export import decoders
+from jlrlm.export.fitting import fit_table
+from jlrlm.export.lexicon import lexicon as lexicon_text
+from jlrlm.export.spelling import spell
+from jlrlm.export.tables import usual_size
+from jlrlm.formats.files import (
+    COMPRESSED_SUFFIXES,
+    STANDARD_STREAM,
+    PathLike,
+    check_writable,
+    descriptor,
+    is_stream,
+    writing,
+)
 from jlrlm.models.task import Progress
 from jlrlm.text.scopes import Label
 from jlrlm.text.tokenizer import Tokenizer
+from jlrlm.text.vocabulary import MARKS
+
+LARGEST_SIZE = 2**31 - 1  # Rows are numbered in 32 bits. A table this large takes 60 GB as text.
 
 
 class Export(NamedTuple):
@@ -45,51 +61,67 @@ def export(
     alphabet: PathLike | Iterable[str] | None,
     case: str | None,
     unk: str | None,
+    lexicon: PathLike | None,
     labels: Sequence[Label],
     progress: Progress,
 ) -> tuple[BackoffModel, bool]:
     """Check the request, then make and write the table. Returns it, and whether it is exact."""
-    rules, words = decoders.decoder_named(decoder), len(model.vocabulary)
-    if order is not None:
-        check_whole("The order", order, 1, HIGHEST_ORDER)
-    order = min(order or model.order, model.order)
-    if order not in rules.orders:
-        raise SettingError(
-            f"{decoder} reads orders {rules.orders[0]} to {rules.orders[-1]}, and this table would "
-            f"have order {order}. Give --order, or train at another."
-        )
-    if rules.suffix and not os.fspath(path).endswith(rules.suffix):
-        raise SettingError(f"{decoder} finds the words only in a plain file named *{rules.suffix}.")
+    rules = decoders.decoder_named(decoder)
+    decoders.check_name(rules, path)
+    lexicon = lexicon_path(path, lexicon, decoder, tokenizer)
+    usual_order = min(order or model.order, model.order, rules.orders[-1])
+    order = decoders.choose_order(rules, order, model.order)
+    known, piece_model = (None, None) if alphabet is None else read_labels(alphabet)
+    spelling = spell(model.vocabulary, tokenizer, rules, unk=unk, case=case, alphabet=known)
     if size is not None:
-        check_whole("The size", size, 1)
-        if size < words + rules.orders[0] - 1:
+        check_whole("The size", size, 1, LARGEST_SIZE)
+        if size < len(spelling.tokens) + rules.orders[0] - 1:
             raise SettingError(
-                f"The size is {size:,}, but the vocabulary alone takes {words:,} entries. "
-                f"Give a larger size, or train with a smaller --vocab-size."
+                f"The size is {size:,}, but the vocabulary alone takes {len(spelling.tokens):,} "
+                f"entries. Give a larger size, or train with a smaller --vocab-size."
             )
-    known = None if alphabet is None else read_alphabet(alphabet)
-    spellings = decoders.spell(
-        model.vocabulary, tokenizer, rules, unk=unk, case=case, alphabet=known
-    )
-    check_writable(path)
+    spellings = lexicon_text(spelling.tokens[len(MARKS) :], known, piece_model) if lexicon else ""
+    for output in filter(None, (path, lexicon)):
+        check_writable(output)
 
-    size = size or tables.usual_size(model, order)
-    table = tables.rich_table(model, order, size, labels, progress)
-    is_exact = tables.is_exact(model) and order == model.order
-    if rules.floor or rules.lone_unknown:
-        table = tables.with_suffixes(table)
-    banned = decoders.holding_unknown(table) if rules.lone_unknown else []
-    if (
-        sum(table.index.sizes) > size
-        or any(level.any() for level in banned)
-        or (rules.floor and decoders.lies_below_backoff(table))
-    ):
-        table = pruning.prune(tables.with_suffixes(table), size, floor=rules.floor, banned=banned)
-        orders = sum(entries > 0 for entries in table.index.sizes)
-        table, is_exact = table.truncated(max(orders, rules.orders[0])), False
-    write_table(table, path, spellings)
+    size = size or usual_size(model, usual_order)
+    table, is_exact = fit_table(model, rules, spelling, order, size, labels, progress)
+    write_table(table, path, spelling.tokens)
+    if lexicon:
+        with writing(lexicon) as stream:
+            stream.write(spellings.encode())
+        logging.getLogger("jlrlm").info(f"Wrote {lexicon}: {spellings.count(chr(10)):,} words")
+    decoders.notice_if_not_binary(path, "ARPA text")
     if tokenizer.nfc or (tokenizer.lowercase and not case):
         notice(
             "An ARPA file cannot ask for lower case or NFC: its decoder must be given such text."
         )
     return table, is_exact
+
+
+def lexicon_path(
+    path: PathLike, given: PathLike | None, decoder: str | None, tokenizer: Tokenizer
+) -> Path | None:
+    """Where the lexicon goes, if the decoder needs one: by default, `lm.lexicon` for `lm.arpa`."""
+    if not (decoders.decoder_named(decoder).has_lexicon and tokenizer.unit == "words"):
+        if given is not None:
+            raise SettingError("A lexicon is written only --for flashlight, for a model of words.")
+        return None
+    if given is None and (
+        os.fspath(path) == STANDARD_STREAM or descriptor(path) or is_stream(path)
+    ):
+        raise SettingError("The lexicon needs a file of its own. Name one with --lexicon.")
+    plain = Path(path).with_suffix("") if Path(path).suffix in COMPRESSED_SUFFIXES else Path(path)
+    lexicon = plain.with_suffix(".lexicon") if given is None else Path(given)
+    if os.path.realpath(lexicon) == os.path.realpath(path):
+        raise SettingError(f"{path} cannot hold both the table and the lexicon. Give --lexicon.")
+    return lexicon
+
+
+def notice_if_unread(dev: object, **reading: str | None) -> None:
+    """The options on how to read dev text do nothing without one."""
+    if dev is None and (given := [name for name, value in reading.items() if value]):
+        flags = ", ".join(f"--{name.replace('_', '-')}" for name in given)
+        notice(
+            f"Ignoring {flags}: there is no --dev text to read. For a model, see --arpa-encoding."
+        )

@@ -23,14 +23,16 @@ from jlrlm.api.summary import Summary
 from jlrlm.core import perplexity
 from jlrlm.core.model import Model, scopes_of
 from jlrlm.data.factors import Given, Labeller, check_factor, labels_in
-from jlrlm.data.reading import chunks, tokenizer_for
+from jlrlm.data.reading import chunks
 from jlrlm.decoding import prediction, sampling
 from jlrlm.errors import SettingError, check_whole, notice
+from jlrlm.export.decoders import notice_if_not_binary
 from jlrlm.formats import model_file
 from jlrlm.formats.files import PathLike
 from jlrlm.formats.model_file import State
 from jlrlm.formats.records import Reader, Text
 from jlrlm.models.comparison import evaluate_on_sample
+from jlrlm.models.mixture import Mixture
 from jlrlm.models.open_vocabulary import OpenVocabulary
 from jlrlm.models.task import Progress, silent
 from jlrlm.text.corpus import Corpus, Histories
@@ -51,7 +53,7 @@ class LanguageModel:
         family: Its name in `jlrlm models`.
         model: The distribution itself, over word ids.
         summary: How it was trained, and how it compared with Kneser-Ney.
-        values: The factor values that `given` set. They are not saved.
+        values: The factor values that `given` set. Only `mix` saves them.
     """
 
     family: str
@@ -285,6 +287,7 @@ class LanguageModel:
     def save(self, path: PathLike) -> None:
         """Write a model file. If that fails, a file already at `path` is left as it was."""
         model_file.write_model(path, self._to_state())
+        notice_if_not_binary(path, "a jlrlm model file")
 
     def export(
         self,
@@ -296,6 +299,7 @@ class LanguageModel:
         alphabet: PathLike | Iterable[str] | None = None,
         case: str | None = None,
         unk: str | None = None,
+        lexicon: PathLike | None = None,
         dev: Text | None = None,
         format: str | None = None,
         text_column: str | None = None,
@@ -308,12 +312,15 @@ class LanguageModel:
             size: The most entries, all orders together. By default a back-off model keeps all of
                 its own, and any other gets as many as Kneser-Ney has on the same text.
             order: The highest order to write.
-            decoder: Apply the rules of "kaldi", "k2", "nemo", "pyctcdecode" or "pocketsphinx".
+            decoder: Apply the rules of "kaldi", "k2", "nemo", "pyctcdecode", "pocketsphinx" or
+                "flashlight".
             alphabet: The acoustic model's labels, or their file, to check the vocabulary against.
             case: Write the words in "lower" or "upper" case.
             unk: How to spell the unknown word.
+            lexicon: Where flashlight's lexicon goes; by default `lm.lexicon` for `lm.arpa`.
             dev: Text on which to measure what the file loses.
         """
+        exporting.notice_if_unread(dev, format=format, text_column=text_column, encoding=encoding)
         corpus = None
         if dev is not None:
             records = Reader(format, text_column, encoding).records(dev)
@@ -332,6 +339,7 @@ class LanguageModel:
             alphabet=alphabet,
             case=case,
             unk=unk,
+            lexicon=lexicon,
             labels=labels_in(self.values, self.values),
             progress=progress or silent,
         )
@@ -381,12 +389,13 @@ def load(
     The options say what an ARPA file cannot; a model file has no use for them.
 
     Args:
-        tokens: "words", "chars", or the SentencePiece file whose pieces it lists.
+        tokens: "words", "chars", or the SentencePiece file or alphabet whose labels it lists, by
+            name or by NeMo's ids.
         unk: Its unknown word, if that is not `<unk>`, `<UNK>` or `[UNK]`.
         encoding: Its encoding, if that is not UTF-8.
     """
-    tokenizer = None if tokens is None else tokenizer_for(tokens)
-    return LanguageModel(*storage.read(path, tokenizer, unk, encoding))
+    parts = storage.read(path, tokens, unk, encoding)
+    return LanguageModel(*parts, parts.model.values if isinstance(parts.model, Mixture) else {})
 
 
 def _from_state(state: State, values: Given) -> LanguageModel:

@@ -4,19 +4,21 @@ import math
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import permutations
 
-import numpy as np
-
+from jlrlm.api.exporting import notice_if_unread
 from jlrlm.api.language_model import LanguageModel, load
 from jlrlm.api.storage import ARPA, MIXTURE
-from jlrlm.core.perplexity import TOKENS_AT_ONCE
-from jlrlm.data.factors import Labeller
+from jlrlm.data.factors import Labeller, labels_in
 from jlrlm.errors import SettingError, notice
 from jlrlm.formats.files import PathLike
 from jlrlm.formats.records import Reader, Text
-from jlrlm.models.mixture import Component, Mixture, fit_weights
+from jlrlm.models.mixture import Component, Mixture
+from jlrlm.text.letter_case import advice_on_case, case_that_matches
 from jlrlm.text.tokenizer import Tokenizer
-from jlrlm.text.vocabulary import UNK
+from jlrlm.text.vocabulary import MARKS
+
+WORDS_COMPARED = 1000  # A vocabulary starts with common words, which most models share.
 
 
 def mix(
@@ -30,6 +32,8 @@ def mix(
 ) -> LanguageModel:
     """Interpolate models, or the files that hold them, over the union of their vocabularies.
 
+    Factor values that the models were `given` are kept by the mixture, and saved with it.
+
     Args:
         weights: One for each model; they are scaled to sum to one.
         dev: Without `weights`, the text that they are fitted on. With neither, they are equal.
@@ -39,16 +43,21 @@ def mix(
     if len(parts) < 2:
         raise SettingError(f"Mixing needs at least two models, and was given {len(parts)}.")
     tokenizer = _shared_tokenizer(parts)
-    values: dict[str, object] = {}
-    for factor, value in (item for part in parts for item in part.values.items()):
-        if values.setdefault(factor, value) != value:
-            raise SettingError(f"The models were given different values of {factor!r}. Give one.")
+    values = _shared_values(parts)
+    _notice_letter_case(parts)
+    notice_if_unread(dev, format=format, text_column=text_column, encoding=encoding)
     components = tuple(Component(part.family, part.model) for part in parts)
-    mixture = Mixture(components, (1 / len(parts),) * len(parts))
+    mixture = Mixture(components, (1 / len(parts),) * len(parts), values)
+    labeller = Labeller(mixture.scopes, values)
+    labeller.values([None])  # Notices a value that training never saw.
     if weights is not None and dev is not None:
         raise SettingError("Give either --weights, or --dev text to fit them on; not both.")
     if weights is not None:
-        if len(weights) != len(parts) or min(weights) < 0 or not 0 < sum(weights) < math.inf:
+        if (
+            len(weights) != len(parts)
+            or not all(w >= 0 for w in weights)
+            or not 0 < sum(weights) < math.inf
+        ):
             raise SettingError(
                 f"The weights are {list(weights)}. Give {len(parts)}, one for each model, none "
                 f"negative and not all zero."
@@ -57,15 +66,9 @@ def mix(
         notice("Mixing with equal weights. Give --dev text to fit them, or --weights.")
     else:
         records = Reader(format, text_column, encoding).records(dev)
-        corpus = Labeller(mixture.scopes, values).read(records, tokenizer, dev)
+        corpus = labeller.read(records, tokenizer, dev)
         corpus = corpus.with_vocabulary(mixture.vocabulary)
-        # Toolkits price <unk> in unrelated ways, so words that no model knows get no vote.
-        known = np.flatnonzero(corpus.targets != UNK)
-        log_probs = [
-            mixture.component_log_probs(corpus.histories(mixture.window, at), corpus.targets[at])
-            for at in np.split(known, range(TOKENS_AT_ONCE, len(known), TOKENS_AT_ONCE))
-        ]
-        weights = fit_weights(np.hstack(log_probs)).tolist()
+        weights = mixture.likeliest_weights(corpus).tolist()
     if weights is not None:
         mixture = replace(mixture, weights=tuple(float(w / sum(weights)) for w in weights))
     return LanguageModel(MIXTURE, mixture, tokenizer, values=values)
@@ -82,3 +85,24 @@ def _shared_tokenizer(parts: list[LanguageModel]) -> Tokenizer:
                 f"with the same --tokens, --lowercase and --nfc."
             )
     return shared
+
+
+def _shared_values(parts: list[LanguageModel]) -> dict[str, list[str]]:
+    values: dict[str, list[str]] = {}
+    for part in parts:
+        for factor in part.values:
+            own = sorted(label.value for label in labels_in(part.values, [factor]))
+            if values.setdefault(factor, own) != own:
+                raise SettingError(
+                    f"The models were given different values of {factor!r}. Give one."
+                )
+    return values
+
+
+def _notice_letter_case(parts: list[LanguageModel]) -> None:
+    """Words that differ only in case are not shared, and one model then gets all of the weight."""
+    for (first, one), (second, other) in permutations(enumerate(parts, 1), 2):
+        words = dict.fromkeys(other.vocabulary.words[len(MARKS) :][:WORDS_COMPARED], 1)
+        if case := case_that_matches(words, one.vocabulary):
+            notice(advice_on_case(case, f"model {first}", f"model {second}"))
+            return

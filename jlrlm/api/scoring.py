@@ -13,16 +13,14 @@ from jlrlm.core.model import Model, Spelling
 from jlrlm.core.perplexity import LN_10, Evaluation, OpenEvaluation, perplexity, token_log_probs
 from jlrlm.data.factors import Labeller
 from jlrlm.data.reading import Chunk, chunks, no_text
-from jlrlm.errors import SettingError, notice
+from jlrlm.errors import SettingError
 from jlrlm.formats.records import Reader, Text
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.runtime import forks
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.tokenizer import Tokenizer
+from jlrlm.text.unknown_words import UnknownWords
 from jlrlm.text.vocabulary import EOS, MARKS, UNK, Vocabulary
-
-HIGH_UNKNOWN_RATE = 0.3
-FEWEST_TO_JUDGE = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,18 +85,16 @@ class HeldOutText:
     characters: int = 0
 
     def __iter__(self) -> Iterator[Corpus]:
-        words = unknown = 0
+        tally = UnknownWords(self.vocabulary)
         for chunk in chunks(self.reader.records(self.text), self.tokenizer, blanks=False):
             yield (corpus := self.labeller.encode(chunk, self.vocabulary))
-            words += len(corpus) - corpus.num_sentences
-            unknown += int((corpus.targets == UNK).sum())
+            tally.add(corpus)
             if self.is_open:
                 self.characters += sum(len(self.tokenizer.join(s)) + 1 for s in chunk.sentences)
-        if not words:
+        if not tally.words:
             raise no_text(self.text)
-        if not self.is_open:
-            advice = "Compare only models that share a vocabulary, or add --open."
-            notice_unknown_rate(unknown, words, advice)
+        advice = "Compare only models that share a vocabulary, or add --open."
+        tally.give_notice(None if self.is_open else advice)
 
     def completed(self, evaluation: Evaluation) -> Evaluation:
         """The evaluation of the whole text, with its characters if the vocabulary is open."""
@@ -119,27 +115,17 @@ def score_chunks(
             f"The penalty for unknown words is {unknown_penalty}. It is subtracted from their "
             f"log10 probability, so give a number of at least 0, such as 5."
         )
-    unknown = words = 0
+    tally = UnknownWords(model.vocabulary)
     for chunk in pieces:
         corpus = labeller.encode(chunk, model.vocabulary)
         scores = token_log_probs(model, corpus, bos=bos) / LN_10
-        is_unknown = corpus.targets == UNK
-        scores[is_unknown] -= unknown_penalty
+        scores[corpus.targets == UNK] -= unknown_penalty
         if not eos:
             scores[corpus.ids == EOS] = 0
-        unknown, words = unknown + int(is_unknown.sum()), words + len(corpus) - len(chunk.records)
+        tally.add(corpus)
         yield ScoredChunk(chunk, corpus, scores, eos)
-    if not (unknown_penalty or isinstance(model, Spelling)):
-        advice = "To rank or filter text, add --open or --unknown-penalty 5."
-        notice_unknown_rate(unknown, words, advice)
-
-
-def notice_unknown_rate(unknown: int, words: int, advice: str) -> None:
-    if words >= FEWEST_TO_JUDGE and unknown > HIGH_UNKNOWN_RATE * words:
-        notice(
-            f"{unknown / words:.0%} of the words are unknown to the model. Each is scored as "
-            f"<unk>, which can make foreign text look fluent. {advice}"
-        )
+    advice = "To rank or filter text, add --open or --unknown-penalty 5."
+    tally.give_notice(None if unknown_penalty or isinstance(model, Spelling) else advice)
 
 
 def totals_under(

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 import jlrlm
+from jlrlm.api.exporting import lexicon_path
 from jlrlm.cli.display import perplexity_table, progress_bar
 from jlrlm.cli.options import (
     FILE,
@@ -14,8 +15,9 @@ from jlrlm.cli.options import (
     model_path,
     reading_options,
 )
-from jlrlm.export.decoders import CASES, DECODERS
+from jlrlm.export.decoders import DECODERS
 from jlrlm.formats.files import STANDARD_STREAM
+from jlrlm.text.letter_case import CASES
 
 
 @click.command(short_help="Write a model as an ARPA file, for a decoder.")
@@ -28,8 +30,9 @@ from jlrlm.formats.files import STANDARD_STREAM
 @click.option(
     "--for", "decoder", type=click.Choice(list(DECODERS)), help="Apply a decoder's rules."
 )
+@click.option("--alphabet", type=FILE, help="The acoustic model's labels, or Kaldi's words.txt.")
 @click.option(
-    "--alphabet", type=FILE, help="The acoustic model's labels, to check the words against."
+    "--lexicon", type=FILE, help="Where flashlight's goes.  [default: OUTPUT as *.lexicon]"
 )
 @click.option("--case", type=click.Choice(list(CASES)), help="Write the words in this letter case.")
 @click.option("--unk", metavar="WORD", help="How to spell the unknown word.  [default: <unk>]")
@@ -37,7 +40,9 @@ from jlrlm.formats.files import STANDARD_STREAM
 @reading_options
 def export(lm: jlrlm.LanguageModel, output: Path, **options: Any) -> None:
     """Write MODEL as an ARPA file: exactly if it is a back-off model, and otherwise converted."""
-    check_output(output, model_path(), options["dev"], options["alphabet"])
+    lexicon = lexicon_path(output, options["lexicon"], options["decoder"], lm.tokenizer)
+    for written in filter(None, (output, lexicon)):
+        check_output(written, model_path(), options["dev"], options["alphabet"])
     result = lm.export(output, progress=progress_bar, **options)
     sizes = " + ".join(f"{size:,}" for size in result.ngrams)
     how = "exactly the model" if result.exact else "an approximation of the model"

@@ -1,43 +1,56 @@
-"""What each decoder needs of an ARPA file beyond the format, and how it spells tokens."""
+"""What each decoder needs of an ARPA file beyond the format. Each rule follows its source code."""
 
-from collections.abc import Mapping
+import os
+from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
+from jlrlm.core.ngrams import HIGHEST_ORDER
+from jlrlm.errors import SettingError, check_whole, notice, suggest
+from jlrlm.formats.files import COMPRESSED_SUFFIXES, PathLike, plain_suffix
+from jlrlm.text.vocabulary import MARKS, UNK
 
-from jlrlm.core.backoff import BackoffModel
-from jlrlm.errors import InputError, SettingError, notice, suggest
-from jlrlm.text.tokenizer import SPACE, Tokenizer
-from jlrlm.text.vocabulary import MARKS, UNK, Vocabulary
-
-NEMO_OFFSET = 100
-SPACE_LABELS = (SPACE, " ", "|", "\u2581")
-CASES = {"lower": str.lower, "upper": str.upper}
+KENLM_BINARY_SUFFIXES = (".bin", ".binary", ".klm", ".kenlm", ".trie")
 
 
 class Decoder(NamedTuple):
-    """Attributes:
-    floor: It takes the back-off path when that is cheaper, so none may be.
-    lone_unknown: It needs every suffix listed, and `<unk>` in no n-gram but its own.
-    spells_ids: It reads token i as the character i + 100.
-    words_only: Its language model is over whole words.
+    """The rules of one decoder.
+
+    Attributes:
+        unknowns: The spellings that it takes for the unknown word; we write the first. With none,
+            the user chooses.
+        orders: Those that it loads.
+        searched_order: The highest that its search looks up.
+        is_transducer: It compiles the table to a weighted finite-state transducer. That has a
+            symbol table, and takes a back-off path whenever it is cheaper, so none may be.
+        is_suffix_tree: It needs every suffix listed, `<unk>` in no n-gram but its own, and no empty
+            section, and reads token i as the character i + 100.
+        words_only: Its language model is over whole words.
+        has_lexicon: It needs each word's spelling in the acoustic model's labels.
+        suffix: The file's name must end in this.
     """
 
-    unk: str = MARKS[UNK]
-    orders: range = range(1, 21)
-    floor: bool = False
-    lone_unknown: bool = False
-    spells_ids: bool = False
+    name: str = ""
+    unknowns: tuple[str, ...] = ()
+    orders: range = range(1, HIGHEST_ORDER + 1)
+    searched_order: int = HIGHEST_ORDER
+    is_transducer: bool = False
+    is_suffix_tree: bool = False
     words_only: bool = False
+    has_lexicon: bool = False
     suffix: str | None = None
 
 
+_KENLM = Decoder(unknowns=(MARKS[UNK], "<UNK>"), orders=range(2, 7))  # As pip builds it.
 DECODERS = {
-    "kaldi": Decoder(floor=True),
-    "k2": Decoder(floor=True),
-    "nemo": Decoder(lone_unknown=True, spells_ids=True),
-    "pyctcdecode": Decoder(orders=range(2, 7), words_only=True, suffix=".arpa"),
-    "pocketsphinx": Decoder(unk="<UNK>", orders=range(1, 6), words_only=True),
+    decoder.name: decoder
+    for decoder in (
+        Decoder("kaldi", is_transducer=True),
+        Decoder("k2", is_transducer=True),
+        Decoder("nemo", (MARKS[UNK],), range(2, HIGHEST_ORDER + 1), is_suffix_tree=True),
+        _KENLM._replace(name="pyctcdecode", words_only=True, suffix=".arpa"),
+        Decoder("pocketsphinx", ("<UNK>",), range(1, 6), searched_order=3, words_only=True),
+        _KENLM._replace(name="flashlight", has_lexicon=True),
+    )
 }
 
 
@@ -47,104 +60,45 @@ def decoder_named(name: str | None) -> Decoder:
     return DECODERS[name] if name else Decoder()
 
 
-def holding_unknown(table: BackoffModel) -> list[np.ndarray]:
-    """By depth, which n-grams of two words or more hold `<unk>`."""
-    return [
-        (ngrams == UNK).any(axis=1) & (ngrams.shape[1] > 1) for ngrams in table.index.spell_all()
-    ]
-
-
-def lies_below_backoff(table: BackoffModel) -> bool:
-    """Whether backing off is cheaper than some listed n-gram. Every suffix must be listed."""
-    index = table.index
-    paths = (
-        table.backoffs[d - 1][index.contexts(d)] + table.listed[d - 1][index.suffixes[d]]
-        for d in range(1, table.order)
-    )
-    return any((own < path - 1e-5).any() for own, path in zip(table.listed[1:], paths, strict=True))
-
-
-def spell(
-    vocabulary: Vocabulary,
-    tokenizer: Tokenizer,
-    decoder: Decoder,
-    *,
-    unk: str | None,
-    case: str | None,
-    alphabet: Mapping[str, int] | None,
-) -> list[str]:
-    """Each word as the file will have it, checked against the acoustic model's alphabet."""
-    if case is not None and case not in CASES:
-        raise SettingError(f"The case is {case!r}. {suggest(case, CASES)}")
-    if unk is not None and unk.split() != [unk]:
-        raise SettingError(f"The unknown word is {unk!r}; it must be one word, such as <UNK>.")
-    words = list(vocabulary.words[len(MARKS) :])
-    if case:
-        words = [word if word == SPACE else CASES[case](word) for word in words]
-    if tokenizer.unit != "words" and decoder.words_only:
+def choose_order(decoder: Decoder, wanted: int | None, highest: int) -> int:
+    """The order to write, of a model whose own is `highest`."""
+    if wanted is not None:
+        check_whole("The order", wanted, 1, HIGHEST_ORDER)
+    order = min(wanted or decoder.searched_order, highest)
+    if order not in decoder.orders:
         raise SettingError(
-            f"This decoder needs a model of words, and this one is of {tokenizer.unit}."
+            f"{decoder.name} reads orders {decoder.orders[0]} to {decoder.orders[-1]}, and this "
+            f"table would have order {order}. Give --order, or train at another."
         )
-    if alphabet is not None:
-        _check(words, alphabet, letters=tokenizer.unit == "words" and not decoder.spells_ids)
-        if space := next((label for label in SPACE_LABELS if label in alphabet), None):
-            keeps_name = space.isspace() and not decoder.spells_ids
-            words = [space if word == SPACE and not keeps_name else word for word in words]
-    if decoder.spells_ids:
-        words = _as_characters(words, alphabet or tokenizer.piece_ids)
-    spellings = [unk or decoder.unk, *MARKS[1:], *words]
-    first: dict[str, str] = {}
-    for spelling, word in zip(spellings, vocabulary, strict=True):
-        if first.setdefault(spelling, word) != word:
-            raise SettingError(
-                f"{first[spelling]!r} and {word!r} would both be written {spelling!r}. "
-                f"Train with --lowercase, or choose another --case or --unk."
-            )
-    return spellings
+    searched = f"{decoder.name} searches with n-grams of at most {decoder.searched_order} words"
+    if order > decoder.searched_order:
+        notice(f"{searched}, so it will not use the longer ones. Leave out --order.")
+    elif wanted is None and order < highest:
+        notice(f"{searched}, so all of the size is spent on order {order} and below.")
+    elif wanted is not None and wanted > highest:
+        notice(
+            f"Writing order {highest}, the model's own. For order {wanted}, train at that order."
+        )
+    return order
 
 
-def _check(words: list[str], alphabet: Mapping[str, int], *, letters: bool) -> None:
-    """Words must be spelled from the labels' letters; any other tokens must be labels."""
-    labels = [
-        label for label in alphabet if not (len(label) > 2 and label[0] + label[-1] in ("<>", "[]"))
-    ]
-    known = set("".join(labels))
-
-    def strangers(candidates: list[str]) -> list[str]:
-        if letters:
-            return [
-                word for word in candidates if word not in alphabet and not known.issuperset(word)
-            ]
-        has_space = any(label in alphabet for label in SPACE_LABELS)
-        return [
-            word
-            for word in candidates
-            if word not in alphabet and not (has_space and word.lower() == SPACE)
-        ]
-
-    if not (missing := strangers(words)):
-        return
-    summary = (
-        f"The alphabet cannot spell {len(missing):,} of the model's {len(words):,} tokens, such as "
-        f"{', '.join(map(repr, missing[:3]))}."
-    )
-    if 2 * len(missing) <= len(words):
-        notice(f"{summary} The decoder will never produce them.")
-        return
-    for name, recase in CASES.items():
-        if 2 * len(strangers(list(map(recase, words)))) <= len(words):
-            raise InputError(f"{summary} Its letters are in {name} case: add --case {name}.")
-    raise InputError(f"{summary} Train on text that is written as the acoustic model writes it.")
-
-
-def _as_characters(words: list[str], ids: Mapping[str, int] | None) -> list[str]:
-    if ids is None:
+def check_name(decoder: Decoder, path: PathLike) -> None:
+    """Refuse a file's name under which the decoder would not read it."""
+    if decoder.suffix and not os.fspath(path).endswith(decoder.suffix):
         raise SettingError(
-            "NeMo spells each token by its id. Train with --tokens and the acoustic model's "
-            "SentencePiece file, or give its labels with --alphabet."
+            f"{decoder.name} finds the words only in a plain file named *{decoder.suffix}."
         )
-    if strangers := [word for word in words if word not in ids]:
-        raise InputError(
-            f"NeMo has no id for {strangers[0]!r}. Train with the alphabet's labels as --vocab."
+    if decoder.is_suffix_tree and Path(path).suffix.lower() in (*COMPRESSED_SUFFIXES, ".nemo"):
+        raise SettingError(
+            f"{decoder.name} reads ARPA only as plain text, and a *.nemo file as a checkpoint. "
+            f"Name the output *.arpa."
         )
-    return [chr(NEMO_OFFSET + ids[word]) for word in words]
+
+
+def notice_if_not_binary(path: PathLike, what: str) -> None:
+    """A user of KenLM expects its binary format under some names. Say `what` the file holds."""
+    if plain_suffix(path) in KENLM_BINARY_SUFFIXES:
+        notice(
+            f"{path} is {what}, not a KenLM binary. For that, export to lm.arpa and run KenLM's "
+            f"'build_binary lm.arpa lm.binary'."
+        )

@@ -4,24 +4,21 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Int
 
-from jlrlm.core.backoff import BackoffModel
+from jlrlm.core.backoff import BackoffModel, Entries
 from jlrlm.core.model import Counted, Model, scopes_of
 from jlrlm.core.ngrams import NgramIndex
 from jlrlm.core.perplexity import TOKENS_AT_ONCE
 from jlrlm.export.conversion import convert
-from jlrlm.export.pruning import normalised
+from jlrlm.export.pruning import normalised, prune
 from jlrlm.export.teacher import Teacher
 from jlrlm.models.mixture import Component, Mixture
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.task import Progress
 from jlrlm.text.corpus import Histories
 from jlrlm.text.scopes import Label
-
-
-def is_exact(model: Model) -> bool:
-    """Whether the model is a back-off table already."""
-    return isinstance(model, BackoffModel)
+from jlrlm.text.vocabulary import Vocabulary
 
 
 def usual_size(model: Model, order: int) -> int:
@@ -47,7 +44,7 @@ def rich_table(
 ) -> BackoffModel:
     """A table of at most `order` from which `size` entries are worth choosing."""
     if isinstance(model, BackoffModel):
-        return model.truncated(order)
+        return _shortened(model, order)
     if isinstance(model, Mixture):
         parts = (
             Component("arpa", rich_table(part, order, size, labels, progress))
@@ -57,6 +54,15 @@ def rich_table(
     assert isinstance(model, Counted)
     teacher = Teacher(model, scopes_of(model).encode([labels]), np.random.default_rng(0))
     return convert(teacher, min(order, model.order), size, progress)
+
+
+def _shortened(table: BackoffModel, order: int) -> BackoffModel:
+    """The lower orders, refitted. As they stand they model only what the higher ones leave out."""
+    if not any(table.index.sizes[order:]):
+        return table.truncated(order)
+    table = with_suffixes(table)
+    banned = [np.full(size, depth >= order) for depth, size in enumerate(table.index.sizes)]
+    return prune(table, sum(table.index.sizes[:order]), banned=banned).truncated(order)
 
 
 def _merged(mixture: Mixture) -> BackoffModel:
@@ -91,3 +97,14 @@ def with_suffixes(table: BackoffModel) -> BackoffModel:
     if all((suffixes >= 0).all() for suffixes in table.index.suffixes):
         return table
     return BackoffModel.from_entries(table.vocabulary, table.entries(), with_suffixes=True)[0]
+
+
+def renumbered(
+    table: BackoffModel, ids: Int[np.ndarray, " words"], vocabulary: Vocabulary
+) -> BackoffModel:
+    """The entries with each word's new id, less those that hold a word whose new id is -1."""
+    levels = []
+    for ngrams, log_probs, backoffs in table.entries():
+        keep = (ids[ngrams] >= 0).all(axis=1)
+        levels.append(Entries(ids[ngrams[keep]], log_probs[keep], backoffs[keep]))
+    return BackoffModel.from_entries(vocabulary, levels)[0]

@@ -15,6 +15,7 @@ LOG_ZERO = -99.0
 LINES_AT_ONCE = 1 << 13
 _ROUNDING = 1e-4  # Some toolkits write log probabilities this far above zero.
 _COMMAND = re.compile(r"^[ \t]*(\\.*?)[ \t]*$", re.MULTILINE)
+_IRSTLM = re.compile(r"\s*([iq]ARPA)\b[\s\d]*")  # Not yet interpolated; quantised.
 _COUNT = re.compile(r"[ \t]*ngram[ \t]+([0-9]{1,9})[ \t]*=[ \t]*([0-9]{1,30})[ \t]*")
 
 
@@ -88,6 +89,11 @@ def _read_header(pieces: Iterator[tuple[int, str]], name: str) -> tuple[list[int
         if piece.startswith("\\"):
             counts = [] if piece == "\\data\\" else None
         for line, text in enumerate(piece.split("\n"), first):
+            if counts is None and (kind := _IRSTLM.fullmatch(text)):
+                raise InputError(
+                    f"{name} is in IRSTLM's {kind[1]} format, whose numbers are not ARPA's. "
+                    f"Convert it with 'compile-lm --text=yes IN OUT.arpa'."
+                )
             if counts is not None and (match := _COUNT.fullmatch(text)):
                 if int(match[1]) != len(counts) + 1:
                     raise _unexpected(name, line, text, f"ngram {len(counts) + 1}=COUNT")

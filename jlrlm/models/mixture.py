@@ -1,7 +1,7 @@
 """Linear interpolation of any models, over the union of their vocabularies."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jlrlm.core.model import Model, scopes_of
+from jlrlm.core.perplexity import TOKENS_AT_ONCE
 from jlrlm.formats.model_file import State, nest
 from jlrlm.models.saving import pack
-from jlrlm.text.corpus import Histories
+from jlrlm.text.corpus import Corpus, Histories
 from jlrlm.text.scopes import Scopes
 from jlrlm.text.vocabulary import NOTHING, UNK, Vocabulary
 
@@ -67,8 +68,11 @@ class Widened:
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
+    """A weighted mean of models. `values` are the factor values that it was mixed for."""
+
     components: tuple[Component, ...]
     weights: tuple[float, ...]
+    values: Mapping[str, list[str]] = field(default_factory=dict)
 
     @cached_property
     def vocabulary(self) -> Vocabulary:
@@ -103,6 +107,15 @@ class Mixture:
     def next_log_probs(self, histories: Histories) -> Float[np.ndarray, "batch vocabulary"]:
         return self._blend([model.next_log_probs(histories) for model in self.widened])
 
+    def likeliest_weights(self, dev: Corpus) -> Float[np.ndarray, " components"]:
+        """Toolkits price `<unk>` in unrelated ways, so words that no model knows get no vote."""
+        known = np.flatnonzero(dev.targets != UNK)
+        log_probs = [
+            self.component_log_probs(dev.histories(self.window, at), dev.targets[at])
+            for at in np.split(known, range(TOKENS_AT_ONCE, len(known), TOKENS_AT_ONCE))
+        ]
+        return fit_weights(np.hstack(log_probs))
+
     def _blend(self, log_probs: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
         terms = [np.log(w) + own for w, own in zip(self.weights, log_probs, strict=True) if w > 0]
         return np.logaddexp.reduce(terms, axis=0)
@@ -111,6 +124,7 @@ class Mixture:
         return {
             "components": [family for family, _ in self.components],
             "weights": list(self.weights),
+            **({"values": dict(self.values)} if self.values else {}),
         }
 
     def to_state(self) -> State:
@@ -121,7 +135,7 @@ class Mixture:
             header, own = pack(family, model)
             parts.append({"weight": weight, **header})
             arrays |= nest(str(number), own)
-        return State({"components": parts}, arrays)
+        return State({"components": parts, "values": dict(self.values)}, arrays)
 
 
 def fit_weights(
