@@ -66,6 +66,7 @@ EXPERIMENTS = {
     "tagger-small": "tagger:small",
     "tagger-tensor": "tagger:tensor",
     "tagger-cost": "tagger:cost",
+    "tagger-latency": "tagger:latency",
     "tensor-completion": "completion:recovery",
     "acoustic-models": "acoustic:models",
     "acoustic-penalties": "acoustic:penalties",

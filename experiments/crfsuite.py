@@ -1,7 +1,8 @@
 """CRFsuite on jlrlm's readers and feature sets. As a program it trains, and so can be timed."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from jlrlm.errors import import_extra
@@ -32,11 +33,18 @@ def train(
     trainer.train(str(model))
 
 
-def accuracy(text: Pairs, features: str, model: Path) -> float:
+@contextmanager
+def tagging_with(model: Path, features: str) -> Iterator[Callable[[list[str]], list[str]]]:
     tagger = pycrfsuite.Tagger()
     with tagger.open(str(model)):
-        predicted = [tagger.tag(list(FEATURE_SETS[features](tokens))) for tokens, _ in text]
-        return compare([tags for _, tags in text], predicted, tagger.labels()).accuracy
+        yield lambda tokens: tagger.tag(list(FEATURE_SETS[features](tokens)))
+
+
+def accuracy(text: Pairs, features: str, model: Path) -> float:
+    with tagging_with(model, features) as tag:
+        predicted = [tag(tokens) for tokens, _ in text]
+    right = [tags for _, tags in text]
+    return compare(right, predicted, sorted({tag for tags in predicted for tag in tags})).accuracy
 
 
 if __name__ == "__main__":

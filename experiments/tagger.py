@@ -3,14 +3,15 @@
 import json
 import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 from experiments import crfsuite
-from experiments.bench import Bench, Cost, Row, measure
+from experiments.bench import Bench, Cost, Row, cpu_seconds, measure
 from jlrlm import tagging
 from jlrlm.models.tuning import Budget, search
 from jlrlm.tagging.settings import TaggerSettings
@@ -20,6 +21,7 @@ SMALL = {"pos": slice(1000), "g2p": slice(None, None, 16)}  # The lexicon is in 
 PENALTIES = ("nuclear", "l1", "ridge")
 PEER_STARTS = {"l1": TaggerSettings(l1=0.1, ridge=0.02), "l2": TaggerSettings(ridge=0.2)}
 TRIALS = {"l1": 6, "l2": 4, "nuclear": 4, "slr": 6}
+TIMED_SENTENCES = 2000
 
 
 @dataclass(frozen=True)
@@ -118,6 +120,31 @@ def cost(bench: Bench) -> Iterator[Row]:
                 for path in (dev, test)
             ]
             yield _cost_row(name, "CRFsuite", iterations, scores, spent)
+
+
+def latency(bench: Bench) -> Iterator[Row]:
+    """Tagging the test text one sentence a call, features included, beside CRFsuite."""
+    for (name,) in bench.chosen([("pos",), ("g2p",)]):
+        texts, features, model = Task(bench, name).texts, FEATURES[name], bench.scratch / "peer"
+        sentences = [tokens for tokens, _ in texts["test"][:TIMED_SENTENCES]]
+        crfsuite.train(texts["train"], features, model, 0, PEER_STARTS["l2"].ridge)
+        tagger = tagging.train(texts["train"])
+        with crfsuite.tagging_with(model, features) as peer:
+            ours = _microseconds(lambda tokens, tagger=tagger: tagger.tag([tokens]), sentences)
+            theirs = _microseconds(peer, sentences)
+        yield {
+            "corpus": name,
+            "tokens a call": round(sum(map(len, sentences)) / len(sentences), 1),
+            "jlrlm, µs": round(ours),
+            "CRFsuite, µs": round(theirs),
+            "ratio": round(ours / theirs, 1),
+        }
+
+
+def _microseconds(tag: Callable[..., object], sentences: list[list[str]]) -> float:
+    """Of CPU time a sentence. The median of five passes, after one to warm up."""
+    times = [cpu_seconds(lambda: list(map(tag, sentences)))[0] for _ in range(6)]
+    return 1e6 * median(times[1:]) / len(sentences)
 
 
 def _cost_row(corpus: str, trainer: str, iterations: int, scores: list[float], spent: Cost) -> Row:
