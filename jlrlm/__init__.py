@@ -13,6 +13,7 @@ from jlrlm.analysis.clusters import Cluster
 from jlrlm.analysis.keywords import Keyword
 from jlrlm.api.adaptation import adapt
 from jlrlm.api.clusters import clusters
+from jlrlm.api.decoding import Decoder
 from jlrlm.api.demo import demo_text
 from jlrlm.api.embeddings import neighbors, plot, vectors
 from jlrlm.api.keywords import keywords, report
@@ -24,6 +25,7 @@ from jlrlm.api.scoring import SentenceScore
 from jlrlm.api.sweep import sweep_ranks
 from jlrlm.api.training import train
 from jlrlm.core.perplexity import Evaluation
+from jlrlm.decoding.ctc.transcripts import Transcript
 from jlrlm.decoding.prediction import Prediction
 from jlrlm.errors import DivergenceError, InputError, JlrlmError, SettingError
 from jlrlm.formats.bad_rows import skipping_bad_rows
@@ -32,6 +34,7 @@ from jlrlm.version import __version__
 
 __all__ = [
     "Cluster",
+    "Decoder",
     "DivergenceError",
     "Evaluation",
     "InputError",
@@ -43,6 +46,7 @@ __all__ = [
     "Prediction",
     "SentenceScore",
     "SettingError",
+    "Transcript",
     "__version__",
     "adapt",
     "clusters",

@@ -11,6 +11,7 @@ from jlrlm.cli import (
     adaptation,
     clusters,
     components,
+    decoding,
     demo,
     devices,
     embeddings,
@@ -66,6 +67,7 @@ class Commands(click.Group):
     commands=[
         demo.demo,
         training.train,
+        decoding.decode,
         scoring.evaluate,
         scoring.score,
         prediction.predict,

@@ -1,6 +1,6 @@
 """How the commands that choose transcripts print them, and their word error rates."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from jlrlm.cli.display import plain, table
@@ -9,17 +9,20 @@ from jlrlm.formats.files import STANDARD_STREAM, writing_text
 
 
 def write_transcripts(transcripts: Mapping[str, str], output: Path | None) -> None:
+    write_rows([("utterance", "text"), *transcripts.items()], output)
+
+
+def write_rows(rows: Iterable[Iterable[str]], output: Path | None) -> None:
     """A TSV table, on standard output unless a file is named."""
-    rows = [("utterance", "text"), *transcripts.items()]
     with writing_text(output or STANDARD_STREAM) as stream:
-        stream.write("".join(f"{plain(name)}\t{plain(text)}\n" for name, text in rows).encode())
+        stream.writelines(("\t".join(map(plain, row)) + "\n").encode() for row in rows)
 
 
-def error_table(rates: Mapping[str, ErrorRates | None]) -> str:
+def error_table(rates: Mapping[str, ErrorRates | None], title: str = "WER %") -> str:
     """A row for each set of utterances that has rates."""
     rows = [
         [name, *(f"{rate:.2f}" for rate in own[:3]), "{:.2f} to {:.2f}".format(*own.gain_interval)]
         for name, own in rates.items()
         if own
     ]
-    return table([["WER %", "before", "after", "oracle", "gain, 95% interval"], *rows], "<>>>>")
+    return table([[title, "before", "after", "oracle", "gain, 95% interval"], *rows], "<>>>>")

@@ -38,10 +38,10 @@ class Speller:
         return cls(kneser_ney.estimate(count_ngrams(corpus, ORDER)).to_backoff(corpus.vocabulary))
 
     def log_probs(self, words: Sequence[str]) -> Float[np.ndarray, " words"]:
-        return self._of_table(words) - self._log_not_empty
+        return self._of_table(words) - self.log_not_empty
 
     @cached_property
-    def _log_not_empty(self) -> float:
+    def log_not_empty(self) -> float:
         return math.log1p(-math.exp(self._of_table([""])[0]))
 
     def _of_table(self, words: Sequence[str]) -> Float[np.ndarray, " words"]:

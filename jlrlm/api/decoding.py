@@ -1,0 +1,187 @@
+"""`Decoder`: from a CTC recogniser's posteriors to text."""
+
+import copy
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+from jlrlm.api.language_model import LanguageModel, load
+from jlrlm.core.model import scopes_of
+from jlrlm.data.factors import Labeller
+from jlrlm.data.posteriors import Posteriors, References, Utterances
+from jlrlm.data.weighted_lists import Weighted, read_weighted, read_weighted_words
+from jlrlm.decoding.ctc.errors import Errors
+from jlrlm.decoding.ctc.matching import Match
+from jlrlm.decoding.ctc.scoring import Scoring
+from jlrlm.decoding.ctc.searcher import LONGEST_LIST, Searcher, Stream
+from jlrlm.decoding.ctc.transcripts import Transcript
+from jlrlm.decoding.ctc.weights import DEFAULT_WEIGHTS, Weights
+from jlrlm.errors import SettingError, check_whole
+from jlrlm.formats.alphabet import Labels, read_added_tokens, read_labels
+from jlrlm.formats.files import PathLike
+from jlrlm.models.task import Progress, silent
+from jlrlm.text.alphabet import Alphabet
+
+BEAM_WIDTH, WIDEST_BEAM, BEAM = 32, 100_000, 12.0
+HOT_WEIGHT = 5.0
+LARGEST_WEIGHT = 1e6
+
+
+class Decoder:
+    """CTC prefix search with a language model whose vocabulary is open. It is immutable.
+
+    It finds the text with the highest `ln p_ctc + weight * ln p(text)` plus the penalties. Without
+    `weight`, all four have defaults that suit most recognisers. With it, a penalty is 0 unless it
+    is given. `tuned` fits them to a recogniser.
+
+    Args:
+        lm: A model of words, characters or subwords, or its file.
+        alphabet: The recogniser's labels: a list, a mapping to their columns, or a file.
+        word_penalty: Added for each word.
+        letter_penalty: Added for each letter.
+        spelling_penalty: Added for each word that is in neither the vocabulary nor `words`.
+        beam_width: The most hypotheses to keep.
+        beam: How far a hypothesis may fall behind the best, in nats.
+        words: More words that are known to exist, perhaps with their relative frequencies.
+        hot_words: Words or phrases to favour, perhaps each with its bonus in nats.
+        hot_weight: The bonus of those that have none.
+        blank: Its label or column, if it has no usual name; or "first" or "last" for a column
+            that has no label.
+        gap: The label between words, if it has no usual name.
+        encoding: Of word lists and references, if it is not UTF-8.
+
+    >>> import jlrlm
+    >>> lm = jlrlm.train(["no", "no no"], model="kn", order=2)
+    >>> frames = [[0.1, 0, 0.4, 0.5], [0.1, 0, 0.5, 0.4]]
+    >>> transcript = jlrlm.Decoder(lm, ["<pad>", "|", "N", "O"]).decode(frames)
+    >>> transcript.greedy, transcript.text
+    ('on', 'no')
+    """
+
+    def __init__(
+        self,
+        lm: LanguageModel | PathLike,
+        alphabet: Labels,
+        *,
+        weight: float | None = None,
+        word_penalty: float | None = None,
+        letter_penalty: float | None = None,
+        spelling_penalty: float | None = None,
+        beam_width: int = BEAM_WIDTH,
+        beam: float = BEAM,
+        words: Weighted | None = None,
+        hot_words: Weighted | None = None,
+        hot_weight: float = HOT_WEIGHT,
+        blank: int | str | None = None,
+        gap: str | None = None,
+        encoding: str | None = None,
+    ) -> None:
+        given = weight, word_penalty, letter_penalty, spelling_penalty
+        pairs = zip(given, DEFAULT_WEIGHTS if weight is None else Weights(), strict=True)
+        weights = Weights(*(default if own is None else own for own, default in pairs))
+        _check_numbers(weights, hot_weight, beam)
+        check_whole("The beam's width", beam_width, 1, WIDEST_BEAM)
+        self.lm = lm = lm if isinstance(lm, LanguageModel) else load(lm)
+        labels = Alphabet.of(read_labels(alphabet), blank, gap, read_added_tokens(alphabet))
+        match = Match.of(labels, lm.vocabulary, lm.tokenizer)
+        match.notice_unspellable(lm.vocabulary, lm.tokenizer)
+        scoring = Scoring.of(
+            lm.model,
+            lm.tokenizer,
+            Labeller(scopes_of(lm.model), lm.values).values([None]),
+            match,
+            read_weighted_words(words or (), encoding),
+            read_weighted(hot_words or (), hot_weight, encoding),
+        )
+        self._searcher, self._encoding = Searcher(scoring, weights, beam_width, beam), encoding
+
+    @property
+    def weights(self) -> dict[str, float]:
+        """As arguments of `Decoder`, so that tuned ones can be kept and given again."""
+        return self._searcher.weights._asdict()
+
+    def decode(self, posteriors: Any, *, nbest: int = 1) -> Transcript:
+        """One utterance.
+
+        Args:
+            posteriors: [frames, labels] of logits, log probabilities or probabilities, as an array
+                of NumPy, JAX or PyTorch.
+            nbest: How many hypotheses to list.
+        """
+        is_file = isinstance(posteriors, str | os.PathLike)
+        found = self.decode_batch(posteriors if is_file else [posteriors], nbest=nbest)
+        if len(found) != 1:
+            raise SettingError(f"{posteriors} holds {len(found)} utterances. Use decode_batch.")
+        return found[0]
+
+    def decode_batch(
+        self,
+        posteriors: Posteriors,
+        lengths: Sequence[int] | None = None,
+        *,
+        nbest: int = 1,
+        progress: Progress | None = None,
+    ) -> list[Transcript]:
+        """Many utterances, in their order. This is several times faster than one at a time.
+
+        Args:
+            posteriors: Arrays in a list or a mapping, a padded [utterances, frames, labels], or
+                the paths of `.npz` files, `.npy` files or folders.
+            lengths: The frames of each utterance, if they are padded.
+            progress: Wraps the loop; pass `tqdm` to see a progress bar.
+        """
+        check_whole("The length of the n-best list", nbest, 1, LONGEST_LIST)
+        searcher, utterances = self._searcher, Utterances.of(posteriors, lengths)
+        found = searcher.lattices(searcher.frames(*utterance) for utterance in utterances)
+        shown = (progress or silent)(found, desc="Decoding", total=len(utterances.places))
+        return [searcher.transcript(frames, lattice, nbest) for frames, lattice in shown]
+
+    def stream(self) -> Stream:
+        """Start an utterance that is fed chunk by chunk."""
+        return Stream(self._searcher)
+
+    def tuned(
+        self, posteriors: Posteriors, references: References, *, progress: Progress | None = None
+    ) -> "Decoder":
+        """A decoder with the four weights that make the fewest errors on a dev set.
+
+        Args:
+            posteriors: As for `decode_batch`.
+            references: What was said: texts in the same order, a mapping by name, or a file.
+        """
+        searcher, utterances = self._searcher, Utterances.of(posteriors)
+        said = utterances.references(references, self._encoding)
+        frames = [searcher.frames(*utterance) for utterance in utterances]
+        tuned = copy.copy(self)
+        weights = searcher.fitted(frames, said, progress or silent)
+        tuned._searcher = replace(searcher, weights=weights)
+        return tuned
+
+    def errors(self, transcripts: Sequence[Transcript], references: Iterable[str]) -> Errors:
+        """Word and character error rates, beside greedy decoding's, with a 95% interval."""
+        form, said = self._searcher.scored_form, list(references)
+        if len(said) != len(transcripts) or not said:
+            raise SettingError(
+                f"There are {len(transcripts):,} transcripts and {len(said):,} references. Give "
+                f"one reference for each."
+            )
+        lists = [[form(hypothesis.text) for hypothesis in own.nbest] for own in transcripts]
+        return Errors.of([form(own.greedy) for own in transcripts], lists, list(map(form, said)))
+
+    def __repr__(self) -> str:
+        weights = ", ".join(f"{name} {value:g}" for name, value in self.weights.items())
+        return f"<Decoder with {self.lm.family}, {weights}>"
+
+
+def _check_numbers(weights: Weights, hot_weight: float, beam: float) -> None:
+    for name, value in (weights._asdict() | {"hot_weight": hot_weight}).items():
+        least = 0 if name == "weight" else -LARGEST_WEIGHT
+        if not (isinstance(value, Real) and least <= float(value) <= LARGEST_WEIGHT):
+            raise SettingError(
+                f"The {name.replace('_', ' ')} is {value!r}; it must be a number from "
+                f"{least:,.0f} to {LARGEST_WEIGHT:,.0f}."
+            )
+    if not (isinstance(beam, Real) and float(beam) > 0):
+        raise SettingError(f"The beam is {beam!r}; it must be a margin above 0, in nats.")

@@ -1,0 +1,157 @@
+"""`jlrlm decode`."""
+
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+
+import jlrlm
+from jlrlm.api.decoding import BEAM, BEAM_WIDTH, HOT_WEIGHT
+from jlrlm.cli.display import progress_bar, to_json
+from jlrlm.cli.options import FILE, json_option, model_argument
+from jlrlm.cli.transcripts import error_table, write_rows
+from jlrlm.data.posteriors import Utterances
+from jlrlm.data.weighted_lists import read_weighted
+from jlrlm.decoding.ctc.errors import Errors
+from jlrlm.decoding.ctc.weights import Weights
+from jlrlm.errors import check_whole
+from jlrlm.formats.files import STANDARD_STREAM
+
+ORACLE_LIST = 10
+
+
+def _blank(_: click.Context, __: click.Parameter, given: str | None) -> int | str | None:
+    return int(given) if given and re.fullmatch(r"-?[0-9]{1,9}", given) else given
+
+
+@click.command(short_help="Turn a CTC recogniser's posteriors into text.")
+@model_argument
+@click.argument("posteriors", nargs=-1, required=True, type=FILE)
+@click.option("--alphabet", required=True, type=FILE, help="The recogniser's labels: vocab.json.")
+@click.option("-o", "--output", type=FILE, help="Write the transcripts here, as TSV.")
+@click.option("--references", type=FILE, help="What was said; then error rates are printed.")
+@click.option("--dev", type=FILE, multiple=True, help="Posteriors to fit the weights on.")
+@click.option("--dev-references", type=FILE, help="What was said in those.")
+@click.option("--weight", type=float, help="Of ln p(text). With it, the penalties default to 0.")
+@click.option("--word-penalty", type=float, help="Added for each word.")
+@click.option("--letter-penalty", type=float, help="Added for each letter.")
+@click.option("--spelling-penalty", type=float, help="Added for each word outside the vocabulary.")
+@click.option("--beam-width", default=BEAM_WIDTH, show_default=True, help="Hypotheses to keep.")
+@click.option(
+    "--beam", default=BEAM, show_default=True, help="How far behind they may be, in nats."
+)
+@click.option("--words", type=FILE, help="More words that exist, one a line.")
+@click.option("--hot-word", multiple=True, metavar="PHRASE[ :NATS]", help="A phrase to favour.")
+@click.option("--hot-words", type=FILE, help="Such phrases, one a line.")
+@click.option("--hot-weight", default=HOT_WEIGHT, show_default=True, help="Their usual bonus.")
+@click.option("--nbest", type=int, metavar="N", help="Write n-best lists, which rescore reads.")
+@click.option("--timings", is_flag=True, help="Write each word's frames and confidence.")
+@click.option(
+    "--blank", callback=_blank, metavar="LABEL|N|first|last", help="If it has no usual name."
+)
+@click.option("--gap", metavar="LABEL", help="The label between words, if it has no usual name.")
+@click.option("--encoding", metavar="NAME", help="Of references and lists.  [default: utf-8]")
+@json_option
+def decode(
+    lm: jlrlm.LanguageModel,
+    posteriors: tuple[Path, ...],
+    output: Path | None,
+    references: Path | None,
+    dev: tuple[Path, ...],
+    dev_references: Path | None,
+    hot_word: tuple[str, ...],
+    hot_words: Path | None,
+    nbest: int | None,
+    timings: bool,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Decode POSTERIORS with MODEL, by CTC prefix search with an open vocabulary.
+
+    They are .npz files with an array for each utterance, .npy files, or folders of those. An array
+    is [frames, labels] of logits, log probabilities or probabilities.
+    """
+    if bool(dev) != bool(dev_references):
+        raise click.UsageError("To fit the weights, give both --dev and --dev-references.")
+    if dev and any(options[name] is not None for name in Weights._fields):
+        raise click.UsageError("Give either --dev, to fit the weights, or the weights; not both.")
+    if timings and nbest is not None and (output or not as_json):
+        raise click.UsageError("--nbest and --timings are different tables. Give one, or --json.")
+    check_whole("The length of the n-best list", 1 if nbest is None else nbest, 1)
+    encoding, bonuses = options["encoding"], dict[str, float]()
+    for source in (hot_words or (), hot_word):
+        bonuses |= read_weighted(source, options["hot_weight"], encoding)
+    decoder = jlrlm.Decoder(lm, hot_words=bonuses, **options)
+    test, errors = Utterances.of(posteriors), dict[str, Errors]()
+    said = references and test.references(references, encoding)
+
+    if dev_references:
+        dev_said = Utterances.of(dev).references(dev_references, encoding)
+        decoder = decoder.tuned(dev, dev_said, progress=progress_bar)
+        found = decoder.decode_batch(dev, nbest=ORACLE_LIST, progress=progress_bar)
+        errors["dev"] = decoder.errors(found, dev_said)
+    listed = nbest or (ORACLE_LIST if said else 1)
+    found = decoder.decode_batch(posteriors, nbest=listed, progress=progress_bar)
+    if said:
+        errors["test"] = decoder.errors(found, said)
+
+    transcripts = dict(zip(test.places, found, strict=True))
+    if output or not (as_json or (said and not (nbest or timings))):
+        write_rows(_rows(transcripts, bool(nbest), timings), output)
+    if as_json:
+        result = _result(transcripts, errors, bool(nbest), timings) | decoder.weights
+        click.echo(to_json(result), err=str(output) == STANDARD_STREAM)
+    elif errors:
+        is_free = said and (str(output) != STANDARD_STREAM if output else not (nbest or timings))
+        click.echo(summary(errors, decoder.weights), err=not is_free)
+
+
+def summary(errors: Mapping[str, Errors], weights: Mapping[str, float]) -> str:
+    """The error rates, and the options that give them again."""
+    flags = " ".join(f"--{name.replace('_', '-')} {value:g}" for name, value in weights.items())
+    lines = [
+        error_table({name: own.words for name, own in errors.items()}),
+        error_table({name: own.characters for name, own in errors.items()}, "CER %"),
+        f"Before is greedy decoding. With {flags}",
+    ]
+    return "\n".join(lines)
+
+
+def _rows(
+    transcripts: Mapping[str, jlrlm.Transcript], nbest: bool, timings: bool
+) -> Iterator[tuple[str, ...]]:
+    if nbest:
+        yield "utterance", "rank", "score", "text"
+        for name, own in transcripts.items():
+            yield from (
+                (name, str(n), f"{h.score:.4f}", h.text) for n, h in enumerate(own.nbest, 1)
+            )
+    elif timings:
+        yield "utterance", "start", "end", "confidence", "word"
+        for name, own in transcripts.items():
+            for word, start, end, confidence in own.words:
+                yield name, str(start), str(end), f"{confidence:.3f}", word
+    else:
+        yield "utterance", "text"
+        yield from ((name, own.text) for name, own in transcripts.items())
+
+
+def _result(
+    transcripts: Mapping[str, jlrlm.Transcript],
+    errors: Mapping[str, Errors],
+    nbest: bool,
+    timings: bool,
+) -> dict[str, Any]:
+    """With the fields of `rescore`'s."""
+    result: dict[str, Any] = {"transcripts": {name: own.text for name, own in transcripts.items()}}
+    for prefix, own in (("", errors.get("test")), ("dev_", errors.get("dev"))):
+        result[f"{prefix}errors"] = own and own.words._asdict()
+        result[f"{prefix}character_errors"] = own and own.characters._asdict()
+    for field in ["nbest"] * nbest + ["words"] * timings:
+        result[field] = {
+            name: [item._asdict() for item in getattr(transcript, field)]
+            for name, transcript in transcripts.items()
+        }
+    return result

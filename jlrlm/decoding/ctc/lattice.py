@@ -1,0 +1,144 @@
+"""The word lattice that a search leaves behind, and the transcripts and confidences in it.
+
+A hypothesis points back to its last word, so the lattice is read from its end, and Python frees
+whatever no hypothesis leads to any more.
+"""
+
+import heapq
+import math
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count, islice
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+# Recognisers and language models are both too sure of themselves, so the scores of competing
+# paths are flattened by this factor. It gave the best calibration on dev sets.
+CONFIDENCE_SCALE = 0.6
+TRIES_A_PATH = 20  # Many paths differ only in their timing, and are passed over.
+
+Scores = Float[np.ndarray, " terms"]  # ln p_ctc, and then each fusion's score, unweighted.
+
+
+@dataclass(slots=True, eq=False)
+class Arc:
+    """A word, from frame `start` up to frame `end`."""
+
+    before: "Node"
+    word: str
+    start: int
+    end: int
+
+
+@dataclass(slots=True, eq=False)
+class Fork:
+    """Where two hypotheses were recombined. The `other` was `margin` nats behind the `best`."""
+
+    best: "Node"
+    other: "Node"
+    margin: float
+    shortfall: Scores
+
+
+Node = Arc | Fork | None  # None is the start of the utterance.
+
+
+def best_arcs(node: Node) -> list[Arc]:
+    """The best path from the start of the utterance to a node."""
+    arcs = []
+    while node is not None:
+        if isinstance(node, Arc):
+            arcs.append(node)
+        node = node.before if isinstance(node, Arc) else node.best
+    return arcs[::-1]
+
+
+class Word(NamedTuple):
+    """A word of a transcript.
+
+    Attributes:
+        start: Its first frame.
+        end: The frame after its last.
+        confidence: The estimated probability that it is right.
+    """
+
+    text: str
+    start: int
+    end: int
+    confidence: float
+
+
+class Lattice(NamedTuple):
+    """All paths that lead to `end`, and the `scores` of the best."""
+
+    end: Node
+    scores: Scores
+
+    def paths(self, most: int) -> list[tuple[list[str], Scores]]:
+        """The best few distinct sequences of words, best first, each with its scores."""
+        return list(islice(self._paths(most * TRIES_A_PATH), most))
+
+    def _paths(self, tries: int) -> Iterator[tuple[list[str], Scores]]:
+        """Each path leaves an earlier one at a fork, by its other side (Eppstein, 1998)."""
+        ties, seen = count(), set[str]()
+        queue = [(0.0, next(ties), self.end, list[str](), 0, self.scores, 0 * self.scores)]
+        while queue and (tries := tries - 1) >= 0:
+            behind, _, node, later, length, scores, shortfall = heapq.heappop(queue)
+            backwards, forks, scores = later[:length], [], scores - shortfall
+            while node is not None:
+                if isinstance(node, Arc):
+                    backwards.append(node.word)
+                    node = node.before
+                else:
+                    forks.append((node, len(backwards)))
+                    node = node.best
+            if (text := " ".join(backwards)) not in seen:
+                seen.add(text)
+                yield backwards[::-1], scores
+                for fork, length in forks:
+                    rest = fork.other, backwards, length, scores, fork.shortfall
+                    heapq.heappush(queue, (behind + fork.margin, next(ties), *rest))
+
+    def words(self) -> list[Word]:
+        """Those of the best path. A word's confidence is the posterior of all arcs that put the
+        same word over its middle frame (Wessel et al., 2001)."""
+        best = best_arcs(self.end)
+        middles, totals = [(arc.start + arc.end - 1) // 2 for arc in best], [0.0] * len(best)
+        for arc, posterior in self._posteriors():
+            for at in range(bisect_left(middles, arc.start), bisect_left(middles, arc.end)):
+                totals[at] += posterior * (arc.word == best[at].word)
+        return [
+            Word(arc.word, arc.start, arc.end, min(total, 1.0))
+            for arc, total in zip(best, totals, strict=True)
+        ]
+
+    def _posteriors(self) -> Iterator[tuple[Arc, float]]:
+        """By the forward-backward algorithm."""
+        forward: dict[Node, float] = {None: 0.0}  # Of all paths to a node, over its best one's.
+        waiting = [self.end]
+        while waiting:
+            if (node := waiting.pop()) is None or node in forward:
+                continue
+            first, second = (
+                (node.before, None) if isinstance(node, Arc) else (node.best, node.other)
+            )
+            if first not in forward or second not in forward:
+                waiting += (node, first, second)
+            elif isinstance(node, Arc):
+                forward[node] = forward[first]
+            else:
+                a, b = forward[first], forward[second] - CONFIDENCE_SCALE * node.margin
+                forward[node] = max(a, b) + math.log1p(math.exp(-abs(a - b)))
+        posteriors = defaultdict(float, {self.end: 1.0})
+        for node in reversed(forward):
+            if isinstance(node, Arc):
+                posteriors[node.before] += posteriors[node]
+                yield node, posteriors[node]
+            elif node is not None:
+                share = math.exp(forward[node.best] - forward[node])
+                posteriors[node.best] += share * posteriors[node]
+                posteriors[node.other] += (1 - share) * posteriors[node]

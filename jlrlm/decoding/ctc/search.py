@@ -1,0 +1,285 @@
+"""CTC prefix beam search (Graves and Jaitly, 2014; Hannun et al., 2014).
+
+The hypotheses of many utterances lie in one table and take their steps together. So a step is a
+few operations on long arrays, and each model is asked once for all of them.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+
+from jlrlm.core.ngrams import Rows, expand
+from jlrlm.decoding.ctc.frames import Frames
+from jlrlm.decoding.ctc.fusion import Fusion, Keys, Labels, Strings, hashed, hashes
+from jlrlm.decoding.ctc.lattice import Arc, Fork, Lattice
+from jlrlm.text.alphabet import Alphabet
+
+Table = TypeVar("Table")
+LogProbs = Float[np.ndarray, " batch"]
+
+# In a full beam, a label is not tried if it starts this many nats behind the weakest hypothesis's
+# best label. On dev sets the models hardly ever made up for more.
+SLACK = 3.0
+_arcs = np.frompyfunc(Arc, 4, 1)
+
+
+class Prefixes(NamedTuple):
+    """Text so far: finished words, and a partial word that may be empty.
+
+    Attributes:
+        nodes: The last finished word, in the lattice.
+        finished: A hash of the finished words.
+        starts: The partial word's first frame.
+        ends: The frame after its last.
+        scores: What each fusion gives the prefix, unweighted.
+        states: Each fusion's own.
+    """
+
+    nodes: Shaped[np.ndarray, " batch"]
+    finished: Keys
+    partials: Strings
+    starts: Int[np.ndarray, " batch"]
+    ends: Int[np.ndarray, " batch"]
+    scores: Float[np.ndarray, "batch fusions"]
+    states: tuple[Any, ...]
+
+
+class Beam(NamedTuple):
+    """Hypotheses, by utterance and then from best to worst.
+
+    Attributes:
+        last: The newest label other than the blank, or -1.
+        blank: The log probability of the prefix's alignments that end in a blank.
+        nonblank: That of those that end in `last`.
+    """
+
+    utterances: Int[np.ndarray, " batch"]
+    last: Labels
+    blank: LogProbs
+    nonblank: LogProbs
+    prefixes: Prefixes
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """Finds the texts with the highest ln p_ctc plus the weighted sum of the fusions' scores.
+
+    Attributes:
+        width: The most hypotheses that an utterance keeps.
+        margin: How many nats a hypothesis may fall behind the best.
+        recase: Brings a word to the case that the fusions read, if the alphabet has both.
+    """
+
+    alphabet: Alphabet
+    fusions: Sequence[Fusion[Any]]
+    weights: Float[np.ndarray, " fusions"]
+    width: int
+    margin: float
+    recase: Callable[[str], str] | None = None
+
+    def start(self, count: int) -> Beam:
+        """An empty hypothesis for each of `count` utterances."""
+        zeros = np.zeros(count, np.int64)
+        prefixes = Prefixes(
+            np.full(count, None),
+            zeros,
+            np.full(count, "", object),
+            zeros,
+            zeros,
+            np.zeros((count, len(self.fusions))),
+            tuple(fusion.start(count) for fusion in self.fusions),
+        )
+        return Beam(np.arange(count), zeros - 1, np.zeros(count), np.full(count, -np.inf), prefixes)
+
+    def advance(self, beam: Beam, utterances: Sequence[Frames]) -> Beam:
+        """The beam after some more frames of each utterance."""
+        frames = Frames.concatenate(utterances)
+        lengths = np.array([len(own.times) for own in utterances])
+        firsts, done = np.cumsum(lengths) - lengths, []
+        for start, stop in pairwise([0, *sorted(set(lengths.tolist()))]):
+            for step in range(start, stop):
+                beam = self._step(beam, frames, firsts[beam.utterances] + step)
+            is_done = lengths[beam.utterances] == stop
+            done.append(take(beam, is_done.nonzero()[0]))
+            beam = take(beam, (~is_done).nonzero()[0])
+        beam = concatenate(done)
+        return take(beam, np.argsort(beam.utterances, kind="stable"))
+
+    def finish(self, beam: Beam) -> list[Lattice]:
+        """End each utterance's last word and its sentence."""
+        is_open = beam.prefixes.partials.astype(bool)
+        pool, rows = self._with_words_ended(beam.prefixes, np.arange(len(is_open)), is_open)
+        prefixes = take(pool, rows)
+        gains = [f.end_sentence(own) for f, own in zip(self.fusions, prefixes.states, strict=True)]
+        prefixes = prefixes._replace(scores=prefixes.scores + np.column_stack(gains))
+        beam = beam._replace(prefixes=prefixes)
+        beam, rows, totals = self._ranked(beam, hashed(prefixes.finished, beam.utterances))
+        is_best = np.diff(beam.utterances[rows], prepend=-1) != 0
+        winners = rows[is_best][np.cumsum(is_best) - 1]
+        _add_forks(beam, totals, winners[~is_best], rows[~is_best])
+        best = rows[is_best]
+        return list(map(Lattice, prefixes.nodes[best], _all_scores(beam, best)))
+
+    def _step(self, beam: Beam, frames: Frames, steps: Rows) -> Beam:
+        """Each hypothesis stays as it is, by a blank or a repeat, and grows by each other label."""
+        acoustic, times = np.logaddexp(beam.blank, beam.nonblank), frames.times[steps]
+        parents, tries = expand(frames.starts[steps], frames.starts[steps + 1])
+        labels, emitted = frames.labels[tries], frames.log_probs[tries]
+
+        is_repeat = labels == beam.last[parents]
+        blank, nonblank = acoustic + frames.blanks[steps], np.full(len(steps), -np.inf)
+        nonblank[parents[is_repeat]] = beam.nonblank[parents[is_repeat]] + emitted[is_repeat]
+        ends = np.where(nonblank > blank, times + 1, beam.prefixes.ends)
+        staying = Beam(
+            beam.utterances, beam.last, blank, nonblank, beam.prefixes._replace(ends=ends)
+        )
+
+        # The same label twice needs a blank between.
+        reached = np.where(is_repeat, beam.blank[parents], acoustic[parents]) + emitted
+        fused = beam.prefixes.scores @ self.weights
+        floors = self._floors(beam.utterances, acoustic + fused) + frames.peaks[steps] - fused
+        kept = (reached > floors[parents]).nonzero()[0]
+        if not len(kept):
+            return self._pruned(staying)
+        parents, labels = parents[kept], labels[kept]
+        prefixes = self._extended(beam.prefixes, parents, labels, times[parents])
+        never = np.full(len(kept), -np.inf)
+        growing = Beam(beam.utterances[parents], labels, never, reached[kept], prefixes)
+        return self._pruned(concatenate([staying, growing]))
+
+    def _floors(self, utterances: Rows, totals: LogProbs) -> LogProbs:
+        """For each hypothesis, the total below which its utterance would keep nothing."""
+        firsts, stops = utterances.searchsorted(utterances), utterances.searchsorted(utterances + 1)
+        weakest = np.where(stops - firsts >= self.width, totals[stops - 1] - SLACK, -np.inf)
+        return np.maximum(totals[firsts] - self.margin, weakest)
+
+    def _extended(self, prefixes: Prefixes, parents: Rows, labels: Labels, times: Rows) -> Prefixes:
+        """Each parent followed by its label. A gap after a gap, or at the start, ends no word."""
+        is_in_word = prefixes.partials.astype(bool)[parents]
+        ends_word = is_in_word & self._starts_word[labels]
+        own = take(*self._with_words_ended(prefixes, parents, ends_word))
+        partials = own.partials + self._letters[labels]
+        fusions, read = zip(self.fusions, own.states, strict=True), self._recased(partials)
+        states, gains = zip(*(f.add_label(s, labels, read) for f, s in fusions), strict=True)
+        starts = np.where(is_in_word & ~ends_word, own.starts, times)
+        scores = own.scores + np.array(gains).T
+        return Prefixes(own.nodes, own.finished, partials, starts, times + 1, scores, states)
+
+    def _with_words_ended(
+        self, prefixes: Prefixes, rows: Rows, ends_word: np.ndarray
+    ) -> tuple[Prefixes, Rows]:
+        """The prefixes with more after them, and `rows` turned to those where a word ends."""
+        if not ends_word.any():
+            return prefixes, rows
+        ending, which = np.unique(rows[ends_word], return_inverse=True)
+        own, rows = take(prefixes, ending), rows.copy()
+        rows[ends_word] = len(prefixes.nodes) + which
+        fusions, read = zip(self.fusions, own.states, strict=True), self._recased(own.partials)
+        states, gains = zip(*(f.end_word(s, read) for f, s in fusions), strict=True)
+        ended = own._replace(
+            nodes=_arcs(own.nodes, own.partials, own.starts, own.ends),
+            finished=hashed(own.finished, hashes(own.partials)),
+            partials=np.full(len(ending), "", object),
+            scores=own.scores + np.array(gains).T,
+            states=states,
+        )
+        return concatenate([prefixes, ended]), rows
+
+    def _pruned(self, beam: Beam) -> Beam:
+        """The best hypotheses of each utterance.
+
+        Where there are too many, those with the same future are first recombined: only the best
+        goes on, and the others stay in the lattice. A beam that is wide enough is therefore exact.
+        """
+        prefixes = beam.prefixes
+        present = hashed(hashes(prefixes.partials), beam.last, beam.utterances)
+        beam, rows, totals = self._ranked(beam, hashed(present, prefixes.finished))
+        utterances = beam.utterances[rows]
+        is_crowded = np.bincount(utterances)[utterances] > self.width
+        if not is_crowded.any():
+            return take(beam, rows)
+        keys = (f.key(state) for f, state in zip(self.fusions, prefixes.states, strict=True))
+        futures = np.where(is_crowded, hashed(present, *keys)[rows], rows)
+        order, firsts, groups = _grouped(futures)
+        places, winners = np.arange(len(rows)), np.empty(len(rows), np.intp)
+        winners[order] = np.minimum.reduceat(order, firsts)[groups]
+        is_kept = winners == places
+        ranks = np.cumsum(is_kept) - 1
+        is_kept &= ranks - ranks[utterances.searchsorted(utterances)] < self.width
+        losers = (is_kept[winners] & ~is_kept).nonzero()[0]
+        _add_forks(beam, totals, rows[winners[losers]], rows[losers])
+        return take(beam, rows[is_kept])
+
+    def _ranked(self, beam: Beam, keys: Keys) -> tuple[Beam, Rows, LogProbs]:
+        """Add up the alignments of hypotheses with equal keys, in the likeliest one's row.
+
+        Also gives the rows that are within the margin, in a beam's order, and each row's total.
+        """
+        acoustic = np.logaddexp(beam.blank, beam.nonblank)
+        order, firsts, groups = _grouped(keys)
+        is_likeliest = acoustic[order] == np.maximum.reduceat(acoustic[order], firsts)[groups]
+        rows = np.minimum.reduceat(np.where(is_likeliest, order, len(order)), firsts)
+        blank, nonblank = beam.blank.copy(), beam.nonblank.copy()
+        for log_probs in (blank, nonblank, acoustic):
+            log_probs[rows] = np.logaddexp.reduceat(log_probs[order], firsts)
+        totals = acoustic + beam.prefixes.scores @ self.weights
+        best = np.full(beam.utterances.max() + 1, -np.inf)
+        np.maximum.at(best, beam.utterances[rows], totals[rows])
+        rows.sort()  # Ties then fall the same way whatever the hashes are.
+        behind = best[beam.utterances[rows]] - totals[rows]
+        rows, behind = rows[behind <= self.margin], behind[behind <= self.margin]
+        rows = rows[np.argsort(beam.utterances[rows] + behind / (behind + 1), kind="stable")]
+        return beam._replace(blank=blank, nonblank=nonblank), rows, totals
+
+    def _recased(self, words: Strings) -> Strings:
+        return words if self.recase is None else np.frompyfunc(self.recase, 1, 1)(words)
+
+    @cached_property
+    def _letters(self) -> Shaped[np.ndarray, " labels"]:
+        return np.array(self.alphabet.letters, object)
+
+    @cached_property
+    def _starts_word(self) -> np.ndarray:
+        return np.array(self.alphabet.starts_word)
+
+
+def _grouped(keys: Keys) -> tuple[Rows, Rows, Rows]:
+    """An order that puts equal keys together, where each group starts in it, and each's group."""
+    order = keys.argsort()
+    ascending, is_first = keys[order], np.ones(len(keys), bool)
+    is_first[1:] = ascending[1:] != ascending[:-1]
+    return order, is_first.nonzero()[0], is_first.cumsum() - 1
+
+
+def _all_scores(beam: Beam, rows: Rows) -> Float[np.ndarray, "rows terms"]:
+    acoustic = np.logaddexp(beam.blank[rows], beam.nonblank[rows])
+    return np.column_stack([acoustic, beam.prefixes.scores[rows]])
+
+
+def _add_forks(beam: Beam, totals: LogProbs, winners: Rows, losers: Rows) -> None:
+    """Keep each loser's words in the lattice, as another way to reach its winner."""
+    nodes, margins = beam.prefixes.nodes, (totals[winners] - totals[losers]).tolist()
+    shortfalls = _all_scores(beam, winners) - _all_scores(beam, losers)
+    for winner, *other in zip(winners.tolist(), nodes[losers], margins, shortfalls, strict=True):
+        nodes[winner] = Fork(nodes[winner], *other)
+
+
+def _map(function: Callable[..., np.ndarray], *tables: Any) -> Any:
+    """Apply a function to each column of tables, which are nested tuples of arrays."""
+    if not isinstance(tables[0], tuple):
+        return function(*tables)
+    columns = [_map(function, *own) for own in zip(*tables, strict=True)]
+    return tuple.__new__(type(tables[0]), columns)
+
+
+def take(table: Table, rows: Rows) -> Table:
+    return _map(lambda column: column.take(rows, axis=0), table)
+
+
+def concatenate(tables: Sequence[Table]) -> Table:
+    return _map(lambda *columns: np.concatenate(columns), *tables)

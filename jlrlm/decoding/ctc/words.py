@@ -1,0 +1,158 @@
+"""Scoring prefixes with a model of words whose vocabulary is open."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import repeat
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jlrlm.core.automaton import BackoffAutomaton, States, WindowAutomaton, read_rows
+from jlrlm.decoding.ctc.fusion import Gains, Keys, Labels, Strings, finite, hashed, token_rows
+from jlrlm.models.open_vocabulary import LEAST_ODDS, OpenVocabulary
+from jlrlm.models.speller import Speller
+from jlrlm.text.corpus import Histories
+from jlrlm.text.vocabulary import EOS, MARKS, UNK
+
+LISTED_SHARE = 0.3  # Of the probability of a new word, what a user's word list gets.
+LISTED_WORD = 0.002  # The most that a listed word gets on average: about as much as a rare word.
+
+
+@dataclass(frozen=True, eq=False)
+class Lexicon:
+    """The words that the search expects: the model's, a user's list, and any spelling.
+
+    Attributes:
+        listed: For each word of the list, its probability given that a word is new.
+        unlisted: What they leave, as a factor on the probabilities of the speller's table.
+        masses: For each prefix, the unigram probability of the known and listed words that have it.
+        spelled: The unigram probability that a word is spelled out.
+        letters: Each label's, as tokens of the speller.
+    """
+
+    listed: Mapping[str, float]
+    unlisted: float
+    masses: Mapping[str, float]
+    spelled: float
+    speller: BackoffAutomaton
+    letters: Int[np.ndarray, "labels longest"]
+
+    @classmethod
+    def of(
+        cls, model: OpenVocabulary, letters: Sequence[str], words: Mapping[str, float]
+    ) -> "Lexicon":
+        unigram, rate = model.novelty.unigram, model.novelty.rate
+        new = rate + (1 - rate) * float(unigram[UNK]) + LEAST_ODDS
+        total, share = sum(words.values()), min(LISTED_SHARE, LISTED_WORD * len(words))
+        listed = {word: share * weight / total for word, weight in words.items()}
+        known = zip(model.vocabulary, ((1 - rate) * unigram).tolist(), strict=True)
+        masses = defaultdict[str, float](float)
+        for word, mass in (*list(known)[len(MARKS) :], *((w, new * p) for w, p in listed.items())):
+            for length in range(1, len(word) + 1):
+                masses[word[:length]] += mass
+        speller = Speller.of([*model.vocabulary, *listed]) if listed else model.speller
+        table, unlisted = speller.table, (1 - share) / np.exp(speller.log_not_empty)
+        automaton, tokens = BackoffAutomaton.of(table), token_rows(letters, table.vocabulary)
+        return cls(listed, unlisted, masses, new * unlisted, automaton, tokens)
+
+
+class WordState(NamedTuple):
+    """Attributes:
+    histories: The last few words. An id past the vocabulary is one of `WordFusion.novel`.
+    keys: A hash of the history's n-gram.
+    spellings: The speller's log probability of the partial word, and `letters` its state.
+    lookaheads: What the partial word has been given so far.
+    """
+
+    histories: States
+    keys: Keys
+    letters: States
+    spellings: Float[np.ndarray, " batch"]
+    lookaheads: Float[np.ndarray, " batch"]
+
+
+@dataclass(frozen=True, eq=False)
+class WordFusion:
+    """ln p(words). The model is asked only when a word ends.
+
+    Until then a partial word is scored by the unigram probability of all words that begin so.
+
+    Attributes:
+        values: The active factor values.
+        spelling_penalty: Added for each word that is neither known nor listed.
+        reads_spellings: Whether the model predicts from the letters of an unknown word.
+    """
+
+    model: OpenVocabulary
+    values: Int[np.ndarray, "1 active"]
+    lexicon: Lexicon
+    spelling_penalty: float
+    reads_spellings: bool
+    _novel: list[str] = field(default_factory=list)
+    _novel_ids: dict[str, int] = field(default_factory=dict)
+
+    def start(self, count: int) -> WordState:
+        return self._between_words(WindowAutomaton(self.model, self.values).start(count))
+
+    def add_label(
+        self, state: WordState, labels: Labels, partials: Strings
+    ) -> tuple[WordState, Gains]:
+        lexicon = self.lexicon
+        letters, gains = read_rows(lexicon.speller, state.letters, lexicon.letters[labels])
+        spellings = state.spellings + gains
+        spelled = spellings + (np.log(lexicon.spelled) + self.spelling_penalty)
+        lookaheads = np.logaddexp(_logs(lexicon.masses, partials), spelled)
+        lookaheads[lexicon.letters[labels, 0] < 0] = 0  # After a gap there is no partial word.
+        later = WordState(state.histories, state.keys, letters, spellings, lookaheads)
+        return later, lookaheads - state.lookaheads
+
+    def end_word(self, state: WordState, words: Strings) -> tuple[WordState, Gains]:
+        lexicon, count = self.lexicon, len(words)
+        ids = np.fromiter(map(self.model.vocabulary.ids.get, words, repeat(UNK)), np.intp, count)
+        ids[ids < len(MARKS)] = UNK
+        known, new = self.model.terms(self._histories(state), ids)
+        spelled = state.spellings + lexicon.speller.advance(state.letters, np.full(count, EOS))[1]
+        spelled, is_stranger = spelled + np.log(lexicon.unlisted), ids == UNK
+        if lexicon.listed:
+            listed = _logs(lexicon.listed, words)
+            spelled = np.logaddexp(listed, spelled)
+            is_stranger &= np.isinf(listed)
+        log_probs = finite(np.logaddexp(known, new + spelled)) + self.spelling_penalty * is_stranger
+        if self.reads_spellings:
+            ids[ids == UNK] = list(map(self._novel_id, words[ids == UNK]))
+        later = self._between_words(np.column_stack([state.histories[:, 1:], ids]))
+        return later, log_probs - state.lookaheads
+
+    def end_sentence(self, state: WordState) -> Gains:
+        return finite(self.model.terms(self._histories(state), np.full(len(state.keys), EOS))[0])
+
+    def key(self, state: WordState) -> Keys:
+        return state.keys
+
+    def _between_words(self, histories: States) -> WordState:
+        """What a model reads beyond its n-gram, a bag or a spelling, is left out of the key."""
+        count = len(histories)
+        ngrams = Histories.of(histories).last(self.model.order - 1, len(self.model.vocabulary))
+        keys, zeros = hashed(np.zeros(count, int), *ngrams.T), np.zeros(count)
+        return WordState(histories, keys, self.lexicon.speller.start(count), zeros, zeros)
+
+    def _novel_id(self, word: str) -> int:
+        if word not in self._novel_ids:
+            self._novel_ids[word] = len(self.model.vocabulary) + len(self._novel)
+            self._novel.append(word)
+        return self._novel_ids[word]
+
+    def _histories(self, state: WordState) -> Histories:
+        """With only the novel words that they hold."""
+        words, size = state.histories.copy(), len(self.model.vocabulary)
+        used, which = np.unique(words[words >= size] - size, return_inverse=True)
+        words[words >= size] = size + which
+        novel = tuple(self._novel[number] for number in used.tolist())
+        return Histories(words, novel, self.values.repeat(len(words), axis=0))
+
+
+def _logs(probabilities: Mapping[str, float], strings: Strings) -> Gains:
+    with np.errstate(divide="ignore"):
+        return np.log(np.fromiter(map(probabilities.get, strings, repeat(0)), float, len(strings)))

@@ -1,0 +1,75 @@
+"""The model with an estimate of its normaliser, for searches that try very many histories."""
+
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jlrlm.arrays.softmax import exponentiate, row_blocks
+from jlrlm.arrays.subsets import inclusion_probs
+from jlrlm.core.ngrams import Rows, distinct
+from jlrlm.models.slr.model import SlrModel
+from jlrlm.text.vocabulary import BOS, NOTHING
+
+SAMPLED_WORDS = 512
+FEW_SUCCESSORS = 32  # One of so few may take much of the mass, so a sample must not miss it.
+MOST_REMEMBERED = 1 << 19
+
+
+@dataclass(frozen=True, eq=False)
+class EstimatedSlr(SlrModel):
+    """ln Z(h) comes from a fixed importance sample of the vocabulary, and is remembered.
+
+    Its probabilities are not exactly normalised, so they may rank hypotheses and nothing else.
+    """
+
+    _remembered: dict[bytes, float] = field(default_factory=dict, kw_only=True)
+
+    @classmethod
+    def of(cls, model: SlrModel) -> SlrModel:
+        """A small vocabulary is summed over exactly."""
+        if len(model.vocabulary) <= 4 * SAMPLED_WORDS:
+            return model
+        return cls(**{item.name: getattr(model, item.name) for item in fields(SlrModel)})
+
+    def _log_normalisers(self, vectors: np.ndarray, contexts: np.ndarray) -> np.ndarray:
+        if len(self._remembered) > MOST_REMEMBERED:
+            self._remembered.clear()
+        # Histories that differ only in unknown words are often the same to the model.
+        marks = np.column_stack([vectors[:, :4].view(np.int32), contexts])
+        keys = list(map(np.ndarray.tobytes, marks))
+        new = {key: row for row, key in enumerate(keys) if key not in self._remembered}
+        rows = np.array(list(new.values()), np.intp)
+        parts = (rows[part] for part in row_blocks(len(rows), SAMPLED_WORDS))
+        found = np.concatenate([[], *(self._estimate(vectors[at], contexts[at]) for at in parts)])
+        self._remembered.update(zip(new, found.tolist(), strict=True))
+        return np.array([self._remembered[key] for key in keys])
+
+    def _estimate(
+        self, vectors: Float[np.ndarray, "batch rank"], contexts: Int[np.ndarray, "batch slots"]
+    ) -> Float[np.ndarray, " batch"]:
+        """Sample the scores without the rare contexts' weights, then add those exactly."""
+        is_rare = self._successors[contexts] <= FEW_SUCCESSORS
+        frequent, (words, log_weights) = np.where(is_rare, NOTHING, contexts), self._sample
+        peaks, sums = exponentiate(self.scores_among(vectors, frequent, words) + log_weights)
+        cells, pairs = self.pairs.cells(np.where(is_rare, contexts, NOTHING))
+        cells, which = distinct(cells)
+        owners, words = np.divmod(cells, len(self.vocabulary))
+        before = self.scores_of(vectors[owners], frequent[owners], words) - peaks[owners, 0]
+        added = np.exp(before) * np.expm1(np.bincount(which, self.parameters.sparse[pairs]))
+        totals = sums[:, 0] + np.bincount(owners, added, len(vectors))
+        return peaks[:, 0] + np.log(np.maximum(totals, sums[:, 0] / 2))  # S may be negative.
+
+    @cached_property
+    def _successors(self) -> Int[np.ndarray, " contexts+1"]:
+        return np.append(np.diff(self.pairs.starts), 0)
+
+    @cached_property
+    def _sample(self) -> tuple[Rows, Float[np.ndarray, " sample"]]:
+        """A systematic sample, and the log of how many words each of its members stands for."""
+        popularity = np.maximum(self.counts.counts[0], 1.0)
+        popularity[BOS] = 0
+        probs = inclusion_probs(popularity, SAMPLED_WORDS)
+        words = np.flatnonzero(np.diff(np.floor(np.cumsum(probs) + 0.5), prepend=0))
+        return words, -np.log(probs[words], dtype=np.float32)
