@@ -1,9 +1,14 @@
+# ruff: noqa: E402
 import os
 
 import jax
 import pytest
 from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
+
+from tests import shapes
+
+shapes.enforce()
 
 import jlrlm
 from jlrlm.cli import jlrlm as commands
@@ -45,6 +50,21 @@ class Shell:
         (message,) = [line for line in result.stderr.splitlines() if line.startswith("Error: ")]
         assert result.stderr.endswith(f"{message}\n")
         return message
+
+
+@pytest.fixture(autouse=True)
+def _annotations_hold():
+    yield
+    shapes.report()
+
+
+@pytest.fixture(scope="module")
+def optimised():
+    """XLA compiles as it does for users. Code compiled the other way is not reused."""
+    jax.clear_caches()
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

@@ -24,7 +24,7 @@ UNKNOWN_RATE = 0.01  # At least this share of histories ends in an unknown word.
 TINY = 1e-30
 LEAST_MASS = 1e-7  # Below this, what float32 probabilities leave of one is rounding.
 
-Levels = list[Float[np.ndarray, " ngrams"]]  # A number for each n-gram, by depth.
+Levels = list[Float[np.ndarray, " _ngrams"]]  # A number for each n-gram, by depth.
 Choice = Sequence[Bool[np.ndarray, " ngrams"]]
 
 

@@ -43,7 +43,9 @@ class Pairs:
         """Context c has the pairs from `starts[c]` up to `starts[c + 1]`."""
         return np.searchsorted(self.keys, np.arange(self.shape[0] + 1) * self.shape[1])
 
-    def find(self, contexts: Rows, words: Rows) -> Rows:
+    def find(
+        self, contexts: Int[np.ndarray, " *#shape"], words: Int[np.ndarray, " *#shape"]
+    ) -> Int[np.ndarray, " *shape"]:
         """The number of each pair, or -1; the two arguments broadcast."""
         keys = contexts.astype(np.int64) * self.shape[1] + words
         return search(self.keys, keys.ravel()).reshape(keys.shape)
