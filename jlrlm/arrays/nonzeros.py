@@ -1,7 +1,7 @@
-"""The sweep that every EM over a sparse tensor makes: share each non-zero out, and sum the shares.
+"""The E-step of EM over a sparse tensor: each component's expected counts, as segment sums.
 
-The non-zeros are visited in chunks, so that the [non-zeros, rank] array of shares stays in the
-cache and is never whole in memory.
+The non-zeros are visited in chunks, so that the [non-zeros, rank] array of responsibilities stays
+in the cache and is never whole in memory.
 """
 
 from collections.abc import Callable, Iterable
@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-Note = TypeVar("Note")
+Memory = TypeVar("Memory")
 Coordinates = tuple[Int[Array, " size"], ...]
-Tables = tuple[Float[Array, "rows rank"], ...]  # One for each mode of the tensor.
+Factors = tuple[Float[Array, "_rows rank"], ...]  # One for each mode of the tensor.
 
 CPU_CHUNK, ACCELERATOR_CHUNK = 1 << 16, 1 << 24  # In numbers.
 
@@ -50,7 +50,7 @@ class Nonzeros(NamedTuple):
         return cls(modes, in_chunks(values.astype(np.float32), size))
 
 
-def rows_at(tables: Tables, coordinates: Coordinates) -> list[Float[Array, "size rank"]]:
+def rows_at(tables: Factors, coordinates: Coordinates) -> list[Float[Array, "size rank"]]:
     pairs = zip(tables, coordinates, strict=True)
     return [table.at[rows].get(mode="promise_in_bounds") for table, rows in pairs]
 
@@ -58,38 +58,40 @@ def rows_at(tables: Tables, coordinates: Coordinates) -> list[Float[Array, "size
 def normalised(terms: Float[Array, "size rank"]) -> Float[Array, "size rank"]:
     """Rows that sum to one."""
     if (rank := terms.shape[1]) <= 8:  # On a CPU, a reduction has a high cost for each row.
-        return terms / jnp.matmul(terms, jnp.ones(rank), precision="highest")[:, None]
+        return terms / jnp.matmul(terms, jnp.ones(rank, terms.dtype), precision="highest")[:, None]
     return terms / terms.sum(axis=1, keepdims=True)
 
 
-def share_out(
-    shares_fn: Callable[[Coordinates, Note], tuple[Float[Array, "size rank"], Note]],
+def expected_counts(
+    responsibilities_fn: Callable[[Coordinates, Memory], tuple[Float[Array, "size rank"], Memory]],
     tensor: Nonzeros,
-    like: Tables,
-    notes: Note,
-) -> tuple[Tables, Note]:
-    """For each mode, the segment sums of value times share; and the new notes.
+    like: Factors,
+    memories: Memory,
+) -> tuple[Factors, Memory]:
+    """For each mode, the segment sums of value times responsibility; and the new memories.
 
     Args:
-        shares_fn: The E-step. From a chunk's coordinates and note to the share that each
-            component takes of each non-zero, and the chunk's next note.
-        like: Tables with the shapes of the sums.
-        notes: What the E-step keeps between sweeps, stacked by chunk; or None.
+        responsibilities_fn: From a chunk's coordinates and memory to the share that each
+            component takes of each non-zero, and the chunk's next memory.
+        like: Factors with the shapes of the sums.
+        memories: What the E-step keeps between sweeps, stacked by chunk; or None.
     """
 
-    # The notes are carried, not scanned, so that they are overwritten in place.
-    def visit(number: Array, carry: tuple[Tables, Note]) -> tuple[Tables, Note]:
-        sums, notes = carry
-        (coordinates, values), note = jax.tree.map(lambda x: x[number], (tensor, notes))
-        shares, note = shares_fn(coordinates, note)
+    # The memories are carried, not scanned, so that they are overwritten in place.
+    def visit(number: Array, carry: tuple[Factors, Memory]) -> tuple[Factors, Memory]:
+        sums, memories = carry
+        (coordinates, values), memory = jax.tree.map(lambda x: x[number], (tensor, memories))
+        shares, memory = responsibilities_fn(coordinates, memory)
         amounts, pairs = values[:, None] * shares, zip(sums, coordinates, strict=True)
         return (
             tuple(table.at[rows].add(amounts, mode="promise_in_bounds") for table, rows in pairs),
             jax.tree.map(
-                lambda x, new: jax.lax.dynamic_update_index_in_dim(x, new, number, 0), notes, note
+                lambda x, new: jax.lax.dynamic_update_index_in_dim(x, new, number, 0),
+                memories,
+                memory,
             ),
         )
 
     return jax.lax.fori_loop(
-        0, len(tensor.values), visit, (tuple(map(jnp.zeros_like, like)), notes)
+        0, len(tensor.values), visit, (tuple(map(jnp.zeros_like, like)), memories)
     )

@@ -63,24 +63,24 @@ class CountedModel(ABC):
         return self.order - 1
 
     @cached_property
-    def _is_unseen(self) -> Bool[np.ndarray, " vocabulary"]:
+    def is_unseen(self) -> Bool[np.ndarray, " vocabulary"]:
         return (self.counts.counts[0] == 0) & (np.arange(len(self.vocabulary)) != BOS)
 
     @cached_property
     def _log_seen_share(self) -> float:
-        return float(np.log1p(-self.unseen * self._is_unseen.sum()))
+        return float(np.log1p(-self.unseen * self.is_unseen.sum()))
 
     def log_probs(self, histories: Histories, words: Words) -> Float[np.ndarray, " batch"]:
         with np.errstate(divide="ignore"):
             seen = self.seen_log_probs(histories.last(self.window, len(self.vocabulary)), words)
         seen = np.minimum(seen + self._log_seen_share, 0, dtype=np.float64)
-        return np.where(self._is_unseen[words], np.log(self.unseen), seen)
+        return np.where(self.is_unseen[words], np.log(self.unseen), seen)
 
     def next_log_probs(self, histories: Histories) -> Float[np.ndarray, "batch vocabulary"]:
         with np.errstate(divide="ignore"):
             log_probs = self.seen_next_log_probs(histories.last(self.window, len(self.vocabulary)))
         log_probs += self._log_seen_share
-        log_probs[:, self._is_unseen] = np.log(self.unseen)
+        log_probs[:, self.is_unseen] = np.log(self.unseen)
         return log_probs.astype(np.float32, copy=False)
 
     def to_state(self) -> State:

@@ -57,7 +57,8 @@ def expected_sums(
     starts = np.cumsum(sizes, dtype=np.int32) - sizes
     slots = np.arange(sizes.max(), dtype=np.int32)
     members = np.where(slots < sizes[:, None], starts[:, None] + slots, len(gaussians.groups))
-    return np.asarray(_expected_sums(gaussians.natural(), members, features, tiles))
+    natural = gaussians.natural().astype(np.float32)
+    return np.asarray(_expected_sums(natural, members, features, tiles))
 
 
 @jax.jit

@@ -9,11 +9,12 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jlrlm.arrays.nonzeros import Nonzeros
+from jlrlm.arrays.segments import TINY
 from jlrlm.models.gaussian.em import Sample
 from jlrlm.models.gaussian.predictors import Emissions
 from jlrlm.optim import loop
 
-DISCOUNT = 0.5
+DISCOUNT = 0.5  # Taken off each expected count, for the base.
 ITERATIONS = 5
 
 
@@ -24,25 +25,32 @@ class Problem(NamedTuple):
     base: Float[Array, " words"]
 
 
-class State(NamedTuple):
+class EmissionTable(NamedTuple):
     """P(w|j) = kept[w, j] + backoff[j] * base[w]."""
 
     kept: Float[Array, "words pool"]
     backoff: Float[Array, " pool"]
 
+    def probs(
+        self, base: Float[Array, " words"], words: Int[Array, " n"], near: Int[Array, "n neighbors"]
+    ) -> Float[Array, "n neighbors"]:
+        """The probability of each word under each of its Gaussians."""
+        return self.kept[words[:, None], near] + self.backoff[near] * base[words][:, None]
 
-def step(state: State, problem: Problem, _: object) -> tuple[State, Float[Array, ""]]:
+
+def step(
+    state: EmissionTable, problem: Problem, _: object
+) -> tuple[EmissionTable, Float[Array, ""]]:
     def visit(counts: Array, chunk: Nonzeros) -> tuple[Array, None]:
         (words, histories), repeats = chunk
-        words, near = words[:, None], problem.near[histories]
-        emitted = state.kept[words, near] + state.backoff[near] * problem.base[words]
-        joint = problem.posteriors[histories] * emitted
-        scales = repeats[:, None] / jnp.maximum(joint.sum(axis=1, keepdims=True), 1e-30)
-        return counts.at[words, near].add(joint * scales), None
+        near = problem.near[histories]
+        joint = problem.posteriors[histories] * state.probs(problem.base, words, near)
+        scales = repeats[:, None] / jnp.maximum(joint.sum(axis=1, keepdims=True), TINY)
+        return counts.at[words[:, None], near].add(joint * scales), None
 
     counts = jax.lax.scan(visit, jnp.zeros_like(state.kept), problem.tokens)[0]
     kept, totals = jnp.maximum(counts - DISCOUNT, 0), 1 + counts.sum(axis=0)
-    return State(kept / totals[None, :], 1 - kept.sum(axis=0) / totals), totals.sum()
+    return EmissionTable(kept / totals[None, :], 1 - kept.sum(axis=0) / totals), totals.sum()
 
 
 def fit_emissions(
@@ -55,8 +63,8 @@ def fit_emissions(
     words, pool = shape
     base = np.bincount(by_word.groups, minlength=words) / len(by_word.groups)
     tokens = Nonzeros.of((by_word.groups, by_word.rows), by_word.weights, near.shape[1])
-    problem = Problem(tokens, *jax.device_put((near, posteriors, base)))
-    start = State(jnp.asarray(np.zeros(shape, "f")), jnp.asarray(np.ones(pool, "f")))
+    problem = Problem(tokens, *jax.device_put((near, posteriors.astype("f"), base.astype("f"))))
+    start = EmissionTable(jnp.asarray(np.zeros(shape, "f")), jnp.asarray(np.ones(pool, "f")))
     kept = np.asarray(loop.run(step, start, problem, [np.arange(ITERATIONS)]).kept)
     emitted, gaussians = np.nonzero(kept)
     order = np.argsort(gaussians, kind="stable")

@@ -19,8 +19,8 @@ from jlrlm.models.padded import Padded
 from jlrlm.models.task import Fit, Task
 from jlrlm.runtime import forks
 
-JUDGED_TOKENS = 2_000  # They choose one number, and each may cost a sum over all Gaussians.
-WIDEST_FACTOR = 8.0
+DEV_TOKENS = 2_000  # They choose one number, and each may cost a sum over all Gaussians.
+WIDEST_FACTOR = 8.0  # Calibration multiplies or divides beta by at most this.
 CLUSTERING_PASSES = 2
 
 
@@ -40,7 +40,7 @@ def fit(task: Task, settings: GaussianSettings) -> Fit:
             task, history_map, replace(predictor, beta=predictor.beta * sharpness)
         )
 
-    if settings.calibrate and (dev_set := DevSet.of(task, JUDGED_TOKENS)):
+    if settings.calibrate and (dev_set := DevSet.of(task, DEV_TOKENS)):
         best = minimize_scalar(
             lambda power: dev_set.loss(model(WIDEST_FACTOR**power)),
             bounds=(-1, 1),

@@ -1,11 +1,12 @@
-"""Many mixtures of diagonal Gaussians in one table: their densities and M-step. NumPy only.
+"""Many mixtures of diagonal Gaussians in one table: their densities and M-step. Free of JAX.
 
 A log density is linear in the features (1, y, y^2) of a point, and the sums of those features are
 all that the M-step needs. With unit variances the squares are left out of both.
+The densities take NumPy's arrays or JAX's.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -15,30 +16,28 @@ SPLIT_SPREAD = 0.2  # In standard deviations, as in HTK.
 
 
 class Gaussians(NamedTuple):
-    groups: Int[np.ndarray, " components"]  # The mixture that each belongs to; they ascend.
-    log_weights: Float[np.ndarray, " components"]
-    means: Float[np.ndarray, "components dimensions"]
-    variances: Float[np.ndarray, "ties dimensions"]  # No rows if all variances are one.
-    ties: Int[np.ndarray, " components"]  # Each one's row of `variances`.
+    groups: Int[Any, " components"]  # The mixture that each belongs to; they ascend.
+    log_weights: Float[Any, " components"]
+    means: Float[Any, "components dimensions"]
+    variances: Float[Any, "ties dimensions"]  # No rows if all variances are one.
+    ties: Int[Any, " components"]  # Each one's row of `variances`.
 
     @property
     def has_variances(self) -> bool:
         return len(self.variances) > 0
 
-    def features(
-        self, points: Float[np.ndarray, "n dimensions"]
-    ) -> Float[np.ndarray, "n features"]:
-        squares = [points**2] if self.has_variances else []
-        return np.hstack([np.ones((len(points), 1), points.dtype), points, *squares])
+    def features(self, points: Float[Any, "n dimensions"]) -> Float[Any, "n features"]:
+        xp, squares = points.__array_namespace__(), [points**2] if self.has_variances else []
+        return xp.hstack([xp.ones((len(points), 1), points.dtype), points, *squares])
 
-    def natural(self, beta: float = 1.0) -> Float[np.ndarray, "components features"]:
+    def natural(self, beta: Any = 1.0) -> Float[Any, "components features"]:
         """Times a point's features, log(weight * density ** beta), but for a term common to all."""
-        precisions = 1 / self.variances[self.ties] if self.has_variances else np.ones((1, 1), "f")
-        constant = -0.5 * (self.means**2 * precisions - np.log(precisions)).sum(axis=1)
+        xp: Any = self.means.__array_namespace__()
+        precisions = 1 / self.variances[self.ties] if self.has_variances else xp.ones((1, 1), "f")
+        constant = -0.5 * (self.means**2 * precisions - xp.log(precisions)).sum(axis=1)
         squares = [-0.5 * precisions] if self.has_variances else []
-        natural = beta * np.column_stack([constant, self.means * precisions, *squares])
-        natural[:, 0] += self.log_weights
-        return natural.astype(np.float32)
+        others = (beta * term for term in (self.means * precisions, *squares))
+        return xp.column_stack([self.log_weights + beta * constant, *others])
 
     def take(self, rows: Int[np.ndarray, " rows"]) -> "Gaussians":
         groups, log_weights, means, variances, ties = self

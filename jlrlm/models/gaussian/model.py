@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jlrlm.formats.model_file import State
 from jlrlm.models.counted import CountedModel, Windows, Words
@@ -13,21 +13,26 @@ from jlrlm.models.padded import pad_starts
 from jlrlm.text.corpus import Histories
 
 
-def with_length(vectors: Points, length: float) -> Points:
-    """Each row scaled to `length`, unless it is zero."""
-    lengths = np.sqrt(np.einsum("nd,nd->n", vectors, vectors))[:, None]
-    return vectors * (length / np.maximum(lengths, 1e-12))
+def with_length(vectors: Float[Any, "n size"], length: float) -> Float[Any, "n size"]:
+    """Each row scaled to `length`, unless it is zero. It takes NumPy's arrays or JAX's."""
+    squares = (vectors * vectors).sum(axis=1, keepdims=True)
+    return vectors * (length / (squares + (squares == 0)) ** 0.5)
 
 
 class HistoryMap(NamedTuple):
     """The SVD and LDA maps, multiplied out. The mean of the training histories is the origin."""
 
-    tables: Float[np.ndarray, "window vocabulary dimensions"]
+    tables: Float[Any, "window vocabulary dimensions"]
     length: float  # Of every point; zero leaves them as they are.
 
     def points(self, windows: Windows) -> Points:
-        points = np.zeros((len(windows), self.tables.shape[2]), np.float32)
-        for table, words in zip(self.tables, pad_starts(windows).T, strict=True):
+        return self.padded_points(pad_starts(windows))
+
+    def padded_points(self, windows: Int[Any, "batch window"]) -> Float[Any, "batch dimensions"]:
+        """For histories that went through `pad_starts`. It takes NumPy's arrays or JAX's."""
+        xp = self.tables.__array_namespace__()
+        points = xp.zeros((len(windows), self.tables.shape[2]), self.tables.dtype)
+        for table, words in zip(self.tables, windows.T, strict=True):
             points += table[words] * (words >= 0)[:, None]
         return with_length(points, self.length) if self.length else points
 

@@ -19,6 +19,8 @@ from jlrlm.models.gaussian.gaussians import Gaussians
 
 Points = Float[np.ndarray, "points dimensions"]
 
+LEAST_BACKOFF = 1e-12  # Rounding may take the sum of what a Gaussian keeps to one.
+
 
 @dataclass(frozen=True, eq=False)
 class WordMixtures:
@@ -106,16 +108,17 @@ class Pool:
     emissions: Emissions
 
     @cached_property
-    def _backoff(self) -> Float[np.ndarray, " pool"]:
+    def backoff(self) -> Float[np.ndarray, " pool"]:
         keys, kept, base = self.emissions
-        return 1 - np.bincount(keys // len(base), kept, len(self.gaussians.groups))
+        taken = np.bincount(keys // len(base), kept, len(self.gaussians.groups))
+        return np.maximum(1 - taken, LEAST_BACKOFF)
 
     def log_probs(self, points: Points, which: Rows, words: Words) -> Float[np.ndarray, " batch"]:
         keys, kept, base = self.emissions
         near, posteriors = (
             x[which] for x in nearest(self.gaussians, self.beta, self.neighbors, points)
         )
-        emitted = self._backoff[near] * base[words, None]
+        emitted = self.backoff[near] * base[words, None]
         found = search(keys, (near.astype(np.int64) * len(base) + words[:, None]).ravel())
         emitted.flat[np.flatnonzero(found >= 0)] += kept[found[found >= 0]]
         return np.log((posteriors * emitted).sum(axis=1))
@@ -123,7 +126,7 @@ class Pool:
     def next_log_probs(self, points: Points, words: int) -> Float[np.ndarray, "points words"]:
         keys, kept, base = self.emissions
         near, posteriors = nearest(self.gaussians, self.beta, self.neighbors, points)
-        probs = np.outer((posteriors * self._backoff[near]).sum(axis=1), base)
+        probs = np.outer((posteriors * self.backoff[near]).sum(axis=1), base)
         for gaussians, shares in zip(near.T.astype(np.int64), posteriors.T, strict=True):
             owners, at = expand(
                 *np.searchsorted(keys, [gaussians * words, (gaussians + 1) * words])

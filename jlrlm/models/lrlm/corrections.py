@@ -25,6 +25,8 @@ from jlrlm.core.ngrams import (
 from jlrlm.models.counted import Windows, Words
 from jlrlm.models.padded import longest_rows
 
+LEAST_LEFT_OVER = 1e-12  # Rounding may take the sum of a history's corrections to one.
+
 
 @dataclass(frozen=True, eq=False)
 class Corrections:
@@ -64,7 +66,8 @@ class Corrections:
 
     def _left_over(self, spans: list[tuple[Rows, Rows, Rows]]) -> Float[np.ndarray, " batch"]:
         levels = zip(self._running_sums, spans, strict=True)
-        return 1 - np.sum([sums[stop] - sums[start] for sums, (_, start, stop) in levels], axis=0)
+        taken = np.sum([sums[stop] - sums[start] for sums, (_, start, stop) in levels], axis=0)
+        return np.maximum(1 - taken, LEAST_LEFT_OVER)
 
     def correct(
         self, index: NgramIndex, windows: Windows, words: Words, probs: Float[np.ndarray, " batch"]

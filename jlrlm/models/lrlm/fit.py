@@ -13,16 +13,17 @@ from jlrlm.models.lrlm.model import LrlmModel
 from jlrlm.models.lrlm.settings import LrlmSettings
 from jlrlm.models.padded import Padded, pad_starts
 from jlrlm.models.task import Fit, Task
+from jlrlm.optim.convergence import converge
 from jlrlm.runtime import forks
 
-JUDGED_TOKENS = 50_000
+DEV_TOKENS = 50_000  # The most on which iterations and thresholds are compared.
 LIGHTEST = 1e-9  # A component with less weight is empty.
 THRESHOLDS = (1.0, 0.6, 0.8, 1.3, 1.7, 2.5, 4.0)  # The first serves without held-out text.
 
 
 def fit(task: Task, settings: LrlmSettings) -> Fit:
     forks.require_jax()
-    settings, dev_set = settings.resolved(len(task.corpus)), DevSet.of(task, JUDGED_TOKENS)
+    settings, dev_set = settings.resolved(len(task.corpus)), DevSet.of(task, DEV_TOKENS)
     padded = Padded.of(task.counts)
     model, stops = _factor(task, settings, padded, dev_set)
     if not settings.sparse:
@@ -51,7 +52,7 @@ def _factor(
     totals = (np.bincount(position, weights, words) for position in positions)
     problem = tensor_em.Problem(
         Nonzeros.of(positions, padded.counts, width),
-        tuple(jax.device_put(total / total.sum()) for total in totals),
+        tuple(jax.device_put((total / total.sum()).astype(np.float32)) for total in totals),
         np.float32(settings.alpha or 0),
         settings.beta or 1.0,
     )
@@ -63,23 +64,23 @@ def _factor(
 
     chunk_size = problem.tensor.values.shape[1] if settings.leave_one_out else None
     rngs = np.random.default_rng(task.seed).spawn(len(stops))
-    runners = restarts.init(
+    starts = restarts.init(
         [tensor_em.init(positions, padded.counts, (words, rank), r, chunk_size) for r in rngs],
         stops,
     )
-    iterations = task.progress(range(1, max(stops) + 1), desc="Training", total=max(stops))
-    runners = restarts.run(runners, restarts.Race(problem, held_out), iterations, settings.patience)
+    iterates = restarts.iterate(starts, restarts.Problem(problem, held_out), settings.patience)
+    starts = converge(iterates, 0, max(stops), task.progress).state
 
-    kept = np.argsort(np.asarray(runners.loss), kind="stable")
+    kept = np.argsort(np.asarray(starts.loss), kind="stable")
     kept = kept[:1] if settings.combine == "best" else kept
-    weights, factors = jax.device_get(_estimate_each(runners.best, problem))
+    weights, factors = jax.device_get(_estimate_each(starts.best, problem))
     # The mean of several mixtures is one mixture with all of their components.
     weights, factors = weights[kept].ravel(), np.concatenate(np.stack(factors, 1)[kept], axis=-1)
     order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights > LIGHTEST)]
     factors = factors.take(order, axis=-1)
     factors /= factors.sum(axis=1, keepdims=True, dtype=np.float64)
     model = LrlmModel.of(task, weights[order] / weights[order].sum(), factors)
-    return model, tuple(np.asarray(runners.stop)[kept].tolist())
+    return model, tuple(np.asarray(starts.stop)[kept].tolist())
 
 
 _estimate_each = jax.jit(jax.vmap(tensor_em.estimate, in_axes=(0, None)))

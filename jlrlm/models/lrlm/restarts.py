@@ -1,6 +1,8 @@
 """EM from several starts at once, each keeping the iteration that suits held-out text best."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterator, Sequence
+from itertools import count
 from typing import NamedTuple
 
 import jax
@@ -10,52 +12,52 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-from jlrlm.arrays.nonzeros import Nonzeros, Tables
+from jlrlm.arrays.nonzeros import Factors, Nonzeros
 from jlrlm.models.lrlm import tensor_em
-from jlrlm.optim import loop
+from jlrlm.optim.convergence import Iterate
 
 
-class Race(NamedTuple):
-    problem: tensor_em.Problem
+class Problem(NamedTuple):
+    training: tensor_em.Problem
     held_out: Nonzeros | None
 
 
-class Runner(NamedTuple):
-    """One start. In training, every array has a leading axis of starts."""
+class Restarts(NamedTuple):
+    """EM's state and its best iteration so far. Every array has a leading axis of starts."""
 
     state: tensor_em.State
-    best: Tables
+    best: Factors
     loss: Float[Array, ""]  # Of `best`.
     stop: Int[Array, ""]  # The iteration of `best`; without held-out text, it is given.
 
 
-def init(states: Sequence[tensor_em.State], stops: Sequence[int]) -> Runner:
+def init(states: Sequence[tensor_em.State], stops: Sequence[int]) -> Restarts:
     state = jax.tree.map(lambda *leaves: jnp.stack(leaves), *states)
     losses = jnp.full(len(states), jnp.inf, jnp.float32)
-    return Runner(
+    return Restarts(
         state, jax.tree.map(jnp.copy, state.expected), losses, jnp.array(stops, jnp.int32)
     )
 
 
-def _advance(runner: Runner, race: Race, iteration: ArrayLike) -> tuple[Runner, Array]:
-    state, mass = tensor_em.step(runner.state, race.problem)
-    loss, is_best = runner.loss, runner.stop == iteration
-    if race.held_out is not None:
-        loss = tensor_em.conditional_loss(state.expected, race.problem, race.held_out)
-        is_best = loss < runner.loss
+def _advance(start: Restarts, problem: Problem, iteration: ArrayLike) -> tuple[Restarts, Array]:
+    state, mass = tensor_em.step(start.state, problem.training)
+    loss, is_best = start.loss, start.stop == iteration
+    if problem.held_out is not None:
+        loss = tensor_em.conditional_loss(state.expected, problem.training, problem.held_out)
+        is_best = loss < start.loss
     kept = jax.tree.map(
-        lambda new, old: jnp.where(is_best, new, old), (state.expected, loss, iteration), runner[1:]
+        lambda new, old: jnp.where(is_best, new, old), (state.expected, loss, iteration), start[1:]
     )
-    return Runner(state, *kept), mass
+    return Restarts(state, *kept), mass
 
 
-step = jax.vmap(_advance, in_axes=(0, None, None))
+step = jax.jit(jax.vmap(_advance, in_axes=(0, None, None)), donate_argnums=0)
 
 
-def run(runners: Runner, race: Race, iterations: Iterable[int], patience: int) -> Runner:
-    """Step until no start has gained for `patience` iterations."""
-    for iteration in iterations:
-        runners = loop.run(step, runners, race, [np.array([iteration], np.int32)])
-        if iteration - np.asarray(runners.stop).max() >= patience:
-            break
-    return runners
+def iterate(starts: Restarts, problem: Problem, patience: int) -> Iterator[Iterate[Restarts]]:
+    """The error is the patience that is left: it is zero once no start has gained for so long."""
+    yield Iterate(starts)
+    for iteration in count(1):
+        starts, masses = step(starts, problem, np.int32(iteration))
+        left = patience - (iteration - np.asarray(starts.stop).max())
+        yield Iterate(starts, iteration, float(left) if np.isfinite(masses).all() else math.nan)

@@ -17,15 +17,16 @@ from jaxtyping import Float, Int
 
 from jlrlm.arrays.nonzeros import (
     Coordinates,
+    Factors,
     Nonzeros,
-    Tables,
+    expected_counts,
     in_chunks,
     normalised,
     rows_at,
-    share_out,
 )
+from jlrlm.arrays.segments import TINY, safe_log
+from jlrlm.models.lrlm.likelihood import conditional_probs
 
-TINY = 1e-30
 SAFE_TERMS = 3  # The product of this many probabilities stays well above TINY.
 
 
@@ -39,7 +40,7 @@ class Problem:
 
 
 class State(NamedTuple):
-    expected: Tables  # E_p: the counts that each component has taken, by each mode's rows.
+    expected: Factors  # E_p: the counts that each component has taken, by each mode's rows.
     # gamma, the last E-step's. If it is kept, each count is left out of its own next E-step.
     shares: Float[Array, "chunks size rank"] | None
 
@@ -74,7 +75,7 @@ def init(
     return State(expected, in_chunks(shares, chunk_size))
 
 
-def estimate(expected: Tables, problem: Problem) -> tuple[Float[Array, " rank"], Tables]:
+def estimate(expected: Factors, problem: Problem) -> tuple[Float[Array, " rank"], Factors]:
     """The M-step: the weights, and factors whose columns sum to one."""
     masses = expected[-1].sum(axis=0)
     smoothed = (
@@ -103,25 +104,22 @@ def step(state: State, problem: Problem) -> tuple[State, Float[Array, ""]]:
 
     shares: Array | None
     if state.shares is None:
-        expected, shares = share_out(plain, problem.tensor, state.expected, None)
+        expected, shares = expected_counts(plain, problem.tensor, state.expected, None)
     else:
-        expected, shares = share_out(left_out, problem.tensor, state.expected, state.shares)
+        expected, shares = expected_counts(left_out, problem.tensor, state.expected, state.shares)
     return State(expected, shares), expected[-1].sum()
 
 
-def conditional_loss(expected: Tables, problem: Problem, held_out: Nonzeros) -> Float[Array, ""]:
+def conditional_loss(expected: Factors, problem: Problem, held_out: Nonzeros) -> Float[Array, ""]:
     """Nats for each held-out count, of its last coordinate given the others.
 
     A coordinate that its mode's base does not cover is left out of the condition.
     """
     weights, factors = estimate(expected, problem)
-    given = zip(factors[:-1], problem.bases, strict=False)
-    logs = tuple(jnp.where(base[:, None] > 0, _log(table), 0) for table, base in given)
 
     def total(chunk: Nonzeros) -> Float[Array, ""]:
-        *conditions, outcomes = rows_at((*logs, factors[-1]), chunk.coordinates)
-        posterior = jax.nn.softmax(sum(conditions, _log(weights)[None, :]))
-        return chunk.values @ _log((posterior * outcomes).sum(axis=1))
+        log_probs = safe_log(conditional_probs(weights, factors, chunk.coordinates))
+        return jnp.dot(chunk.values, log_probs, precision="highest")
 
     return -jax.lax.map(total, held_out).sum() / held_out.values.sum()
 
@@ -131,8 +129,4 @@ def _tempered(weights: Array, terms: list[Array], beta: float) -> Float[Array, "
     if len(terms) <= SAFE_TERMS:
         product = jnp.maximum(math.prod(terms, start=weights), TINY)
         return normalised(product if beta == 1 else jnp.exp(beta * jnp.log(product)))
-    return jax.nn.softmax(beta * sum(map(_log, terms), _log(weights)))
-
-
-def _log(x: Array) -> Array:
-    return jnp.log(jnp.maximum(x, TINY))
+    return jax.nn.softmax(beta * sum(map(safe_log, terms), safe_log(weights)))

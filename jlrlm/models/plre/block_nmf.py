@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-from jlrlm.arrays.nonzeros import Coordinates, Nonzeros, normalised, rows_at, share_out
+from jlrlm.arrays.nonzeros import Coordinates, Nonzeros, expected_counts, normalised, rows_at
 
 FLOOR = 1e-15  # Keeps the product of two entries within float32.
 
@@ -53,6 +53,6 @@ def step(state: State, problem: Problem, beta: ArrayLike) -> State:
     def shares(coordinates: Coordinates, _: None) -> tuple[Array, None]:
         return normalised(jnp.multiply(*rows_at(tempered, coordinates))), None
 
-    (left, right), _ = share_out(shares, problem.matrix, state, None)
+    (left, right), _ = expected_counts(shares, problem.matrix, state, None)
     masses = jax.ops.segment_sum(right, problem.column_blocks, len(problem.ranks))
     return State(left, right / jnp.maximum(masses, FLOOR)[problem.column_blocks])

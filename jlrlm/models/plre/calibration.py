@@ -16,9 +16,11 @@ from jax import Array
 from jaxtyping import Float, Int
 from scipy.optimize import Bounds, minimize
 
+from jlrlm.arrays.segments import take
 from jlrlm.core.ngrams import NgramCounts
 from jlrlm.models.dev_set import DevSet
 from jlrlm.models.plre.factors import Factors
+from jlrlm.models.plre.likelihood import interpolate
 from jlrlm.models.plre.split import Split
 
 # Each number of a split is searched as a ratio to the one above it, which keeps the cuts in order.
@@ -26,7 +28,7 @@ LEAST, MOST = (0.3, 0.0, 0.02), (0.999, 1.0, 0.98)  # For discounts, powers and 
 MOST_ITERATIONS = 60
 
 
-class Evidence(NamedTuple):
+class Statistics(NamedTuple):
     """What the held-out tokens meet at one order. Counts are given as places in `counts`."""
 
     counts: Float[Array, " counts"]  # The distinct adjusted counts.
@@ -36,7 +38,7 @@ class Evidence(NamedTuple):
     cell_counts: Int[Array, " cells"]
     cell_sizes: Float[Array, " cells"]
     contexts: Int[Array, " tokens"]
-    own_counts: Int[Array, " tokens"]  # Past the end if the n-gram is unseen.
+    own_counts: Int[Array, " tokens"]  # -1 if the n-gram is unseen.
     qs: tuple[Float[Array, " tokens"], ...]
 
 
@@ -44,7 +46,7 @@ def calibrate(
     counts: NgramCounts, splits: Sequence[Split], qs: Sequence[Sequence[Factors]], dev_set: DevSet
 ) -> tuple[Split, ...]:
     """The splits, near `splits`, under which `dev_set`'s tokens are likeliest."""
-    evidence = gather_evidence(counts, qs, dev_set)
+    statistics = gather_statistics(counts, qs, dev_set)
     unigram = jax.device_put(counts.adjusted[0][dev_set.words] / counts.adjusted[0].sum())
     ratios = [_to_ratios(split) for split in splits]
     start, structure = jax.tree.flatten(ratios)
@@ -55,7 +57,7 @@ def calibrate(
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = _loss_and_gradient(
-            jax.tree.unflatten(structure, point), unigram, evidence
+            jax.tree.unflatten(structure, point), unigram, statistics
         )
         return float(value), np.array(jax.tree.leaves(gradient), float)
 
@@ -71,33 +73,35 @@ def calibrate(
 
 
 def loss(
-    splits: Sequence[Split], unigram: Float[Array, " tokens"], evidence: Sequence[Evidence]
+    splits: Sequence[Split], unigram: Float[Array, " tokens"], statistics: Sequence[Statistics]
 ) -> Float[Array, ""]:
     """The model's recursion, in nats for each token."""
-    probs = unigram
-    for split, level in zip(splits, evidence, strict=True):
+
+    def terms(split: Split, level: Statistics) -> tuple[Array, Array]:
         kept, *rest = split.parts(level.counts)
         cells = jnp.stack(rest, axis=1)[level.cell_counts] * level.cell_sizes[:, None]
         masses = jax.ops.segment_sum(cells, level.cell_contexts, len(level.totals))
-        own = kept.at[level.own_counts].get(mode="fill", fill_value=0)
-        mixed = own + (masses[level.contexts] * jnp.stack([*level.qs, probs], axis=1)).sum(axis=1)
+        *weights, handed = masses[level.contexts].T
+        own = sum(map(mul, weights, level.qs), take(kept, level.own_counts))
         totals = level.totals[level.contexts]
-        probs = jnp.where(totals > 0, mixed / jnp.maximum(totals, 1), probs)
-    return -jnp.log(jnp.maximum(probs, 1e-30)).mean()
+        scales = 1 / jnp.maximum(totals, 1)
+        return own * scales, jnp.where(totals > 0, handed * scales, 1)
+
+    return -interpolate(unigram, map(terms, splits, statistics)).mean()
 
 
 @jax.jit
 @jax.value_and_grad
 def _loss_and_gradient(
-    ratios: Sequence[Split], unigram: Float[Array, " tokens"], evidence: Sequence[Evidence]
+    ratios: Sequence[Split], unigram: Float[Array, " tokens"], statistics: Sequence[Statistics]
 ) -> Float[Array, ""]:
-    return loss([_from_ratios(split) for split in ratios], unigram, evidence)
+    return loss([_from_ratios(split) for split in ratios], unigram, statistics)
 
 
-def gather_evidence(
+def gather_statistics(
     counts: NgramCounts, qs: Sequence[Sequence[Factors]], dev_set: DevSet
-) -> list[Evidence]:
-    index, evidence, ngrams = counts.index, [], dev_set.words
+) -> list[Statistics]:
+    index, statistics, ngrams = counts.index, [], dev_set.words
     for depth, rows in enumerate(index.find_contexts(dev_set.windows)[1:], 1):
         columns, ngrams = ngrams, index.find(depth, rows, dev_set.words)
         contexts, context_of = np.unique(rows, return_inverse=True)
@@ -106,7 +110,7 @@ def gather_evidence(
         values = np.flatnonzero(np.bincount(np.append(adjusted[successors], 1)))
         keys = owners * len(values) + np.searchsorted(values, adjusted[successors])
         cells, sizes = np.unique(keys, return_counts=True)
-        own = np.full(len(ngrams), len(values))
+        own = np.full(len(ngrams), -1)
         own[ngrams >= 0] = np.searchsorted(values, adjusted[ngrams[ngrams >= 0]])
         level = (
             values.astype(float),
@@ -117,8 +121,8 @@ def gather_evidence(
             own,
             tuple(q.entries(rows, columns) for q in qs[depth - 1]),
         )
-        evidence.append(Evidence(*jax.device_put(level)))
-    return evidence
+        statistics.append(Statistics(*jax.device_put(level)))
+    return statistics
 
 
 def _lowest_cuts(split: Split) -> list[Any]:

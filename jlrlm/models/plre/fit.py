@@ -19,16 +19,16 @@ from jlrlm.runtime import forks
 
 Terms = Sequence[Factors]  # The low-rank distributions of one order.
 
-JUDGED_TOKENS = 50_000
-FIRST_HANDED = 0.2
-EFFORTS = (0.3, 0.7)  # The share of the iterations that comes before each calibration.
+DEV_TOKENS = 50_000  # The most on which ranks and cuts are chosen.
+FIRST_HANDED = 0.2  # Scales what the bigrams hand down when calibration starts.
+ROUNDS = (0.3, 0.7)  # The share of the iterations that comes before each calibration.
 # The paper tries ranks that are these shares of the vocabulary, and none above 100 on small texts.
 PAPER_SHARES, PAPER_HIGHEST_RANK = (1e-3, 5e-4, 5e-3), 100
 
 
 def fit(task: Task, settings: PlreSettings) -> Fit:
     forks.require_jax()
-    settings, dev_set = settings.resolved(len(task.corpus)), DevSet.of(task, JUDGED_TOKENS)
+    settings, dev_set = settings.resolved(len(task.corpus)), DevSet.of(task, DEV_TOKENS)
     ensemble = Ensemble(task, settings)
     splits = task.carried or tuple(
         Split.good_turing(task.counts.adjusted[depth], settings.powers_at(depth))
@@ -42,8 +42,8 @@ def fit(task: Task, settings: PlreSettings) -> Fit:
         # Calibration lets the bigram's factors all but replace the unigram, so start near that.
         first = splits[0]._replace(handed=tuple(FIRST_HANDED * b for b in splits[0].handed))
         splits = (first, *splits[1:]) if first.powers else splits
-        for effort in EFFORTS:
-            qs = ensemble.factor_all(splits, effort, qs)
+        for share in ROUNDS:
+            qs = ensemble.factor_all(splits, share, qs)
             splits = calibrate(task.counts, splits, qs, dev_set)
     return Fit(ensemble.model(splits, qs or ensemble.factor_all(splits)), settings, carried=splits)
 
@@ -60,7 +60,7 @@ class Ensemble:
         return [Slices.of(self.task.counts.index, depth) for depth in range(1, self.task.order)]
 
     def factor_order(
-        self, depth: int, split: Split, rank: int, effort: float = 1, earlier: Terms = ()
+        self, depth: int, split: Split, rank: int, share: float = 1, earlier: Terms = ()
     ) -> Terms:
         """The low-rank distribution of each of an order's terms."""
         own, slices = self.settings, self.slices[depth - 1]
@@ -69,7 +69,7 @@ class Ensemble:
             if depth == 1
             else (own.slice_growth, own.slice_beta, own.slice_iterations)
         )
-        ranks, steps = slices.ranks(rank, growth or 0), max(round(effort * (iterations or 0)), 1)
+        ranks, steps = slices.ranks(rank, growth or 0), max(round(share * (iterations or 0)), 1)
         rng, counts = (
             np.random.default_rng([self.task.seed, depth]),
             self.task.counts.adjusted[depth],
@@ -87,12 +87,12 @@ class Ensemble:
         return terms
 
     def factor_all(
-        self, splits: Sequence[Split], effort: float = 1, earlier: Sequence[Terms] = ()
+        self, splits: Sequence[Split], share: float = 1, earlier: Sequence[Terms] = ()
     ) -> list[Terms]:
         ranks = (self.settings.rank or 1, self.settings.slice_rank or 1)
         orders = enumerate(zip(splits, earlier or [()] * len(splits), strict=True), 1)
         return [
-            self.factor_order(depth, split, ranks[depth > 1], effort, terms)
+            self.factor_order(depth, split, ranks[depth > 1], share, terms)
             for depth, (split, terms) in self.task.progress(
                 orders, desc="Factoring", total=len(splits)
             )

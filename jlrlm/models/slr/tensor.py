@@ -146,7 +146,8 @@ def _solve(
         cmle.Nuclear((settings.tensor_penalty,) * 3, scale=8 / problem.totals.sum()),
         cmle.Entrywise(settings.l1 or 0, ridge, nonnegative=True, scale=1 / (counts + ridge)),
     )
-    state = cmle.init((jnp.zeros_like(of_tensor), jnp.asarray(sparse, counts.dtype)), penalties)
+    start = jnp.zeros(of_tensor.shape, counts.dtype), jnp.asarray(sparse, counts.dtype)
+    state = cmle.init(start, penalties)
     steps = islice(cmle.iterate(state, loss, penalties, problem), settings.iterations)
     for state, info in task.progress(steps, desc="CMLE", total=settings.iterations):  # noqa: B007
         if info.residual <= settings.tolerance:

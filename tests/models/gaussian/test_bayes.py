@@ -19,7 +19,7 @@ from tests.support import corpus_of, story
 
 CORPUS = corpus_of(story(300, seed=0))
 TASK = Task(CORPUS, 3, corpus_of(story(80, seed=1)).with_vocabulary(CORPUS.vocabulary))
-JUDGE, WORDS = DevSet.of(TASK, 300), len(CORPUS.vocabulary)
+DEV_SET, WORDS = DevSet.of(TASK, 300), len(CORPUS.vocabulary)
 SMALL = GaussianSettings(dimensions=4, word_dimensions=6, components=4, calibrate=False)
 UNIGRAM = TASK.counts.counts[0] / len(CORPUS)
 
@@ -30,8 +30,8 @@ def probs_after(model, windows):
 
 
 def tempered_scores(model):
-    """log(weight * density ** beta), for each of the judge's tokens and each Gaussian."""
-    own, points = model.predictor.gaussians, model.history_map.points(JUDGE.windows)[:, None, :]
+    """log(weight * density ** beta), for each of the dev set's tokens and each Gaussian."""
+    own, points = model.predictor.gaussians, model.history_map.points(DEV_SET.windows)[:, None, :]
     deviations = np.sqrt(own.variances[own.ties]) if own.has_variances else 1
     densities = norm.logpdf(points, own.means, deviations).sum(axis=2)
     return own.log_weights + model.predictor.beta * densities
@@ -39,9 +39,9 @@ def tempered_scores(model):
 
 def assert_predicts(model, expected):
     copy = GaussianModel.from_state(model.to_state(), model.vocabulary)
-    np.testing.assert_allclose(probs_after(copy, JUDGE.windows), expected, rtol=2e-3, atol=1e-12)
-    tokens = expected[np.arange(len(expected)), JUDGE.words]
-    np.testing.assert_allclose(model.seen_log_probs(*JUDGE), np.log(tokens), atol=2e-3)
+    np.testing.assert_allclose(probs_after(copy, DEV_SET.windows), expected, rtol=2e-3, atol=1e-12)
+    tokens = expected[np.arange(len(expected)), DEV_SET.words]
+    np.testing.assert_allclose(model.seen_log_probs(*DEV_SET), np.log(tokens), atol=2e-3)
 
 
 def test_the_matrices_by_hand():
@@ -111,7 +111,7 @@ def test_word_mixtures_follow_bayes_rule(variances, start, distinct):
 
 def test_beta_zero_is_the_unigram():
     model = fit(TASK, replace(SMALL, mixture="words", beta=0)).model
-    assert_predicts(model, np.tile(UNIGRAM, (len(JUDGE.words), 1)))
+    assert_predicts(model, np.tile(UNIGRAM, (len(DEV_SET.words), 1)))
 
 
 def test_a_relative_floor_is_a_share_of_the_spread_of_all_histories():
@@ -159,7 +159,7 @@ def test_emissions_match_a_loop_over_tokens():
 def test_calibration_mends_a_poor_beta_and_carries_over():
     poor = replace(SMALL, mixture="words", beta=0.05)
     tuned = fit(TASK, replace(poor, calibrate=True))
-    assert JUDGE.loss(tuned.model) < JUDGE.loss(fit(TASK, poor).model) - 0.1
+    assert DEV_SET.loss(tuned.model) < DEV_SET.loss(fit(TASK, poor).model) - 0.1
     again = fit(replace(TASK, dev=None), tuned.settings)
     assert again.model.predictor.beta == tuned.model.predictor.beta
 

@@ -149,9 +149,9 @@ def test_calibration_differentiates_the_models_own_loss(ensemble):
     dev_set, qs = DevSet.of(TASK, 300), ensemble.factor_all(SPLITS)
     model = ensemble.model(SPLITS, qs)
     with jax.enable_x64(True):
-        evidence = calibration.gather_evidence(TASK.counts, qs, dev_set)
+        statistics = calibration.gather_statistics(TASK.counts, qs, dev_set)
         loss = jax.jit(
-            lambda splits: calibration.loss(splits, model.unigram[dev_set.words], evidence)
+            lambda splits: calibration.loss(splits, model.unigram[dev_set.words], statistics)
         )
         assert float(loss(SPLITS)) == pytest.approx(dev_set.loss(model), rel=1e-6)
         jax.test_util.check_grads(loss, (SPLITS,), order=1, modes=["rev"])

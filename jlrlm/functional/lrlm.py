@@ -1,0 +1,22 @@
+"""The low rank language model, as pure functions. See docs/functional.md."""
+
+from jlrlm.functional._counted import Family
+from jlrlm.models.counted_likelihood import Batch, log_probs, logits, loss
+from jlrlm.models.lrlm.likelihood import Likelihood, Params
+from jlrlm.models.lrlm.model import LrlmModel
+
+__all__ = [
+    "Batch",
+    "Params",
+    "batches",
+    "init",
+    "log_probs",
+    "logits",
+    "loss",
+    "params",
+    "with_params",
+]
+
+_family = Family[Params]("lrlm", LrlmModel, Likelihood.of)
+params, init = _family.params, _family.init
+batches, with_params = _family.batches, _family.with_params

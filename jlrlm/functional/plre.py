@@ -1,0 +1,22 @@
+"""The power low rank ensemble, as pure functions. See docs/functional.md."""
+
+from jlrlm.functional._counted import Family
+from jlrlm.models.counted_likelihood import Batch, log_probs, logits, loss
+from jlrlm.models.plre.likelihood import Likelihood, Params
+from jlrlm.models.plre.model import PlreModel
+
+__all__ = [
+    "Batch",
+    "Params",
+    "batches",
+    "init",
+    "log_probs",
+    "logits",
+    "loss",
+    "params",
+    "with_params",
+]
+
+_family = Family[Params]("plre", PlreModel, Likelihood.of)
+params, init = _family.params, _family.init
+batches, with_params = _family.batches, _family.with_params
