@@ -116,12 +116,3 @@ def lexicon_path(
     if os.path.realpath(lexicon) == os.path.realpath(path):
         raise SettingError(f"{path} cannot hold both the table and the lexicon. Give --lexicon.")
     return lexicon
-
-
-def notice_if_unread(dev: object, **reading: str | None) -> None:
-    """The options on how to read dev text do nothing without one."""
-    if dev is None and (given := [name for name, value in reading.items() if value]):
-        flags = ", ".join(f"--{name.replace('_', '-')}" for name in given)
-        notice(
-            f"Ignoring {flags}: there is no --dev text to read. For a model, see --arpa-encoding."
-        )

@@ -320,7 +320,6 @@ class LanguageModel:
             lexicon: Where flashlight's lexicon goes; by default `lm.lexicon` for `lm.arpa`.
             dev: Text on which to measure what the file loses.
         """
-        exporting.notice_if_unread(dev, format=format, text_column=text_column, encoding=encoding)
         corpus = None
         if dev is not None:
             records = Reader(format, text_column, encoding).records(dev)

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import permutations
 
-from jlrlm.api.exporting import notice_if_unread
 from jlrlm.api.language_model import LanguageModel, load
 from jlrlm.api.storage import ARPA, MIXTURE
 from jlrlm.data.factors import Labeller, labels_in
@@ -45,7 +44,6 @@ def mix(
     tokenizer = _shared_tokenizer(parts)
     values = _shared_values(parts)
     _notice_letter_case(parts)
-    notice_if_unread(dev, format=format, text_column=text_column, encoding=encoding)
     components = tuple(Component(part.family, part.model) for part in parts)
     mixture = Mixture(components, (1 / len(parts),) * len(parts), values)
     labeller = Labeller(mixture.scopes, values)

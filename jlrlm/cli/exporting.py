@@ -15,6 +15,7 @@ from jlrlm.cli.options import (
     model_path,
     reading_options,
 )
+from jlrlm.errors import InputError
 from jlrlm.export.decoders import DECODERS
 from jlrlm.formats.files import STANDARD_STREAM
 from jlrlm.text.letter_case import CASES
@@ -41,8 +42,9 @@ from jlrlm.text.letter_case import CASES
 def export(lm: jlrlm.LanguageModel, output: Path, **options: Any) -> None:
     """Write MODEL as an ARPA file: exactly if it is a back-off model, and otherwise converted."""
     lexicon = lexicon_path(output, options["lexicon"], options["decoder"], lm.tokenizer)
-    for written in filter(None, (output, lexicon)):
-        check_output(written, model_path(), options["dev"], options["alphabet"])
+    inputs = filter(None, (model_path(), options["dev"], options["alphabet"]))
+    if lexicon and lexicon.exists() and any(p.exists() and lexicon.samefile(p) for p in inputs):
+        raise InputError(f"{lexicon} is both read and written. Name another with --lexicon.")
     result = lm.export(output, progress=progress_bar, **options)
     sizes = " + ".join(f"{size:,}" for size in result.ngrams)
     how = "exactly the model" if result.exact else "an approximation of the model"

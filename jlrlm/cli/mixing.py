@@ -34,7 +34,6 @@ def _numbers(_: click.Context, __: click.Parameter, given: str | None) -> list[f
 @loading_options
 def mix(models: tuple[Path, ...], output: Path, load: Loader, **options: Any) -> None:
     """Interpolate MODELS, which may be ARPA files, over the union of their vocabularies."""
-    check_output(output, *models, options["dev"])
     lm = jlrlm.mix(load(*models), **options)
     save(lm, output)
     weights = zip(lm.info()["weights"], models, strict=True)

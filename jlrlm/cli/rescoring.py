@@ -60,9 +60,6 @@ def rescore(
     Lists are tables (utterance, score, text) or files of Moses or SRILM. Lattices are HTK's, or
     Kaldi's in text form.
     """
-    if output:
-        transcripts = (options[key] for key in ("references", "dev_references", "baseline"))
-        check_output(output, model_path(), *hypotheses, *dev, *transcripts)
     result = jlrlm.rescore(lm, hypotheses, dev=dev or None, fillers=fillers or None, **options)
     if output or not (result.errors or as_json):
         write_transcripts(result.transcripts, output)

@@ -46,6 +46,7 @@ RULES = (
         "--value",
         "here, where the whole model is shown",
     ),
+    Rule("export, mix", READING, "without --dev", lambda p: not p["dev"]),
     Rule("keywords", "--csv", "with --json", lambda p: p["as_json"]),
     Rule("report", READING, "without TEXT", lambda p: not p["text"]),
     Rule("clusters", "--top", "with --json or --output", lambda p: p["as_json"] or p["output"]),

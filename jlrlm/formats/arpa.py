@@ -73,11 +73,22 @@ def _pieces(blocks: Iterable[str]) -> Iterator[tuple[int, str]]:
     """Lines that start with a backslash and the runs between them, each with its line number."""
     line = 1
     for block in blocks:
-        for piece in _COMMAND.split(block) if "\\" in block else [block]:
+        for piece in _COMMAND.split(block) if _has_command(block) else [block]:
             if piece:
                 yield line, piece
             line += piece.count("\n")
         line += 1
+
+
+def _has_command(block: str) -> bool:
+    """A quick test, for most blocks have none. Words may hold backslashes, as in `1\\/2`."""
+    at = block.find("\\")
+    while at >= 0:
+        if not block[block.rfind("\n", 0, at) + 1 : at].strip(" \t"):
+            return True
+        at = block.find("\n", at)
+        at = block.find("\\", at) if at >= 0 else at
+    return False
 
 
 def _read_header(pieces: Iterator[tuple[int, str]], name: str) -> tuple[list[int], tuple[int, str]]:
@@ -123,9 +134,9 @@ class _Parser:
 
     def __call__(self, text: str, first: int, order: int) -> Section:
         fields = Fields.split(text)
-        lines = fields.lines() + first
-        firsts = np.flatnonzero(np.diff(lines, prepend=0))
-        lines, widths = lines[firsts], np.diff(firsts, append=len(lines))
+        starts = fields.line_starts()
+        filled = np.flatnonzero(widths := np.diff(starts))
+        lines, firsts, widths = filled + first, starts[filled], widths[filled]
         self._check(
             (widths == order + 1) | (widths == order + 2),
             lines,
@@ -137,7 +148,8 @@ class _Parser:
             for word in words.strings():
                 self.words.setdefault(word, len(self.words))
         ids = self._numbering(words)
-        self._check(ids >= 0, lines.repeat(order), words, "is not among the 1-grams")
+        if ids.min(initial=0) < 0:
+            self._check(ids >= 0, lines.repeat(order), words, "is not among the 1-grams")
 
         log10_probs = (spelled := fields.take(firsts)).numbers()
         self._check(

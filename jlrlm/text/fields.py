@@ -1,14 +1,15 @@
 """Splitting text at spaces and numbering its words, without a Python object for each token."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Int, UInt
 
 WIDTH = 24  # Bytes of a field that are handled as three integers; longer fields are rare.
 _SLOT_BITS = 22
-_MASKS = np.array([(1 << 8 * size) - 1 for size in range(9)], np.uint64)
+_MASKS = (255 * np.tri(WIDTH + 1, WIDTH, -1, np.uint8)).view("<u8")  # Row n keeps n bytes.
 _MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9], np.uint64)
 
 
@@ -30,32 +31,30 @@ class Fields(NamedTuple):
         return cls(data, gaps[filled] + 1, sizes[filled])
 
     def take(self, at: Int[np.ndarray, " chosen"]) -> "Fields":
-        return Fields(self.data, self.starts[at], self.sizes[at])
+        return Fields(self.data, self.starts.take(at), self.sizes.take(at))
 
     def strings(self) -> list[str]:
         spans = zip(self.starts.tolist(), (self.starts + self.sizes).tolist(), strict=True)
         return [self.data[start:stop].decode() for start, stop in spans]
 
-    def lines(self) -> Int[np.ndarray, " fields"]:
-        """How many line ends come before each field."""
+    def line_starts(self) -> Int[np.ndarray, " lines+1"]:
+        """Line `i` holds the fields from item `i` of these up to item `i + 1`."""
         ends = np.flatnonzero(np.frombuffer(self.data, np.uint8) == 10)
-        return np.cumsum(
-            np.bincount(np.searchsorted(self.starts, ends), minlength=len(self.starts) + 1)
-        )[:-1]
+        return np.concatenate([[0], np.searchsorted(self.starts, ends), [len(self.starts)]])
 
-    def packed(self) -> list[np.ndarray]:
+    def packed(self) -> UInt[np.ndarray, "fields 3"]:
         """The first `WIDTH` bytes of each field, padded with zeros, as integers."""
-        windows: np.ndarray = np.ndarray(len(self.data) - 7, "<u8", self.data, strides=(1,))
-        return [
-            windows[self.starts + at] & _MASKS.take(self.sizes - at, mode="clip")
-            for at in range(0, WIDTH, 8)
-        ]
+        size = len(self.data) - WIDTH + 1
+        windows: np.ndarray = np.ndarray(size, f"V{WIDTH}", self.data, strides=(1,))
+        packed = windows[self.starts].view("<u8").reshape(-1, WIDTH // 8)
+        packed &= _MASKS.take(self.sizes, axis=0, mode="clip")
+        return packed
 
     def numbers(self) -> np.ndarray:
         """Each field as a float, or NaN if it is none."""
         try:
             if self.sizes.max(initial=0) <= WIDTH:
-                return np.column_stack(self.packed()).view(f"S{WIDTH}").ravel().astype(float)
+                return self.packed().view(f"S{WIDTH}").ravel().astype(float)
         except ValueError:
             pass
         return np.array([_number(field) for field in self.strings()], float)
@@ -81,20 +80,16 @@ class Numbering:
 
     def __call__(self, fields: Fields) -> Int[np.ndarray, " fields"]:
         packed = fields.packed()
-        mixed = sum(
-            (part * mixer for part, mixer in zip(packed, _MIXERS, strict=True)), np.uint64(0)
-        )
-        slots = (((mixed ^ (mixed >> 29)) * _MIXERS[0]) >> (64 - _SLOT_BITS)).astype(np.intp)
-        ids = self._slots[slots]
-        is_miss = fields.sizes >= WIDTH
-        for part, known in zip(packed, self._spellings.take(ids, axis=0).T, strict=True):
-            is_miss |= part != known
-        missed = np.flatnonzero(is_miss)
+        mixed = packed @ _MIXERS
+        slots = (((mixed ^ (mixed >> 29)) * _MIXERS[0]) >> (64 - _SLOT_BITS)).view(np.int64)
+        ids = self._slots.take(slots)
+        differs = packed != self._spellings.take(ids, axis=0)
+        missed = np.flatnonzero(reduce(np.logical_or, differs.T, fields.sizes >= WIDTH))
         ids[missed] = list(map(self._id_of, fields.take(missed).strings()))
 
         new = missed[(fields.sizes[missed] < WIDTH) & (ids[missed] >= 0)]
         if (needed := ids.max(initial=0) + 1) > len(self._spellings):
             self._spellings = np.pad(self._spellings, ((0, needed), (0, 0)))
-        self._spellings[ids[new]] = np.column_stack([part[new] for part in packed])
+        self._spellings[ids[new]] = packed[new]
         self._slots[slots[new]] = ids[new]
         return ids

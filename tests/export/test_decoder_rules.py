@@ -223,6 +223,7 @@ def test_a_mixture_keeps_its_factor_values(run, factored, kn):
         ("export lm.jlm -o a --order 5", "order 2, the model's own"),
         ("export lm.jlm -o a --text-column said", "--text-column"),
         ("mix lm.jlm lm.jlm -o a --weights 1,1 --format csv", "--format"),
+        ("export lm.jlm -o a --arpa-unk UNK", "--arpa-unk"),
         ("rescore lm.jlm list.tsv --weight 1 --beam 5", "--beam"),
     ],
 )
