@@ -11,12 +11,14 @@ from jlrlm.analysis.multiwords import COMBINATIONS, JOINER, METHODS, Ranking
 from jlrlm.api.language_model import LanguageModel
 from jlrlm.core.ngrams import HIGHEST_ORDER
 from jlrlm.data.reading import no_text
-from jlrlm.errors import InputError, SettingError, check_whole, notice, suggest
+from jlrlm.errors import LARGEST_COUNT, InputError, SettingError, check_whole, notice, suggest
 from jlrlm.formats.files import PathLike, display_name
 from jlrlm.formats.lines import read_lines
 from jlrlm.formats.records import Reader, Text
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.text.tokenizer import Tokenizer
+
+MOST_ROUNDS = 1000
 
 
 @dataclass(frozen=True)
@@ -76,8 +78,8 @@ def multiwords(
         rounds: Each further round works on the resegmented text, and so finds longer units.
         model: An `slr` model of the text, for the first round. By default a bigram is trained.
     """
-    check_whole("The number of multiwords", top, 1)
-    check_whole("The number of rounds", rounds, 1)
+    check_whole("The number of multiwords", top, 1, LARGEST_COUNT // 2)
+    check_whole("The number of rounds", rounds, 1, MOST_ROUNDS)
     check_whole("The minimum count", min_count, 0)
     methods = [methods] if isinstance(methods, str) else methods
     lists = [lists] if isinstance(lists, str | os.PathLike) else lists
@@ -115,9 +117,9 @@ def _some_sentences(text: Text, **reading: Any) -> list[list[str]]:
 def _read_pairs(path: PathLike, encoding: str | None) -> Ranking:
     pairs = []
     for line, text in enumerate(read_lines(path, encoding), 1):
-        tokens = text.split()
+        tokens, (pair, _, score) = text.split(), text.rstrip().rpartition("\t")
         # A score may follow a tab, but in "year<tab>1990" the number is the second token.
-        if re.search(r"\S[\s_]+\S.*\t[-+.0-9e]+\s*$", text):
+        if len(pair.replace(JOINER, " ").split()) > 1 and re.fullmatch(r"[-+.0-9e]+", score):
             del tokens[-1]
         match tokens[0].split(JOINER) if len(tokens) == 1 else tokens:
             case [first, second]:

@@ -3,6 +3,7 @@
 import codecs
 import io
 import re
+import sys
 from collections.abc import Callable, Iterator
 from itertools import chain
 from typing import IO, cast
@@ -63,6 +64,8 @@ class Lines:
         for at, line in enumerate(block.split("\n")):
             self.is_drained = at in ends
             yield line
+        if sys.stdout:
+            sys.stdout.flush()  # As input() does: the writer may be waiting for the answers.
 
 
 def read_lines(path: PathLike, encoding: str | None = None) -> Iterator[str]:

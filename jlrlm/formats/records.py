@@ -44,13 +44,11 @@ class Reader:
         format: One of `FORMATS`; by default the file's name or first lines tell.
         text_column: The column of a table that holds the text; by default `text`.
         encoding: The encoding of a file without a byte-order mark; by default UTF-8.
-        live: Whether to pass on a pipe's lines as they arrive.
     """
 
     format: str | None = None
     text_column: str | None = None
     encoding: str | None = None
-    live: bool = False
 
     def __post_init__(self) -> None:
         if self.format is not None and self.format not in FORMATS:
@@ -67,11 +65,14 @@ class Reader:
         if isinstance(text, str | os.PathLike):
             text = [text]
         elif not _names_files(text):
-            return self.items(text)
+            return self.items(text, live=False)
         return chain.from_iterable(map(self._file, text))  # type: ignore[arg-type]
 
-    def items(self, items: Iterable[Any]) -> Iterator[Record]:
-        """Read Python objects. A string is always a sentence here, and a `Path` a file."""
+    def items(self, items: Iterable[Any], *, live: bool = True) -> Iterator[Record]:
+        """Read Python objects. A string is always a sentence here, and a `Path` a file.
+
+        With `live`, a pipe's lines are passed on as they arrive, so that each can be answered.
+        """
         if hasattr(items, "columns"):  # Iterating over a data frame gives its column names.
             items = items.to_dicts() if hasattr(items, "to_dicts") else items.to_dict("records")  # type: ignore[attr-defined]
         if not isinstance(items, Iterable) or isinstance(items, bytes | Mapping):
@@ -81,14 +82,14 @@ class Reader:
             )
         for line, item in enumerate(items, 1):
             if isinstance(item, os.PathLike):
-                yield from self._file(item)
+                yield from self._file(item, live)
             elif isinstance(item, Mapping):
                 yield self._from_row(item, "the input", line)
             else:
                 yield Record(_sentence(item, f"the input, line {line}"), "the input", line)
 
-    def _file(self, path: PathLike) -> Iterator[Record]:
-        lines = Lines(path, self.encoding, live=self.live)
+    def _file(self, path: PathLike, live: bool = False) -> Iterator[Record]:
+        lines = Lines(path, self.encoding, live=live)
         kind = self.format or self._format_of(lines)
         if kind == "text":
             if self.text_column:

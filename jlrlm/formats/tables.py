@@ -4,17 +4,16 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import chain, islice
+from itertools import islice
 from typing import Any, NamedTuple
 
 from jlrlm.errors import InputError, notice, suggest
 from jlrlm.formats import bad_rows
 from jlrlm.formats.cells import DELIMITERS, Dialect, csv
-from jlrlm.formats.lines import TOP_LINES, Lines
+from jlrlm.formats.lines import Lines
 
 Row = tuple[int, dict[str, Any]]  # A line number, and the cells by column.
 
-HEADER_WITHIN = TOP_LINES
 SUFFIXES = {".tsv": "tsv", ".tab": "tsv", ".csv": "csv"} | dict.fromkeys(
     (".jsonl", ".ndjson", ".json"), "jsonl"
 )
@@ -82,9 +81,9 @@ def table_format(lines: Lines, required: Sequence[str]) -> str | None:
 def read_rows(lines: Lines, kind: str, required: Sequence[str]) -> Iterator[Row]:
     """The rows of a table in one of `table_format`'s formats. Each has the required columns."""
     if kind != "jsonl":
-        yield from read_delimited(iter(lines), lines.name, kind, required, len(lines.top))
+        yield from _read_delimited(lines, kind, required)
         return
-    for line, row in read_json_lines(iter(lines), lines.name):
+    for line, row in _read_json_lines(iter(lines), lines.name):
         if (wanted := next((c for c in required if not match_column(c, row)), None)) is None:
             yield line, row
         elif bad_rows.are_skipped():
@@ -93,14 +92,12 @@ def read_rows(lines: Lines, kind: str, required: Sequence[str]) -> Iterator[Row]
             raise missing_column(f"{lines.name}, line {line}", wanted, row)
 
 
-def read_delimited(
-    lines: Iterator[str], name: str, kind: str, required: Sequence[str], within: int = TOP_LINES
-) -> Iterator[Row]:
+def _read_delimited(lines: Lines, kind: str, required: Sequence[str]) -> Iterator[Row]:
     """The rows below the header. Every cell is a string.
 
     Empty rows are skipped, and so is a repeat of the header, which joining files leaves behind.
     """
-    top = list(islice(lines, within))
+    name, top = lines.name, lines.top
     if not any(line.strip() for line in top):
         return
     header = _find_header(top, name, kind, required)
@@ -108,7 +105,7 @@ def read_delimited(
     # Where the last column may be empty, a stray delimiter pushes only an empty cell off the end.
     may_trail = not any(len(row) == width and not row[-1].strip() for row in header.below)
     has_noticed = False
-    for line, cells in _split_rows(chain(top[header.line :], lines), header, name):
+    for line, cells in _split_rows(islice(lines, header.line, None), header, name):
         stripped = [cell.strip() for cell in cells]
         if not any(stripped) or (width > 1 and stripped == columns):
             continue
@@ -227,7 +224,7 @@ def _split_rows(
         taken.clear()
 
 
-def read_json_lines(lines: Iterator[str], name: str) -> Iterator[Row]:
+def _read_json_lines(lines: Iterator[str], name: str) -> Iterator[Row]:
     """The objects of a JSON Lines file, or of a file that holds one JSON array."""
     numbered = ((line, text) for line, text in enumerate(lines, 1) if text.strip())
     for count, (line, text) in enumerate(numbered):

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 from jlrlm.errors import SettingError, suggest
 
 AUTO = "auto"
+MOST = 10**9  # Of a whole number whose setting states no lower limit.
 JAX_BYTES = 400_000_000  # What JAX itself takes, with a compiled step.
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True} | dict.fromkeys(
     ("false", "no", "off", "0"), False
@@ -50,13 +51,14 @@ class Setting(NamedTuple):
             return _TRUTH[str(given).lower()]
         try:
             value = float(given) if isinstance(given, str | numbers.Real) else math.nan
-        except ValueError:
+        except (ValueError, OverflowError):
             value = math.nan
-        in_range = math.isfinite(value) and self.least <= value <= self.most
+        most = min(self.most, MOST) if self.kind is int else self.most
+        in_range = math.isfinite(value) and self.least <= value <= most
         if not in_range or (self.kind is int and not value.is_integer()):
             what = "a whole number" if self.kind is int else "a number"
-            bounds = f"from {self.least:g} to {self.most:g}"
-            if self.most == math.inf:
+            bounds = f"from {self.least:.10g} to {most:.10g}"
+            if self.most == math.inf and not value > most:
                 bounds = f"of at least {self.least:g}"
             raise SettingError(f"{name} is {given!r}; it must be {what} {bounds}.")
         return self.kind(value)

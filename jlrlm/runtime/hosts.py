@@ -10,6 +10,7 @@ from typing import NamedTuple
 from jlrlm.errors import JlrlmError, SettingError, check_whole
 from jlrlm.runtime import forks
 
+MOST_PROCESSES = 4096
 JOINING_SECONDS = 300
 SILENCE_SECONDS = 30  # A process that is not heard from for this long is taken for dead.
 _LOST = re.compile(r"gloo|nccl|coordination service", re.IGNORECASE)
@@ -47,7 +48,7 @@ def devices(
         process: Which of them this is, from 0.
     """
     check_whole("The number of devices", 1 if count is None else count, 1, 1024)
-    check_whole("The number of processes", processes, 1)
+    check_whole("The number of processes", processes, 1, MOST_PROCESSES)
     if not 0 <= process < processes:
         raise SettingError(f"There is no process {process} of {processes}. They count from 0.")
     if (processes > 1) != (coordinator is not None):
