@@ -15,6 +15,11 @@ from experiments.bench import Bench
 from jlrlm.errors import JlrlmError
 
 EXPERIMENTS = {
+    "decode-errors": "decoding:errors",
+    "decode-peers": "decoding:peers",
+    "decode-cost": "decoding:cost",
+    "decode-long": "decoding:long_utterance",
+    "open-bits": "decoding:bits",
     "kn-parity": "perplexity:kn_parity",
     "slr-default": "perplexity:slr_default",
     "slr-tuned": "perplexity:slr_tuned",

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jlrlm
 from experiments.made_up_speech import write_speech
+from jlrlm.api.demo import DemoSet, write_demo_files
 
 SENTENCES = {"train": 1200, "dev": 150, "test": 150}
 PLAIN = ("ptb", "ami", "tr", "vi", "yue", "tl", "ps", "ru", "nbest")
@@ -41,6 +42,8 @@ def corpora(root: Path) -> Path:
             _word_lists(root, lines)
         else:
             _hypotheses(root / "nbest", split, lines)
+    for name in ("ocr-tr", "ocr-tl", "ami", "libri"):
+        write_demo_files(root / "ctc" / name, DemoSet.of(jlrlm.demo_text(), utterances=8))
     return root
 
 

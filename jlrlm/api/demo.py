@@ -1,12 +1,18 @@
-"""A corpus that every Python ships: the language reference behind `help()`."""
+"""A corpus that every Python ships, the language reference, and synthetic posteriors of it."""
 
+import json
 import re
+from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
+from jlrlm.decoding.ctc.synthetic import labels_for, synthetic_posteriors
 from jlrlm.errors import JlrlmError
+from jlrlm.formats.files import writing
 
 BLOCK_SENTENCES = 25
-FEWEST_WORDS = 4
+FEWEST_WORDS, MOST_SPOKEN_WORDS = 4, 20
 
 
 class Splits(NamedTuple):
@@ -38,3 +44,42 @@ def demo_text() -> Splits:
         turn = number // BLOCK_SENTENCES % 10
         {4: splits.dev, 9: splits.test}.get(turn, splits.train).append(sentence)
     return splits
+
+
+class DemoSet(NamedTuple):
+    """The text, and a made-up recogniser's output for some of it.
+
+    Attributes:
+        said: For "dev" and "test", the sentences that have posteriors.
+    """
+
+    text: Splits
+    labels: list[str]
+    said: dict[str, list[str]]
+    posteriors: dict[str, list[np.ndarray]]
+
+    @classmethod
+    def of(cls, text: Splits, utterances: int = 120) -> "DemoSet":
+        labels, rng = labels_for([*text.train, *text.dev, *text.test]), np.random.default_rng(0)
+        said = {
+            name: [s for s in sentences if len(s.split()) <= MOST_SPOKEN_WORDS][:utterances]
+            for name, sentences in (("dev", text.dev), ("test", text.test))
+        }
+        heard = {n: [synthetic_posteriors(s, labels, rng) for s in own] for n, own in said.items()}
+        return cls(text, labels, said, heard)
+
+
+def write_demo_files(folder: Path, demo: DemoSet) -> None:
+    """The files that the manual's commands read. The folder is made if need be."""
+    folder.mkdir(parents=True, exist_ok=True)
+    files = {f"{name}.txt": lines for name, lines in demo.text._asdict().items()}
+    files["vocab.json"] = [json.dumps({label: n for n, label in enumerate(demo.labels)})]
+    for split, said in demo.said.items():
+        names = [f"{split}-{number}" for number in range(len(said))]
+        rows = map("\t".join, zip(names, said, strict=True))
+        files[f"{split}.ref.tsv"] = ["utterance\ttext", *rows]
+        with writing(folder / f"{split}.npz") as stream:
+            np.savez(stream, **dict(zip(names, demo.posteriors[split], strict=True)))  # type: ignore[arg-type]
+    for name, lines in files.items():
+        with writing(folder / name) as stream:
+            stream.writelines(f"{line}\n".encode() for line in lines)

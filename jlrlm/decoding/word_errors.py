@@ -13,8 +13,10 @@ from rapidfuzz.distance import Levenshtein
 from jlrlm.formats.lattice import Lattice
 from jlrlm.text.fillers import is_tag
 from jlrlm.text.tokenizer import Tokenizer
+from jlrlm.text.vocabulary import MARKS, UNK
 
 RESAMPLES = 2000
+SYNTAX = ("{", "/", "}", "@")
 
 
 class ErrorRates(NamedTuple):
@@ -35,7 +37,12 @@ class ErrorRates(NamedTuple):
 
 def scored_form(text: str, tokenizer: Tokenizer) -> str:
     """A text as errors are counted in it: normalised, and without marks or tags like `[noise]`."""
-    return " ".join(word for word in tokenizer.normalise(text).split() if not is_tag(word))
+    words = []
+    for word in (word for word in text.split() if not is_tag(word)):
+        # A word that an alphabet cannot spell still counts, and a reference keeps its readings.
+        own = tokenizer.normalise(word)
+        words += [word] if MARKS[UNK] in own or (word in SYNTAX and "{" in text) else own.split()
+    return " ".join(words)
 
 
 def word_errors(hypothesis: str, reference: str) -> int:

@@ -1,6 +1,5 @@
 """Splitting a sentence into tokens, and joining tokens back into text."""
 
-import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -8,12 +7,13 @@ from itertools import groupby
 from typing import cast
 
 from jlrlm.text import pieces
+from jlrlm.text.casing import lower_turkish
 from jlrlm.text.fields import Fields
+from jlrlm.text.respelling import respell
 from jlrlm.text.vocabulary import BOS, EOS, MARKS
 
 SPACE = "<space>"  # Longer than a character, so no character of the text can be taken for it.
 TURKISH = "turkish"  # Lower-casing in which I and the dotted capital I are different letters.
-_UNACCENTED_I = re.compile("I(?![\u0300-\u036f])")
 _OTHER_SPACES = [c for c in map(chr, range(0x3001)) if c.isspace() and c not in " \t\n"]
 
 
@@ -33,14 +33,17 @@ class Tokenizer:
     lowercase: bool | str = False  # Or `TURKISH`.
     nfc: bool = False
     pieces: bytes | None = field(default=None, repr=False)  # A SentencePiece model.
+    alphabet: str | None = None  # A recogniser's characters, in which all text is then written.
 
     def __str__(self) -> str:
         unit = f"{len(self.piece_ids)} pieces" if self.piece_ids else self.unit
         case = "lower-cased as Turkish" if self.lowercase == TURKISH else "lower-cased"
-        return ", ".join([unit, *[case] * bool(self.lowercase), *["in NFC"] * self.nfc])
+        alphabet = [f"in the alphabet {self.alphabet!r:.80}"] * bool(self.alphabet)
+        return ", ".join([unit, *[case] * bool(self.lowercase), *["in NFC"] * self.nfc, *alphabet])
 
     def options(self) -> dict[str, str | bool]:
-        return {"unit": self.unit, "lowercase": self.lowercase, "nfc": self.nfc}
+        alphabet = {"alphabet": self.alphabet} if self.alphabet else {}
+        return {"unit": self.unit, "lowercase": self.lowercase, "nfc": self.nfc, **alphabet}
 
     @property
     def piece_ids(self) -> dict[str, int] | None:
@@ -48,13 +51,17 @@ class Tokenizer:
 
     def normalise(self, text: str) -> str:
         if self.lowercase == TURKISH:
-            text = _UNACCENTED_I.sub("\u0131", text.replace("\u0130", "i").replace("I\u0307", "i"))
-        if self.lowercase:
+            text = lower_turkish(text)
+        elif self.lowercase:
             text = text.lower()
+        if self.alphabet:
+            return respell(text, self.alphabet, (*MARKS, SPACE))
         return unicodedata.normalize("NFC", text) if self.nfc else text
 
     def split(self, sentence: str | Sequence[str]) -> list[str]:
         """The tokens of a sentence. A list is taken as already split, and only normalised."""
+        if not isinstance(sentence, str) and self.alphabet and self.unit == "words":
+            sentence = " ".join(sentence)  # Respelling may split a word, or drop it.
         if not isinstance(sentence, str):
             tokens = _unmarked([self._token(token) for token in sentence])
             if self.unit != "chars" or all(len(t) == 1 or t in (SPACE, *MARKS) for t in tokens):
@@ -67,7 +74,7 @@ class Tokenizer:
 
     def split_many(self, sentences: Sequence[str | Sequence[str]]) -> Fields | None:
         """The words of all sentences, each closed by `</s>`; None unless this fast way is right."""
-        if self.unit != "words" or set(map(type, sentences)) != {str}:
+        if self.unit != "words" or self.alphabet or set(map(type, sentences)) != {str}:
             return None
         text = self.normalise(f" {MARKS[EOS]} ".join([*cast(Sequence[str], sentences), ""]))
         if MARKS[BOS] in text or text.count(MARKS[EOS]) > len(sentences):

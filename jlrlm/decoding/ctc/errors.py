@@ -5,9 +5,7 @@ from typing import NamedTuple
 
 from rapidfuzz.distance import Levenshtein
 
-from jlrlm.decoding.word_errors import ErrorRates, error_rates, word_errors
-
-_SYNTAX = ("{", "/", "}", "@")  # Of a reference with several readings.
+from jlrlm.decoding.word_errors import SYNTAX, ErrorRates, error_rates, word_errors
 
 
 class Errors(NamedTuple):
@@ -42,6 +40,4 @@ def character_errors(hypothesis: str, reference: str) -> int:
 
 
 def _spelled_out(text: str) -> str:
-    return " ".join(
-        word if word in _SYNTAX else " ".join([*word, "<gap>"]) for word in text.split()
-    )
+    return " ".join(word if word in SYNTAX else " ".join([*word, "<gap>"]) for word in text.split())

@@ -24,7 +24,7 @@ LogProbs = Float[np.ndarray, " batch"]
 
 # In a full beam, a label is not tried if it starts this many nats behind the weakest hypothesis's
 # best label. On dev sets the models hardly ever made up for more.
-SLACK = 3.0
+SLACK = 2.0
 _arcs = np.frompyfunc(Arc, 4, 1)
 
 
