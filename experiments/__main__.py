@@ -100,7 +100,7 @@ def main(names: tuple[str, ...], scratch: Path | None, **options: Any) -> None:
         click.echo(f"{name:22}{resolve_name(f'experiments.{place}').__doc__.splitlines()[0]}")
     with tempfile.TemporaryDirectory() as temporary:
         (scratch := scratch or Path(temporary)).mkdir(exist_ok=True)
-        bench = Bench(scratch=scratch, figures=record.DOCS, **options)
+        bench = Bench(scratch=scratch, figures=record.FIGURES, **options)
         if bench.quick:
             own = Path(temporary)
             bench = replace(bench, data=made_up.corpora(own / "data"), scratch=own, figures=own)

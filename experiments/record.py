@@ -12,6 +12,7 @@ from experiments.bench import Row
 
 RESULTS = Path(__file__).parent / "results"
 DOCS = Path(__file__).parents[1] / "docs"
+FIGURES = DOCS / "figures"
 
 
 def machine() -> Row:
@@ -63,7 +64,7 @@ def with_current_tables(page: str) -> str:
 
 
 def update_docs() -> None:
-    for page in DOCS.glob("*.md"):
+    for page in DOCS.rglob("*.md"):
         page.write_text(with_current_tables(page.read_text("utf-8")), "utf-8")
-    figures.gains(saved("slr-default"), DOCS / "gains.png")
-    figures.tree_orders(saved("tree-orders"), DOCS / "tree-orders.png")
+    figures.gains(saved("slr-default"), FIGURES / "gains.png")
+    figures.tree_orders(saved("tree-orders"), FIGURES / "tree-orders.png")

@@ -122,7 +122,7 @@ def test_flashlight_decodes_with_the_file_and_its_lexicon(tmp_path, tokens):
 def test_the_pyctcdecode_example_in_the_docs_runs(tmp_path, monkeypatch):
     client("pyctcdecode")
     monkeypatch.chdir(tmp_path)
-    page = (Path(__file__).parents[1] / "docs" / "from-kenlm.md").read_text("utf-8")
+    page = (Path(__file__).parents[1] / "docs/guides/from-kenlm.md").read_text("utf-8")
     names = {}
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
     assert (names["without"], names["with_model"]) == ("THE RETURN VALUA", "THE RETURN VALUE")

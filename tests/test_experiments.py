@@ -34,7 +34,7 @@ REHEARSED = [
 
 def test_every_experiment_is_listed_has_results_and_is_shown():
     listed = [line.split()[0] for line in CliRunner().invoke(main).stdout.splitlines()]
-    manual = "".join(page.read_text("utf-8") for page in record.DOCS.glob("*.md"))
+    manual = "".join(page.read_text("utf-8") for page in record.DOCS.rglob("*.md"))
     assert sorted(listed) == sorted(path.stem for path in record.RESULTS.glob("*.json"))
     assert [name for name in EXPERIMENTS if f"<!-- results: {name} -->" not in manual] == []
 
@@ -42,7 +42,9 @@ def test_every_experiment_is_listed_has_results_and_is_shown():
 @pytest.mark.parametrize("name", REHEARSED)
 def test_a_rehearsal_fills_the_saved_columns_and_changes_no_file(name):
     def stamps():
-        return [path.stat().st_mtime for f in (record.DOCS, record.RESULTS) for path in f.iterdir()]
+        return [
+            path.stat().st_mtime for f in (record.DOCS, record.RESULTS) for path in f.rglob("*")
+        ]
 
     before, result = stamps(), CliRunner().invoke(main, [name, "--quick"], catch_exceptions=False)
     assert result.exit_code == 0, result.stderr

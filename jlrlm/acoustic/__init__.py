@@ -1,6 +1,6 @@
 """Acoustic models: the state of each frame of speech, by a tensor of low n-rank.
 
-See docs/acoustic.md. Importing this package loads neither JAX nor an audio library.
+See docs/models/acoustic.md. Importing this package loads neither JAX nor an audio library.
 """
 
 from jlrlm.acoustic.evaluation import Scores

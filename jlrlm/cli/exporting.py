@@ -10,7 +10,6 @@ from jlrlm.api.exporting import lexicon_path
 from jlrlm.cli.display import perplexity_table, progress_bar
 from jlrlm.cli.options import (
     FILE,
-    check_output,
     model_argument,
     model_path,
     reading_options,

@@ -10,7 +10,6 @@ from jlrlm.cli.display import table
 from jlrlm.cli.options import (
     FILE,
     Loader,
-    check_output,
     loading_options,
     reading_options,
     save,

@@ -10,10 +10,8 @@ from jlrlm.api.rescoring import BEAM
 from jlrlm.cli.display import to_json
 from jlrlm.cli.options import (
     FILE,
-    check_output,
     json_option,
     model_argument,
-    model_path,
     skip_option,
 )
 from jlrlm.cli.scoring import open_option

@@ -2,5 +2,5 @@
 
 `conversion` asks the `teacher` for more n-grams than are wanted, and `pruning` chooses among them
 and refits the rest. `fitting` runs the two under the rules in `decoders`. `spelling` and `lexicon`
-write words as a decoder reads them, and `foreign` reads them back. See docs/arpa.md.
+write words as a decoder reads them, and `foreign` reads them back. See docs/guides/arpa.md.
 """

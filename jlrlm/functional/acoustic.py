@@ -1,4 +1,4 @@
-"""The acoustic model's frame classifier as pure functions. See docs/functional.md."""
+"""The acoustic model's frame classifier as pure functions. See docs/research/functional.md."""
 
 from collections.abc import Iterator
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""The tagger's conditional random field as pure functions. See docs/functional.md."""
+"""The tagger's conditional random field as pure functions. See docs/research/functional.md."""
 
 from collections.abc import Iterator
 from dataclasses import replace

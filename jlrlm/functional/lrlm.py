@@ -1,4 +1,4 @@
-"""The low rank language model, as pure functions. See docs/functional.md."""
+"""The low rank language model, as pure functions. See docs/research/functional.md."""
 
 from jlrlm.functional._counted import Family
 from jlrlm.models.counted_likelihood import Batch, log_probs, logits, loss

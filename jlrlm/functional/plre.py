@@ -1,4 +1,4 @@
-"""The power low rank ensemble, as pure functions. See docs/functional.md."""
+"""The power low rank ensemble, as pure functions. See docs/research/functional.md."""
 
 from jlrlm.functional._counted import Family
 from jlrlm.models.counted_likelihood import Batch, log_probs, logits, loss

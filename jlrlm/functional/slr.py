@@ -1,4 +1,4 @@
-"""The sparse plus low rank model as pure functions of its parameters. See docs/functional.md.
+"""The sparse plus low rank model as pure functions. See docs/research/functional.md.
 
 `params`, `init`, `batches` and `with_params` run on the host. The others work under `jax.jit`,
 `jax.grad` and `jax.vmap`.

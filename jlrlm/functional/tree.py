@@ -1,4 +1,4 @@
-"""The log-linear model on suffix tries as pure functions. See docs/functional.md.
+"""The log-linear model on suffix tries as pure functions. See docs/research/functional.md.
 
 The parameters are read from the model's back-off table, with a weight for each of its n-grams.
 No logits are formed: one sweep over the weights normalises every history.

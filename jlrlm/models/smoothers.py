@@ -1,4 +1,4 @@
-"""The classical smoothers, as surveyed by Chen and Goodman (1998). See docs/smoothers.md.
+"""The classical smoothers, as surveyed by Chen and Goodman (1998). See docs/models/smoothers.md.
 
 Each is its settings, with a method that says what share of its context an n-gram keeps.
 """

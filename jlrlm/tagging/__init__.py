@@ -1,8 +1,8 @@
 """Taggers: linear-chain conditional random fields with sparse, low rank or tensor weights.
 
-They follow section 6.1 of Hutchinson (2013); see docs/tagger.md. `features`, `design` and `batches`
-turn tokens into arrays on the host; `chain` and `likelihood` compute on the device; `fit` joins the
-two. Importing this package does not load JAX.
+They follow section 6.1 of Hutchinson (2013); see docs/models/tagger.md. `features`, `design` and
+`batches` turn tokens into arrays on the host; `chain` and `likelihood` compute on the device; `fit`
+joins the two. Importing this package does not load JAX.
 """
 
 from jlrlm.tagging.accuracy import Accuracy

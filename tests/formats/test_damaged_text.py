@@ -59,7 +59,8 @@ TAGGED = {
 ALIGNED = {
     "a.phn": "0 4000 sil\n4000 8000 s\n",
     "a.lab": "0 100 x^x-a+b=c@1\n100 200 x^a-b+x\n",
-    "a.TextGrid": '"ooTextFile"\n"TextGrid"\n0\n1\n1\n"IntervalTier"\n"phones"\n0\n1\n1\n0\n1\n"a"\n',
+    "a.TextGrid": '"ooTextFile"\n"TextGrid"\n0\n1\n1\n"IntervalTier"\n"phones"\n'
+    '0\n1\n1\n0\n1\n"a"\n',
 }
 WORDS = {"a.txt": "a 0.5 1\nb(2) 1 2\n  3\n", "a.json": '{"a": 0, "|": 1}'}
 

@@ -31,7 +31,7 @@ from tests.support import labelled_story, story
 HERE = Path(__file__).parent
 SAVED = HERE / "format-1"
 INTERFACE = HERE / "interface.json"
-# Those that docs/optim.md and docs/cmle.md name, and the types that they return.
+# Those that docs/research/optim.md and docs/research/cmle.md name, and the types that they return.
 OPTIM = {
     prox: "soft_threshold singular_value_threshold partial_svd partial_threshold Svd",
     tree_prox: "Forest l2 linf TreeL2 TreeLinf",

@@ -1,4 +1,4 @@
-"""From a CTC recogniser's posteriors to text, with a language model. See docs/decoding.md.
+"""From a CTC recogniser's posteriors to text, with a language model. See docs/guides/decoding.md.
 
 `frames` keeps the labels worth trying, and `search` extends a beam of prefixes by them. Each
 `fusion` scores those prefixes with one model. The search leaves a `lattice`, which gives the

@@ -1,4 +1,4 @@
-"""Gaussian mixture language models (Tsiakas, 2012). See docs/gaussian.md.
+"""Gaussian mixture language models (Tsiakas, 2012). See docs/models/gaussian.md.
 
 `mapping` makes each history a point. `mixtures` fits Gaussians to the points, for each word or as
 one pool, whose Gaussians then learn their `emissions`. `predictors` holds the two ways from a

@@ -1,4 +1,4 @@
-"""The sparse plus low rank model (Hutchinson, 2013, chapter 4). See docs/slr.md.
+"""The sparse plus low rank model (Hutchinson, 2013, chapter 4). See docs/models/slr.md.
 
 `features` and `pairs` turn histories into rows of tables. `likelihood` is the model in JAX, which
 `softmax` and `scorer` use for scoring; `model` holds the tables and scores small jobs in NumPy.
