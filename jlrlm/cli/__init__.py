@@ -30,16 +30,51 @@ from jlrlm.cli import (
 )
 from jlrlm.cli.display import StderrHandler
 from jlrlm.cli.guards import guard
+from jlrlm.cli.options import LOADING
 from jlrlm.cli.unused_options import ARGUMENTS
 from jlrlm.errors import JlrlmError
 from jlrlm.version import __version__
 
+TASKS: dict[str, list[click.Command]] = {  # The sections of --help.
+    "Train a model": [demo.demo, training.train, adaptation.adapt, mixing.mix, info.models],
+    "Correct a recogniser": [decoding.decode, rescoring.rescore, exporting.export],
+    "Score and predict text": [
+        scoring.evaluate,
+        scoring.score,
+        prediction.predict,
+        sampling.sample,
+    ],
+    "Explore a corpus": [
+        keywords.keywords,
+        keywords.report,
+        multiwords.multiwords,
+        embeddings.neighbors,
+        embeddings.vectors,
+    ],
+    "Look inside a model": [
+        info.info,
+        embeddings.plot,
+        sweep.sweep,
+        components.components,
+        clusters.clusters,
+    ],
+    "Tag words and classify speech": [tagger.tagger, acoustic.commands],
+}
+
 
 class Commands(click.Group):
-    """Shows notices while a command runs, and turns any refusal into one line."""
+    """Lists commands by task, shows notices while one runs, and turns a refusal into one line."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        width = max(map(len, self.commands))
+        for task, commands in TASKS.items():
+            with formatter.section(task):
+                formatter.write_dl(
+                    [(f"{c.name:{width}}", c.get_short_help_str()) for c in commands]
+                )
 
     def invoke(self, ctx: click.Context) -> Any:
         logger, handler = logging.getLogger("jlrlm"), StderrHandler()
@@ -64,40 +99,17 @@ class Commands(click.Group):
 
 @click.group(
     cls=Commands,
-    commands=[
-        demo.demo,
-        training.train,
-        decoding.decode,
-        scoring.evaluate,
-        scoring.score,
-        prediction.predict,
-        sampling.sample,
-        exporting.export,
-        mixing.mix,
-        rescoring.rescore,
-        adaptation.adapt,
-        keywords.keywords,
-        keywords.report,
-        sweep.sweep,
-        components.components,
-        clusters.clusters,
-        embeddings.neighbors,
-        embeddings.vectors,
-        multiwords.multiwords,
-        embeddings.plot,
-        tagger.tagger,
-        acoustic.commands,
-        info.info,
-        info.models,
-    ],
+    commands=[command for commands in TASKS.values() for command in commands],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="jlrlm")
 def jlrlm() -> None:
-    """Language models for small corpora that beat Kneser-Ney. Start with: jlrlm demo"""
+    """Language models for small corpora. To see one work, run: jlrlm demo"""
 
 
 guard(jlrlm)
+for command in jlrlm.commands.values():
+    command.params.sort(key=lambda param: param.name in LOADING)  # Its own options come first.
 
 
 def main() -> None:

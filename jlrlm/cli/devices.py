@@ -61,10 +61,14 @@ def _mend_cache(folder: Path, show: Callable[..., None], warning: object, *detai
 def device_options(command: Callable[..., None]) -> Callable[..., None]:
     """Run the command within `jlrlm.devices`. Only the first process prints results."""
 
-    @click.option("--devices", metavar="N|all", help="Of each process, for slr.  [default: 1]")
-    @click.option("--coordinator", metavar="HOST:PORT", help="Where process 0 meets the others.")
-    @click.option("--processes", default=1, metavar="N", help="How many run this command together.")
-    @click.option("--process", default=0, metavar="I", help="Which of them this is, from 0.")
+    @click.option("--devices", metavar="N|all", help="Devices in each process.  [default: 1]")
+    @click.option(
+        "--coordinator", metavar="HOST:PORT", help="For several hosts: process 0's address."
+    )
+    @click.option(
+        "--processes", default=1, metavar="N", help="For several hosts: how many there are."
+    )
+    @click.option("--process", default=0, metavar="I", help="For several hosts: this one, from 0.")
     @functools.wraps(command)
     def on_devices(
         devices: str | None, coordinator: str | None, processes: int, process: int, **options: Any

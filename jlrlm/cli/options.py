@@ -23,6 +23,7 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 Loader = Callable[..., list[jlrlm.LanguageModel]]
 
 FILE = click.Path(path_type=Path, readable=False)  # The library words its own refusals.
+LOADING = ("values", "arpa_tokens", "arpa_unk", "arpa_encoding")  # Those of `loading_options`.
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 bos_option = click.option(
     "--bos/--no-bos", default=True, help="Whether the text is the start of a sentence (default)."
@@ -81,12 +82,14 @@ def loading_options(command: Callable[..., None]) -> Callable[..., None]:
         command(load=load, **options)
 
     decorators = [
-        click.option("--arpa-encoding", metavar="NAME", help="An ARPA model's, if not UTF-8."),
+        click.option("--arpa-encoding", metavar="NAME", help="The encoding of an ARPA file."),
         click.option(
-            "--arpa-unk", metavar="WORD", help="An ARPA model's unknown word, if unusual."
+            "--arpa-unk", metavar="WORD", help="An ARPA file's unknown word, if it is not <unk>."
         ),
         click.option(
-            "--arpa-tokens", metavar="words|chars|FILE", help="What an ARPA model's tokens are."
+            "--arpa-tokens",
+            metavar="words|chars|FILE",
+            help="An ARPA file's tokens. FILE is a SentencePiece model, or NeMo's alphabet.",
         ),
         click.option(
             "--value",
@@ -94,7 +97,7 @@ def loading_options(command: Callable[..., None]) -> Callable[..., None]:
             multiple=True,
             callback=_assignments,
             metavar="FACTOR=VALUE",
-            help="A factor's value for all of the text, in place of its column.",
+            help="Use the model for one topic or speaker, as in --value topic=sport.",
         ),
     ]
     return functools.reduce(
@@ -134,12 +137,14 @@ def reading_options(command: Command) -> Command:
     """How to read text. The command gets `format`, `text_column` and `encoding`."""
     options = [
         click.option(
-            "--format", type=click.Choice(FORMATS), help="If a file's name does not tell."
+            "--format",
+            type=click.Choice(FORMATS),
+            help="The text's format, if its name does not tell.",
         ),
         click.option(
             "--text-column", metavar="NAME", help="A table's column of text.  [default: text]"
         ),
-        click.option("--encoding", metavar="NAME", help="Of the text files.  [default: utf-8]"),
+        click.option("--encoding", metavar="NAME", help="The text's encoding.  [default: utf-8]"),
         skip_option,
     ]
     for option in reversed(options):

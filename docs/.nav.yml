@@ -1,0 +1,24 @@
+# The site's navigation. A page that is not named here appears at the end of its section.
+nav:
+  - Start: index.md
+  - install.md
+  - Guides:
+      - guides/training.md
+      - guides/text.md
+      - guides/decoding.md
+      - guides/from-kenlm.md
+      - guides/arpa.md
+      - guides/rescoring.md
+      - guides/*.md
+  - Models:
+      - models/slr.md
+      - models/*.md
+  - For researchers:
+      - research/*.md
+  - Results:
+      - results.md
+      - experiments.md
+  - Reference:
+      - interface.md
+      - reference/*.md
+      - "*.md"
