@@ -16,6 +16,7 @@ from jlrlm.api.clusters import clusters
 from jlrlm.api.decoding import Decoder
 from jlrlm.api.demo import demo_text
 from jlrlm.api.embeddings import neighbors, plot, vectors
+from jlrlm.api.keystrokes import keystrokes
 from jlrlm.api.keywords import keywords, report
 from jlrlm.api.language_model import LanguageModel, load
 from jlrlm.api.mixing import mix
@@ -52,6 +53,7 @@ __all__ = [
     "clusters",
     "demo_text",
     "devices",
+    "keystrokes",
     "keywords",
     "load",
     "mix",

@@ -24,6 +24,21 @@ def story(sentences, seed):
     return [" ".join(map(word, rng.choice(PATTERNS))) for _ in range(sentences)]
 
 
+def articles(count, seed):
+    """Running text. Every 25 sentences dwell on a few nouns and a new name of their own."""
+    rng, lines = np.random.default_rng(seed), []
+    for _ in range(count):
+        own = [f"n{noun}" for noun in rng.choice(CLASS_SIZES["N"], 3)]
+        own.append("".join(rng.choice(list("bcfghjklm"), 6)))
+        for line in story(25, rng.integers(1 << 30)):
+            words = line.split()
+            is_own = (word[0] == "n" and rng.random() < 0.6 for word in words)
+            lines.append(
+                " ".join(rng.choice(own) if o else w for w, o in zip(words, is_own, strict=True))
+            )
+    return lines
+
+
 def corpus_of(sentences):
     return Corpus.collect([[line.split() for line in sentences]]).restricted(VocabularyRule())
 

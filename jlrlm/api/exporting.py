@@ -2,14 +2,13 @@
 
 import logging
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from jlrlm.core.arpa import write_table
-from jlrlm.core.backoff import BackoffModel
-from jlrlm.core.model import Model
 from jlrlm.core.perplexity import Evaluation
+from jlrlm.data.factors import labels_in
 from jlrlm.data.labels import read_labels
 from jlrlm.errors import SettingError, check_whole, notice
 from jlrlm.export import decoders
@@ -26,10 +25,15 @@ from jlrlm.formats.files import (
     is_stream,
     writing,
 )
+from jlrlm.formats.records import Reader, Text
+from jlrlm.models.cache.model import notice_base_only
+from jlrlm.models.comparison import evaluate_on_sample
 from jlrlm.models.task import Progress
-from jlrlm.text.scopes import Label
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import MARKS
+
+if TYPE_CHECKING:
+    from jlrlm.api.language_model import LanguageModel
 
 LARGEST_SIZE = 2**31 - 1  # Rows are numbered in 32 bits. A table this large takes 60 GB as text.
 
@@ -51,8 +55,7 @@ class Export(NamedTuple):
 
 
 def export(
-    model: Model,
-    tokenizer: Tokenizer,
+    lm: "LanguageModel",
     path: PathLike,
     *,
     size: int | None,
@@ -62,10 +65,20 @@ def export(
     case: str | None,
     unk: str | None,
     lexicon: PathLike | None,
-    labels: Sequence[Label],
+    dev: Text | None,
+    reader: Reader,
     progress: Progress,
-) -> tuple[BackoffModel, bool]:
-    """Check the request, then make and write the table. Returns it, and whether it is exact."""
+) -> Export:
+    """Check the request, then make and write the table."""
+    model, tokenizer, corpus = lm.model, lm.tokenizer, None
+    if dev is not None:
+        fixed = lm.without_cache().given(dict.fromkeys(lm.factors) | dict(lm.values))._labeller()
+        corpus = fixed.read(reader.records(dev), tokenizer, dev).with_vocabulary(lm.vocabulary)
+    lm._labeller().values([None])  # Notices a value that training never saw.
+    if lm.factors and not lm.values:
+        notice("Exporting the general model. To export it for a factor's value, add --value.")
+    notice_base_only(lm.cache, "An ARPA file cannot remember a document, so this one holds")
+    labels = labels_in(lm.values, lm.values)
     rules = decoders.decoder_named(decoder)
     decoders.check_name(rules, path)
     lexicon = lexicon_path(path, lexicon, decoder, tokenizer)
@@ -96,7 +109,8 @@ def export(
         notice(
             "An ARPA file cannot ask for lower case or NFC: its decoder must be given such text."
         )
-    return table, is_exact
+    scores = [] if corpus is None else evaluate_on_sample([model, table], corpus)
+    return Export(table.index.sizes, is_exact, *scores)
 
 
 def lexicon_path(

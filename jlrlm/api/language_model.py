@@ -1,10 +1,8 @@
 """A model joined to its tokenizer: the object that users hold."""
 
-import math
-import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,37 +10,31 @@ from jaxtyping import Float
 
 from jlrlm.analysis.bootstrap import Bootstrap, bootstrap
 from jlrlm.analysis.components import Component, components
-from jlrlm.api import exporting, storage
-from jlrlm.api.scoring import (
-    HeldOutText,
-    SentenceScore,
-    score_chunks,
-    totals_under,
-)
+from jlrlm.api import exporting, prediction, scoring, storage
+from jlrlm.api.prediction import Sentence
+from jlrlm.api.scoring import HeldOutText, SentenceScore
 from jlrlm.api.summary import Summary
 from jlrlm.core import perplexity
 from jlrlm.core.model import Model, scopes_of
-from jlrlm.data.factors import Given, Labeller, check_factor, labels_in
-from jlrlm.data.reading import chunks
-from jlrlm.decoding import prediction, sampling
-from jlrlm.errors import SettingError, check_whole, notice
+from jlrlm.data.documents import FILES, Documents
+from jlrlm.data.factors import Given, Labeller, check_factor
+from jlrlm.decoding.prediction import Prediction
+from jlrlm.errors import check_whole
 from jlrlm.export.decoders import notice_if_not_binary
 from jlrlm.formats import model_file
 from jlrlm.formats.files import PathLike
 from jlrlm.formats.model_file import State
 from jlrlm.formats.records import Reader, Text
-from jlrlm.models.comparison import evaluate_on_sample
+from jlrlm.models.cache.model import Cache, cached, notice_base_only
 from jlrlm.models.mixture import Mixture
 from jlrlm.models.open_vocabulary import OpenVocabulary
 from jlrlm.models.task import Progress, silent
-from jlrlm.text.corpus import Corpus, Histories
+from jlrlm.text.documents import Document, extended
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import Vocabulary
 
 if TYPE_CHECKING:
     from jlrlm.models.scorer import Scorer
-
-Sentence = str | Sequence[str]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,9 +43,12 @@ class LanguageModel:
 
     Attributes:
         family: Its name in `jlrlm models`.
-        model: The distribution itself, over word ids.
+        model: The distribution itself, over word ids, without any cache.
         summary: How it was trained, and how it compared with Kneser-Ney.
         values: The factor values that `given` set. Only `mix` saves them.
+        cache: What `train(cache=True)` fitted. It reads a text as one document, unless `documents`
+            is "paragraphs", "lines", or a column that names them.
+        document: The last 3,000 tokens that `after` was given. They are not saved.
     """
 
     family: str
@@ -61,6 +56,12 @@ class LanguageModel:
     tokenizer: Tokenizer
     summary: Summary | None = None
     values: Given = field(default_factory=dict)
+    cache: Cache | None = None
+    document: Document = ()
+    # Shared with the copies that `after` and `given` make, so that one speller serves them all.
+    _opened: Callable[..., OpenVocabulary] = field(
+        default_factory=lambda: lru_cache(1)(OpenVocabulary.of), kw_only=True
+    )
 
     @property
     def vocabulary(self) -> Vocabulary:
@@ -86,11 +87,23 @@ class LanguageModel:
             check_factor(factor, list(self.factors))
         return replace(self, values={**self.values, **changes})
 
+    def after(self, text: Text, *, encoding: str | None = None) -> "LanguageModel":
+        """The same model, with some lines, or a `Path`'s, added to the document so far."""
+        lines = text.split("\n") if isinstance(text, str) else text
+        records = scoring.sentences_in(lines, Reader(encoding=encoding))
+        sentences = (self.tokenizer.split(record.text) for record in records)
+        return replace(self, document=extended(self.document, sentences))
+
+    def without_cache(self) -> "LanguageModel":
+        """The base model, which scores every sentence alone."""
+        return replace(self, cache=None, document=())
+
     def evaluate(
         self,
         text: Text,
         *,
         open: bool = False,
+        documents: str = FILES,
         format: str | None = None,
         text_column: str | None = None,
         encoding: str | None = None,
@@ -100,7 +113,7 @@ class LanguageModel:
         With `open`, an unknown word is scored by its spelling instead of as `<unk>`, and the
         result has `bits_per_character` too.
         """
-        test = self._held_out(text, Reader(format, text_column, encoding), open)
+        test = self._held_out(text, Reader(format, text_column, encoding), open, documents)
         return test.completed(perplexity.evaluate(self._model(open), test))
 
     def bootstrap(
@@ -110,6 +123,7 @@ class LanguageModel:
         *,
         seed: int = 0,
         open: bool = False,
+        documents: str = FILES,
         format: str | None = None,
         text_column: str | None = None,
         encoding: str | None = None,
@@ -117,7 +131,7 @@ class LanguageModel:
         """As `evaluate`, with intervals from texts drawn from its sentences with replacement."""
         check_whole("The number of resamples", resamples, 2, 1_000_000)
         check_whole("The seed", seed, 0)
-        test = self._held_out(text, Reader(format, text_column, encoding), open)
+        test = self._held_out(text, Reader(format, text_column, encoding), open, documents)
         drawn = bootstrap(self._model(open), test, resamples, np.random.default_rng(seed))
         return replace(drawn, evaluation=test.completed(drawn.evaluation))
 
@@ -129,6 +143,7 @@ class LanguageModel:
         eos: bool = True,
         unknown_penalty: float = 0.0,
         open: bool = False,
+        documents: str = FILES,
     ) -> Float[np.ndarray, " sentences"]:
         """The log10 probability of each sentence. A string is a sentence, and a `Path` a file.
 
@@ -138,15 +153,8 @@ class LanguageModel:
             unknown_penalty: Subtracted from the log10 probability of each unknown word.
             open: Whether an unknown word is scored by its spelling instead of as `<unk>`.
         """
-        pieces = chunks(Reader().items(_several(sentences)), self.tokenizer, blanks=True)
-        scored = score_chunks(
-            self._model(open),
-            self._labeller(),
-            pieces,
-            bos=bos,
-            eos=eos,
-            unknown_penalty=unknown_penalty,
-        )
+        records = scoring.sentences_in(sentences, Reader())
+        scored = scoring.score_chunks(self, records, documents, open, bos, eos, unknown_penalty)
         return np.concatenate([[], *(chunk.totals() for chunk in scored)])
 
     def score_tokens(
@@ -157,21 +165,14 @@ class LanguageModel:
         eos: bool = True,
         unknown_penalty: float = 0.0,
         open: bool = False,
+        documents: str = FILES,
         format: str | None = None,
         text_column: str | None = None,
         encoding: str | None = None,
     ) -> Iterator[SentenceScore]:
         """As `score`, but lazily, and with each sentence's record, tokens and unknown words."""
-        records = Reader(format, text_column, encoding).items(_several(sentences))
-        pieces = chunks(records, self.tokenizer, blanks=True)
-        scored = score_chunks(
-            self._model(open),
-            self._labeller(),
-            pieces,
-            bos=bos,
-            eos=eos,
-            unknown_penalty=unknown_penalty,
-        )
+        records = scoring.sentences_in(sentences, Reader(format, text_column, encoding))
+        scored = scoring.score_chunks(self, records, documents, open, bos, eos, unknown_penalty)
         return (sentence for chunk in scored for sentence in chunk.sentences(self.tokenizer))
 
     def score_each(
@@ -184,28 +185,20 @@ class LanguageModel:
         encoding: str | None = None,
     ) -> Float[np.ndarray, "sentences values"]:
         """The log10 probability of each sentence under each value in `factors[factor]`."""
-        labeller = self.given({factor: None})._labeller()
-        values = np.flatnonzero([label.factor == factor for label in labeller.scopes.labels])
-        records = Reader(format, text_column, encoding).items(_several(sentences))
-        corpora = (
-            labeller.encode(c, self.vocabulary)
-            for c in chunks(records, self.tokenizer, blanks=True)
-        )
-        return np.vstack(
-            [np.empty((0, len(values))), *(totals_under(self.model, c, values) for c in corpora)]
-        )
+        records = scoring.sentences_in(sentences, Reader(format, text_column, encoding))
+        return scoring.score_each(self, records, factor)
 
     def next_log_probs(
         self, openings: Iterable[Sentence], *, bos: bool = True
     ) -> Float[np.ndarray, "openings vocabulary"]:
         """The natural log probability of every word of `vocabulary` after each opening."""
-        openings = [openings] if isinstance(openings, str) else openings
-        return self.model.next_log_probs(self._histories(openings, bos=bos))
+        return prediction.next_log_probs(self, openings, bos=bos)
 
     def scorer(self) -> "Scorer":
         """`next_log_probs` as a pure JAX function of word ids, for a decoder inside `jit`."""
         from jlrlm.models.scorer import Scorer  # Imports JAX.
 
+        notice_base_only(self.cache, "The scorer is that of")
         return Scorer.of(self.model, self._labeller().values([None]))
 
     def predict(
@@ -216,7 +209,7 @@ class LanguageModel:
         starts_with: str = "",
         marks: bool = False,
         bos: bool = True,
-    ) -> list[prediction.Prediction]:
+    ) -> list[Prediction]:
         """The likeliest next words, as (word, probability).
 
         Args:
@@ -224,14 +217,7 @@ class LanguageModel:
             marks: Whether `</s>` and `<unk>` may be among the results.
             bos: Whether the opening is the start of a sentence.
         """
-        check_whole("The number of predictions", top, 1)
-        if starts_with and self.tokenizer.unit != "words":
-            raise SettingError(
-                f"A model of {self.tokenizer.unit} predicts one token at a time, not whole words. "
-                f"Put the letters at the end of the opening instead."
-            )
-        history, prefix = self._histories([opening], bos=bos), self.tokenizer.normalise(starts_with)
-        return prediction.predict(self.model, history, top, prefix, marks)
+        return prediction.predict(self, opening, top, starts_with, marks=marks, bos=bos)
 
     def sample(
         self,
@@ -250,22 +236,7 @@ class LanguageModel:
             max_tokens: A sentence is cut off after this many drawn tokens.
             unknown: Whether `<unk>` may be drawn.
         """
-        check_whole("The number of sentences", count, 0)
-        check_whole("The number of tokens", max_tokens, 1)
-        check_whole("The seed", seed or 0, 0)
-        if not 0 <= temperature < math.inf:
-            raise SettingError(f"The temperature is {temperature}; it must be at least 0.")
-        drawn = sampling.sample(
-            self.model,
-            self._histories([opening]),
-            count,
-            np.random.default_rng(seed),
-            temperature=temperature,
-            max_tokens=max_tokens,
-            unknown=unknown,
-        )
-        first = self.tokenizer.split_opening(opening)
-        return [self.tokenizer.join([*first, *(self.vocabulary[w] for w in ids)]) for ids in drawn]
+        return prediction.sample(self, count, seed, temperature, opening, max_tokens, unknown)
 
     def components(self, count: int | None = None, *, top: int = 5) -> list[Component]:
         """The `count` heaviest components of an `lrlm` model, each with its likeliest n-grams."""
@@ -281,6 +252,7 @@ class LanguageModel:
             "vocabulary": len(self.vocabulary),
             "tokenizer": self.tokenizer.options(),
             **self.model.describe(),
+            **({"cache": self.cache.describe()} if self.cache else {}),
             "training": self.summary and self.summary.to_dict(),
         }
 
@@ -320,17 +292,8 @@ class LanguageModel:
             lexicon: Where flashlight's lexicon goes; by default `lm.lexicon` for `lm.arpa`.
             dev: Text on which to measure what the file loses.
         """
-        corpus = None
-        if dev is not None:
-            records = Reader(format, text_column, encoding).records(dev)
-            fixed = self.given(dict.fromkeys(self.factors) | dict(self.values))._labeller()
-            corpus = fixed.read(records, self.tokenizer, dev).with_vocabulary(self.vocabulary)
-        self._labeller().values([None])  # Notices a value that training never saw.
-        if self.factors and not self.values:
-            notice("Exporting the general model. To export it for a factor's value, add --value.")
-        table, is_exact = exporting.export(
-            self.model,
-            self.tokenizer,
+        return exporting.export(
+            self,
             path,
             size=size,
             order=order,
@@ -339,41 +302,34 @@ class LanguageModel:
             case=case,
             unk=unk,
             lexicon=lexicon,
-            labels=labels_in(self.values, self.values),
+            dev=dev,
+            reader=Reader(format, text_column, encoding),
             progress=progress or silent,
         )
-        scores = [] if corpus is None else evaluate_on_sample([self.model, table], corpus)
-        return exporting.Export(table.index.sizes, is_exact, *scores)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _from_state, (self._to_state(), self.values)  # Without any cached tables.
+        return _from_state, (self._to_state(), self.values, self.document)  # No derived tables.
 
     def __repr__(self) -> str:
         return f"<LanguageModel {self.family}, order {self.order}, {len(self.vocabulary):,} words>"
 
-    def _model(self, is_open: bool) -> Model:
-        return self._open_vocabulary if is_open else self.model
+    def _model(self, is_open: bool = False) -> Model:
+        """The base model under an open vocabulary, if asked for, and then under its cache."""
+        model = self._opened(self.model) if is_open else self.model
+        return cached(model, self.cache, self.document) if self.cache else model
 
-    @cached_property
-    def _open_vocabulary(self) -> OpenVocabulary:
-        return OpenVocabulary.of(self.model)
+    def _held_out(
+        self, text: Text, reader: Reader, is_open: bool, documents: str = FILES
+    ) -> HeldOutText:
+        labeller = self._labeller(documents)
+        return HeldOutText(text, reader, self.tokenizer, self.vocabulary, labeller, is_open)
 
-    def _held_out(self, text: Text, reader: Reader, is_open: bool) -> HeldOutText:
-        return HeldOutText(text, reader, self.tokenizer, self.vocabulary, self._labeller(), is_open)
-
-    def _histories(self, openings: Iterable[Sentence], *, bos: bool = True) -> Histories:
-        sentences = [self.tokenizer.split_opening(opening) for opening in openings]
-        corpus = Corpus.encode(sentences, self.vocabulary)
-        histories = corpus.histories(self.model.window, corpus.bounds[1:] - 1, bos=bos)
-        return histories._replace(values=self._labeller().values([None] * len(sentences)))
-
-    def _labeller(self) -> Labeller:
-        return Labeller(scopes_of(self.model), self.values)
+    def _labeller(self, documents: str = FILES) -> Labeller:
+        return Labeller(scopes_of(self.model), self.values, self.cache and Documents(documents))
 
     def _to_state(self) -> State:
-        return storage.to_state(
-            storage.Parts(self.family, self.model, self.tokenizer, self.summary)
-        )
+        parts = self.family, self.model, self.tokenizer, self.summary, self.cache
+        return storage.to_state(storage.Parts(*parts))
 
 
 def load(
@@ -394,14 +350,9 @@ def load(
         encoding: Its encoding, if that is not UTF-8.
     """
     parts = storage.read(path, tokens, unk, encoding)
-    return LanguageModel(*parts, parts.model.values if isinstance(parts.model, Mixture) else {})
+    values = parts.model.values if isinstance(parts.model, Mixture) else {}
+    return LanguageModel(**parts._asdict(), values=values)
 
 
-def _from_state(state: State, values: Given) -> LanguageModel:
-    return LanguageModel(*storage.from_state(state), values)
-
-
-def _several(sentences: Text) -> Iterable[Any]:
-    if isinstance(sentences, str) and os.path.isfile(sentences):  # noqa: PTH113
-        notice(f"Scoring {sentences!r} as a sentence. To score that file, pass it as a Path.")
-    return [sentences] if isinstance(sentences, str | os.PathLike) else sentences
+def _from_state(state: State, values: Given, document: Document = ()) -> LanguageModel:
+    return LanguageModel(**storage.from_state(state)._asdict(), values=values, document=document)

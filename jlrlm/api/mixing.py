@@ -12,6 +12,7 @@ from jlrlm.data.factors import Labeller, labels_in
 from jlrlm.errors import SettingError, notice
 from jlrlm.formats.files import PathLike
 from jlrlm.formats.records import Reader, Text
+from jlrlm.models.cache.model import notice_base_only
 from jlrlm.models.mixture import Component, Mixture
 from jlrlm.text.letter_case import advice_on_case, case_that_matches
 from jlrlm.text.tokenizer import Tokenizer
@@ -44,6 +45,8 @@ def mix(
     tokenizer = _shared_tokenizer(parts)
     values = _shared_values(parts)
     _notice_letter_case(parts)
+    for number, part in enumerate(parts, 1):
+        notice_base_only(part.cache, f"For model {number}, the mixture holds")
     components = tuple(Component(part.family, part.model) for part in parts)
     mixture = Mixture(components, (1 / len(parts),) * len(parts), values)
     labeller = Labeller(mixture.scopes, values)

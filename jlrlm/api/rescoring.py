@@ -5,8 +5,9 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from jlrlm.api.language_model import LanguageModel, load
-from jlrlm.core.model import scopes_of
+from jlrlm.core.model import Contextual, scopes_of
 from jlrlm.data.factors import Labeller
+from jlrlm.decoding.recordings import recordings_of
 from jlrlm.decoding.rescoring import Rescorer
 from jlrlm.decoding.text_scorer import TextScorer
 from jlrlm.decoding.weights import LARGEST_WEIGHT, Weights
@@ -51,6 +52,7 @@ def rescore(
     weight: float | None = None,
     word_penalty: float | None = None,
     open: bool = False,
+    recordings: str | None = None,
     keep_lm: bool = False,
     fillers: Iterable[str] | None = None,
     beam: float = BEAM,
@@ -65,6 +67,9 @@ def rescore(
         dev_references: What was said in those.
         baseline: The recogniser's own transcripts of `hypotheses`, to measure the gain against.
         open: Whether an unknown word is scored by its spelling instead of as `<unk>`.
+        recordings: Carry a cache along each recording's utterances, in the order given. It is
+            "one" for a single recording, "prefix" for names such as `talk-001`, or a regular
+            expression that finds the recording in an utterance's name.
         keep_lm: In a lattice, add the model to the recogniser's own language model. By default it
             takes that one's place.
         fillers: The labels that mark silence, in place of `sil`, `sp` and `SILENCE`.
@@ -86,7 +91,11 @@ def rescore(
         raise SettingError("To count the errors of --baseline, give --references too.")
     lm = lm if isinstance(lm, LanguageModel) else load(lm)
     values = Labeller(scopes_of(lm.model), lm.values).values([None])
-    scorer = TextScorer(lm._model(open), lm.tokenizer, values)
+    model = lm._model(open)
+    if lm.cache and not (recordings or lm.document):
+        notice("Each utterance is scored alone. To carry the cache along, add --recordings.")
+    # Along a recording the cache's scores come later, so the first are the cheaper base model's.
+    scorer = TextScorer(lm.model if lm.cache and recordings else model, lm.tokenizer, values)
     silences = None if fillers is None else {fillers} if isinstance(fillers, str) else set(fillers)
 
     def read(paths: Paths, said: PathLike | None) -> tuple[Rescorer, list[str]]:
@@ -97,6 +106,11 @@ def rescore(
         found = {name: own.hypotheses for name, own in utterances.items()}
         return Rescorer.of(scorer, found, beam=beam, keep_lm=keep_lm, silences=silences), texts
 
+    def carried(rescorer: Rescorer, weights: Weights | None) -> Rescorer:
+        if recordings and isinstance(model, Contextual):
+            return rescorer.along(recordings_of(rescorer.utterances, recordings), model, weights)
+        return rescorer
+
     test, said = read(hypotheses, references)
     baselines = [read_transcripts(baseline, test.utterances, encoding)] if baseline else []
     if not test.has_lattices and (keep_lm or beam != BEAM):
@@ -104,9 +118,10 @@ def rescore(
     dev_errors = None
     if dev is not None:
         tuning, dev_said = read(dev, dev_references)
+        tuning = carried(tuning, None)
         weights = tuning.fit(dev_said)
         (dev_errors,) = tuning.error_rates(tuning.choose(weights), dev_said)
-    texts = test.choose(weights)
+    texts = carried(test, weights).choose(weights)
     errors, *others = test.error_rates(texts, said, *baselines) if said else [None]
     result = Rescoring(dict(zip(test.utterances, texts, strict=True)), *weights, errors, dev_errors)
     result.baseline_errors = others[0] if others else None

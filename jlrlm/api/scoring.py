@@ -1,10 +1,11 @@
 """Scores for each sentence and token of a text, as corpus filters and rescorers want them."""
 
 import math
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import astuple, dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -13,14 +14,18 @@ from jlrlm.core.model import Model, Spelling
 from jlrlm.core.perplexity import LN_10, Evaluation, OpenEvaluation, perplexity, token_log_probs
 from jlrlm.data.factors import Labeller
 from jlrlm.data.reading import Chunk, chunks, no_text
-from jlrlm.errors import SettingError
-from jlrlm.formats.records import Reader, Text
+from jlrlm.errors import SettingError, notice
+from jlrlm.formats.records import Reader, Record, Text
+from jlrlm.models.cache.model import notice_base_only
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.runtime import forks
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.unknown_words import UnknownWords
 from jlrlm.text.vocabulary import EOS, MARKS, UNK, Vocabulary
+
+if TYPE_CHECKING:
+    from jlrlm.api.language_model import LanguageModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,11 +106,18 @@ class HeldOutText:
         return OpenEvaluation(*astuple(evaluation), self.characters) if self.is_open else evaluation
 
 
+def sentences_in(text: Text, reader: Reader) -> Iterator[Record]:
+    """Where a string is always a sentence, and only a `Path` is a file."""
+    if isinstance(text, str) and os.path.isfile(text):  # noqa: PTH113
+        notice(f"Scoring {text!r} as a sentence. To score that file, pass it as a Path.")
+    return reader.items([text] if isinstance(text, str | os.PathLike) else text)
+
+
 def score_chunks(
-    model: Model,
-    labeller: Labeller,
-    pieces: Iterable[Chunk],
-    *,
+    lm: "LanguageModel",
+    records: Iterable[Record],
+    documents: str,
+    is_open: bool,
     bos: bool,
     eos: bool,
     unknown_penalty: float,
@@ -115,8 +127,9 @@ def score_chunks(
             f"The penalty for unknown words is {unknown_penalty}. It is subtracted from their "
             f"log10 probability, so give a number of at least 0, such as 5."
         )
+    model, labeller = lm._model(is_open), lm._labeller(documents)
     tally = UnknownWords(model.vocabulary)
-    for chunk in pieces:
+    for chunk in chunks(records, lm.tokenizer, blanks=True):
         corpus = labeller.encode(chunk, model.vocabulary)
         scores = token_log_probs(model, corpus, bos=bos) / LN_10
         scores[corpus.targets == UNK] -= unknown_penalty
@@ -126,6 +139,17 @@ def score_chunks(
         yield ScoredChunk(chunk, corpus, scores, eos)
     advice = "To rank or filter text, add --open or --unknown-penalty 5."
     tally.give_notice(None if unknown_penalty or isinstance(model, Spelling) else advice)
+
+
+def score_each(
+    lm: "LanguageModel", records: Iterable[Record], factor: str
+) -> Float[np.ndarray, "sentences values"]:
+    labeller = lm.without_cache().given({factor: None})._labeller()
+    notice_base_only(lm.cache, "Each value is scored by")
+    values = np.flatnonzero([label.factor == factor for label in labeller.scopes.labels])
+    pieces = chunks(records, lm.tokenizer, blanks=True)
+    totals = (totals_under(lm.model, labeller.encode(c, lm.vocabulary), values) for c in pieces)
+    return np.vstack([np.empty((0, len(values))), *totals])
 
 
 def totals_under(

@@ -15,7 +15,8 @@ from jlrlm.export import foreign
 from jlrlm.formats import model_file
 from jlrlm.formats.files import PathLike, display_name, reading
 from jlrlm.formats.lines import read_blocks
-from jlrlm.formats.model_file import State, unnest, unpack_json
+from jlrlm.formats.model_file import State, nest, unnest, unpack_json
+from jlrlm.models.cache.model import Cache
 from jlrlm.models.mixture import Component, Mixture
 from jlrlm.models.saving import pack
 from jlrlm.text.tokenizer import Tokenizer
@@ -29,6 +30,7 @@ class Parts(NamedTuple):
     model: Model
     tokenizer: Tokenizer
     summary: Summary | None
+    cache: Cache | None = None
 
 
 def to_state(parts: Parts) -> State:
@@ -42,7 +44,8 @@ def to_state(parts: Parts) -> State:
         if parts.tokenizer.pieces
         else {}
     )
-    return State({**header, **reading}, {**arrays, **pieces})
+    cache = nest("cache", parts.cache.to_arrays()) if parts.cache else {}
+    return State({**header, **reading}, {**arrays, **pieces, **cache})
 
 
 def from_state(state: State, name: str = "The file") -> Parts:
@@ -50,7 +53,8 @@ def from_state(state: State, name: str = "The file") -> Parts:
     pieces = arrays["pieces"].tobytes() if "pieces" in arrays else None
     tokenizer = Tokenizer(**header["tokenizer"], pieces=pieces)
     summary = header["summary"] and Summary.from_dict(header["summary"])
-    return Parts(*_unpack(state, name), tokenizer, summary)
+    cache = Cache.from_arrays(own) if (own := unnest("cache", arrays)) else None
+    return Parts(*_unpack(state, name), tokenizer, summary, cache)
 
 
 def _unpack(state: State, name: str) -> Component:

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from jlrlm.core.perplexity import Evaluation
+from jlrlm.models.cache.fit import CacheGain
 from jlrlm.models.comparison import Comparison
 
 
@@ -16,6 +17,7 @@ class Summary:
     seed: int
     settings: dict[str, Any]
     comparison: Comparison | None
+    cache: CacheGain | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -25,4 +27,6 @@ class Summary:
         if comparison := saved["comparison"]:
             scores = {name: Evaluation(**comparison[name]) for name in ("model", "kneser_ney")}
             comparison = Comparison(**comparison | scores)
-        return cls(**saved | {"comparison": comparison})
+        cache = saved.get("cache") and CacheGain(**saved["cache"])
+        nested: dict[str, Any] = {"comparison": comparison, "cache": cache}
+        return cls(**saved | nested)

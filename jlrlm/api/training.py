@@ -10,6 +10,7 @@ from jlrlm.api.families import family_named
 from jlrlm.api.language_model import LanguageModel
 from jlrlm.api.summary import Summary
 from jlrlm.core.ngrams import HIGHEST_ORDER
+from jlrlm.data.documents import FILES, Documents
 from jlrlm.data.factors import Columns, Labeller, check_factor
 from jlrlm.data.reading import no_text, tokenizer_for
 from jlrlm.data.word_features import Source, feature_sources
@@ -39,6 +40,8 @@ def train(
     budget: int | str | None = None,
     seed: int = 0,
     settings: Mapping[str, object] | None = None,
+    cache: bool = False,
+    documents: str = FILES,
     factors: str | Sequence[str] = (),
     features: Source | Iterable[Source] = (),
     vectors: PathLike | None = None,
@@ -69,6 +72,9 @@ def train(
         budget: For that search, a number of trials or a time such as "10m". It implies `tune`.
         seed: The same seed gives the same model.
         settings: The family's settings, by name. Tuning leaves these as they are.
+        cache: Whether to add a cache, which remembers the document. It is fitted on the held-out
+            text, whose lines must be in their original order.
+        documents: What the cache reads as one: "files", "paragraphs", "lines", or a column's name.
         factors: Columns of the table that label each row, such as its topic or speaker.
         features: Of words: "affixes", "morfessor", a table's path, a function from a word to the
             names of its features, or a list of these.
@@ -103,7 +109,10 @@ def train(
         tuning_budget = None
     names = factors.split(",") if isinstance(factors, str) else factors or ()
     columns = Columns(
-        tuple(dict.fromkeys(filter(None, map(str.strip, names)))), weight_column, weights or {}
+        tuple(dict.fromkeys(filter(None, map(str.strip, names)))),
+        weight_column,
+        weights or {},
+        Documents(documents) if cache else None,
     )
     if (
         columns.factors or weight_column or weights or features or vectors
@@ -131,7 +140,7 @@ def train(
         notice(
             f"{unlisted:.0%} of the text is outside the word list. Check its format and its case."
         )
-    labeller = Labeller(corpus.scopes, {})
+    labeller = Labeller(corpus.scopes, {}, Documents(documents) if cache else None)
     dev_corpus = None if dev is None else labeller.read(reader.records(dev), tokenizer, dev)
     sentences, words = corpus.num_sentences, len(corpus) - corpus.num_sentences
     _log.info(
@@ -143,11 +152,12 @@ def train(
     sources = feature_sources(features, vectors, corpus.vocabulary, tokenizer, encoding, seed)
     task = Task(corpus, int(order), None, int(seed), progress or silent, sources, kept)
     fixed = frozenset(changes)
-    plan = Plan(family.fit, start, tuning_budget, fixed)
+    plan = Plan(family.fit, start, tuning_budget, fixed, with_cache=cache)
     if dev_corpus is not None:
         task = replace(task, dev=dev_corpus.with_vocabulary(corpus.vocabulary))
-    fit, comparison = plan.run(task, rule, needs_dev=family.needs_dev)
+    fit, comparison, fitted = plan.run(task, rule, needs_dev=family.needs_dev)
     if fit.remark:
         notice(fit.remark)
-    summary = Summary(sentences, words, int(seed), fit.settings.values(), comparison)
-    return LanguageModel(model, fit.model, tokenizer, summary)
+    own_cache, gain = fitted or (None, None)
+    summary = Summary(sentences, words, int(seed), fit.settings.values(), comparison, gain)
+    return LanguageModel(model, fit.model, tokenizer, summary, cache=own_cache)

@@ -5,12 +5,14 @@ from typing import Any
 import click
 
 import jlrlm
+from jlrlm.cli.cache import cache_options
 from jlrlm.cli.display import plain, to_json
 from jlrlm.cli.options import bos_option, json_option, model_argument
 
 
 @click.command(short_help="List the likeliest next words.")
 @model_argument
+@cache_options
 @click.argument("opening", nargs=-1)
 @click.option("--top", default=10, show_default=True, help="How many to list.")
 @click.option("--starts-with", default="", metavar="LETTERS", help="Complete a partly typed word.")

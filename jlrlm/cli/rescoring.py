@@ -7,6 +7,7 @@ import click
 
 import jlrlm
 from jlrlm.api.rescoring import BEAM
+from jlrlm.cli.cache import cache_options, recordings_option
 from jlrlm.cli.display import to_json
 from jlrlm.cli.options import (
     FILE,
@@ -21,6 +22,7 @@ from jlrlm.formats.files import STANDARD_STREAM
 
 @click.command(short_help="Rescore n-best lists or lattices.")
 @model_argument
+@cache_options
 @click.argument("hypotheses", nargs=-1, required=True, type=FILE)
 @click.option("--references", type=FILE, help="What was said; then error rates are printed.")
 @click.option("--baseline", type=FILE, help="The recogniser's own transcripts, to compare with.")
@@ -39,6 +41,7 @@ from jlrlm.formats.files import STANDARD_STREAM
     metavar="LABEL",
     help="A label that marks silence.  [default: in lattices, sil, sp and SILENCE]",
 )
+@recordings_option
 @click.option("--beam", default=BEAM, show_default=True, help="For lattices, in nats of the model.")
 @click.option("-o", "--output", type=FILE, help="Write the transcripts here, as TSV.")
 @click.option("--encoding", metavar="NAME", help="Of the files.  [default: utf-8]")

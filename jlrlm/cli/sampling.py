@@ -5,12 +5,14 @@ from typing import Any
 import click
 
 import jlrlm
+from jlrlm.cli.cache import cache_options
 from jlrlm.cli.display import plain
 from jlrlm.cli.options import model_argument
 
 
 @click.command(short_help="Draw sentences from a model.")
 @model_argument
+@cache_options
 @click.argument("opening", nargs=-1)
 @click.option("-n", "--count", default=5, show_default=True, help="How many sentences.")
 @click.option("--seed", type=int, help="The same seed gives the same sentences.")

@@ -7,11 +7,12 @@ from typing import Any
 import click
 
 import jlrlm
+from jlrlm.cli.cache import cache_options, documents_option
 from jlrlm.cli.devices import device_options
 from jlrlm.cli.display import number, plain, table, to_json
 from jlrlm.cli.options import FILE, bos_option, json_option, model_argument, reading_options
 from jlrlm.core.perplexity import OpenEvaluation
-from jlrlm.formats.files import STANDARD_STREAM
+from jlrlm.formats.files import STANDARD_STREAM, is_stream
 from jlrlm.formats.records import Text
 
 open_option = click.option(
@@ -21,10 +22,13 @@ open_option = click.option(
 
 @click.command("eval", short_help="Measure a model's perplexity on text.")
 @model_argument
+@cache_options
+@documents_option
 @click.argument("text", nargs=-1, required=True, type=FILE)
 @click.option("--bootstrap", type=int, metavar="N", help="Add intervals, from N resampled texts.")
 @click.option("--seed", default=0, show_default=True, help="For --bootstrap.")
 @open_option
+@click.option("--keystrokes", is_flag=True, help="Add the typing that three suggestions save.")
 @json_option
 @reading_options
 @device_options
@@ -33,10 +37,16 @@ def evaluate(
     text: tuple[Path, ...],
     bootstrap: int | None,
     seed: int,
+    open: bool,
+    keystrokes: bool,
     as_json: bool,
     **reading: Any,
 ) -> None:
     """Measure the perplexity of MODEL on TEXT, counting tokens as KenLM does."""
+    if keystrokes and any(map(is_stream, text)):
+        raise click.UsageError("--keystrokes reads TEXT twice, so give a file instead of a pipe.")
+    keys = jlrlm.keystrokes(lm, text, **reading) if keystrokes else None
+    reading["open"] = open
     drawn = None if bootstrap is None else lm.bootstrap(text, bootstrap, seed=seed, **reading)
     result = drawn.evaluation if drawn else lm.evaluate(text, **reading)
     rows = [
@@ -49,10 +59,16 @@ def evaluate(
     ]
     if isinstance(result, OpenEvaluation):
         rows.append(["bits per character", number(result.bits_per_character, 3)])
+    if keys:
+        rows.append(["keystrokes saved", f"{keys.saved:.1%}"])
     if as_json:
-        click.echo(to_json(result.to_dict() | ({"bootstrap": drawn.to_dict()} if drawn else {})))
+        added = {"bootstrap": drawn, "keystrokes": keys}
+        fields = {name: own.to_dict() for name, own in added.items() if own}
+        click.echo(to_json(result.to_dict() | fields))
         return
     click.echo(table(rows, "<>"))
+    if lm.cache:
+        click.echo("The cache read across sentences. To score each one alone, add --no-cache.")
     if drawn:
         intervals = [
             [f"{bootstrap:,} resampled texts", "mean", "deviation", "2.5%", "97.5%"],
@@ -64,6 +80,8 @@ def evaluate(
 
 @click.command(short_help="Score each line of a text.")
 @model_argument
+@cache_options
+@documents_option
 @click.argument("text", nargs=-1, type=FILE)
 @click.option("--json", "as_json", is_flag=True, help="Print each record with its scores added.")
 @click.option("--per-token", is_flag=True, help="Add each token's log10 probability.")
@@ -98,6 +116,7 @@ def score(
             or options.pop("open")
         ):
             raise click.UsageError("--each scores whole sentences, and takes only --json.")
+        del options["documents"]
         _score_each(lm, text or Path(STANDARD_STREAM), each, as_json, options)
         return
     layout = _json_line if as_json else _text_line

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 import jlrlm
+from jlrlm.cli.cache import documents_option, gain_line
 from jlrlm.cli.devices import device_options
 from jlrlm.cli.display import comparison_table, progress_bar
 from jlrlm.cli.options import FILE, check_output, reading_options, save, settings_option
@@ -35,6 +36,8 @@ def _weights(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> d
 @click.option("--budget", metavar="N|TIME", help="For tuning: trials, or 90s, 10m.  [default: 16]")
 @click.option("--seed", default=0, show_default=True, help="The same seed gives the same model.")
 @settings_option
+@click.option("--cache", is_flag=True, help="Remember the document. The lines must be in order.")
+@documents_option
 @click.option("--factors", default="", metavar="COLUMN,...", help="Columns that label each row.")
 @click.option(
     "--weight-column", metavar="NAME", help="A column that says how much each row counts."
@@ -100,3 +103,5 @@ def train(text: tuple[Path, ...], output: Path, **options: Any) -> None:
     save(lm, output)
     if lm.summary and (comparison := lm.summary.comparison):
         click.echo(comparison_table(lm.family, comparison), err=str(output) == STANDARD_STREAM)
+    if lm.summary and lm.summary.cache:
+        click.echo(gain_line(lm.summary.cache), err=str(output) == STANDARD_STREAM)

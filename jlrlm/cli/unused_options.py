@@ -32,6 +32,8 @@ RULES = (
         "without --checkpoints",
         lambda p: not p["checkpoints"],
     ),
+    Rule("train", "--documents", "without --cache", lambda p: not p["cache"]),
+    Rule("score", "--after --documents", "with --each", lambda p: p["each"]),
     Rule("eval", "--seed", "without --bootstrap", lambda p: p["bootstrap"] is None),
     Rule("sample", "--seed", "at temperature 0", lambda p: p["temperature"] == 0),
     Rule("score", "--value", "on the factor of --each", lambda p: p["each"] in dict(p["values"])),

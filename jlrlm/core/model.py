@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from jlrlm.core.ngrams import NgramCounts
 from jlrlm.formats.model_file import State
-from jlrlm.text.corpus import Histories
+from jlrlm.text.corpus import Corpus, Histories
 from jlrlm.text.scopes import Scopes
 from jlrlm.text.vocabulary import Vocabulary
 
@@ -77,6 +77,23 @@ class Spelling(Protocol):
 
     def spelling_log_probs(self, words: Sequence[str]) -> Float[np.ndarray, " words"]:
         """The log probability of each spelling, given that a word is spelled out."""
+
+
+@runtime_checkable
+class Contextual(Model, Protocol):
+    """A model that reads beyond the start of a sentence.
+
+    Its state, the document so far, is fixed: `log_probs` takes every history to follow it, so
+    rival hypotheses never see each other. Only the methods here move the document on.
+    """
+
+    def after(self, sentences: Sequence[Sequence[str]]) -> "Contextual":
+        """The same model, with these sentences added to its document."""
+
+    def text_log_probs(
+        self, corpus: Corpus, at: Int[np.ndarray, " tokens"], *, bos: bool
+    ) -> Float[np.ndarray, " tokens"]:
+        """The log probability of the tokens numbered `at`, each after all of its own document."""
 
 
 def scopes_of(model: Model) -> Scopes:

@@ -7,7 +7,7 @@ from dataclasses import astuple, dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
-from jlrlm.core.model import Model, Spelling
+from jlrlm.core.model import Contextual, Model, Spelling
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.vocabulary import EOS, UNK
 
@@ -20,6 +20,8 @@ def token_log_probs(
 ) -> Float[np.ndarray, " tokens"]:
     """The natural log probability of each token, or of the tokens numbered `at`."""
     at = np.arange(len(corpus)) if at is None else at
+    if isinstance(model, Contextual):
+        return model.text_log_probs(corpus, at, bos=bos)
     log_probs = np.empty(len(at))
     words = corpus.ids if isinstance(model, Spelling) else corpus.targets
     for start in range(0, len(at), TOKENS_AT_ONCE):

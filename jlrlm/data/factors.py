@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jlrlm.data.documents import Documents
 from jlrlm.data.reading import Chunk, read_corpus
 from jlrlm.errors import InputError, SettingError, notice, suggest
 from jlrlm.formats import tables
@@ -58,10 +59,12 @@ class Labeller:
 
     Attributes:
         given: Values for all records, which take the place of their factors' columns.
+        documents: Marks the text's documents, for a model with a cache.
     """
 
     scopes: Scopes
     given: Given
+    documents: Documents | None = None
     _has_noticed: bool = field(default=False, init=False)
 
     def values(self, rows: Sequence[Given | None]) -> np.ndarray:
@@ -92,6 +95,8 @@ class Labeller:
 
     def encode(self, chunk: Chunk, vocabulary: Vocabulary) -> Corpus:
         corpus = Corpus.encode(chunk.sentences, vocabulary)
+        if self.documents:
+            corpus = self.documents.marked(corpus, chunk.records, chunk.sentences)
         if not self.scopes:
             return corpus
         return replace(
@@ -101,10 +106,11 @@ class Labeller:
     def read(self, records: Iterable[Record], tokenizer: Tokenizer, source: object) -> Corpus:
         """All of a text, with every word in its vocabulary."""
         if not self.scopes:
-            return read_corpus(records, tokenizer, source)
+            return read_corpus(records, tokenizer, source, self.documents)
         kept = [record for record in records if tokenizer.split(record.text)]
         values = self.values([record.row for record in kept])
-        return replace(read_corpus(kept, tokenizer, source), scopes=self.scopes, values=values)
+        corpus = read_corpus(kept, tokenizer, source, self.documents)
+        return replace(corpus, scopes=self.scopes, values=values)
 
 
 @dataclass(frozen=True)
@@ -118,10 +124,11 @@ class Columns:
     factors: tuple[str, ...]
     weight: str | None
     value_weights: Mapping[str, float]
+    documents: Documents | None = None
 
     def read(self, records: Iterable[Record], tokenizer: Tokenizer, source: object) -> Corpus:
         if not (self.factors or self.weight or self.value_weights):
-            return read_corpus(records, tokenizer, source)
+            return read_corpus(records, tokenizer, source, self.documents)
         labels, weights, columns = list[tuple[Label, ...]](), list[float](), dict[str, None]()
         last_source = ""
 
@@ -135,7 +142,7 @@ class Columns:
                     weights.append(self._row_weight(record))
                     yield record
 
-        corpus = read_corpus(noted(), tokenizer, source)
+        corpus = read_corpus(noted(), tokenizer, source, self.documents)
         for factor in self.factors:
             if not match_column(factor, columns):
                 advice = (

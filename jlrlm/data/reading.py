@@ -2,9 +2,13 @@
 
 import os
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
 
+import numpy as np
+
+from jlrlm.data.documents import Documents
 from jlrlm.data.spellings import notice_spellings
 from jlrlm.errors import InputError, SettingError, suggest
 from jlrlm.formats.files import PathLike, name_of, reading
@@ -83,13 +87,20 @@ def no_text(text: object) -> InputError:
     return InputError(f"{name_of(text)} holds no text. Give at least one line with a word on it.")
 
 
-def read_corpus(records: Iterable[Record], tokenizer: Tokenizer, source: object) -> Corpus:
+def read_corpus(
+    records: Iterable[Record],
+    tokenizer: Tokenizer,
+    source: object,
+    documents: Documents | None = None,
+) -> Corpus:
     """All of a text to train or tune on, with every word in its vocabulary."""
+    numbers: list[int] = []
+    records = documents.noting(records, tokenizer, numbers) if documents else records
     corpus = Corpus.collect(_while_they_fit(records, tokenizer))
     if not len(corpus):
         raise no_text(source)
     notice_spellings(corpus.vocabulary, tokenizer)
-    return corpus
+    return replace(corpus, documents=np.array(numbers)) if documents else corpus
 
 
 def _while_they_fit(

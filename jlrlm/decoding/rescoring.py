@@ -1,8 +1,9 @@
 """The second pass: choosing among a recogniser's hypotheses, and fitting the weights to do it."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from jlrlm.core.model import Contextual
 from jlrlm.decoding.lattices import LatticeSearch, first_pass
 from jlrlm.decoding.text_scorer import TextScorer
 from jlrlm.decoding.weights import Candidate, Weights, fit_weights
@@ -34,6 +35,7 @@ class Rescorer:
     utterances: dict[str, list[Candidate] | LatticeSearch]
     words: frozenset[str]  # Those of all hypotheses, normalised.
     silences: frozenset[str]  # Named by the user. Errors are counted without them.
+    fillers: frozenset[str]  # Labels that the model does not score.
 
     @classmethod
     def of(
@@ -78,7 +80,7 @@ class Rescorer:
         tokens = [token for word in words for token in scorer.tokenizer.split(word)]
         if sum(t in scorer.model.vocabulary for t in tokens) < LEAST_KNOWN_SHARE * len(tokens):
             notice("The model knows hardly any word of the hypotheses. Check their letter case.")
-        return cls(scorer, searches, words, frozenset(silences or ()))
+        return cls(scorer, searches, words, frozenset(silences or ()), frozenset(fillers))
 
     @property
     def has_lattices(self) -> bool:
@@ -86,12 +88,30 @@ class Rescorer:
 
     def choose(self, weights: Weights) -> list[str]:
         """The best text of each utterance."""
-        return [
-            own.best(weights).text
-            if isinstance(own, LatticeSearch)
-            else max(own, key=lambda candidate: candidate.total(weights)).text
-            for own in self.utterances.values()
-        ]
+        return [_best(own, weights) for own in self.utterances.values()]
+
+    def along(
+        self, recordings: Sequence[str], start: Contextual, weights: Weights | None
+    ) -> "Rescorer":
+        """Score each utterance again, after the transcripts of its recording's earlier ones.
+
+        Args:
+            recordings: That of each utterance.
+            start: The model before a recording's first utterance.
+            weights: They choose those transcripts. Without any, the recogniser's own are taken.
+        """
+        utterances, models = {}, dict.fromkeys(recordings, start)
+        for (name, own), recording in zip(self.utterances.items(), recordings, strict=True):
+            scorer = replace(self.scorer, model=models[recording])
+            if isinstance(own, LatticeSearch):
+                own = LatticeSearch(own.lattice, scorer, own.beam, keep_lm=own.keep_lm)
+            else:
+                scores = scorer.sentences([self._spoken(c.text) for c in own]).tolist()
+                own = [c._replace(log_prob=score) for c, score in zip(own, scores, strict=True)]
+            utterances[name], said = own, _first(own) if weights is None else _best(own, weights)
+            tokens = scorer.tokenizer.split(self._spoken(said))
+            models[recording] = models[recording].after([tokens])
+        return replace(self, utterances=utterances)
 
     def fit(self, references: Sequence[str]) -> Weights:
         """The weights that make the fewest word errors."""
@@ -120,13 +140,11 @@ class Rescorer:
         references = list(map(self._scored, references))
         if self.words and self.words.isdisjoint(" ".join(references).split()):
             notice("The references share no word with the hypotheses. Check their letter case.")
-        firsts, oracle = [], []
+        firsts, oracle = list(map(_first, self.utterances.values())), []
         for own, reference in zip(self.utterances.values(), references, strict=True):
             if isinstance(own, LatticeSearch):
-                firsts.append(first_pass(own.lattice))
                 oracle.append(oracle_errors(own.lattice, reference, self._scored))
             else:
-                firsts.append(own[0].text)
                 oracle.append(min(self._errors((c.text for c in own), reference)))
         after, *befores = (
             list(map(word_errors, map(self._scored, own), references))
@@ -135,12 +153,27 @@ class Rescorer:
         lengths = list(map(reference_length, references))
         return [error_rates(before, after, oracle, lengths) for before in befores]
 
+    def _spoken(self, text: str) -> str:
+        return " ".join(word for word in text.split() if word not in self.fillers)
+
     def _scored(self, text: str) -> str:
         words = " ".join(word for word in text.split() if word not in self.silences)
         return scored_form(words, self.scorer.tokenizer)
 
     def _errors(self, texts: Iterable[str], reference: str) -> list[int]:
         return [word_errors(self._scored(text), reference) for text in texts]
+
+
+def _first(hypotheses: list[Candidate] | LatticeSearch) -> str:
+    if isinstance(hypotheses, LatticeSearch):
+        return first_pass(hypotheses.lattice)
+    return hypotheses[0].text
+
+
+def _best(hypotheses: list[Candidate] | LatticeSearch, weights: Weights) -> str:
+    if isinstance(hypotheses, LatticeSearch):
+        return hypotheses.best(weights).text
+    return max(hypotheses, key=lambda candidate: candidate.total(weights)).text
 
 
 def _fillers(scorer: TextScorer, labels: Collection[str], silences: Collection[str]) -> set[str]:

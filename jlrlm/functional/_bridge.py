@@ -13,6 +13,7 @@ from jlrlm.api.language_model import LanguageModel
 from jlrlm.core.model import Model
 from jlrlm.errors import SettingError, check_whole
 from jlrlm.formats.records import Reader, Text
+from jlrlm.models.cache.model import notice_base_only
 from jlrlm.text.corpus import Corpus, Histories
 from jlrlm.text.vocabulary import EOS, NOTHING
 
@@ -47,7 +48,8 @@ def model_of(lm: LanguageModel, kind: type[Family], family: str) -> Family:
 
 def with_model(lm: LanguageModel, model: Model) -> LanguageModel:
     """`lm` around a changed model. The held-out perplexity of the old one is dropped."""
-    return replace(lm, model=model, summary=lm.summary and replace(lm.summary, comparison=None))
+    summary = lm.summary and replace(lm.summary, comparison=None, cache=None)
+    return replace(lm, model=model, summary=summary)
 
 
 def checked(params: Tree, like: Tree) -> Tree:
@@ -96,7 +98,8 @@ def token_batches(
     They come in the text's order or, given a seed, shuffled. Factor values are those of the
     text's table, or those that `lm.given` set.
     """
-    corpus = _whole(list(lm._held_out(text, reader or Reader(), is_open=False)))
+    notice_base_only(lm.cache, "These batches are for")
+    corpus = _whole(list(lm.without_cache()._held_out(text, reader or Reader(), is_open=False)))
     groups = index_batches(len(corpus), batch_size, seed)
     return (_padded(corpus, lm.model.window, group, batch_size) for group in groups)
 

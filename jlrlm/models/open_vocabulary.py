@@ -57,6 +57,10 @@ class OpenVocabulary:
     def spelling_log_probs(self, words: Sequence[str]) -> Float[np.ndarray, " words"]:
         return self.speller.log_probs(words)
 
+    def log_shares(self, words: Sequence[str]) -> Float[np.ndarray, " words"]:
+        """The log of each unknown word's share of `<unk>`, which is the same after any history."""
+        return self.spelling_log_probs(words) - self._spellings[UNK]
+
     def terms(
         self, histories: Histories, words: Int[np.ndarray, " batch"]
     ) -> tuple[Float[np.ndarray, " batch"], Float[np.ndarray, " batch"]]:

@@ -76,6 +76,9 @@ class Corpus:
     scopes: Scopes = field(default_factory=Scopes)
     values: Int[np.ndarray, "sentences active"] | None = None  # Numbered by `scopes`.
     weights: Float[np.ndarray, " sentences"] | None = None  # Of each sentence, in training.
+    # Neighbours with one number are running text. Without numbers, each sentence stands alone.
+    documents: Int[np.ndarray, " sentences"] | None = None
+    earlier: tuple[str, ...] = ()  # The end of the first document's tokens in earlier chunks.
 
     @classmethod
     def collect(cls, chunks: Iterable[Sentences | Fields]) -> "Corpus":
@@ -156,8 +159,10 @@ class Corpus:
         is_cut = keep & (self.ids != EOS) & ~np.roll(keep, -1)
         ids = np.insert(self.ids[keep], np.flatnonzero(is_cut[keep]) + 1, EOS)
         sentences = self.sentence_of(np.flatnonzero(is_cut | (keep & (self.ids == EOS))))
-        values, weights = (x if x is None else x[sentences] for x in (self.values, self.weights))
-        return replace(self, ids=ids, values=values, weights=weights)
+        values, weights, documents = (
+            x if x is None else x[sentences] for x in (self.values, self.weights, self.documents)
+        )
+        return replace(self, ids=ids, values=values, weights=weights, documents=documents)
 
 
 def _look_up(words: Sequence[str], vocabulary: Vocabulary) -> tuple[np.ndarray, tuple[str, ...]]:
