@@ -14,7 +14,7 @@ from experiments import ctc_peers
 from experiments.bench import Bench, Row, measure, median_cost
 from experiments.corpora import Dataset
 from jlrlm.data.posteriors import Utterances
-from jlrlm.decoding.word_errors import word_errors
+from jlrlm.decoding.word_errors import error_rates, word_errors
 
 TEXTS = {"ocr-tr": "tr", "ocr-tl": "tl", "ami": "ctc/ami", "libri": "nbest"}
 # A peer's weight, word bonus and blank penalty: where their search starts, and its steps.
@@ -52,6 +52,18 @@ class CtcSet:
         said = self.references(split)
         return 100 * sum(map(word_errors, texts, said)) / sum(len(own.split()) for own in said)
 
+    def gain_interval(self, transcripts: list[jlrlm.Transcript]) -> tuple[float, float]:
+        """Over greedy decoding, on test. A recording's noisy copies are resampled together."""
+        with np.load(self.folder / "test.npz") as archive:
+            names = [n.partition("_")[0] if self.folder.name == "libri" else n for n in archive]
+        counts = [
+            (word_errors(own.greedy, said), word_errors(own.text, said), len(said.split()))
+            for own, said in zip(transcripts, self.references("test"), strict=True)
+        ]
+        recordings = np.unique(names, return_inverse=True)[1]
+        before, after, words = (np.bincount(recordings, c).tolist() for c in np.transpose(counts))
+        return error_rates(before, after, after, words).gain_interval
+
     def kenlm(self, bench: Bench, *, chars: bool = False) -> Path:
         """A word trigram, or a character 6-gram."""
         lines = (
@@ -73,14 +85,15 @@ def errors(bench: Bench) -> Iterator[Row]:
             plain = jlrlm.Decoder(jlrlm.train(data.text.path("train"), model=model), data.vocab)
             tuned = plain.tuned(data.arrays("dev"), data.references("dev"))
             before = data.word_error("test", [own.text for own in plain.decode_batch(test)])
-            words, characters = tuned.errors(tuned.decode_batch(test), said)
+            found = tuned.decode_batch(test)
+            words, characters = tuned.errors(found, said)
             yield {
                 "set": name,
                 "model": model,
                 "greedy": f"{words.before:.2f}",
                 "default weights": f"{before:.2f}",
                 "fitted on dev": f"{words.after:.2f}",
-                "gain, 95% interval": "{:.2f} to {:.2f}".format(*words.gain_interval),
+                "gain, 95% interval": "{:.2f} to {:.2f}".format(*data.gain_interval(found)),
                 "character error": f"{characters.after:.2f}",
                 "weights": ", ".join(f"{weight:g}" for weight in tuned.weights.values()),
             }

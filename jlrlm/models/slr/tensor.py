@@ -9,7 +9,6 @@ is linear in the tensor A and the sparse weights S. The ones give A its linear t
 """
 
 from functools import partial
-from itertools import islice
 from typing import NamedTuple
 
 import jax
@@ -28,6 +27,7 @@ from jlrlm.models.slr.model import Params
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Task
 from jlrlm.optim import cmle
+from jlrlm.optim.convergence import converge
 from jlrlm.text.corpus import Histories
 from jlrlm.text.vocabulary import BOS, NOTHING
 
@@ -147,16 +147,11 @@ def _solve(
         cmle.Entrywise(settings.l1 or 0, ridge, nonnegative=True, scale=1 / (counts + ridge)),
     )
     start = jnp.zeros(of_tensor.shape, counts.dtype), jnp.asarray(sparse, counts.dtype)
-    state = cmle.init(start, penalties)
-    steps = islice(cmle.iterate(state, loss, penalties, problem), settings.iterations)
-    for state, info in task.progress(steps, desc="CMLE", total=settings.iterations):  # noqa: B007
-        if info.residual <= settings.tolerance:
-            break
-    else:
-        notice(
-            f"CMLE stopped at a residual of {info.residual:.2g}. Raise the setting 'iterations'."
-        )
-    tensor, sparse = map(np.asarray, state.blocks)
+    iterates = cmle.by_residual(cmle.init(start, penalties), loss, penalties, problem)
+    outcome = converge(iterates, settings.tolerance, settings.iterations, task.progress)
+    if warning := outcome.warning("CMLE's residual"):
+        notice(warning)
+    tensor, sparse = map(np.asarray, outcome.state.blocks)
     return tensor, sparse
 
 

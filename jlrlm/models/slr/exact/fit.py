@@ -1,6 +1,7 @@
 """From a text to the convex problem, and from its solution to an ordinary model."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import replace
 
 import jax
@@ -19,6 +20,7 @@ from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.pairs import Pairs
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Fit, Task
+from jlrlm.optim.convergence import Iterate, Outcome, converge
 from jlrlm.runtime.memory import check_room
 from jlrlm.runtime.mesh import DataMesh
 from jlrlm.text.corpus import Histories
@@ -51,42 +53,43 @@ def fit(task: Task, settings: SlrSettings) -> Fit:
         problem = state_problem(task, settings, layout)
         problem.mesh.agree(problem, settings, task.seed)
         general = layout.model.features.size if settings.rank else 0
-        point, trace = _solve(problem, _observed_counts(problem, shape), general, task, settings)
-        model, last = _as_model(point, problem, layout.model), trace[-1]
-    remark = (
-        f"The solver stopped short, after {last.iterations} iterations: the objective may be "
-        f"{last.gap:.2g} nats a token above its optimum. Raise the setting 'iterations'."
-    )
+        outcome, trace = _solve(problem, _observed_counts(problem, shape), general, task, settings)
+        model = _as_model(outcome.state, problem, layout.model)
     model = replace(model, trace=tuple(entry._asdict() for entry in trace))
-    return Fit(model, settings, None if last.gap <= settings.tolerance else remark)
+    return Fit(model, settings, outcome.warning("the duality gap, in nats a token,"))
 
 
 def _solve(
     problem: Problem, counts: np.ndarray, general: int, task: Task, settings: SlrSettings
-) -> tuple[Point, list[Certificate]]:
+) -> tuple[Outcome[Point], list[Certificate]]:
     """Run rounds until the gap or the iterations say to stop. Neither names the checkpoint, so a
     run that stopped short can be taken further."""
     checkpoint = task.checkpoints.of(*jax.tree.leaves(problem), settings.solver, general, task.seed)
     trace, memory = list[Certificate](), list[np.ndarray]()
     if saved := checkpoint.load():
         trace, memory = [Certificate(*row) for row in unpack_json(saved[0])], saved[4:]
-        sparse, history, word = map(jnp.asarray, saved[1:4])
-        point = Point(sparse, history, word, trace[-1].iterations)
     problem.mesh.agree(len(trace))
 
-    def is_over() -> bool:
-        return not trace[-1].gap > settings.tolerance or trace[-1].iterations >= settings.iterations
+    def arrays(point: Point) -> list[np.ndarray]:
+        return jax.tree.leaves((pack_json(trace), point[:3], point.memory))
 
-    points = SOLVERS[str(settings.solver)](problem, counts, general, task.seed, memory)
-    while not (trace and is_over()):
-        trace.append(last := certify(point := next(points), problem))
-        _log.info(
-            f"Iteration {last.iterations}: objective {last.objective:.5f}, gap {last.gap:.2g} "
-            f"nats a token, rank {last.rank}, {last.non_zeros:,} sparse weights"
-        )
-        arrays = jax.tree.leaves((pack_json(trace), point[:3], point.memory))
-        checkpoint.save(arrays, is_last=is_over())
-    return point, trace
+    def rounds() -> Iterator[Iterate[Point]]:
+        if saved:
+            sparse, history, word = map(jnp.asarray, saved[1:4])
+            point = Point(sparse, history, word, trace[-1].iterations, memory)
+            yield Iterate(point, point.iterations, trace[-1].gap)
+        for point in SOLVERS[str(settings.solver)](problem, counts, general, task.seed, memory):
+            trace.append(last := certify(point, problem))
+            _log.info(
+                f"Iteration {last.iterations}: objective {last.objective:.5f}, gap {last.gap:.2g} "
+                f"nats a token, rank {last.rank}, {last.non_zeros:,} sparse weights"
+            )
+            checkpoint.save(arrays(point))
+            yield Iterate(point, last.iterations, last.gap)
+
+    outcome = converge(rounds(), settings.tolerance, settings.iterations)
+    checkpoint.save(arrays(outcome.state), is_last=True)
+    return outcome, trace
 
 
 def lay_out(task: Task, settings: SlrSettings) -> Layout:

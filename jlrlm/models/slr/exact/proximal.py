@@ -14,6 +14,7 @@ import numpy as np
 
 from jlrlm.models.slr.exact.problem import Point, Problem, smooth, smooth_and_gradient
 from jlrlm.optim import apg
+from jlrlm.optim.penalties import L1, Nuclear, Penalty
 from jlrlm.optim.prox import Svd
 
 ITERATIONS_A_ROUND = 25
@@ -30,9 +31,9 @@ def solve(
     )
     # Expected counts, which are the curvature, end near the observed ones or below l1.
     metric = jnp.asarray(counts + 1) + problem.l1 + problem.sparse_ridge + problem.joint_ridge
-    penalties: list[apg.Penalty] = [apg.L1(problem.l1, metric)]
+    penalties: list[Penalty] = [L1(problem.l1, metric)]
     if general:
-        penalties.append(apg.Nuclear(float(problem.nuclear), jax.random.key(seed)))
+        penalties.append(Nuclear(float(problem.nuclear), jax.random.key(seed)))
     state, done = apg.init(start, FIRST_INFLATION), 0
     if memory:
         like = state._replace(memories=(None, Svd(*[start[1]] * 3) if general else None))
