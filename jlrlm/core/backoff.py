@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jlrlm.core.ngrams import NgramIndex, Rows, by_depth, named_by_depth, positions
+from jlrlm.core.ngrams import NgramIndex, Rows, named_by_depth, positions
+from jlrlm.formats.checks import logs
 from jlrlm.formats.model_file import State
 from jlrlm.text.corpus import Histories
 from jlrlm.text.vocabulary import Vocabulary
@@ -123,6 +124,9 @@ class BackoffModel:
 
     @classmethod
     def from_state(cls, state: State, vocabulary: Vocabulary) -> "BackoffModel":
-        arrays = state.arrays
-        index = NgramIndex.from_arrays(arrays)
-        return cls(vocabulary, index, by_depth(arrays, "listed"), by_depth(arrays, "backoffs"))
+        index = NgramIndex.from_arrays(state.arrays, len(vocabulary))
+        listed, backoffs = (
+            tuple(logs(state.arrays, f"{name}.{depth}", size) for depth, size in enumerate(sizes))
+            for name, sizes in (("listed", index.sizes), ("backoffs", index.sizes[:-1]))
+        )
+        return cls(vocabulary, index, listed, backoffs)

@@ -5,18 +5,21 @@ n-gram's key packs the row of its context, one depth up, with its last word, so 
 64 bits. Sorted keys put the n-grams in ARPA's order, and a context's successors side by side.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jlrlm.formats import checks
+from jlrlm.formats.checks import Arrays, ints, require
 from jlrlm.text.vocabulary import NOTHING
 
 Rows = Int[np.ndarray, " _rows"]  # Of any length.
 HIGHEST_ORDER = 20
 BLOCK = 1 << 18
+MOST_TOKENS = 1 << 40  # Far above any corpus, and low enough that sums of counts never overflow.
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,10 +151,14 @@ class NgramIndex:
         return arrays
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "NgramIndex":
-        size = len(arrays["words.0"])
-        levels = zip(by_depth(arrays, "fanout"), by_depth(arrays, "words"), strict=True)
-        return cls(tuple(np.repeat(np.arange(len(n)) * size, n) + words for n, words in levels))
+    def from_arrays(cls, arrays: Arrays, size: int) -> "NgramIndex":
+        """Over a vocabulary of `size` words."""
+        keys = [unpacked_keys(arrays, "fanout.0", "words.0", 1, size)]
+        require(len(keys[0]) == size, f"it has {len(keys[0])} unigrams, but {size} words")
+        for depth in range(1, depths(arrays, "fanout", "words")):
+            names = f"fanout.{depth}", f"words.{depth}"
+            keys.append(unpacked_keys(arrays, *names, len(keys[-1]), size))
+        return cls(tuple(keys))
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,9 +181,14 @@ class NgramCounts:
         return self.index.to_arrays() | named_by_depth("counts", tuple(map(narrow, self.counts)))
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "NgramCounts":
-        counts = tuple(level.astype(np.int64) for level in by_depth(arrays, "counts"))
-        return cls(NgramIndex.from_arrays(arrays), counts)
+    def from_arrays(cls, arrays: Arrays, vocabulary_size: int) -> "NgramCounts":
+        index = NgramIndex.from_arrays(arrays, vocabulary_size)
+        counts = tuple(  # Only a word of the vocabulary can be listed without being seen.
+            ints(arrays, f"counts.{depth}", size, least=min(depth, 1), below=MOST_TOKENS)
+            for depth, size in enumerate(index.sizes)
+        )
+        require(counts[0].any(), "no word has a count")
+        return cls(index, counts)
 
 
 def blocks(length: int) -> Iterator[slice]:
@@ -240,11 +252,22 @@ def narrow(values: Int[np.ndarray, " values"]) -> Int[np.ndarray, " values"]:
     return values.astype(np.min_scalar_type(values.max(initial=0)))
 
 
+def steps(keys: Rows) -> Rows:
+    """Ascending keys as the steps between them, which fit a smaller type."""
+    return narrow(np.diff(keys, prepend=0))
+
+
 def named_by_depth(name: str, levels: tuple[np.ndarray, ...]) -> dict[str, np.ndarray]:
     return {f"{name}.{depth}": level for depth, level in enumerate(levels)}
 
 
-def by_depth(arrays: Mapping[str, np.ndarray], name: str) -> tuple[np.ndarray, ...]:
-    """Undo `named_by_depth`."""
-    order = sum(key.rpartition(".")[0] == name for key in arrays)
-    return tuple(arrays[f"{name}.{depth}"] for depth in range(order))
+def depths(arrays: Arrays, *names: str) -> int:
+    """The most levels that `named_by_depth` saved under one of these names."""
+    return max(sum(key.rpartition(".")[0] == name for key in arrays) for name in names)
+
+
+def unpacked_keys(arrays: Arrays, fanout: str, words: str, contexts: int | None, size: int) -> Rows:
+    """Sorted keys, from the arrays that say how many words follow each context, and which."""
+    lengths = ints(arrays, fanout, contexts, below=size + 1)
+    last = ints(arrays, words, int(lengths.sum()), below=size)
+    return checks.keys({words: np.repeat(np.arange(len(lengths)) * size, lengths) + last}, words)

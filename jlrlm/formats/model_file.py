@@ -1,4 +1,4 @@
-"""The `.jlm` file: an uncompressed NumPy archive with a JSON header. See docs/model-file.md."""
+"""The `.jlm` file: a NumPy archive with a JSON header. See docs/model-file.md."""
 
 import io
 import json
@@ -10,6 +10,8 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from jlrlm.errors import InputError, JlrlmError
+from jlrlm.formats import quantisation
+from jlrlm.formats.checks import MisfitError
 from jlrlm.formats.files import PathLike, display_name, reading, writing
 from jlrlm.version import __version__
 
@@ -54,11 +56,19 @@ def unpack_json(array: np.ndarray) -> Any:
 
 def write_model(path: PathLike, state: State) -> None:
     """Save atomically. The same state gives the same bytes: members carry no date."""
-    stamp = {"format": FORMAT_VERSION, "written_by": __version__, "arrays": list(state.arrays)}
-    members = {_HEADER: pack_json({**stamp, **state.header}), **state.arrays}
-    with writing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
-        for name, array in members.items():
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+    arrays, quantised = dict[str, np.ndarray](), []
+    for name, array in state.arrays.items():
+        if encoded := quantisation.encode(array):
+            quantised.append(name)
+        arrays |= nest(name, encoded) if encoded else {name: array}
+    stamp = {"format": FORMAT_VERSION, "written_by": __version__, "arrays": list(arrays)}
+    header = pack_json({**stamp, "quantised": quantised, **state.header})
+    with writing(path) as stream, zipfile.ZipFile(stream, "w", compresslevel=1) as archive:
+        for name, array in {_HEADER: header, **arrays}.items():
+            # Floats hardly deflate, so a file that is mostly floats is not worth the time.
+            deflates = quantised and array.dtype.kind != "f"
+            archive.compression = zipfile.ZIP_DEFLATED if deflates else zipfile.ZIP_STORED
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
@@ -96,7 +106,11 @@ def read_model(head: bytes, stream: IO[bytes], name: str, kind: str = LANGUAGE) 
         if (found := header["family"] if header["family"] in _KINDS else LANGUAGE) != kind:
             what, advice = _KINDS[found]
             raise InputError(f"{name} is {what}, not {_KINDS[kind][0]}. {advice}.")
-        return State(header, {key: _read_array(archive, key) for key in header["arrays"]})
+        arrays = {key: _read_array(archive, key) for key in header["arrays"]}
+        for table in header.get("quantised", ()):
+            parts = {key: arrays.pop(f"{table}/{key}") for key in unnest(table, arrays)}
+            arrays[table] = quantisation.decode(parts)
+        return State(header, arrays)
 
 
 @contextmanager
@@ -107,9 +121,11 @@ def reporting_damage(name: str) -> Iterator[None]:
     except (JlrlmError, MemoryError):
         raise
     except Exception as error:
-        raise InputError(
-            f"{name} is damaged or cut short ({error!s:.80}). Copy it again, or train it anew."
-        ) from error
+        if isinstance(error, MisfitError | KeyError):
+            problem = f": it lacks {error!s:.80}" if isinstance(error, KeyError) else f": {error}"
+        else:
+            problem = f" or cut short ({error!s:.80})"
+        raise InputError(f"{name} is damaged{problem}. Copy it again, or train it anew.") from error
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:

@@ -8,7 +8,8 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jlrlm.core.ngrams import NgramCounts
+from jlrlm.core.ngrams import NgramCounts, NgramIndex
+from jlrlm.formats.checks import number
 from jlrlm.formats.model_file import State, nest, unnest
 from jlrlm.models.task import Task
 from jlrlm.text.corpus import Histories
@@ -45,8 +46,8 @@ class CountedModel(ABC):
 
     @staticmethod
     @abstractmethod
-    def _unpack(state: State) -> tuple[Any, ...]:
-        """Undo `_pack`."""
+    def _unpack(state: State, index: NgramIndex) -> tuple[Any, ...]:
+        """Undo `_pack`, checking that the arrays fit these n-grams."""
 
     @classmethod
     def of(cls, task: Task, *fields: Any) -> Self:
@@ -90,5 +91,6 @@ class CountedModel(ABC):
 
     @classmethod
     def from_state(cls, state: State, vocabulary: Vocabulary) -> Self:
-        counts = NgramCounts.from_arrays(unnest("counts", state.arrays))
-        return cls(vocabulary, counts, state.header["unseen"], *cls._unpack(state))
+        counts = NgramCounts.from_arrays(unnest("counts", state.arrays), len(vocabulary))
+        unseen = number(state.header, "unseen", most=1 / np.count_nonzero(counts.counts[0] == 0))
+        return cls(vocabulary, counts, unseen, *cls._unpack(state, counts.index))

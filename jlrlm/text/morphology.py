@@ -160,12 +160,6 @@ class Lexicon:
     def header(self) -> dict[str, Any]:
         return {"names": self.names, "affixes": self.affixes and vars(self.affixes)}
 
-    @classmethod
-    def restore(cls, header: Mapping[str, Any], table: np.ndarray) -> "Lexicon":
-        return cls(
-            tuple(header["names"]), table, header["affixes"] and Affixes(**header["affixes"])
-        )
-
 
 def _features(sources: Sequence[FeaturesOf], word: str) -> list[str]:
     names: list[str] = []

@@ -30,7 +30,6 @@ POOL = {"components", "beta", "dimensions", "word_dimensions", "prior", "neighbo
         ("tree", 1, {}, {"strength", "power"}),
         ("tree", 3, {"penalty": "tree-linf", "collapse": True}, {"strength"}),
     ],
-    ids=str,
 )
 def test_only_settings_that_matter_are_searched(family, order, settings, searched):
     start = family_named(family).settings().updated(settings).resolved(1000)

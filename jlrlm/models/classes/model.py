@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jlrlm.core.backoff import BackoffModel
+from jlrlm.core.ngrams import NgramIndex
+from jlrlm.formats.checks import ints, require
 from jlrlm.formats.model_file import State, nest, unnest
 from jlrlm.models.counted import CountedModel, Windows, Words
 from jlrlm.text.corpus import Histories
@@ -62,7 +64,10 @@ class ClassModel(CountedModel):
         )
 
     @staticmethod
-    def _unpack(state: State) -> tuple[Any, ...]:
-        classes = state.arrays["classes"]
+    def _unpack(state: State, index: NgramIndex) -> tuple[Any, ...]:
+        size = index.vocabulary_size
+        classes = ints(state.arrays, "classes", size, least=NOTHING, below=size + 1)
         own = State(state.header["transitions"], unnest("transitions", state.arrays))
-        return classes, BackoffModel.from_state(own, class_vocabulary(classes))
+        transitions = BackoffModel.from_state(own, class_vocabulary(classes))
+        require(transitions.order == index.order, "its words and its classes differ in order")
+        return classes, transitions

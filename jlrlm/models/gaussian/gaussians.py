@@ -5,11 +5,12 @@ all that the M-step needs. With unit variances the squares are left out of both.
 The densities take NumPy's arrays or JAX's.
 """
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+
+from jlrlm.formats.checks import SMALLEST, Arrays, floats, ints, logs, require
 
 EMPTY = 1e-6  # A component with less mass has lost its points.
 SPLIT_SPREAD = 0.2  # In standard deviations, as in HTK.
@@ -47,8 +48,17 @@ class Gaussians(NamedTuple):
         return self._asdict()
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Gaussians":
-        return cls(*(arrays[name] for name in cls._fields))
+    def from_arrays(cls, arrays: Arrays, mixtures: int, dimensions: int) -> "Gaussians":
+        groups = ints(arrays, "groups", None, below=mixtures)
+        require(len(groups) and (np.diff(groups) >= 0).all(), "its Gaussians are out of order")
+        variances = floats(arrays, "variances", None, dimensions, least=SMALLEST)
+        return cls(
+            groups,
+            logs(arrays, "log_weights", len(groups)),
+            floats(arrays, "means", len(groups), dimensions),
+            variances,
+            ints(arrays, "ties", len(groups), below=len(variances) or None),
+        )
 
 
 def estimate(

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jlrlm.core.ngrams import NgramIndex
+from jlrlm.formats.checks import floats, number
 from jlrlm.formats.model_file import State
 from jlrlm.models.counted import CountedModel, Windows, Words
 from jlrlm.models.gaussian.predictors import Points, Pool, WordMixtures, predictor_from_arrays
@@ -60,7 +62,8 @@ class GaussianModel(CountedModel):
         return State(header, {"map": self.history_map.tables} | self.predictor.to_arrays())
 
     @staticmethod
-    def _unpack(state: State) -> tuple[Any, ...]:
-        header, arrays = state
-        history_map = HistoryMap(arrays["map"], header["length"])
-        return history_map, predictor_from_arrays(arrays, header["beta"])
+    def _unpack(state: State, index: NgramIndex) -> tuple[Any, ...]:
+        (header, arrays), words = state, index.vocabulary_size
+        tables = floats(arrays, "map", index.order - 1, words, None)
+        predictor = predictor_from_arrays(arrays, number(header, "beta"), words, tables.shape[2])
+        return HistoryMap(tables, number(header, "length")), predictor

@@ -3,7 +3,6 @@
 Each is given the distinct points, and for tokens also `which` of them each follows.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -13,6 +12,7 @@ from jaxtyping import Float, Int
 
 from jlrlm.arrays.softmax import logsumexp, row_blocks, softmax
 from jlrlm.core.ngrams import Rows, expand, search
+from jlrlm.formats import checks
 from jlrlm.formats.model_file import nest, unnest
 from jlrlm.models.counted import Words
 from jlrlm.models.gaussian.gaussians import Gaussians
@@ -139,8 +139,11 @@ class Pool:
         return nest("gaussians", self.gaussians.to_arrays()) | own
 
 
-def predictor_from_arrays(arrays: Mapping[str, np.ndarray], beta: float) -> WordMixtures | Pool:
-    gaussians = Gaussians.from_arrays(unnest("gaussians", arrays))
-    if emissions := unnest("emissions", arrays):
-        return Pool(gaussians, beta, int(arrays["neighbors"]), Emissions(**emissions))
-    return WordMixtures(gaussians, beta)
+def predictor_from_arrays(arrays: checks.Arrays, beta: float, words: int, dimensions: int) -> WordMixtures | Pool:
+    gaussians = Gaussians.from_arrays(unnest("gaussians", arrays), words, dimensions)
+    if not unnest("emissions", arrays):
+        return WordMixtures(gaussians, beta)
+    keys = checks.keys(arrays, "emissions/keys", len(gaussians.groups) * words)
+    kept = checks.probs(arrays, "emissions/kept", len(keys))
+    emissions = Emissions(keys, kept, checks.probs(arrays, "emissions/base", words))
+    return Pool(gaussians, beta, int(checks.ints(arrays, "neighbors", least=1)), emissions)

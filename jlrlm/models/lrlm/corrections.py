@@ -5,7 +5,6 @@ threshold, the excess becomes an entry of a sparse tensor. The low-rank part giv
 after the same history, so the history's own probability is unchanged.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,12 +15,12 @@ from jlrlm.core.ngrams import (
     NgramCounts,
     NgramIndex,
     Rows,
-    by_depth,
     expand,
     named_by_depth,
     narrow,
     search,
 )
+from jlrlm.formats import checks
 from jlrlm.models.counted import Windows, Words
 from jlrlm.models.padded import longest_rows
 
@@ -95,6 +94,9 @@ class Corrections:
         return rows | named_by_depth("probs", self.probs)
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Corrections":
-        rows = tuple(level.astype(np.intp) for level in by_depth(arrays, "rows"))
-        return cls(rows, by_depth(arrays, "probs"))
+    def from_arrays(cls, arrays: checks.Arrays, index: NgramIndex) -> "Corrections":
+        rows, probs = [], []
+        for depth, size in enumerate(index.sizes):
+            rows.append(checks.keys(arrays, f"rows.{depth}", size))
+            probs.append(checks.probs(arrays, f"probs.{depth}", len(rows[-1])))
+        return cls(tuple(rows), tuple(probs))

@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jlrlm.arrays.softmax import row_blocks, softmax
+from jlrlm.core.ngrams import NgramIndex
+from jlrlm.formats import checks
 from jlrlm.formats.model_file import State, nest, unnest
 from jlrlm.models.counted import CountedModel, Windows, Words
 from jlrlm.models.lrlm.corrections import Corrections
@@ -66,7 +68,8 @@ class LrlmModel(CountedModel):
         return State({}, {"weights": self.weights, "factors": self.factors} | sparse)
 
     @staticmethod
-    def _unpack(state: State) -> tuple[Any, ...]:
-        sparse = unnest("corrections", state.arrays)
-        corrections = Corrections.from_arrays(sparse) if sparse else None
-        return state.arrays["weights"], state.arrays["factors"], corrections
+    def _unpack(state: State, index: NgramIndex) -> tuple[Any, ...]:
+        arrays, sparse = state.arrays, unnest("corrections", state.arrays)
+        weights = checks.floats(arrays, "weights", None, least=checks.SMALLEST)
+        factors = checks.probs(arrays, "factors", index.order, index.vocabulary_size, len(weights))
+        return weights, factors, Corrections.from_arrays(sparse, index) if sparse else None

@@ -1,6 +1,6 @@
 """A block-diagonal matrix in factored form, with a rank of its own for each block. NumPy only."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jlrlm.core.ngrams import Rows, narrow
+from jlrlm.formats.checks import Arrays, ints, probs, require
 
 NUMBERS_AT_ONCE = 1 << 16  # Gathered rows are multiplied while they are still in the cache.
 
@@ -105,8 +106,18 @@ class Factors(NamedTuple):
         }
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Factors":
-        return cls(*(Ragged(arrays[f"{s}_lengths"], arrays[f"{s}_values"]) for s in cls._fields))
+    def from_arrays(cls, arrays: Arrays, row_blocks: Rows, column_blocks: Rows) -> "Factors":
+        """Given the block that each row and each column lies in."""
+        sides = []
+        for side, blocks in zip(cls._fields, (row_blocks, column_blocks), strict=True):
+            lengths = narrow(ints(arrays, f"{side}_lengths", len(blocks), dtype=np.int32))
+            sides.append(Ragged(lengths, probs(arrays, f"{side}_values", int(lengths.sum()))))
+        left, right = (side.lengths for side in sides)
+        ranks = np.zeros(1 + max(row_blocks.max(initial=0), column_blocks.max(initial=0)), int)
+        ranks[column_blocks] = right
+        fits = (right == ranks[column_blocks]).all() and (left == ranks[row_blocks])[left > 0].all()
+        require(fits, "the factors of a block differ in rank")
+        return cls(*sides)
 
 
 def groups(labels: Int[np.ndarray, " items"]) -> Iterator[tuple[int, Rows]]:

@@ -4,14 +4,15 @@ Every term is normalised in advance, so a token costs Kneser-Ney's searches and 
 product for each term.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jlrlm.core.ngrams import NgramCounts
+from jlrlm.core.ngrams import NgramCounts, NgramIndex
+from jlrlm.formats import checks
 from jlrlm.formats.model_file import State, nest, unnest
 from jlrlm.models.counted import CountedModel, Windows, Words
 from jlrlm.models.plre.factors import Factors
@@ -46,9 +47,14 @@ class Level(NamedTuple):
         return arrays
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray], terms: int) -> "Level":
-        factors = (Factors.from_arrays(unnest(f"term.{n}", arrays)) for n in range(terms))
-        return cls(arrays["kept"], arrays["backoff"], tuple(factors))
+    def from_arrays(cls, arrays: checks.Arrays, terms: int, size: int, lower: NgramIndex) -> "Level":
+        """For `size` n-grams. `lower` indexes the orders below."""
+        contexts = lower.sizes[-1]
+        blocks = (lower.suffixes[-1], lower.contexts(lower.order - 1)) if terms else ()
+        factors = (Factors.from_arrays(unnest(f"term.{n}", arrays), *blocks) for n in range(terms))
+        checks.require(not unnest(f"term.{terms}", arrays) and terms >= 0, "its terms are miscounted")
+        kept, backoff = checks.probs(arrays, "kept", size), checks.probs(arrays, "backoff", contexts)
+        return cls(kept, backoff, tuple(factors))
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,9 +109,10 @@ class PlreModel(CountedModel):
         return State({"terms": [len(level.terms) for level in self.levels]}, arrays)
 
     @staticmethod
-    def _unpack(state: State) -> tuple[Any, ...]:
-        levels = (
-            Level.from_arrays(unnest(f"level.{depth}", state.arrays), terms)
-            for depth, terms in enumerate(state.header["terms"], 1)
-        )
-        return state.arrays["unigram"], tuple(levels)
+    def _unpack(state: State, index: NgramIndex) -> tuple[Any, ...]:
+        terms, levels = checks.typed(state.header["terms"], list[int], "terms"), []
+        checks.require(len(terms) == index.order - 1, "its levels are miscounted")
+        for depth, count in enumerate(terms, 1):
+            own, lower = unnest(f"level.{depth}", state.arrays), NgramIndex(index.keys[:depth])
+            levels.append(Level.from_arrays(own, count, index.sizes[depth], lower))
+        return checks.probs(state.arrays, "unigram", index.vocabulary_size), tuple(levels)

@@ -8,15 +8,19 @@ the sparse part each have one, so a new kind of feature is a new template and no
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jlrlm.core.ngrams import NgramIndex, Rows, by_depth, named_by_depth, search
+from jlrlm.core.ngrams import NgramIndex, Rows, search
+from jlrlm.formats import checks
 from jlrlm.formats.model_file import State
 from jlrlm.text.corpus import Histories
 from jlrlm.text.morphology import Lexicon
 from jlrlm.text.vocabulary import NOTHING, UNK
+
+LONGEST_WINDOW = 1024  # Words of history that a template may read.
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,8 +200,7 @@ class FeatureMap:
 
     @cached_property
     def size(self) -> int:
-        rows = (np.atleast_2d(table)[-1] for table in self.tables)
-        return 1 + max((int(own.max(initial=NOTHING)) for own in rows), default=NOTHING)
+        return max(map(_rows_in, self.tables), default=0)
 
     @property
     def window(self) -> int:
@@ -248,13 +251,63 @@ class FeatureMap:
             )
         return FeatureMap(tuple(tables), tuple(tables.values()))
 
+    def ngram_pairs(self, index: NgramIndex) -> Rows:
+        """Each n-gram whose context has a row, as that row times the vocabulary plus its word."""
+        pairs = [np.empty(0, np.int64)]
+        for kind, table in zip(self.templates, self.tables, strict=True):
+            if isinstance(kind, Context):
+                contexts, words = np.divmod(index.keys[kind.length], index.vocabulary_size)
+                rows = table[contexts].astype(np.int64)
+                pairs.append((rows * index.vocabulary_size + words)[rows >= 0])
+        return np.concatenate(pairs)
+
     def to_state(self) -> State:
+        """A table whose rows simply count up is saved as a mark for each key that has one."""
         kinds = {template: kind for kind, template in TEMPLATES.items()}
         templates = [{"kind": kinds[type(item)], **asdict(item)} for item in self.templates]
-        return State({"templates": templates}, named_by_depth("rows", self.tables))
+        arrays, size = {}, 0
+        for number, table in enumerate(self.tables):
+            if table.ndim == 1 and np.array_equal(table, _numbered(table >= 0, size)):
+                arrays[f"kept.{number}"] = (table >= 0).view(np.uint8)
+            else:
+                arrays[f"rows.{number}"] = table
+            size = max(size, _rows_in(table))
+        return State({"templates": templates}, arrays)
 
     @classmethod
-    def from_state(cls, state: State) -> "FeatureMap":
-        specs = ({**spec, "scales": tuple(spec["scales"])} for spec in state.header["templates"])
-        templates = tuple(TEMPLATES[spec.pop("kind")](**spec) for spec in specs)
-        return cls(templates, by_depth(state.arrays, "rows"))
+    def from_state(cls, state: State, index: NgramIndex) -> "FeatureMap":
+        templates, tables, size = [], [], 0
+        for number, spec in enumerate(state.header["templates"]):
+            templates.append(_template(spec, index.order))
+            num_keys, name = templates[-1].num_keys(index), f"rows.{number}"
+            if num_keys is None:
+                table = checks.ints(state.arrays, name, 2, None, below=1 << 62)
+                checks.keys({name: table[0]}, name)
+            elif name in state.arrays:
+                table = checks.ints(state.arrays, name, num_keys, least=NOTHING, dtype=np.int32)
+            else:
+                table = _numbered(checks.flags(state.arrays, f"kept.{number}", num_keys), size)
+            tables.append(table)
+            size = max(size, _rows_in(table))
+        checks.require(len(tables) == len(state.arrays), "its templates are miscounted")
+        return cls(tuple(templates), tuple(tables))
+
+
+def _rows_in(table: Int[np.ndarray, "..."]) -> int:
+    """One more than the table's highest row."""
+    return 1 + int(np.atleast_2d(table)[-1].max(initial=NOTHING))
+
+
+def _numbered(kept: Bool[np.ndarray, " keys"], first: int) -> Int[np.ndarray, " keys"]:
+    return np.where(kept, np.cumsum(kept, dtype=np.int32) + (first - 1), NOTHING)
+
+
+def _template(spec: dict[str, Any], order: int) -> Template:
+    """From its entry in a model file."""
+    fields = dict(spec)
+    template = checks.typed(fields, TEMPLATES[fields.pop("kind")], "template")
+    longest = {Context: order - 1, Values: 1}.get(type(template), LONGEST_WINDOW)
+    slots = len(template.scales) if isinstance(template, Words) else 0
+    fits = slots <= template.window <= longest and len(template.scales) == max(slots, 1)
+    checks.require(fits and np.isfinite(template.scales).all(), f"no feature is {spec!r:.80}")
+    return template

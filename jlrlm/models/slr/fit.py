@@ -8,7 +8,7 @@ from jlrlm.errors import SettingError
 from jlrlm.models.slr import fast, tensor
 from jlrlm.models.slr.calibration import Terms
 from jlrlm.models.slr.layout import Layout, lay_out
-from jlrlm.models.slr.model import Params
+from jlrlm.models.slr.model import Params, SlrModel
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Fit, Task
 from jlrlm.runtime import forks
@@ -43,11 +43,18 @@ def fit(task: Task, settings: SlrSettings, train: Trainer = fast.train) -> Fit:
     if has_evidence or blend or not settings.calibrate or model.scopes:
         model = model.trained(train(task, settings, layout))
     if not settings.calibrate:
-        return Fit(model.without_zeros(), settings)
+        return Fit(_finished(model.without_zeros(), settings), settings)
     terms = Terms(model, task.kneser_ney, layout)
     if has_evidence:
         blend = terms.choose(task)
-    return Fit(terms.blended(blend), settings, None if blend else NO_EVIDENCE, blend)
+    if not blend:  # Left unrounded, it is Kneser-Ney exactly.
+        return Fit(terms.blended(()), settings, NO_EVIDENCE, ())
+    return Fit(_finished(terms.blended(blend), settings), settings, carried=blend)
+
+
+def _finished(model: SlrModel, settings: SlrSettings) -> SlrModel:
+    """Rounding comes before any measurement, so the model, its file and its figures agree."""
+    return model.rounded() if settings.precision == "int8" else model
 
 
 def _is_bare_list(task: Task) -> bool:

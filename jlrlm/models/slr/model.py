@@ -14,13 +14,14 @@ from jaxtyping import Float, Int
 
 from jlrlm.arrays.softmax import logsumexp, row_blocks
 from jlrlm.core.ngrams import NgramCounts
+from jlrlm.formats import checks, quantisation
 from jlrlm.formats.model_file import State, nest, unnest
 from jlrlm.models.slr.features import FeatureMap, Values, View
 from jlrlm.models.slr.pairs import Pairs
 from jlrlm.models.slr.phrases import Phrases
 from jlrlm.runtime import accelerator, forks
 from jlrlm.text.corpus import Histories
-from jlrlm.text.morphology import Lexicon
+from jlrlm.text.morphology import Affixes, Lexicon
 from jlrlm.text.scopes import Scopes
 from jlrlm.text.vocabulary import BOS, NOTHING, Vocabulary
 
@@ -30,6 +31,8 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 JIT_FROM_SCORES = 1 << 27  # Histories times words, from which compiling pays even on a CPU.
+# U is most of a file and the least sensitive table, so it gives up a bit, which deflating saves.
+HISTORY_BITS = 7
 
 
 class Params(NamedTuple, Generic[T]):
@@ -191,6 +194,17 @@ class SlrModel:
         parameters = self.parameters._replace(sparse=self.parameters.sparse[keep])
         return replace(self, pairs=self.pairs.select(keep), parameters=parameters)
 
+    def rounded(self) -> "SlrModel":
+        """With its large tables rounded, so that each entry takes a byte of its file, or less."""
+        history, word, _, sparse, correction, _ = self.parameters
+        parameters = self.parameters._replace(
+            history=quantisation.rounded(history, HISTORY_BITS),
+            word=quantisation.rounded(word),
+            sparse=quantisation.rounded(sparse),
+            correction=quantisation.rounded(correction),
+        )
+        return replace(self, parameters=parameters)
+
     def _blocks(
         self, vectors: np.ndarray, contexts: np.ndarray
     ) -> Iterator[tuple[slice, Float[np.ndarray, "block vocabulary"]]]:
@@ -243,7 +257,7 @@ class SlrModel:
             nest("counts", self.counts.to_arrays())
             | nest("features", features.arrays)
             | nest("contexts", contexts.arrays)
-            | nest("pairs", self.pairs.to_arrays())
+            | nest("pairs", self.pairs.to_arrays(self.contexts.ngram_pairs(self.counts.index)))
             | {"lexicon": self.lexicon.table}
             | nest("phrases", self.phrases._asdict())
             | nest("parameters", self.parameters._asdict()),
@@ -251,21 +265,52 @@ class SlrModel:
 
     @classmethod
     def from_state(cls, state: State, vocabulary: Vocabulary) -> "SlrModel":
-        header, arrays = state
-        # In format 1, the tables may be float64, and the core has a first axis of length one.
-        parameters = _single(Params(**unnest("parameters", arrays)))
+        (header, arrays), words = state, len(vocabulary)
+        counts = NgramCounts.from_arrays(unnest("counts", arrays), words)
+        features, contexts = (
+            FeatureMap.from_state(State(header[name], unnest(name, arrays)), counts.index)
+            for name in ("features", "contexts")
+        )
+        ngrams = contexts.ngram_pairs(counts.index)
+        pairs = Pairs.from_arrays(unnest("pairs", arrays), ngrams, (contexts.size, words))
+        scopes = Scopes.of(checks.typed(header["values"], list[list[str]], "values"))
+        names = checks.names(header["lexicon"]["names"], "features of words")
+        table = checks.ints(arrays, "lexicon", words, None, least=NOTHING, below=len(names), dtype=np.int32)
+        affixes = checks.typed(header["lexicon"]["affixes"], Affixes | None, "affixes")
+        sizes = features.size, words, len(pairs), len(scopes)
         return cls(
             vocabulary,
-            NgramCounts.from_arrays(unnest("counts", arrays)),
-            FeatureMap.from_state(State(header["features"], unnest("features", arrays))),
-            FeatureMap.from_state(State(header["contexts"], unnest("contexts", arrays))),
-            Pairs.from_arrays(unnest("pairs", arrays), len(vocabulary)),
-            parameters._replace(core=parameters.core.reshape(parameters.core.shape[-3:])),
-            Scopes.of(header["values"]),
-            Phrases(**unnest("phrases", arrays)),
-            Lexicon.restore(header["lexicon"], arrays["lexicon"]),
-            tuple(header["trace"]),
+            counts,
+            features,
+            contexts,
+            pairs,
+            _restored(unnest("parameters", arrays), *sizes),
+            scopes,
+            Phrases.from_arrays(unnest("phrases", arrays), len(scopes), words),
+            Lexicon(names, table, affixes),
+            checks.typed(header["trace"], tuple[dict[str, float], ...], "trace"),
         )
+
+
+def _restored(
+    arrays: dict[str, np.ndarray], features: int, words: int, pairs: int, values: int
+) -> Params[np.ndarray]:
+    # In format 1, the tables may be float64, and the core has a first axis of length one.
+    if arrays["core"].ndim == 4:
+        (arrays["core"],) = arrays["core"]
+    word = checks.floats(arrays, "word", words, None)
+    rank, joined = word.shape[1], len(arrays["core"])
+    corrected = rank if arrays["correction"].size else None
+    checks.require(joined <= rank, "its tensor term is wider than its rank")
+    parameters = Params(
+        checks.floats(arrays, "history", features, rank),
+        word,
+        checks.logs(arrays, "bias", words),
+        checks.floats(arrays, "sparse", pairs),
+        checks.floats(arrays, "correction", values, 2, None, corrected),
+        checks.floats(arrays, "core", joined, joined, rank if joined else None),
+    )
+    return _single(parameters)
 
 
 def _single(parameters: Params[np.ndarray]) -> Params[np.ndarray]:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jlrlm.core.ngrams import Rows, distinct, expand, narrow, positions, search
+from jlrlm.core.ngrams import Rows, distinct, expand, positions, search, steps, unpacked_keys
+from jlrlm.formats import checks
 from jlrlm.text.vocabulary import NOTHING
 
 BUSY_PAIRS = 512
@@ -116,11 +117,22 @@ class Pairs:
     def select(self, keep: Bool[np.ndarray, " pairs"]) -> "Pairs":
         return Pairs(self.keys[keep], self.shape)
 
-    def to_arrays(self) -> dict[str, np.ndarray]:
-        return {"fanout": narrow(np.diff(self.starts)), "words": narrow(self.words)}
+    def to_arrays(self, ngrams: Rows) -> dict[str, np.ndarray]:
+        """Most pairs are n-grams, which the file has anyway: those are marked, and others listed.
+
+        Args:
+            ngrams: The keys that the n-grams would have as pairs, ascending.
+        """
+        places = np.searchsorted(self.keys, ngrams)
+        is_pair, is_other = np.append(self.keys, NOTHING)[places] == ngrams, np.ones(len(self), bool)
+        is_other[places[is_pair]] = False
+        return {"ngrams": is_pair.view(np.uint8), "others": steps(self.keys[is_other])}
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray], vocabulary_size: int) -> "Pairs":
-        contexts = len(arrays["fanout"])
-        firsts = np.repeat(np.arange(contexts) * vocabulary_size, arrays["fanout"])
-        return cls(firsts + arrays["words"], (contexts, vocabulary_size))
+    def from_arrays(cls, arrays: checks.Arrays, ngrams: Rows, shape: tuple[int, int]) -> "Pairs":
+        if "fanout" in arrays:  # Format 1 lists every pair.
+            return cls(unpacked_keys(arrays, "fanout", "words", *shape), shape)
+        others = checks.stepped_keys(arrays, "others", shape[0] * shape[1])
+        keys = np.append(ngrams[checks.flags(arrays, "ngrams", len(ngrams))], others)
+        keys.sort(kind="stable")  # Which merges two sorted runs in one pass.
+        return cls(checks.keys({"pairs": keys}, "pairs"), shape)

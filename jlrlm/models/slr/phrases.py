@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jlrlm.core.ngrams import distinct
+from jlrlm.formats.checks import Arrays, floats, ints
 from jlrlm.text.vocabulary import NOTHING
 
 _PRIOR_COUNT = 0.3
@@ -28,6 +29,17 @@ class Phrases(NamedTuple):
     def empty(cls) -> "Phrases":
         none = np.empty(0, np.int32)
         return cls(none, none, none, none, np.empty(0, np.float32))
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, values: int, words: int) -> "Phrases":
+        size = len(weights := floats(arrays, "weights", None))
+        return cls(
+            ints(arrays, "values", size, below=values, dtype=np.int32),
+            ints(arrays, "previous", size, least=NOTHING, below=words, dtype=np.int32),
+            ints(arrays, "words", size, below=words, dtype=np.int32),
+            ints(arrays, "counts", size, dtype=np.int32),
+            weights,
+        )
 
     def joined(self, other: "Phrases") -> "Phrases":
         return Phrases(*map(np.concatenate, zip(self, other, strict=True)))

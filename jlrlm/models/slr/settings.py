@@ -58,6 +58,11 @@ class SlrSettings(RecipeSettings):
     )
     batch_size: int = setting(256, "Tokens in a training step", least=1, most=16384)
     calibrate: bool = setting(True, "Weigh the trained parts against Kneser-Ney on held-out text")
+    precision: str = setting(
+        "int8",
+        "Of the large tables; rounding them makes the file several times smaller",
+        choices=("int8", "float32"),
+    )
     features_of: str = setting(
         "history", "Which words get --features", choices=("history", "word", "both")
     )

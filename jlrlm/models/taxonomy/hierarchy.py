@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jlrlm.core.ngrams import Rows, positions
+from jlrlm.formats.checks import Arrays, ints, require
 from jlrlm.text.vocabulary import NOTHING
 
 Part = TypeVar("Part")
@@ -43,6 +44,18 @@ class Hierarchy:
                 waiting += inside
             words.append(inside if isinstance(inside, int) else NOTHING)
         return cls(np.array(parents, np.int32), np.array(words, np.int32))
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, size: int) -> "Hierarchy":
+        """From a model file, over a vocabulary of `size` words."""
+        words = ints(arrays, "words", None, least=NOTHING, below=size, dtype=np.int32)
+        parents = ints(arrays, "parents", len(words), least=NOTHING, dtype=np.int32)
+        is_tree = (parents < np.arange(len(words))).all() and (parents[1:] >= 0).all()
+        require(is_tree and (np.diff(parents) >= 0).all(), "its nodes are not breadth first")
+        tree = cls(parents, words)
+        is_leaf, is_single = tree.fanouts == 0, np.bincount(words + 1)[1:].max(initial=0) == 1
+        require(is_single and (is_leaf == (words >= 0)).all(), "its leaves are not distinct words")
+        return tree
 
     def __len__(self) -> int:
         return len(self.parents)

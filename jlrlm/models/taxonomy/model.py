@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from jlrlm.core.ngrams import by_depth, expand, named_by_depth, narrow, search
+from jlrlm.core.ngrams import NgramIndex, expand, named_by_depth, search, steps
+from jlrlm.formats.checks import floats, stepped_keys
 from jlrlm.formats.model_file import State
 from jlrlm.models.counted import CountedModel, Windows, Words
 from jlrlm.models.taxonomy.hierarchy import Hierarchy
@@ -68,12 +69,14 @@ class TaxonomyModel(CountedModel):
     def _pack(self) -> State:
         keys, values = zip(*self.terms, strict=True)
         tree = {"parents": self.hierarchy.parents, "words": self.hierarchy.words}
-        steps = tuple(narrow(np.diff(level, prepend=0)) for level in keys)
-        return State({}, tree | named_by_depth("steps", steps) | named_by_depth("terms", values))
+        terms = named_by_depth("steps", tuple(map(steps, keys))) | named_by_depth("terms", values)
+        return State({}, tree | terms)
 
     @staticmethod
-    def _unpack(state: State) -> tuple[Any, ...]:
-        arrays = state.arrays
-        keys = (np.cumsum(steps, dtype=np.int64) for steps in by_depth(arrays, "steps"))
-        terms = tuple(map(Terms, keys, by_depth(arrays, "terms")))
-        return Hierarchy(arrays["parents"], arrays["words"]), terms
+    def _unpack(state: State, index: NgramIndex) -> tuple[Any, ...]:
+        arrays, terms = state.arrays, []
+        tree = Hierarchy.from_arrays(arrays, index.vocabulary_size)
+        for depth in range(index.order):
+            keys = stepped_keys(arrays, f"steps.{depth}", index.num_contexts(depth) * len(tree))
+            terms.append(Terms(keys, floats(arrays, f"terms.{depth}", len(keys))))
+        return tree, tuple(terms)
