@@ -12,6 +12,7 @@ from jlrlm.analysis.bootstrap import Interval
 from jlrlm.analysis.clusters import Cluster
 from jlrlm.analysis.keywords import Keyword
 from jlrlm.api.adaptation import adapt
+from jlrlm.api.classification import Classification, classify
 from jlrlm.api.clusters import clusters
 from jlrlm.api.decoding import Decoder
 from jlrlm.api.demo import demo_text
@@ -31,13 +32,16 @@ from jlrlm.decoding.prediction import Prediction
 from jlrlm.errors import DivergenceError, InputError, JlrlmError, SettingError
 from jlrlm.formats.bad_rows import skipping_bad_rows
 from jlrlm.runtime.hosts import devices
+from jlrlm.text.history_features import HistoryFeature
 from jlrlm.version import __version__
 
 __all__ = [
+    "Classification",
     "Cluster",
     "Decoder",
     "DivergenceError",
     "Evaluation",
+    "HistoryFeature",
     "InputError",
     "Interval",
     "JlrlmError",
@@ -50,6 +54,7 @@ __all__ = [
     "Transcript",
     "__version__",
     "adapt",
+    "classify",
     "clusters",
     "demo_text",
     "devices",

@@ -1,6 +1,9 @@
 # ruff: noqa: E402
 import os
 
+# Tests run side by side, so threads within one only get in each other's way.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
 import jax
 import pytest
 from click.testing import CliRunner
@@ -18,6 +21,8 @@ os.environ["JLRLM_CACHE"] = "off"
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_disable_most_optimizations", True)  # Tiny problems are all compilation.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "true"
+if jax.__version_info__ < (0, 11):  # These compile twice as fast. A later XLA may lack the flag.
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(
     "seeded",

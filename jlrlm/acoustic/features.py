@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from jlrlm.acoustic.speech import Recording
 from jlrlm.errors import InputError, import_extra
+from jlrlm.formats.checks import Arrays, floats
 
 WINDOW_MS, SHIFT_MS = 25, 10
 BANDS, CEPSTRA = 26, 13
@@ -78,6 +79,11 @@ class Affine(NamedTuple):
 
     matrix: Float[np.ndarray, "inputs outputs"]
     offset: Float[np.ndarray, " outputs"]
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, inputs: int) -> "Affine":
+        matrix = floats(arrays, "matrix", inputs, None)
+        return cls(matrix, floats(arrays, "offset", matrix.shape[1]))
 
     def __call__(self, x: Float[np.ndarray, "rows inputs"]) -> Float[np.ndarray, "rows outputs"]:
         return (x @ self.matrix + self.offset).astype(np.float32)

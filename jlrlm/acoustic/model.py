@@ -1,7 +1,7 @@
 """A trained acoustic model: the object that users hold, and its file."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,13 +10,13 @@ from jaxtyping import Float
 from jlrlm.acoustic import grammar
 from jlrlm.acoustic.classifier import Classifier
 from jlrlm.acoustic.evaluation import Scores, evaluate
-from jlrlm.acoustic.features import Affine, Frames, analyse
-from jlrlm.acoustic.settings import AcousticSettings
+from jlrlm.acoustic.features import CEPSTRA, Affine, Frames, analyse
+from jlrlm.acoustic.settings import KINDS, AcousticSettings
 from jlrlm.acoustic.speech import Speech, SpeechReader
 from jlrlm.acoustic.states import States
 from jlrlm.clustering import ward
 from jlrlm.errors import SettingError, notice, suggest
-from jlrlm.formats import model_file
+from jlrlm.formats import checks, model_file
 from jlrlm.formats.files import PathLike
 from jlrlm.formats.model_file import State, nest, unnest
 from jlrlm.models.task import Progress, silent
@@ -230,18 +230,20 @@ def load(path: PathLike) -> AcousticModel:
     """Open a file that `AcousticModel.save` wrote."""
     with model_file.opening(path, FAMILY) as (header, arrays):
         own, arrays = header["model"], unnest("model", arrays)
-        listed = own["states"]
-        states = States(
-            tuple(listed["phones"]),
-            tuple(listed["classes"]),
-            edge=listed["edge"],
-            **unnest("states", arrays),
-        )
-        front_end, tandem = (Affine(**unnest(part, arrays)) for part in ("front_end", "tandem"))
-        settings = AcousticSettings(**own["settings"])
-        classifier = Classifier(settings, states, front_end, arrays["tensor"], arrays["biases"])
+        states = States.restored(own["states"], unnest("states", arrays))
+        settings = AcousticSettings().updated(own["settings"])
+        stacked = CEPSTRA * (settings.reach // 2 * 2 + 1)
+        front_end = Affine.from_arrays(unnest("front_end", arrays), stacked)
+        width = replace(settings, components=len(front_end.offset) - 1)
+        tensor = checks.floats(arrays, "tensor", *KINDS[own["kind"]].shape(width, states))
+        biases = checks.floats(arrays, "biases", len(states.seen))
         return AcousticModel(
-            own["kind"], own["rate"], own["fold"], classifier, tandem, own["training"]
+            own["kind"],
+            checks.typed(own["rate"], int, "rate"),
+            checks.typed(own["fold"], dict[str, str], "fold"),
+            Classifier(settings, states, front_end, tensor, biases),
+            Affine.from_arrays(unnest("tandem", arrays), len(states.phones)),
+            own["training"],
         )
 
 

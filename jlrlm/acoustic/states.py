@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from jlrlm.acoustic.features import Frames
 from jlrlm.clustering import ward
 from jlrlm.errors import InputError
+from jlrlm.formats import checks
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +57,18 @@ class States:
         cells = np.concatenate([empty.cells(utterance) for utterance in corpus])
         counts = np.bincount(cells[cells >= 0], minlength=counts.size).reshape(counts.shape)
         return replace(empty, counts=counts)
+
+    @classmethod
+    def restored(cls, header: Mapping[str, Any], arrays: checks.Arrays) -> Self:
+        phones, classes = (checks.names(header[name], name) for name in ("phones", "classes"))
+        checks.require(header["edge"] in range(len(classes)), "the class of its edges is unknown")
+        return cls(
+            phones,
+            classes,
+            checks.ints(arrays, "class_of", len(phones), below=len(classes)),
+            header["edge"],
+            checks.ints(arrays, "counts", len(phones), len(classes), len(classes)),
+        )
 
     @property
     def is_factored(self) -> bool:

@@ -8,7 +8,7 @@ from numbers import Real
 from typing import Any
 
 from jlrlm.api.language_model import LanguageModel, load
-from jlrlm.core.model import scopes_of
+from jlrlm.core.model import Contextual, scopes_of
 from jlrlm.data.factors import Labeller
 from jlrlm.data.posteriors import Posteriors, References, Utterances
 from jlrlm.data.weighted_lists import Weighted, read_weighted, read_weighted_words
@@ -16,9 +16,12 @@ from jlrlm.decoding.ctc.errors import Errors
 from jlrlm.decoding.ctc.matching import Match
 from jlrlm.decoding.ctc.scoring import Scoring
 from jlrlm.decoding.ctc.searcher import LONGEST_LIST, Searcher, Stream
+from jlrlm.decoding.ctc.second_pass import SecondPass
 from jlrlm.decoding.ctc.transcripts import Transcript
 from jlrlm.decoding.ctc.weights import DEFAULT_WEIGHTS, Weights
-from jlrlm.errors import SettingError, check_whole
+from jlrlm.decoding.recordings import recordings_of
+from jlrlm.decoding.text_scorer import TextScorer
+from jlrlm.errors import SettingError, check_whole, notice
 from jlrlm.formats.alphabet import Labels, read_added_tokens, read_labels
 from jlrlm.formats.files import PathLike
 from jlrlm.models.task import Progress, silent
@@ -37,7 +40,8 @@ class Decoder:
     is given. `tuned` fits them to a recogniser.
 
     Args:
-        lm: A model of words, characters or subwords, or its file.
+        lm: A model of words, characters or subwords, or its file. If it has a cache, `lm.after`
+            gives the text that came before.
         alphabet: The recogniser's labels: a list, a mapping to their columns, or a file.
         word_penalty: Added for each word.
         letter_penalty: Added for each letter.
@@ -95,7 +99,9 @@ class Decoder:
             read_weighted_words(words or (), encoding),
             read_weighted(hot_words or (), hot_weight, encoding),
         )
-        self._searcher, self._encoding = Searcher(scoring, weights, beam_width, beam), encoding
+        cache = _second_pass(lm, scoring) if lm.document else None
+        self._searcher = Searcher(scoring, weights, beam_width, beam, cache)
+        self._encoding = encoding
 
     @property
     def weights(self) -> dict[str, float]:
@@ -122,6 +128,7 @@ class Decoder:
         lengths: Sequence[int] | None = None,
         *,
         nbest: int = 1,
+        recordings: str | None = None,
         progress: Progress | None = None,
     ) -> list[Transcript]:
         """Many utterances, in their order. This is several times faster than one at a time.
@@ -130,12 +137,20 @@ class Decoder:
             posteriors: Arrays in a list or a mapping, a padded [utterances, frames, labels], or
                 the paths of `.npz` files, `.npy` files or folders.
             lengths: The frames of each utterance, if they are padded.
+            recordings: Carry a cache along each recording's utterances. It is "one" for a single
+                recording, "prefix" for names such as `talk-001`, or a regular expression that finds
+                the recording in an utterance's name.
             progress: Wraps the loop; pass `tqdm` to see a progress bar.
         """
         check_whole("The length of the n-best list", nbest, 1, LONGEST_LIST)
         searcher, utterances = self._searcher, Utterances.of(posteriors, lengths)
         found = searcher.lattices(searcher.frames(*utterance) for utterance in utterances)
         shown = (progress or silent)(found, desc="Decoding", total=len(utterances.places))
+        if recordings and (cache := _second_pass(self.lm, searcher.scoring)):
+            names = recordings_of(utterances.places, recordings)
+            return list(replace(searcher, cache=cache).along(shown, names, nbest))
+        if recordings:
+            notice("The model has no cache to carry along a recording. Train it with --cache.")
         return [searcher.transcript(frames, lattice, nbest) for frames, lattice in shown]
 
     def stream(self) -> Stream:
@@ -173,6 +188,14 @@ class Decoder:
     def __repr__(self) -> str:
         weights = ", ".join(f"{name} {value:g}" for name, value in self.weights.items())
         return f"<Decoder with {self.lm.family}, {weights}>"
+
+
+def _second_pass(lm: LanguageModel, scoring: Scoring) -> SecondPass | None:
+    is_open = lm.tokenizer.unit == "words"
+    if not (lm.cache and isinstance(cached := lm._model(is_open), Contextual)):
+        return None
+    base = lm.without_cache()._model(is_open)
+    return SecondPass(TextScorer(base, lm.tokenizer, scoring.values), cached)
 
 
 def _check_numbers(weights: Weights, hot_weight: float, beam: float) -> None:

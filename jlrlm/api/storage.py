@@ -1,5 +1,6 @@
 """Models to and from files. A file's content, not its name, says whether it is ARPA."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,10 @@ from jlrlm.core.arpa import read_table
 from jlrlm.core.backoff import BackoffModel
 from jlrlm.core.model import Model
 from jlrlm.data.labels import read_tokens
+from jlrlm.data.reading import UNITS
 from jlrlm.errors import InputError
 from jlrlm.export import foreign
-from jlrlm.formats import model_file
+from jlrlm.formats import checks, model_file
 from jlrlm.formats.files import PathLike, display_name, reading
 from jlrlm.formats.lines import read_blocks
 from jlrlm.formats.model_file import State, nest, unnest, unpack_json
@@ -20,7 +22,7 @@ from jlrlm.models.cache.model import Cache
 from jlrlm.models.mixture import Component, Mixture
 from jlrlm.models.saving import pack
 from jlrlm.text.tokenizer import Tokenizer
-from jlrlm.text.vocabulary import Vocabulary
+from jlrlm.text.vocabulary import MARKS, Vocabulary
 
 ARPA, MIXTURE = "arpa", "mixture"  # The kinds of model that are not trained.
 
@@ -51,10 +53,13 @@ def to_state(parts: Parts) -> State:
 def from_state(state: State, name: str = "The file") -> Parts:
     header, arrays = state
     pieces = arrays["pieces"].tobytes() if "pieces" in arrays else None
-    tokenizer = Tokenizer(**header["tokenizer"], pieces=pieces)
+    tokenizer = replace(checks.typed(header["tokenizer"], Tokenizer, "tokenizer"), pieces=pieces)
+    is_known = tokenizer.unit in (("pieces",) if pieces else UNITS)
+    checks.require(is_known, f"its tokens cannot be {tokenizer.unit!r:.40}")
     summary = header["summary"] and Summary.from_dict(header["summary"])
-    cache = Cache.from_arrays(own) if (own := unnest("cache", arrays)) else None
-    return Parts(*_unpack(state, name), tokenizer, summary, cache)
+    (family, model), own = _unpack(state, name), unnest("cache", arrays)
+    cache = Cache.from_arrays(own, len(model.vocabulary)) if own else None
+    return Parts(family, model, tokenizer, summary, cache)
 
 
 def _unpack(state: State, name: str) -> Component:
@@ -62,13 +67,18 @@ def _unpack(state: State, name: str) -> Component:
         state.header["family"],
         State(state.header["model"], unnest("model", state.arrays)),
     )
-    vocabulary = Vocabulary(tuple(unpack_json(state.arrays["vocabulary"])))
+    vocabulary = Vocabulary(checks.names(unpack_json(state.arrays["vocabulary"]), "words"))
+    checks.require(vocabulary.words[: len(MARKS)] == MARKS, "its vocabulary lacks the marks")
     if family == MIXTURE:
         parts = own.header["components"]
         states = (State(part, unnest(str(number), own.arrays)) for number, part in enumerate(parts))
         components = tuple(_unpack(part, name) for part in states)
-        weights = tuple(part["weight"] for part in parts)
-        return Component(family, Mixture(components, weights, own.header.get("values", {})))
+        weights = tuple(checks.number(part, "weight", most=1) for part in parts)
+        checks.require(abs(sum(weights) - 1) < checks.ROUNDING, "its weights do not sum to one")
+        values = checks.typed(own.header.get("values", {}), dict[str, list[str]], "values")
+        mixture = Mixture(components, weights, values)
+        checks.require(mixture.vocabulary == vocabulary, "its words are not its components'")
+        return Component(family, mixture)
     if family == ARPA:
         return Component(family, BackoffModel.from_state(own, vocabulary))
     if family not in FAMILIES:

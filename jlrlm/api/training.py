@@ -16,6 +16,7 @@ from jlrlm.data.reading import no_text, tokenizer_for
 from jlrlm.data.word_features import Source, feature_sources
 from jlrlm.data.word_lists import read_word_list
 from jlrlm.errors import SettingError, check_whole, notice
+from jlrlm.formats.alphabet import Labels
 from jlrlm.formats.files import PathLike
 from jlrlm.formats.records import Reader, Record, Text
 from jlrlm.models import limits, tuning
@@ -23,6 +24,7 @@ from jlrlm.models.checkpoints import Checkpoints
 from jlrlm.models.task import Progress, Task, silent
 from jlrlm.models.training import Plan
 from jlrlm.runtime.hosts import is_first_process
+from jlrlm.text.history_features import HistoryFeature
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import EOS, UNK, VocabularyRule
 
@@ -45,11 +47,13 @@ def train(
     factors: str | Sequence[str] = (),
     features: Source | Iterable[Source] = (),
     vectors: PathLike | None = None,
+    history_features: Iterable[HistoryFeature] = (),
     weight_column: str | None = None,
     weights: Mapping[str, float] | None = None,
     tokens: int | PathLike = "words",
     lowercase: bool | str = False,
     nfc: bool = False,
+    alphabet: Labels | None = None,
     vocab: PathLike | Iterable[str] | None = None,
     vocab_size: int | None = None,
     min_count: int | None = None,
@@ -67,7 +71,7 @@ def train(
         model: The family; `jlrlm models` lists them.
         order: The length of the longest n-grams, from 1 to 20.
         dev: Held-out text, for choosing settings and for the summary. Without it, a first model
-            is judged on blocks set aside from `text`, and the final one learns from all of it.
+            is judged on blocks set aside from `text`, and the final one learns those too.
         tune: Whether to search the settings on held-out text.
         budget: For that search, a number of trials or a time such as "10m". It implies `tune`.
         seed: The same seed gives the same model.
@@ -79,12 +83,15 @@ def train(
         features: Of words: "affixes", "morfessor", a table's path, a function from a word to the
             names of its features, or a list of these.
         vectors: A file of word vectors, whose clusters become features too.
+        history_features: Your own features of the words before, such as a skip-bigram.
         weight_column: A column that says how much each row counts.
         weights: How much the rows of a value count, as in `{"genre=humor": 3}`.
         tokens: "words", "chars", a SentencePiece model file, or a number of pieces to learn.
         lowercase: Whether to lower-case all text, now and when scoring; or "turkish", to keep
             the dotted and the dotless i apart.
         nfc: Whether to bring all text to Unicode's composed form, now and when scoring.
+        alphabet: A recogniser's labels, or their file. All text is rewritten as it would spell it,
+            now and when scoring.
         vocab: A word list, or a file with one word a line. Other words become `<unk>`.
         vocab_size: Keep only this many of the commonest words.
         min_count: Keep only the words seen this often.
@@ -114,9 +121,9 @@ def train(
         weights or {},
         Documents(documents) if cache else None,
     )
-    if (
-        columns.factors or weight_column or weights or features or vectors
-    ) and not family.takes_factors:
+    of_history = HistoryFeature.listed(history_features)
+    has_features = bool(features or vectors or of_history)
+    if (columns.factors or weight_column or weights or has_features) and not family.takes_factors:
         raise SettingError(
             f"The {model} model takes no factors, weights or features. Use --model slr."
         )
@@ -127,11 +134,11 @@ def train(
         notice(f"The {model} model keeps no checkpoints: a run that is killed starts again.")
     reader = Reader(format, text_column, encoding)
     records: Iterable[Record] = reader.records(text)
-    if str(tokens).isdecimal():  # Learning pieces reads the text once before counting does.
+    if str(tokens).isdecimal() or alphabet is not None:  # These read the text before counting does.
         records = list(records)
         if not any(Tokenizer().split(record.text) for record in records):
             raise no_text(text)
-    tokenizer = tokenizer_for(tokens, lowercase, nfc, records)
+    tokenizer = tokenizer_for(tokens, lowercase, nfc, records, alphabet)
     word_list = tokenizer.piece_ids if vocab is None else read_word_list(vocab, tokenizer, encoding)
     rule = VocabularyRule(vocab_size, min_count, tuple(word_list) if word_list else None)
 
@@ -147,10 +154,11 @@ def train(
         f"Read {sentences:,} sentences, {words:,} {tokenizer.unit}; "
         f"vocabulary {len(corpus.vocabulary):,}"
     )
+    start = start.for_text(corpus, order, tokenizer.unit, has_features=bool(features or vectors))
     limits.check_memory(start, corpus, order)
 
     sources = feature_sources(features, vectors, corpus.vocabulary, tokenizer, encoding, seed)
-    task = Task(corpus, int(order), None, int(seed), progress or silent, sources, kept)
+    task = Task(corpus, int(order), None, int(seed), progress or silent, sources, kept, of_history)
     fixed = frozenset(changes)
     plan = Plan(family.fit, start, tuning_budget, fixed, with_cache=cache)
     if dev_corpus is not None:

@@ -9,6 +9,7 @@ import click
 from jlrlm.cli import (
     acoustic,
     adaptation,
+    benchmark,
     clusters,
     components,
     decoding,
@@ -36,7 +37,7 @@ from jlrlm.errors import JlrlmError
 from jlrlm.version import __version__
 
 TASKS: dict[str, list[click.Command]] = {  # The sections of --help.
-    "Train a model": [demo.demo, training.train, adaptation.adapt, mixing.mix, info.models],
+    "Train a model": [demo.demo, training.train, adaptation.adapt, mixing.mix, info.models, benchmark.benchmark],
     "Correct a recogniser": [decoding.decode, rescoring.rescore, exporting.export],
     "Score and predict text": [
         scoring.evaluate,

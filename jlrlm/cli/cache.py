@@ -18,7 +18,7 @@ documents_option = click.option(
     default=FILES,
     show_default=True,
     metavar="|".join([*RULES, "COLUMN"]),
-    help="What a cache reads as one document.",
+    help="What a cache, or score --classify, reads as one document.",
 )
 recordings_option = click.option(
     "--recordings",
@@ -41,11 +41,12 @@ def cache_options(command: Callable[..., None]) -> Callable[..., None]:
     def with_cache(
         lm: jlrlm.LanguageModel, after: tuple[Path, ...], no_cache: bool, **options: Any
     ) -> None:
+        unused = "--after --recordings" + " --documents" * (not options.get("classify"))
         if no_cache:
-            notice_no_effect("--after --documents --recordings", "with --no-cache")
+            notice_no_effect(unused, "with --no-cache")
             lm = lm.without_cache()
         elif lm.cache is None:
-            notice_no_effect("--after --documents --recordings", "on a model without a cache")
+            notice_no_effect(unused, "on a model without a cache")
         else:
             lm = lm.after(after, encoding=options.get("encoding"))
         command(lm=lm, **options)

@@ -9,6 +9,7 @@ import click
 
 import jlrlm
 from jlrlm.api.decoding import BEAM, BEAM_WIDTH, HOT_WEIGHT
+from jlrlm.cli.cache import cache_options, recordings_option
 from jlrlm.cli.display import progress_bar, to_json
 from jlrlm.cli.options import FILE, json_option, model_argument
 from jlrlm.cli.transcripts import error_table, write_rows
@@ -16,7 +17,7 @@ from jlrlm.data.posteriors import Utterances
 from jlrlm.data.weighted_lists import read_weighted
 from jlrlm.decoding.ctc.errors import Errors
 from jlrlm.decoding.ctc.weights import Weights
-from jlrlm.errors import check_whole
+from jlrlm.errors import check_whole, notice
 from jlrlm.formats.files import STANDARD_STREAM
 
 ORACLE_LIST = 10
@@ -28,6 +29,7 @@ def _blank(_: click.Context, __: click.Parameter, given: str | None) -> int | st
 
 @click.command(short_help="Turn a CTC recogniser's posteriors into text.")
 @model_argument
+@cache_options
 @click.argument("posteriors", nargs=-1, required=True, type=FILE)
 @click.option("--alphabet", required=True, type=FILE, help="The recogniser's labels: vocab.json.")
 @click.option("-o", "--output", type=FILE, help="Write the transcripts here, as TSV.")
@@ -46,6 +48,7 @@ def _blank(_: click.Context, __: click.Parameter, given: str | None) -> int | st
 @click.option("--hot-word", multiple=True, metavar="PHRASE[ :NATS]", help="A phrase to favour.")
 @click.option("--hot-words", type=FILE, help="Such phrases, one a line.")
 @click.option("--hot-weight", default=HOT_WEIGHT, show_default=True, help="Their usual bonus.")
+@recordings_option
 @click.option("--nbest", type=int, metavar="N", help="Write n-best lists, which rescore reads.")
 @click.option("--timings", is_flag=True, help="Write each word's frames and confidence.")
 @click.option(
@@ -63,6 +66,7 @@ def decode(
     dev_references: Path | None,
     hot_word: tuple[str, ...],
     hot_words: Path | None,
+    recordings: str | None,
     nbest: int | None,
     timings: bool,
     as_json: bool,
@@ -83,17 +87,20 @@ def decode(
     encoding, bonuses = options["encoding"], dict[str, float]()
     for source in (hot_words or (), hot_word):
         bonuses |= read_weighted(source, options["hot_weight"], encoding)
+    if lm.cache and not (recordings or lm.document):
+        notice("Each utterance is decoded alone. To carry the cache along, add --recordings.")
     decoder = jlrlm.Decoder(lm, hot_words=bonuses, **options)
     test, errors = Utterances.of(posteriors), dict[str, Errors]()
     said = references and test.references(references, encoding)
+    decoding: dict[str, Any] = {"recordings": lm.cache and recordings, "progress": progress_bar}
 
     if dev_references:
         dev_said = Utterances.of(dev).references(dev_references, encoding)
         decoder = decoder.tuned(dev, dev_said, progress=progress_bar)
-        found = decoder.decode_batch(dev, nbest=ORACLE_LIST, progress=progress_bar)
+        found = decoder.decode_batch(dev, nbest=ORACLE_LIST, **decoding)
         errors["dev"] = decoder.errors(found, dev_said)
     listed = nbest or (ORACLE_LIST if said else 1)
-    found = decoder.decode_batch(posteriors, nbest=listed, progress=progress_bar)
+    found = decoder.decode_batch(posteriors, nbest=listed, **decoding)
     if said:
         errors["test"] = decoder.errors(found, said)
 

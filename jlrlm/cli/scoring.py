@@ -5,15 +5,17 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 import jlrlm
 from jlrlm.cli.cache import cache_options, documents_option
+from jlrlm.cli.classification import print_classes, print_scores
 from jlrlm.cli.devices import device_options
 from jlrlm.cli.display import number, plain, table, to_json
 from jlrlm.cli.options import FILE, bos_option, json_option, model_argument, reading_options
 from jlrlm.core.perplexity import OpenEvaluation
+from jlrlm.data.documents import LINES
 from jlrlm.formats.files import STANDARD_STREAM, is_stream
-from jlrlm.formats.records import Text
 
 open_option = click.option(
     "--open", is_flag=True, help="Score unknown words by their spelling, instead of as <unk>."
@@ -97,6 +99,9 @@ def evaluate(
 )
 @open_option
 @click.option("--each", metavar="FACTOR", help="Score under each of its values, a column for each.")
+@click.option(
+    "--classify", is_flag=True, help="With --each, print the likeliest value and its posterior."
+)
 @reading_options
 @device_options
 def score(
@@ -105,9 +110,12 @@ def score(
     as_json: bool,
     per_token: bool,
     each: str | None,
+    classify: bool,
     **options: Any,
 ) -> None:
     """Print the log10 probability of each line of TEXT (by default stdin), then the line."""
+    if classify and each is None:
+        raise click.UsageError("--classify needs a factor, as in --each topic.")
     if each is not None:
         if (
             per_token
@@ -115,28 +123,19 @@ def score(
             or options.pop("unknown_penalty")
             or options.pop("open")
         ):
-            raise click.UsageError("--each scores whole sentences, and takes only --json.")
-        del options["documents"]
-        _score_each(lm, text or Path(STANDARD_STREAM), each, as_json, options)
+            raise click.UsageError("--each scores whole sentences, and takes only --json and --classify.")
+        documents, source = options.pop("documents"), text or Path(STANDARD_STREAM)
+        if click.get_current_context().get_parameter_source("documents") is ParameterSource.DEFAULT:
+            documents = LINES
+        if classify:
+            print_classes(lm, source, each, as_json, documents=documents, **options)
+        else:
+            print_scores(lm, source, each, as_json, **options)
         return
     layout = _json_line if as_json else _text_line
     for sentence in lm.score_tokens(text or Path(STANDARD_STREAM), **options):
         sys.stdout.write(layout(sentence, per_token) + "\n")
     sys.stdout.flush()
-
-
-def _score_each(
-    lm: jlrlm.LanguageModel, text: Text, factor: str, as_json: bool, reading: dict[str, Any]
-) -> None:
-    scores, values = lm.score_each(text, factor, **reading), lm.factors[factor]
-    if not as_json:
-        click.echo("\t".join(map(plain, values)))
-    for row in scores.tolist():
-        click.echo(
-            to_json(dict(zip(values, row, strict=True)))
-            if as_json
-            else "\t".join(f"{x:.6f}" for x in row)
-        )
 
 
 def _text_line(sentence: jlrlm.SentenceScore, per_token: bool) -> str:

@@ -31,7 +31,7 @@ def _weights(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> d
 )
 @click.option("--model", default="slr", show_default=True, metavar="NAME", help="See: jlrlm models")
 @click.option("--order", default=3, show_default=True, help="Longest n-grams, from 1 to 20.")
-@click.option("--dev", type=FILE, help="Held-out text. Without it, training runs twice.")
+@click.option("--dev", type=FILE, help="Held-out text. Without it, some of TEXT is set aside.")
 @click.option("--tune", is_flag=True, help="Search the settings on held-out text.")
 @click.option("--budget", metavar="N|TIME", help="For tuning: trials, or 90s, 10m.  [default: 16]")
 @click.option("--seed", default=0, show_default=True, help="The same seed gives the same model.")
@@ -77,6 +77,9 @@ def _weights(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> d
     help="The same, keeping the dotted and the dotless i apart.",
 )
 @click.option("--nfc", is_flag=True, help="Compose accents (Unicode NFC), now and when scoring.")
+@click.option(
+    "--alphabet", type=FILE, help="A recogniser's labels. Text is rewritten as it would spell it."
+)
 @click.option("--vocab", type=FILE, help="A word list, one a line; other words become <unk>.")
 @click.option("--vocab-size", type=int, help="Keep only this many of the commonest words.")
 @click.option("--min-count", type=int, help="Keep only the words seen this often.")

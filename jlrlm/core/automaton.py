@@ -11,7 +11,7 @@ from jlrlm.core.model import Model
 from jlrlm.text.corpus import Histories
 from jlrlm.text.vocabulary import BOS, NOTHING
 
-States = Int[np.ndarray, "batch width"]
+States = Int[np.ndarray, "batch _width"]
 Tokens = Int[np.ndarray, " batch"]
 
 

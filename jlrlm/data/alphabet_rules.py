@@ -1,7 +1,7 @@
 """Choosing how raw text is rewritten for a recogniser's alphabet, and saying what that loses."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 
 from jlrlm.data.spellings import TURKISH_SHARE
@@ -16,7 +16,7 @@ from jlrlm.text.vocabulary import MARKS, UNK
 SHOWN = 8
 
 
-def rules_for(labels: Labels, tokenizer: Tokenizer, records: Sequence[Record]) -> Tokenizer:
+def rules_for(labels: Labels, tokenizer: Tokenizer, records: Iterable[Record]) -> Tokenizer:
     """The tokenizer, made to write text as the recogniser does. `lowercase` overrides its case."""
     alphabet, words = Alphabet.of(read_labels(labels)), Counter[str]()
     for record in records:

@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jlrlm.data.alphabet_rules import rules_for
 from jlrlm.data.documents import Documents
 from jlrlm.data.spellings import notice_spellings
 from jlrlm.errors import InputError, SettingError, suggest
+from jlrlm.formats.alphabet import Labels
 from jlrlm.formats.files import PathLike, name_of, reading
 from jlrlm.formats.records import Record
 from jlrlm.runtime.memory import memory_limit
@@ -58,18 +60,23 @@ def tokenizer_for(
     lowercase: bool | str = False,
     nfc: bool = False,
     sentences: Iterable[Record] | None = None,
+    alphabet: Labels | None = None,
 ) -> Tokenizer:
-    """From "words", "chars", a SentencePiece file, or a number of pieces to learn."""
+    """From "words", "chars", a SentencePiece file, or a number of pieces to learn.
+
+    Pieces and the rules for an `alphabet` are learned from `sentences`, which each reads once.
+    """
     if isinstance(lowercase, str) and lowercase != TURKISH:
         raise SettingError(f"lowercase is {lowercase!r}; it must be True, False or {TURKISH!r}.")
     name = str(tokens)
+    plain = Tokenizer(name if name in UNITS else "words", lowercase, nfc)
+    if alphabet is not None:
+        plain = rules_for(alphabet, plain, sentences or ())
     if name in UNITS:
-        return Tokenizer(name, lowercase, nfc)
+        return plain
     if name.isdecimal() and sentences is not None:
-        by_word = Tokenizer("words", lowercase, nfc)
         lines = (
-            " ".join(w for w in by_word.split(record.text) if w not in MARKS)
-            for record in sentences
+            " ".join(w for w in plain.split(record.text) if w not in MARKS) for record in sentences
         )
         model = pieces.learn(filter(None, lines), int(name))
     elif os.path.exists(name):  # noqa: PTH110
@@ -80,7 +87,7 @@ def tokenizer_for(
             f"There are no {name!r} tokens, and no such file. {suggest(name, UNITS)} Or give a "
             f"SentencePiece file or, in training, a number of pieces."
         )
-    return Tokenizer("pieces", lowercase, nfc, model)
+    return replace(plain, unit="pieces", pieces=model)
 
 
 def no_text(text: object) -> InputError:

@@ -170,8 +170,8 @@ class _Converter:
                 else int(np.clip(worth**0.5 / 4, 2, MOST_PASTS))
             )
             part, block = np.split(block, [max(int(BLOCK_SCORES / length / pasts), 1)])
-            words, chances = self.teacher.shortlist(contexts[part], int(length))
-            p = self.teacher.probs(contexts[part], table.order, pasts, words, chances)
+            words, inclusion = self.teacher.shortlist(contexts[part], int(length))
+            p = self.teacher.probs(contexts[part], table.order, pasts, words, inclusion)
             r = np.exp(table.shortlist_scores(Histories.of(contexts[part]), words))
             r *= _typical_ratio(p, r)[:, None]
             # Only where p and r differ by this much can the gain reach the threshold.

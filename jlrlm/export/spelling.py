@@ -89,7 +89,7 @@ def spell(
 
 def _is_symbol_table(decoder: Decoder, alphabet: Labels | None) -> bool:
     """Whether the alphabet is a transducer's `words.txt`, which lists whole words."""
-    return decoder.is_transducer and {"#0", "<s>"} <= set(alphabet or ())
+    return decoder.is_transducer and {"<eps>", "<s>"} <= set(alphabet or ())
 
 
 def _unknown_word(decoder: Decoder, given: str | None, alphabet: Labels | None) -> str:

@@ -23,31 +23,31 @@ class Teacher:
         self, model: Counted, values: Int[np.ndarray, "1 active"], rng: np.random.Generator
     ) -> None:
         self.model, self.index, self.values, self.rng = model, model.counts.index, values, rng
-        self._chances: dict[int, np.ndarray] = {}
+        self._inclusion: dict[int, np.ndarray] = {}
 
     def shortlist(
         self, contexts: Contexts, length: int
     ) -> tuple[Rows, Float[np.ndarray, " words"]]:
-        """Common words and seen successors for certain, and a draw of the rest; their chances."""
+        """Common words, seen successors and a draw of the rest, with inclusion probabilities."""
         index, size = self.index, self.index.vocabulary_size
         length = 1 << round(np.log2(length))
         if 2 * length >= size or not isinstance(self.model, Shortlisting):
             return np.arange(size), np.ones(size, np.float32)
-        if length not in self._chances:
+        if length not in self._inclusion:
             popularity = np.maximum(self.model.counts.adjusted[0], 1.0) ** 1.25
-            self._chances[length] = inclusion_probs(popularity, length).astype(np.float32)
-        chances = self._chances[length].copy()
+            self._inclusion[length] = inclusion_probs(popularity, length).astype(np.float32)
+        inclusion = self._inclusion[length].copy()
         for depth in range(1, contexts.shape[1] + 1):
             rows = index.find_ngrams(contexts[:, -depth:])
             if depth < contexts.shape[1]:  # The successors of a busy suffix are safe to sample.
                 starts, stops = index.ranges(depth, rows)
                 rows = rows[stops - starts <= FEW_SUCCESSORS]
-            chances[index.keys[depth][index.successors(depth, rows)[1]] % size] = 1
-        words = np.flatnonzero(self.rng.random(size, np.float32) < chances)
-        return words, chances[words]
+            inclusion[index.keys[depth][index.successors(depth, rows)[1]] % size] = 1
+        words = np.flatnonzero(self.rng.random(size, np.float32) < inclusion)
+        return words, inclusion[words]
 
     def probs(
-        self, contexts: Contexts, depth: int, pasts: int, words: Rows, chances: np.ndarray
+        self, contexts: Contexts, depth: int, pasts: int, words: Rows, inclusion: np.ndarray
     ) -> Float[np.ndarray, "contexts words"]:
         """Probabilities after each context, averaged over `pasts` things that may come before it.
 
@@ -62,7 +62,7 @@ class Teacher:
         else:
             probs = model.next_log_probs(histories).astype(np.float32)
         np.exp(probs, out=probs)
-        probs *= (1 / (probs @ (pasts / chances)))[:, None]
+        probs *= (1 / (probs @ (pasts / inclusion)))[:, None]
         return probs if pasts == 1 else probs.reshape(len(contexts), pasts, -1).sum(axis=1)
 
     def _histories(self, words: Contexts) -> Histories:

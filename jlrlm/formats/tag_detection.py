@@ -57,11 +57,11 @@ def find_layout(lines: Sequence[str], name: str, request: Request) -> Layout:
     if not (is_parted or has_tags) and sentence is None:
         is_text = token in _named(["text", "sentence"], names)
         has_words |= any(tokens > 1 and (tokens == tags or is_text) for tokens, tags in counts)
-    is_spelled = request.habits.has_letters and _most(len(cell) > 1 for cell in columns[token])
+    is_spelled = request.conventions.has_letters and _most(len(cell) > 1 for cell in columns[token])
     is_plural = token in _named(SEQUENCE_NAMES, names) and not is_parted
     is_table = has_words or has_tags or is_spelled or is_plural
     format = request.format or ("table" if is_table else "columns")
-    spelled = not has_words and (request.habits.has_letters or has_tags)
+    spelled = not has_words and (request.conventions.has_letters or has_tags)
     header = None if header is None else lines.index(sample[header])
     return Layout(format, dialect, width, token, tag, names, header, sentence, spelled)
 
@@ -74,7 +74,7 @@ def _text(name: str, request: Request) -> Layout:
         )
     if request.token_column or request.tag_column:
         notice(f"{name} is read as plain text, so the options for columns have no effect.")
-    return Layout("text", Dialect("\t"), 1, 0, 1, spelled=request.habits.has_letters)
+    return Layout("text", Dialect("\t"), 1, 0, 1, spelled=request.conventions.has_letters)
 
 
 def _dialect_and_header(
@@ -89,7 +89,7 @@ def _dialect_and_header(
         if (tokens or tags) and not (len(cells) > 2 and _named(SENTENCE_NAMES, cells)):
             at = [*tags, len(cells) - 1][0]
             others = (cell for x in sample if x != line for cell in split(x)[at : at + 1])
-            if cells[at] in {*others, *request.habits.labels}:
+            if cells[at] in {*others, *request.conventions.labels}:
                 return 0  # "word POS" is a token and its tag, if POS is a tag elsewhere.
         return bool(tokens) + bool(tags)
 
@@ -117,10 +117,10 @@ def _is_prose(rows: list[list[str]], width: int, is_parted: bool, request: Reque
         return width == 1 or evenness < 0.5
     ends = [row[-1] for row in rows]
     are_letters = width > 2 and not is_parted and all(len(x) == 1 for row in rows for x in row)
-    are_questions = "?" in ends and not (request.habits.has_letters or "?" in request.habits.labels)
+    are_questions = "?" in ends and not (request.conventions.has_letters or "?" in request.conventions.labels)
     if width > 1 and not (are_letters or are_questions) and _holds_tags(ends, request):
         return evenness < 0.9 or len(rows) == 1
-    if request.habits.has_letters:
+    if request.conventions.has_letters:
         return width > 1 or any(len(row[0]) > 1 for row in rows)
     return evenness < 0.9 or (width > 1 and not (is_parted and len(rows) > 9))
 
@@ -129,7 +129,7 @@ def _columns(
     columns: list[list[str]], names: Sequence[str], name: str, request: Request
 ) -> tuple[int, int]:
     """Of tokens and of tags: as given, else as in training, else by name, else by content."""
-    width, habits = len(columns), request.habits
+    width, conventions = len(columns), request.conventions
     tag = None
     if request.tag_column is not None:
         tag = _given(request.tag_column, names, width, name, may_add=not request.needs_tags)
@@ -139,10 +139,10 @@ def _columns(
         # The last column holds tags, unless the file is to be tagged and it holds sentences.
         others = [at for at in range(width - (tag is None)) if at != tag and columns[at]]
         spaced = [at for at in others if _is_spaced(columns[at])]
-        if not (request.needs_tags or habits.has_letters or spaced or tag is not None):
+        if not (request.needs_tags or conventions.has_letters or spaced or tag is not None):
             is_text = _is_spaced(columns[-1]) and not _holds_tags(columns[-1], request)
             spaced = [width - 1] * is_text
-        habit = [at for at in others if str(at + 1) == habits.token_column and not spaced]
+        habit = [at for at in others if str(at + 1) == conventions.token_column and not spaced]
         wordy = [at for at in others if not all(map(str.isdecimal, columns[at]))]
         token = [*_named(_names(request)[0], names), *habit, *spaced, *wordy, 0][0]
         if token in _named(SENTENCE_NAMES, names) and _most(map(str.isdecimal, columns[token])):
@@ -152,11 +152,11 @@ def _columns(
             )
     if tag is None:
         rest, called = [at for at in range(width) if at != token], _named(TAG_NAMES, names)
-        likely = [*(at for at in rest if str(at + 1) == habits.tag_column), *called, *rest[-1:]]
+        likely = [*(at for at in rest if str(at + 1) == conventions.tag_column), *called, *rest[-1:]]
         # Only tags are written over, and a blank column under some other name is not for tags.
         free = [at for at in likely if at in called or not names or set(columns[at]) - {*NO_TAG}]
         fitting = [at for at in free if _holds_tags(columns[at], request)]
-        own = _named([habits.tag_column], names)
+        own = _named([conventions.tag_column], names)
         tag = [*own, *fitting, *(likely if request.needs_tags else []), width][0]
     if tag == width and request.needs_tags:
         raise InputError(f"{name} has no column of tags. Add one beside the tokens.")
@@ -165,8 +165,8 @@ def _columns(
 
 def _conllu_columns(names: Sequence[str], name: str, request: Request) -> Iterator[int]:
     for given, habit, usual in (
-        (request.token_column, request.habits.token_column, "form"),
-        (request.tag_column, request.habits.tag_column, "upos"),
+        (request.token_column, request.conventions.token_column, "form"),
+        (request.tag_column, request.conventions.tag_column, "upos"),
     ):
         column = habit if habit and _named([habit], names) else usual
         yield _given(column if given is None else given, names, len(names), name)
@@ -185,8 +185,8 @@ def _given(
 
 def _names(request: Request) -> list[list[str]]:
     """What the columns of tokens and of tags may be called, the likeliest first."""
-    tokens = (request.token_column, request.habits.token_column, *TOKEN_NAMES)
-    tags = (request.tag_column, request.habits.tag_column, *TAG_NAMES)
+    tokens = (request.token_column, request.conventions.token_column, *TOKEN_NAMES)
+    tags = (request.tag_column, request.conventions.tag_column, *TAG_NAMES)
     return [[str(x) for x in own if x and not str(x).isdecimal()] for own in (tokens, tags)]
 
 
@@ -197,7 +197,7 @@ def _named(wanted: Iterable[str | int | None], names: Sequence[str]) -> list[int
 
 def _holds_tags(cells: Sequence[str], request: Request) -> bool:
     """Whether the cells hold the tagger's labels, or nothing but stand-ins for them."""
-    labels = request.habits.labels
+    labels = request.conventions.labels
     tags = [tag for cell in cells for tag in cell.split() if tag in labels or tag not in NO_TAG]
     return not tags or _most(tag in labels for tag in tags)
 

@@ -14,7 +14,7 @@ REMARK = re.compile(r"\s*(#(\s|$)|#\w+ =|-DOCSTART-)")
 _SURE_REMARK = re.compile(r"\s*(# ?[\w. ]+ =|-DOCSTART-)")
 
 
-class Habits(NamedTuple):
+class Conventions(NamedTuple):
     """What a tagger remembers of its training file, to settle what another file leaves open."""
 
     labels: Collection[str] = ()
@@ -32,7 +32,7 @@ class Request:
     tag_column: str | int | None = None
     encoding: str | None = None
     needs_tags: bool = True
-    habits: Habits = Habits()  # noqa: RUF009 - it is immutable.
+    conventions: Conventions = Conventions()  # noqa: RUF009 - it is immutable.
 
     def __post_init__(self) -> None:
         if self.format is not None and self.format not in FORMATS:

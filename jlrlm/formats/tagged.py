@@ -62,7 +62,7 @@ class TaggedFile:
         """The file with these tags for its sentences, in its own encoding and line ends."""
         layout, cells = self.layout, dict[int, str]()
         if layout.header_line is not None and layout.tag_column == layout.width:
-            names = (self.request.tag_column, self.request.habits.tag_column, "tags")
+            names = (self.request.tag_column, self.request.conventions.tag_column, "tags")
             cells[layout.header_line] = next(str(x) for x in names if x and not str(x).isdecimal())
         is_spaced = layout.format in ("table", "text") or layout.dialect.delimiter == SPACES
         for sentence, own in zip(self.sentences, tags, strict=True):

@@ -114,13 +114,13 @@ def batches(
 
 def logits(params: Params[Array], batch: Batch) -> Float[Array, "batch vocabulary"]:
     """The score of every word after each history. That of `<s>` is minus infinity."""
-    _check_shapes(params, batch)
+    batch = _checked(params, batch)
     return likelihood.logits(params, batch._examples, batch._scales, batch._index)
 
 
 def log_probs(params: Params[Array], batch: Batch) -> Float[Array, " batch"]:
     """The natural log probability of each token, and 0 for padding."""
-    _check_shapes(params, batch)
+    batch = _checked(params, batch)
     found = likelihood.log_probs(params, batch._examples, batch._scales, batch._index)
     return jnp.where(batch.mask, found, 0)
 
@@ -136,7 +136,7 @@ def sampled_loss(params: Params[Array], batch: Batch, key: Array) -> Float[Array
     This is the loss that `jlrlm.train` minimises, without its penalties. It is lower than `loss`
     unless all words are drawn, but has about the same minimum. Use a new `key` at every step.
     """
-    _check_shapes(params, batch)
+    batch = _checked(params, batch)
     examples, phase = batch._examples, jax.random.bits(key, dtype=jnp.uint32)
     drawn = likelihood.Candidates.draw(examples, batch._index, batch._sampler, phase)
     rows = jax.tree.map(take_rows, params, likelihood.touched(params, examples, drawn))
@@ -148,9 +148,10 @@ def _model(lm: LanguageModel) -> SlrModel:
     return _bridge.model_of(lm, SlrModel, "slr")
 
 
-def _check_shapes(params: Params[Array], batch: Batch) -> None:
+def _checked(params: Params[Array], batch: Batch) -> Batch:
     """JAX clamps an index that is out of range, so another model's parameters would pass unseen."""
     found = len(params.history), len(params.word), len(params.bias), len(params.sparse)
     words, pairs = batch._index.vocabulary_size, len(batch._index.words) - 1
     advice = "The parameters and the batch must come from one model"
     chex.assert_equal(found, (batch._features, words, words, pairs), custom_message=advice)
+    return jax.tree.map(jnp.asarray, batch)  # It may have been fetched to the host.

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, Self
 
 from jlrlm.errors import SettingError, suggest
+from jlrlm.text.corpus import Corpus
 
 AUTO = "auto"
 MOST = 10**9  # Of a whole number whose setting states no lower limit.
@@ -89,6 +90,15 @@ class Settings:
         return [
             dict(self.overrides).get(f"{name}.{factor}", getattr(self, name)) for factor in factors
         ]
+
+    def for_text(self, corpus: Corpus, order: int, unit: str, *, has_features: bool) -> Self:
+        """A copy with the choices that follow from the text's statistics, which it logs.
+
+        Args:
+            unit: What the text's tokens are: "words", "chars" or "pieces".
+            has_features: Whether the user gave features of words.
+        """
+        return self
 
     def resolved(self, tokens: int) -> Self:
         """A copy with the settings that follow from the size of the text filled in."""

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from jlrlm.core import kneser_ney
 from jlrlm.core.counting import count_ngrams
@@ -15,6 +15,7 @@ from jlrlm.core.ngrams import NgramCounts
 from jlrlm.models.checkpoints import Checkpoints
 from jlrlm.models.settings import Settings
 from jlrlm.text.corpus import Corpus
+from jlrlm.text.history_features import HistoryFeature
 from jlrlm.text.morphology import FeaturesOf
 
 T = TypeVar("T")
@@ -37,6 +38,8 @@ class Task:
     Attributes:
         carried: The `Fit.carried` of a pilot model, trained on part of this text. There is then
             no `dev`.
+        is_pilot: Whether a fit to more of the text will follow.
+        withheld: In that later fit, the tokens that the pilot did not learn from.
         recurrence: The share of tokens that, in use, may lie in sentences of `corpus`, though
             `dev` has none such. What a fit chooses should serve whether or not they do.
             It is 1 for a list of commands.
@@ -49,7 +52,10 @@ class Task:
     progress: Progress = silent
     word_features: tuple[FeaturesOf, ...] = ()
     checkpoints: Checkpoints = field(default_factory=Checkpoints)
+    history_features: tuple[HistoryFeature, ...] = ()
     carried: Any = None
+    is_pilot: bool = False
+    withheld: Bool[np.ndarray, " tokens"] | None = None
     recurrence: float = 0.0
 
     @property

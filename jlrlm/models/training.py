@@ -67,14 +67,14 @@ class Plan:
             notice("The dev text repeats the training text, so it is not used.")
         _log.info(f"Setting {len(pilot.task.dev or ()):,} tokens aside to judge a first model on")
         fit, comparison, cache = self._best(pilot, settings, set_aside=True)
-        settings, whole = fit.settings, replace(whole, carried=fit.carried)
+        settings, whole = fit.settings, replace(whole, carried=fit.carried, withheld=pilot.withheld)
         del fit, pilot  # The final model needs their memory.
-        _log.info("Training again, on all of the text")
+        _log.info("Learning the text that was set aside too")
         return Trained(self.fit(whole, settings), comparison, cache and cache.for_text(task.corpus))
 
     def _best(self, held: Validation, start: Settings, *, set_aside: bool) -> Trained:
         """Fit once, or as often as the budget allows, and keep the best on the task's dev text."""
-        task, doubt = held
+        task, doubt, _ = held
 
         def trial(settings: Settings) -> tuple[float, tuple[Fit, Comparison]]:
             fit = self.fit(task, settings)

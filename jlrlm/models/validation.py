@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from jlrlm.core.counting import count_ngrams
 from jlrlm.core.kneser_ney import KneserNey, discounted
@@ -55,6 +56,7 @@ class Validation(NamedTuple):
 
     task: Task
     doubt: str | None = None
+    withheld: Bool[np.ndarray, " tokens"] | None = None  # From a pilot, of the whole text.
 
 
 def set_aside(
@@ -65,11 +67,12 @@ def set_aside(
     if (parts := held_out.split(task.corpus, sources, shortest)) is None:
         return None
     try:
-        corpus = parts[0].restricted(rule)
+        corpus = parts.train.restricted(rule)
     except SettingError:  # No word is frequent enough in the smaller text.
         return None
-    dev = parts[1].with_vocabulary(corpus.vocabulary)
-    return Validation(replace(task, corpus=corpus, dev=dev, recurrence=recurrence), doubt)
+    dev = parts.held_out.with_vocabulary(corpus.vocabulary)
+    pilot = replace(task, corpus=corpus, dev=dev, recurrence=recurrence, is_pilot=True)
+    return Validation(pilot, doubt, parts.withheld)
 
 
 def diagnose(corpus: Corpus) -> tuple[repeats.Sources | None, float, str | None]:

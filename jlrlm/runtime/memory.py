@@ -2,22 +2,19 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from jlrlm.errors import JlrlmError, SettingError
 
 COPIES = 10  # Of a block in a step of CMLE: iterates, the gradient, and a threshold in float64.
 COPIES_A_MODE = 3  # More for each penalised mode: its old and new dual, and its threshold.
-CONTAINER_LIMITS = (  # Under version 2 of Linux's control groups, and under version 1.
-    "/sys/fs/cgroup/memory.max",
-    "/sys/fs/cgroup/memory/memory.limit_in_bytes",
-)
+OWN_GROUPS, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")  # Linux's control groups.
 
 
 def memory_limit() -> float:
-    """In bytes: what the user set, or else what the machine or its container has."""
+    """In bytes: what the user set, or else what the machine, its container or its job has."""
     if given := os.environ.get("JLRLM_MEMORY_GB"):
         with suppress(ValueError):
             if float(given) > 0:
@@ -26,10 +23,24 @@ def memory_limit() -> float:
     limits = [float("inf")]
     with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf.
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in CONTAINER_LIMITS:
-        with suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
+    for path in _group_limits():
+        with suppress(ValueError, OSError):  # A group without a limit says "max".
+            limits.append(int(path.read_text()))
     return min(limits)
+
+
+def _group_limits() -> Iterator[Path]:
+    """The limit files of this process's groups and of all above them, as under SLURM or systemd."""
+    lines = ["0::/", "0:memory:/"]  # A container sees its own group as the root.
+    with suppress(OSError):
+        lines += OWN_GROUPS.read_text().splitlines()
+    for _, controllers, name in (line.split(":", 2) for line in lines):
+        group = PurePosixPath(name.lstrip("/"))
+        for folder in (group, *group.parents):
+            if not controllers:  # Version 2 has one hierarchy, and version 1 one a controller.
+                yield GROUPS / folder / "memory.max"
+            elif "memory" in controllers.split(","):
+                yield GROUPS / "memory" / folder / "memory.limit_in_bytes"
 
 
 def check_room(needed: float, what: str, remedy: str) -> None:

@@ -11,6 +11,7 @@ from jax import Array
 from jaxtyping import Float, Int
 from scipy.sparse import coo_array, csr_array
 
+from jlrlm.formats import checks
 from jlrlm.formats.model_file import State, pack_json, unpack_json
 from jlrlm.optim import unfoldings
 from jlrlm.tagging import batches, likelihood, short
@@ -190,21 +191,28 @@ class Crf:
     @classmethod
     def from_state(cls, state: State) -> "Crf":
         header, arrays = state
-        columns = zip(unpack_json(arrays["features"]), arrays["columns"].tolist(), strict=True)
-        index, sparse = FeatureIndex(dict(columns), arrays["shares"]), None
-        if "weights" in arrays:
-            shape = (len(index.shares), len(arrays["transitions"]))
-            sparse = csr_array((arrays["weights"], arrays["labels"], arrays["bounds"]), shape)
-            sparse.check_format()
-        return cls(
-            tuple(header["labels"]),
-            index,
-            arrays["transitions"],
-            sparse,
-            LowRank(arrays["left"], arrays["right"]) if "left" in arrays else None,
-            arrays.get("tensor"),
-            arrays.get("chosen"),
-        )
+        labels = checks.names(header["labels"], "labels")
+        size, shares = len(labels) + 1, checks.floats(arrays, "shares", None)
+        names = checks.names(unpack_json(arrays["features"]), "features")
+        columns = checks.ints(arrays, "columns", len(names), below=len(shares)).tolist()
+        index = FeatureIndex(dict(zip(names, columns, strict=True)), shares)
+        crf = cls(labels, index, checks.floats(arrays, "transitions", size, size))
+        if arrays.keys() & {"weights", "labels", "bounds"}:
+            weights = checks.floats(arrays, "weights", None)
+            places = checks.ints(arrays, "labels", len(weights), below=size, dtype=np.int32)
+            bounds = checks.ints(arrays, "bounds", len(shares) + 1, dtype=np.int32)
+            checks.require(bounds[-1] == len(weights), "its sparse weights are miscounted")
+            (sparse := csr_array((weights, places, bounds), (len(shares), size))).check_format()
+            crf = replace(crf, sparse=sparse)
+        if arrays.keys() & set(LowRank._fields):
+            left = checks.floats(arrays, "left", len(shares), None)
+            right = checks.floats(arrays, "right", size, left.shape[1])
+            crf = replace(crf, low_rank=LowRank(left, right))
+        if arrays.keys() & {"tensor", "chosen"}:
+            chosen = checks.ints(arrays, "chosen", None, below=len(shares))
+            shape = len(chosen) + 1, *[size] * min(max(arrays["tensor"].ndim - 1, 2), 3)
+            crf = replace(crf, tensor=checks.floats(arrays, "tensor", *shape), chosen=chosen)
+        return crf
 
 
 def _batch(stack: batches.Lanes, number: int) -> batches.Lanes:

@@ -12,7 +12,7 @@ from jlrlm.errors import InputError, SettingError, notice
 from jlrlm.formats import model_file
 from jlrlm.formats.files import PathLike, display_name, writing_text
 from jlrlm.formats.model_file import State, nest, unnest
-from jlrlm.formats.tag_layout import Habits, Request
+from jlrlm.formats.tag_layout import Conventions, Request
 from jlrlm.formats.tagged import TaggedFile
 from jlrlm.tagging.accuracy import Accuracy, compare
 from jlrlm.tagging.features import FEATURE_SETS, Extractor
@@ -37,7 +37,7 @@ class Tagger:
 
     crf: "Crf"
     extractor: Extractor
-    habits: Habits
+    conventions: Conventions
     summary: Mapping[str, Any]  # Of its training, as JSON values.
 
     def __repr__(self) -> str:
@@ -87,15 +87,15 @@ class Tagger:
 
     def save(self, path: PathLike) -> None:
         own, arrays = self.crf.to_state()
-        habits = {name: value for name, value in self.habits._asdict().items() if name != "labels"}
-        header = {"family": FAMILY, "model": own, "reading": habits, "summary": self.summary}
+        conventions = {name: value for name, value in self.conventions._asdict().items() if name != "labels"}
+        header = {"family": FAMILY, "model": own, "reading": conventions, "summary": self.summary}
         model_file.write_model(path, State(header, nest("model", arrays)))
 
     def _read_tagged(self, tagged: Tagged, layout: Mapping[str, Any]) -> TaggedText:
-        return read_tagged(tagged, Request(**layout, habits=self.habits))
+        return read_tagged(tagged, Request(**layout, conventions=self.conventions))
 
     def _open(self, path: PathLike, layout: Mapping[str, Any]) -> TaggedFile:
-        return TaggedFile(path, Request(**layout, needs_tags=False, habits=self.habits))
+        return TaggedFile(path, Request(**layout, needs_tags=False, conventions=self.conventions))
 
     def _infer(
         self,
@@ -103,7 +103,7 @@ class Tagger:
         sentences: Iterable[Tokens],
         nothing: np.ndarray,
     ) -> Iterator[np.ndarray]:
-        remaining = iter(read_tokens(sentences, self.habits.has_letters))
+        remaining = iter(read_tokens(sentences, self.conventions.has_letters))
         while chunk := list(islice(remaining, SENTENCES_AT_ONCE)):
             lengths, results = np.array([len(tokens) for tokens in chunk]), nothing
             if full := list(filter(None, chunk)):
@@ -119,7 +119,7 @@ def load(path: PathLike, *, features: Extractor | None = None) -> Tagger:
 
         extractor = _extractor(header["summary"]["feature_set"], features, display_name(path))
         crf = Crf.from_state(State(header["model"], unnest("model", arrays)))
-        return Tagger(crf, extractor, Habits(crf.labels, **header["reading"]), header["summary"])
+        return Tagger(crf, extractor, Conventions(crf.labels, **header["reading"]), header["summary"])
 
 
 def _extractor(saved: str, given: Extractor | None, name: str) -> Extractor:

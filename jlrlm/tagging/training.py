@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from jlrlm.errors import InputError, SettingError, notice, suggest
 from jlrlm.formats.files import name_of
-from jlrlm.formats.tag_layout import Habits, Request
+from jlrlm.formats.tag_layout import Conventions, Request
 from jlrlm.models.task import Progress, silent
 from jlrlm.models.tuning import Budget, search
 from jlrlm.tagging.features import FEATURE_SETS, Extractor
@@ -57,9 +57,9 @@ def train(
         raise SettingError(f"There is no feature set {features!r}. {advice}")
     request = Request(format, token_column, tag_column, encoding)
     text = read_tagged(tagged, request)
-    habits = _habits(text, name_of(tagged))
-    held_out = None if dev is None else read_tagged(dev, replace(request, habits=habits))
-    features = features or _usual_features(kind, habits)
+    conventions = _conventions(text, name_of(tagged))
+    held_out = None if dev is None else read_tagged(dev, replace(request, conventions=conventions))
+    features = features or _usual_features(kind, conventions)
     extractor = FEATURE_SETS[features] if isinstance(features, str) else features
 
     from jlrlm.tagging.fit import Problem
@@ -79,7 +79,7 @@ def train(
             "iterations": fit.iterations,
             "converged": fit.converged,
         }
-        tagger = Tagger(fit.model, extractor, habits, summary)
+        tagger = Tagger(fit.model, extractor, conventions, summary)
         if held_out is None:
             return 0.0, (tagger, fit.remark)
         accuracy = tagger.evaluate(zip(held_out.sentences, held_out.tags, strict=True)).accuracy
@@ -95,7 +95,7 @@ def train(
     return tagger
 
 
-def _habits(text: TaggedText, name: str) -> Habits:
+def _conventions(text: TaggedText, name: str) -> Conventions:
     labels = tuple(sorted({tag for tags in text.tags for tag in tags}))
     tokens = sum(map(len, text.tags))
     if len(labels) > max(tokens / 2, MANY_LABELS):
@@ -106,13 +106,13 @@ def _habits(text: TaggedText, name: str) -> Habits:
         )
     has_letters = all(len(token) == 1 for sentence in text.sentences for token in sentence)
     if (layout := text.layout) is None:
-        return Habits(labels, has_letters)
-    return Habits(
+        return Conventions(labels, has_letters)
+    return Conventions(
         labels, has_letters, *map(layout.name_of, (layout.token_column, layout.tag_column))
     )
 
 
-def _usual_features(kind: Kind, habits: Habits) -> str:
+def _usual_features(kind: Kind, conventions: Conventions) -> str:
     if kind.parts == ("tensor",):
         return "neighbors"
-    return "letters" if habits.has_letters else "words"
+    return "letters" if conventions.has_letters else "words"

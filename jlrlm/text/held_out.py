@@ -1,5 +1,7 @@
 """Setting text aside to judge a model on."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Bool
 
@@ -13,9 +15,15 @@ SHORTEST_BLOCK = 200
 FEWEST_TOKENS = 100
 
 
+class Split(NamedTuple):
+    train: Corpus
+    held_out: Corpus
+    withheld: Bool[np.ndarray, " tokens"]  # The tokens of the whole text that `train` lacks.
+
+
 def split(
     corpus: Corpus, sources: Sources | None = None, shortest: int = SHORTEST_BLOCK
-) -> tuple[Corpus, Corpus] | None:
+) -> Split | None:
     """The text to train on and the text held out; None if there is too little.
 
     The repeats of a held-out sentence, by `sources`, are in neither part.
@@ -28,7 +36,7 @@ def split(
     # Cutting a repeat out of a long sentence adds a `</s>`, which shifts the blocks a little.
     is_held[is_original] = blocks(originals, shortest)[: is_original.sum()]
     is_withheld = is_held if sources is None else np.where(is_original, is_held, is_held[sources])
-    return corpus.select(~is_withheld), corpus.select(is_held)
+    return Split(corpus.select(~is_withheld), corpus.select(is_held), is_withheld)
 
 
 def blocks(corpus: Corpus, shortest: int = SHORTEST_BLOCK) -> Bool[np.ndarray, " tokens"]:

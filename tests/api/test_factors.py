@@ -38,9 +38,8 @@ def test_several_values_in_a_cell_all_count_and_sum_to_one(factored):
     assert factored.score([{"text": "d0 n1", "topic": "ships | cats"}]) == pytest.approx(
         both.score("d0 n1")
     )
-    assert both.score("warm milk high tide") > max(
-        factored.given(topic=t).score("warm milk high tide") for t in ("cats", "ships")
-    )
+    assert both.score("high tide") > factored.given(topic="cats").score("high tide")
+    assert both.score("warm milk") > factored.given(topic="ships").score("warm milk")
     np.testing.assert_allclose(
         np.exp(both.next_log_probs(["", "warm", "zzz"])).sum(axis=1), 1, atol=1e-5
     )

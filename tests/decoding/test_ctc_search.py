@@ -140,7 +140,8 @@ def test_a_factor_value_changes_the_choice(factored):
 
 def test_the_automaton_of_a_table_scores_as_the_table_does(kn):
     rows = np.random.default_rng(0).choice([0, 2, 3, 4, 5, 6, 7], (200, 6))
-    fast, plain = automaton_of(kn.model, None), WindowAutomaton(kn.model, np.empty((1, 0), int))
+    values = np.empty((1, 0), int)
+    fast, plain = automaton_of(kn.model, values), WindowAutomaton(kn.model, values)
     assert isinstance(fast, BackoffAutomaton)
     totals = [read_rows(own, own.start(len(rows)), rows)[1] for own in (fast, plain)]
     np.testing.assert_allclose(*totals, rtol=1e-6)

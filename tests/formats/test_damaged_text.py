@@ -17,7 +17,7 @@ import jlrlm
 from jlrlm.data.word_lists import read_word_list
 from jlrlm.formats import alignments, audio, word_tables
 from jlrlm.formats.records import FORMATS, Reader
-from jlrlm.formats.tag_layout import Habits, Request
+from jlrlm.formats.tag_layout import Conventions, Request
 from jlrlm.formats.tagged import TaggedFile
 from jlrlm.text.tokenizer import Tokenizer
 
@@ -76,8 +76,8 @@ def text(path, rng):
 
 
 def tagged(path, rng):
-    habits, column = Habits(("X", "Y"), rng.random() < 0.3), rng.choice([None, None, 2, "tag"])
-    file = TaggedFile(path, Request(None, None, column, None, rng.random() < 0.5, habits))
+    conventions, column = Conventions(("X", "Y"), rng.random() < 0.3), rng.choice([None, None, 2, "tag"])
+    file = TaggedFile(path, Request(None, None, column, None, rng.random() < 0.5, conventions))
     return file.with_tags(["Y"] * len(sentence.tokens) for sentence in file.sentences)
 
 

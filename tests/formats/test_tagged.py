@@ -9,14 +9,14 @@ from hypothesis import strategies as st
 import jlrlm
 from jlrlm.errors import InputError
 from jlrlm.formats.cells import Dialect
-from jlrlm.formats.tag_layout import Habits, Request
+from jlrlm.formats.tag_layout import Conventions, Request
 from jlrlm.formats.tagged import TaggedFile
 from tests.support import CASES
 
 WORDS = [(["The", "café", ","], ["DET", "NOUN", "PUNCT"]), (["#", '"'], ["SYM", "PUNCT"])]
 LETTERS = [(list("née"), ["N", "EY", "-"]), (["a"], ["AH"]), (list("ox"), ["AA", "KS"])]
-KNOWS_WORDS = Habits(("DET", "NOUN", "PUNCT", "SYM"), False, "form", "upos")
-KNOWS_LETTERS = Habits(("N", "EY", "-", "AH", "AA", "KS"), True, "letters", "phones")
+KNOWS_WORDS = Conventions(("DET", "NOUN", "PUNCT", "SYM"), False, "form", "upos")
+KNOWS_LETTERS = Conventions(("N", "EY", "-", "AH", "AA", "KS"), True, "letters", "phones")
 
 CONLLU = """\
 # text = The café,
@@ -78,10 +78,10 @@ def filled(template, sentences, change=str):
     [("", "\n", "utf-8"), ("\ufeff", "\r\n", "utf-16-le"), ("\ufeff", "\r", "utf-8")],
 )
 def test_a_file_is_read_and_only_its_tags_change(opened, name, mark, line_end, encoding):
-    wanted, habits = (LETTERS, KNOWS_LETTERS) if "g2p" in name else (WORDS, KNOWS_WORDS)
+    wanted, conventions = (LETTERS, KNOWS_LETTERS) if "g2p" in name else (WORDS, KNOWS_WORDS)
     template = mark + FILES[name].replace("\n", line_end)
     content = filled(template, wanted).encode(encoding)
-    for request in ({}, {"needs_tags": False, "habits": habits}):
+    for request in ({}, {"needs_tags": False, "conventions": conventions}):
         file = opened(name, content, **request)
         assert [sentence[:2] for sentence in file.sentences] == wanted
         written = file.with_tags([f"new{tag}" for tag in tags] for _, tags in wanted)
@@ -89,7 +89,7 @@ def test_a_file_is_read_and_only_its_tags_change(opened, name, mark, line_end, e
 
 
 @pytest.mark.parametrize(
-    ("name", "content", "habits", "wanted"),
+    ("name", "content", "conventions", "wanted"),
     [
         ("a.txt", "The café ,\n\nsat down\n", KNOWS_WORDS, "The café ,\tX X X\n\nsat down\tX X\n"),
         ("a.txt", "word for word", KNOWS_WORDS, "word for word\tX X X"),
@@ -101,23 +101,23 @@ def test_a_file_is_read_and_only_its_tags_change(opened, name, mark, line_end, e
         ("a.txt", "", KNOWS_WORDS, ""),
     ],
 )
-def test_a_file_without_tags_gains_them_and_loses_nothing(opened, name, content, habits, wanted):
-    file = opened(name, content, needs_tags=False, habits=habits)
+def test_a_file_without_tags_gains_them_and_loses_nothing(opened, name, content, conventions, wanted):
+    file = opened(name, content, needs_tags=False, conventions=conventions)
     assert file.with_tags(["X"] * len(s.tokens) for s in file.sentences).decode() == wanted
 
 
 @pytest.mark.parametrize(
-    ("content", "habits"),
+    ("content", "conventions"),
     [
         ("what is it ?\nwho is he ?\n", KNOWS_WORDS),
         ("10 people came to the party last night with me\n", KNOWS_WORDS),
         ("send a text to my phone\nit is here\n", KNOWS_WORDS),
         ("\tThe dog barks\n\tIt sleeps\n", KNOWS_WORDS),
-        ("c a t\nd o g\n", Habits(("k", "t", "d", "g"), True)),
+        ("c a t\nd o g\n", Conventions(("k", "t", "d", "g"), True)),
     ],
 )
-def test_plain_text_that_resembles_columns_keeps_every_word(opened, content, habits):
-    file = opened("a.txt", content, needs_tags=False, habits=habits)
+def test_plain_text_that_resembles_columns_keeps_every_word(opened, content, conventions):
+    file = opened("a.txt", content, needs_tags=False, conventions=conventions)
     written = file.with_tags(["X"] * len(s.tokens) for s in file.sentences).decode()
     lines = content.splitlines()
     assert written.splitlines() == [f"{x}\t{' '.join('X' * len(x.split()))}" for x in lines]
@@ -135,7 +135,7 @@ def test_plain_text_that_resembles_columns_keeps_every_word(opened, content, hab
     ],
 )
 def test_tags_go_beside_the_text_and_over_no_other_column(opened, content, wanted):
-    file = opened("a.tsv", content, needs_tags=False, habits=KNOWS_WORDS)
+    file = opened("a.tsv", content, needs_tags=False, conventions=KNOWS_WORDS)
     assert file.with_tags(["X"] * len(s.tokens) for s in file.sentences).decode() == wanted
 
 

@@ -25,15 +25,14 @@ def test_unseen_words_get_kneser_neys_unigram_after_any_history():
     np.testing.assert_allclose(np.exp(log_probs).sum(axis=1), 1, atol=1e-5)
 
 
-def judge_of(dev):
+def dev_set_of(dev):
     corpus = corpus_of(TEXT)
     return DevSet.of(Task(corpus, 2, corpus_of(dev).with_vocabulary(corpus.vocabulary)), 10_000)
 
 
-def test_choices_are_not_made_on_unknown_words_or_on_text_that_mostly_repeats():
-    fresh = ["d0 d0 zzz"] * 20
-    assert len(judge_of(fresh).words) == len(judge_of([*TEXT, *fresh]).words) == 60
-    assert judge_of(TEXT) is None
+def test_choices_are_not_made_on_unknown_words_or_on_too_few():
+    assert len(dev_set_of(["d0 d0 zzz"] * 20).words) == 60
+    assert dev_set_of(["d0 d0 zzz"] * 10) is None
 
 
 def test_loading_and_scoring_never_import_jax(tmp_path):

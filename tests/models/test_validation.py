@@ -101,7 +101,7 @@ def test_near_repeats_stay_on_one_side_of_the_split():
             for a, b in zip(part.bounds, part.bounds[1:], strict=False)
             if b - a > 8
         }
-        for part in held_out.split(corpus, sources)
+        for part in held_out.split(corpus, sources)[:2]
     )
     assert len(held) > 5
     assert len(train) > 80

@@ -42,7 +42,7 @@ OPTIM = {
 # Users do not construct these, and the parts named here are internal.
 OPAQUE = {
     "jlrlm.LanguageModel": {"model"},
-    "jlrlm.tagging.Tagger": {"crf", "extractor", "habits"},
+    "jlrlm.tagging.Tagger": {"crf", "extractor", "conventions"},
     "jlrlm.acoustic.AcousticModel": {"classifier", "front_end", "tandem"},
     "LanguageModel.scorer()": None,
     "LanguageModel.tokenizer": None,

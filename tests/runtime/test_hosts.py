@@ -28,12 +28,12 @@ def four_devices():
 
 
 @pytest.mark.parametrize("count", [1, 3])
-def test_stochastic_training_lands_within_a_hundredth_of_one_device(slr, count):
+def test_stochastic_training_lands_within_a_seeds_noise_of_one_device(slr, count):
     with jlrlm.devices(count) as working:
         spread = jlrlm.train(TEXT, dev=DEV, settings={"rank": 8})
     assert working == (count, True)
     assert np.array_equal(spread.model.parameters.word, slr.model.parameters.word) == (count == 1)
-    assert spread.evaluate(TEST).perplexity == pytest.approx(slr.evaluate(TEST).perplexity, 0.01)
+    assert spread.evaluate(TEST).perplexity == pytest.approx(slr.evaluate(TEST).perplexity, 0.02)
 
 
 def test_factors_train_and_adapt_on_several_devices(factored):

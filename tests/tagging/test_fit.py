@@ -11,7 +11,7 @@ import pytest
 from scipy.special import logsumexp
 
 from jlrlm import tagging
-from jlrlm.formats.tag_layout import Habits
+from jlrlm.formats.tag_layout import Conventions
 from jlrlm.optim import cmle
 from jlrlm.tagging import batches, fit
 from jlrlm.tagging.design import FeatureIndex
@@ -137,7 +137,7 @@ def test_crfsuite_learns_the_same_marginals_and_tags(l1, tmp_path):
     _, penalty = problem.penalties(settings)
     with jax.enable_x64(True):  # CRFsuite gives the transitions the penalty of all the weights.
         found = problem.solve([replace(penalty, l1=l1, scale=0.1), penalty], settings)
-    ours = tagging.Tagger(found.model, neighbors, Habits(), {})
+    ours = tagging.Tagger(found.model, neighbors, Conventions(), {})
     words = [word for word, _ in pronounced(30, seed=1)]
     for word, tags, marginals in zip(words, ours.tag(words), ours.marginals(words), strict=True):
         assert tags == peer.tag(items(word))

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 import jlrlm
 from jlrlm import tagging
-from jlrlm.formats.tag_layout import Habits
+from jlrlm.formats.tag_layout import Conventions
 from jlrlm.tagging.design import FeatureIndex
 from jlrlm.tagging.features import letters, neighbors, words
 from jlrlm.tagging.model import Crf
@@ -77,7 +77,7 @@ def test_embeddings_keep_the_inner_products_of_the_weights():
         "features": (weights * index.shares[:, None])[[0, 1, 2, 2]],
     }
     for space, rows in wanted.items():
-        names, vectors = tagging.Tagger(crf, neighbors, Habits(), {}).embeddings(space)
+        names, vectors = tagging.Tagger(crf, neighbors, Conventions(), {}).embeddings(space)
         assert vectors.shape == (len(names), 2)
         np.testing.assert_allclose(vectors @ vectors.T, rows @ rows.T, atol=1e-4)
 

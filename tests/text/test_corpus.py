@@ -68,7 +68,7 @@ def test_tokens_hold_no_space_and_survive_joining(text, unit):
 
 def test_held_out_text_is_a_tenth_in_blocks_of_whole_sentences():
     corpus = corpus_of([f"s{number} x y z" for number in range(4000)])
-    train, held = held_out.split(corpus)
+    train, held, _ = held_out.split(corpus)
     assert len(train) + len(held) == len(corpus)
     assert len(held) == pytest.approx(len(corpus) / 10, rel=0.02)
     numbers = [int(held.vocabulary[word][1:]) for word in held.ids[held.bounds[:-1]]]
@@ -76,7 +76,7 @@ def test_held_out_text_is_a_tenth_in_blocks_of_whole_sentences():
 
 
 def test_one_long_line_is_cut_to_hold_text_out():
-    train, held = held_out.split(corpus_of([" ".join(story(500, seed=0))]))
+    train, held, _ = held_out.split(corpus_of([" ".join(story(500, seed=0))]))
     assert 8 < len(train) / len(held) < 10
     assert train.ids[-1] == held.ids[-1] == EOS
 

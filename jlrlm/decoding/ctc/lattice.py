@@ -80,33 +80,37 @@ class Lattice(NamedTuple):
 
     def paths(self, most: int) -> list[tuple[list[str], Scores]]:
         """The best few distinct sequences of words, best first, each with its scores."""
+        return [([arc.word for arc in arcs], scores) for arcs, scores in self.arcs(most)]
+
+    def arcs(self, most: int) -> list[tuple[list[Arc], Scores]]:
+        """As `paths`, with each word's frames."""
         return list(islice(self._paths(most * TRIES_A_PATH), most))
 
-    def _paths(self, tries: int) -> Iterator[tuple[list[str], Scores]]:
+    def _paths(self, tries: int) -> Iterator[tuple[list[Arc], Scores]]:
         """Each path leaves an earlier one at a fork, by its other side (Eppstein, 1998)."""
         ties, seen = count(), set[str]()
-        queue = [(0.0, next(ties), self.end, list[str](), 0, self.scores, 0 * self.scores)]
+        queue = [(0.0, next(ties), self.end, list[Arc](), 0, self.scores, 0 * self.scores)]
         while queue and (tries := tries - 1) >= 0:
             behind, _, node, later, length, scores, shortfall = heapq.heappop(queue)
             backwards, forks, scores = later[:length], [], scores - shortfall
             while node is not None:
                 if isinstance(node, Arc):
-                    backwards.append(node.word)
+                    backwards.append(node)
                     node = node.before
                 else:
                     forks.append((node, len(backwards)))
                     node = node.best
-            if (text := " ".join(backwards)) not in seen:
+            if (text := " ".join(arc.word for arc in backwards)) not in seen:
                 seen.add(text)
                 yield backwards[::-1], scores
                 for fork, length in forks:
                     rest = fork.other, backwards, length, scores, fork.shortfall
                     heapq.heappush(queue, (behind + fork.margin, next(ties), *rest))
 
-    def words(self) -> list[Word]:
-        """Those of the best path. A word's confidence is the posterior of all arcs that put the
-        same word over its middle frame (Wessel et al., 2001)."""
-        best = best_arcs(self.end)
+    def words(self, path: list[Arc] | None = None) -> list[Word]:
+        """Those of a path, by default the best. A word's confidence is the posterior of all arcs
+        that put the same word over its middle frame (Wessel et al., 2001)."""
+        best = best_arcs(self.end) if path is None else path
         middles, totals = [(arc.start + arc.end - 1) // 2 for arc in best], [0.0] * len(best)
         for arc, posterior in self._posteriors():
             for at in range(bisect_left(middles, arc.start), bisect_left(middles, arc.end)):

@@ -11,6 +11,7 @@ from jlrlm.decoding.ctc.frames import Frames, as_matrix
 from jlrlm.decoding.ctc.lattice import Lattice, best_arcs
 from jlrlm.decoding.ctc.scoring import Scoring
 from jlrlm.decoding.ctc.search import Search
+from jlrlm.decoding.ctc.second_pass import SecondPass
 from jlrlm.decoding.ctc.transcripts import Transcript
 from jlrlm.decoding.ctc.weights import Choice, Weights, fit_weights
 from jlrlm.decoding.word_errors import scored_form, word_errors
@@ -33,12 +34,14 @@ class Searcher:
     Attributes:
         width: The most hypotheses that an utterance keeps.
         margin: How many nats a hypothesis may fall behind the best.
+        cache: Reorders the best few hypotheses, given the document so far.
     """
 
     scoring: Scoring
     weights: Weights
     width: int
     margin: float
+    cache: SecondPass | None = None
 
     def frames(self, place: str, posteriors: Any, first: int = 0) -> Frames:
         """Check an array of any kind. `place` names it in a refusal."""
@@ -65,7 +68,17 @@ class Searcher:
     def transcript(self, frames: Frames, lattice: Lattice, nbest: int) -> Transcript:
         match, weights = self.scoring.match, [*self.weights[:3], 1.0][: len(lattice.scores) - 1]
         greedy = frames.greedy_words(match.written)
-        return Transcript.of(lattice, weights, greedy, match.joiner, nbest)
+        return Transcript.of(lattice, weights, greedy, match.joiner, nbest, self.cache)
+
+    def along(
+        self, found: Iterable[tuple[Frames, Lattice]], recordings: Sequence[str], nbest: int
+    ) -> Iterator[Transcript]:
+        """Transcripts under a cache that holds the earlier ones of the same recording."""
+        assert self.cache
+        caches = dict.fromkeys(recordings, self.cache)
+        for (frames, lattice), name in zip(found, recordings, strict=True):
+            yield (own := replace(self, cache=caches[name]).transcript(frames, lattice, nbest))
+            caches[name] = caches[name].after(own.text)
 
     def scored_form(self, text: str) -> str:
         """A text as errors are counted in it: normalised, and in the model's letter case."""

@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from jlrlm.decoding.ctc.lattice import Lattice, Word
+from jlrlm.decoding.ctc.second_pass import HYPOTHESES, SecondPass
 
 
 class Hypothesis(NamedTuple):
@@ -36,10 +39,20 @@ class Transcript:
 
     @classmethod
     def of(
-        cls, lattice: Lattice, weights: list[float], greedy: list[str], joiner: str, nbest: int
+        cls,
+        lattice: Lattice,
+        weights: list[float],
+        greedy: list[str],
+        joiner: str,
+        nbest: int,
+        cache: SecondPass | None = None,
     ) -> "Transcript":
-        listed = tuple(
-            Hypothesis(joiner.join(words), float(scores[0]), float(scores @ [1, *weights]))
-            for words, scores in lattice.paths(nbest)
-        )
-        return cls(listed[0].text, tuple(lattice.words()), listed, joiner.join(greedy))
+        paths, scores = zip(*lattice.arcs(max(nbest, HYPOTHESES) if cache else nbest), strict=True)
+        texts = [joiner.join(arc.word for arc in path) for path in paths]
+        totals, order = np.stack(scores) @ [1, *weights], np.arange(len(texts))
+        if cache:
+            totals += weights[0] * cache.gains(texts)
+            order = np.argsort(-totals, kind="stable")[:nbest]
+        listed = tuple(Hypothesis(texts[n], float(scores[n][0]), float(totals[n])) for n in order)
+        words = tuple(lattice.words(paths[order[0]]))
+        return cls(listed[0].text, words, listed, joiner.join(greedy))

@@ -12,8 +12,9 @@ from jlrlm.arrays.softmax import row_blocks
 from jlrlm.core.backoff import BackoffModel
 from jlrlm.core.model import Model, scopes_of
 from jlrlm.errors import notice
+from jlrlm.formats.checks import Arrays, floats
 from jlrlm.formats.model_file import State
-from jlrlm.models.cache.signals import LONGEST_MATCH, Recent, Signal, cached_signals, topic_vectors
+from jlrlm.models.cache.signals import LONGEST_MATCH, SIGNALS, Recent, Signal, cached_signals, topic_vectors
 from jlrlm.models.cache.words import TRAITS, WordTable
 from jlrlm.models.open_vocabulary import OpenVocabulary
 from jlrlm.text.corpus import Corpus, Histories
@@ -46,8 +47,9 @@ class Cache(NamedTuple):
         return {"weights": self.weights, **self.words._asdict()}
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Cache":
-        return cls(arrays["weights"], WordTable(*(arrays[name] for name in WordTable._fields)))
+    def from_arrays(cls, arrays: Arrays, words: int) -> "Cache":
+        weights = floats(arrays, "weights", SIGNALS, len(TRAITS))
+        return cls(weights, WordTable.from_arrays(arrays, words))
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jlrlm.formats.checks import SMALLEST, Arrays, floats, require
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.vocabulary import BOS, EOS, UNK
 
@@ -47,6 +48,15 @@ class WordTable(NamedTuple):
         traits[[BOS] if counts_unknown else [BOS, UNK]] = 0
         arrays = unigram, traits, *_topics(long[:, : min(size - 1, MOST_TOPICAL)])
         return cls(*(array.astype(np.float32) for array in arrays))
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, words: int) -> "WordTable":
+        """A model that was adapted since has more `words` than the table."""
+        unigram = floats(arrays, "unigram", None, least=SMALLEST)
+        vectors = floats(arrays, "vectors", min(len(unigram) - 1, MOST_TOPICAL), None)
+        require(len(unigram) <= words + 1, "its cache has more words than its vocabulary")
+        traits = floats(arrays, "traits", len(unigram), len(TRAITS))
+        return cls(unigram, traits, vectors, floats(arrays, "idf", len(vectors)))
 
 
 def _passages(words: Int[np.ndarray, " tokens"], size: int, length: int) -> "sparse.csr_array":

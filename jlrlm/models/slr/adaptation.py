@@ -152,7 +152,7 @@ def _calibrated(
         rng = np.random.default_rng(task.seed)
         at = calibration.fair_tokens(dev, baseline, rng)[: calibration.TOKENS // 2]
         old = _old_only(dev).histories(base.window, at)
-        words = calibration.with_rivals(baseline, old, dev.targets[at], rng)
+        words = calibration.with_negatives(baseline, old, dev.targets[at], rng)
         frozen = base.read(old)
         offsets = np.column_stack(
             [base.scores_of(*frozen, w) - general.log_probs(old, w) for w in words.T]

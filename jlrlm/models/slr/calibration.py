@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jlrlm.arrays.softmax import logsumexp
 from jlrlm.core.backoff import BackoffModel
@@ -28,11 +28,12 @@ from jlrlm.optim.choice import ChoiceFit, fit_choices
 from jlrlm.text.corpus import Corpus, Histories
 from jlrlm.text.vocabulary import BOS, NOTHING, UNK
 
-Options = Float[np.ndarray, "tokens options terms"]  # Each held-out word, then its negatives.
+# Each held-out word, then its negatives. The last term is an offset: its weight is always 1.
+Options = Float[np.ndarray, "tokens options _terms"]
 
 TOKENS = 10_000
 BISECTIONS = 5
-RIVALS = 48
+NEGATIVES = 48
 RIDGE = 10.0
 FACTOR_TRUST = 0.7  # The weight of a factor's sparse part, where held-out text is silent on it.
 LEAST_GAIN = 3.0  # Nats that a blend must be expected to save on held-out text, to be believed.
@@ -41,17 +42,23 @@ FEWEST_CHECKED, MOST_CHECKED = 30, 1_000  # Tokens.
 
 @dataclass(frozen=True, eq=False)
 class SparseTerms:
-    """Five terms for each pair: its learned weight, a hint from counts, three marks of rarity."""
+    """Five terms for each pair: its learned weight, a hint from counts, three marks of rarity.
+
+    Attributes:
+        kept: The pairs that have terms, if not all do.
+    """
 
     trained: SlrModel
     layout: Layout
     hints: Float[np.ndarray, " pairs"]
     counts: Int[np.ndarray, " pairs"]
+    kept: Bool[np.ndarray, " pairs"] | None = None
 
     def _of(self, pairs: Int[np.ndarray, " n"] | slice) -> Float[np.ndarray, "n 5"]:
         learned, counts = self.trained.parameters.sparse[pairs], self.counts[pairs]
         terms = [learned, self.hints[pairs], counts == 1, counts == 2, counts > 0]
-        return np.stack(terms, axis=1, dtype=np.float32)
+        stacked = np.stack(terms, axis=1, dtype=np.float32)
+        return stacked if self.kept is None else stacked * self.kept[pairs, None]
 
     @property
     def prior(self) -> Float[np.ndarray, " groups*5"]:
@@ -81,7 +88,7 @@ def phrase_hints(phrases: Phrases, general: BackoffModel) -> Float[np.ndarray, "
     return phrases.log_ratios(np.exp(general.truncated(2).log_probs(histories, phrases.words)))
 
 
-def with_rivals(
+def with_negatives(
     baseline: KneserNey,
     histories: Histories,
     words: Int[np.ndarray, " tokens"],
@@ -90,7 +97,7 @@ def with_rivals(
     """Each word, and then others that Kneser-Ney draws after its history."""
     index = baseline.counts.index
     contexts = index.find_contexts(histories.last(index.order - 1, index.vocabulary_size))
-    return np.column_stack([words, baseline.draw(contexts, RIVALS, rng)])
+    return np.column_stack([words, baseline.draw(contexts, NEGATIVES, rng)])
 
 
 def low_rank_scores(
@@ -109,6 +116,17 @@ def fair_tokens(
     return rng.permutation(np.flatnonzero(is_fair))
 
 
+def _gain(options: Options, weights: Float[np.ndarray, " terms"]) -> float:
+    """Over Kneser-Ney, under which all options are equally likely to be the held-out word."""
+    scores = (options - options[:, :1]) @ np.append(weights, 1).astype(np.float32)
+    return float(np.sum(np.log(options.shape[1]) - logsumexp(scores), dtype=float))
+
+
+def _fit(options: Options, prior: Float[np.ndarray, " terms"]) -> ChoiceFit:
+    fit = fit_choices(options[..., :-1], RIDGE, prior=prior, offsets=options[..., -1])
+    return fit._replace(gain=_gain(options, fit.weights))
+
+
 def hedged(
     new: Options, old: Options, share: float, prior: Float[np.ndarray, " terms"]
 ) -> ChoiceFit:
@@ -117,19 +135,14 @@ def hedged(
     One use has only new sentences. In the other, a `share` of the tokens are old ones. The maximin
     is the best fit to some mixture of the two, which bisection finds.
     """
-
-    def gain(options: Options, weights: np.ndarray) -> float:
-        scores = (options - options[:, :1]) @ weights.astype(np.float32)
-        return float(np.sum(np.log(options.shape[1]) - logsumexp(scores)))
-
     fits, low, high = [], 0.0, share
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
         olds, news = (
             round(len(new) * part / max(middle, 1 - middle)) for part in (middle, 1 - middle)
         )
-        fit = fit_choices(np.concatenate([new[:news], old[:olds]]), RIDGE, prior=prior)
-        on_new, on_old = gain(new, fit.weights), gain(old, fit.weights)
+        fit = _fit(np.concatenate([new[:news], old[:olds]]), prior)
+        on_new, on_old = _gain(new, fit.weights), _gain(old, fit.weights)
         fits.append(fit._replace(gain=min(on_new, share * on_old + (1 - share) * on_new)))
         low, high = (middle, high) if on_old < on_new else (low, middle)
     return max(fits, key=lambda fit: fit.gain)
@@ -143,11 +156,16 @@ def _is_no_loss(gains: Float[np.ndarray, " tokens"]) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """The parts of a trained model and of Kneser-Ney, in the order of the blend's weights."""
+    """The parts of a trained model and of Kneser-Ney, in the order of the blend's weights.
+
+    Attributes:
+        stays_sparse: Whether a pair that training set to zero loses Kneser-Ney's weight too.
+    """
 
     trained: SlrModel
     baseline: KneserNey
     layout: Layout
+    stays_sparse: bool = False
 
     @cached_property
     def of_words(self) -> Float[np.ndarray, "words terms"]:
@@ -169,7 +187,14 @@ class Terms:
         )
         levels = (*self.baseline.counts.adjusted[1:], phrases.counts)
         counts = np.concatenate([np.minimum(level, 3).astype(np.int8) for level in levels])
-        return SparseTerms(self.trained, self.layout, hints, counts)
+        kept = self.trained.parameters.sparse != 0 if self.stays_sparse else None
+        return SparseTerms(self.trained, self.layout, hints, counts, kept)
+
+    @cached_property
+    def _start(self) -> Float[np.ndarray, " pairs"]:
+        """The sparse weights of a blend of zeros."""
+        start, kept = self.layout.model.parameters.sparse, self.of_pairs.kept
+        return start if kept is None else start * kept
 
     @cached_property
     def _table(self) -> BackoffModel:
@@ -185,7 +210,7 @@ class Terms:
         new = fair_tokens(dev, self.baseline, rng)[:TOKENS]
         options = self._options(dev, new, rng)
         prior = np.append(np.zeros(1 + self.of_words.shape[1]), self.of_pairs.prior)
-        fit = fit_choices(options, RIDGE, prior=prior)
+        fit = _fit(options, prior)
         old = task.recurring(len(new) if share else 0, rng)
         if share:
             fit = hedged(options, self._options(task.corpus, old, rng), share, prior)
@@ -204,10 +229,15 @@ class Terms:
     ) -> Options:
         histories = text.histories(self.trained.window, at)
         histories.values[hidden(histories.values, rng)] = NOTHING
-        words = with_rivals(self.baseline, histories, text.targets[at], rng)
+        words = with_negatives(self.baseline, histories, text.targets[at], rng)
         vectors, contexts = self.trained.read(histories)
         low_rank, of_words = low_rank_scores(self.trained, vectors, words), self.of_words[words]
-        return np.dstack([low_rank, of_words, self.of_pairs.options(contexts, words)])
+        offsets = np.zeros_like(low_rank)
+        if self.stays_sparse:
+            dropped = np.append(self._start - self.layout.model.parameters.sparse, np.float32(0))
+            for slot in contexts.T:
+                offsets += dropped[self.trained.pairs.find(slot[:, None], words)]
+        return np.dstack([low_rank, of_words, self.of_pairs.options(contexts, words), offsets])
 
     def _gains(
         self, model: SlrModel, text: Corpus, at: Int[np.ndarray, " tokens"]
@@ -225,6 +255,6 @@ class Terms:
             word=low_rank * self.trained.parameters.word,
             # With AVX-512, OpenBLAS may warn of a NaN that is not there, given five columns.
             bias=start.bias + np.einsum("wt,t->w", self.of_words, of_words),
-            sparse=start.sparse + self.of_pairs.blended(of_pairs),
+            sparse=self._start + self.of_pairs.blended(of_pairs),
         )
         return replace(self.trained, parameters=parameters).without_zeros()

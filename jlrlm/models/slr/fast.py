@@ -61,7 +61,7 @@ def start(task: Task, settings: SlrSettings, layout: Layout) -> TrainState:
         Params(
             history=random_rows(np.ones(model.features.size, bool)),
             word=random_rows(is_seen),
-            bias=model.parameters.bias,
+            bias=model.parameters.bias.copy(),
             sparse=settings.kappa * model.parameters.sparse,
             correction=random_rows(np.arange(max(ranks, default=0)) < own_ranks),
             core=np.zeros((joint, joint, rank), np.float32),

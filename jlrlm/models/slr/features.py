@@ -5,6 +5,7 @@ keys. A `FeatureMap` gives a row to each key that training saw often enough. The
 the sparse part each have one, so a new kind of feature is a new template and nothing else.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -17,10 +18,9 @@ from jlrlm.core.ngrams import NgramIndex, Rows, search
 from jlrlm.formats import checks
 from jlrlm.formats.model_file import State
 from jlrlm.text.corpus import Histories
+from jlrlm.text.history_features import LONGEST_WINDOW, MOST_KEYS
 from jlrlm.text.morphology import Lexicon
 from jlrlm.text.vocabulary import NOTHING, UNK
-
-LONGEST_WINDOW = 1024  # Words of history that a template may read.
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +140,37 @@ class Context(Template):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Places(Template):
+    """The classes of the words at some places, taken together: a user's `HistoryFeature`."""
+
+    places: tuple[int, ...]
+    classes: tuple[int, ...]  # By word id; -1 for none.
+
+    @property
+    def window(self) -> int:
+        return max(self.places)
+
+    @cached_property
+    def class_table(self) -> Int[np.ndarray, " words+1"]:
+        """With a last entry for no word."""
+        return np.array([*self.classes, NOTHING], np.int32)
+
+    @property
+    def key_shape(self) -> tuple[int, ...]:
+        """A key is a flat index into this shape."""
+        return (max(int(self.class_table.max()) + 1, 1),) * len(self.places)
+
+    def num_keys(self, index: NgramIndex) -> None:
+        return None
+
+    def keys(self, view: View) -> Int[np.ndarray, "batch slots"]:
+        words = view.histories.last(self.window, len(self.classes))[:, np.negative(self.places)]
+        classes = self.class_table[words]
+        keys = np.ravel_multi_index(tuple(classes.T), self.key_shape, mode="clip")
+        return np.where((classes >= 0).all(axis=1), keys, NOTHING)[:, None]
+
+
+@dataclass(frozen=True, kw_only=True)
 class Values(Template):
     """A slot for each active factor value: alone or, with `length` 1, joined to the last word."""
 
@@ -164,6 +195,7 @@ TEMPLATES: dict[str, type[Template]] = {
     "words": Words,
     "morphs": Morphs,
     "context": Context,
+    "places": Places,
     "values": Values,
 }
 
@@ -186,7 +218,8 @@ class FeatureMap:
         for template in templates:
             keys = template.keys(view)
             if (num_keys := template.num_keys(view.index)) is None:
-                seen, _ = np.unique(keys[keys >= 0], return_counts=True)  # Faster than without.
+                seen, counts = np.unique(keys[keys >= 0], return_counts=True)
+                seen = seen[counts >= template.min_count]
                 tables.append(np.stack([seen, size + np.arange(len(seen))]))
                 size += len(seen)
                 continue
@@ -281,7 +314,7 @@ class FeatureMap:
             templates.append(_template(spec, index.order))
             num_keys, name = templates[-1].num_keys(index), f"rows.{number}"
             if num_keys is None:
-                table = checks.ints(state.arrays, name, 2, None, below=1 << 62)
+                table = checks.ints(state.arrays, name, 2, None, below=MOST_KEYS)
                 checks.keys({name: table[0]}, name)
             elif name in state.arrays:
                 table = checks.ints(state.arrays, name, num_keys, least=NOTHING, dtype=np.int32)
@@ -309,5 +342,7 @@ def _template(spec: dict[str, Any], order: int) -> Template:
     longest = {Context: order - 1, Values: 1}.get(type(template), LONGEST_WINDOW)
     slots = len(template.scales) if isinstance(template, Words) else 0
     fits = slots <= template.window <= longest and len(template.scales) == max(slots, 1)
+    if isinstance(template, Places):
+        fits &= min(template.places) > 0 and math.prod(template.key_shape) <= MOST_KEYS
     checks.require(fits and np.isfinite(template.scales).all(), f"no feature is {spec!r:.80}")
     return template

@@ -1,19 +1,16 @@
 """Fitting the sparse plus low rank model: lay it out, train it, weigh it against Kneser-Ney."""
 
-from collections.abc import Callable
-
-import numpy as np
+from typing import NamedTuple
 
 from jlrlm.errors import SettingError
-from jlrlm.models.slr import fast, tensor
+from jlrlm.models.slr import continuation, fast, tensor
 from jlrlm.models.slr.calibration import Terms
-from jlrlm.models.slr.layout import Layout, lay_out
-from jlrlm.models.slr.model import Params, SlrModel
+from jlrlm.models.slr.continuation import Pilot
+from jlrlm.models.slr.layout import lay_out
+from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Fit, Task
 from jlrlm.runtime import forks
-
-Trainer = Callable[[Task, SlrSettings, Layout], Params[np.ndarray]]
 
 NO_EVIDENCE = (
     "Held-out text showed no gain that could be trusted, so this model is Kneser-Ney in sparse "
@@ -22,34 +19,54 @@ NO_EVIDENCE = (
 )
 
 
-def fit(task: Task, settings: SlrSettings, train: Trainer = fast.train) -> Fit:
+class Carried(NamedTuple):
+    """What a pilot model hands on: its calibration, and the state of its training."""
+
+    blend: tuple[float, ...] = ()
+    pilot: Pilot | None = None
+
+
+def fit(task: Task, settings: SlrSettings) -> Fit:
     forks.require_jax()
     settings = settings.resolved(len(task.corpus))
+    _check(task, settings)
+    if settings.solver in ("apg", "factored"):
+        from jlrlm.models.slr.exact import fit as exact  # SciPy's solvers are slow to import.
+
+        return exact.fit(task, settings)
+    layout, (blend, earlier) = lay_out(task, settings), task.carried or Carried()
+    model, pilot = layout.model, None
+    has_evidence = task.dev is not None and not _is_bare_list(task)
+    if has_evidence or blend or not settings.calibrate or model.scopes:
+        if settings.solver == "cmle":
+            model = model.trained(tensor.train(task, settings, layout))
+        else:
+            state = continuation.train(task, settings, layout, earlier)
+            model = model.trained(fast.finished(state, layout))
+            pilot = Pilot(layout.model, state) if task.is_pilot else None
+            del state
+    if not settings.calibrate:
+        return Fit(_finished(model.without_zeros(), settings), settings, carried=Carried((), pilot))
+    terms = Terms(model, task.kneser_ney, layout, settings.stay_sparse)
+    if has_evidence:
+        blend = terms.choose(task)
+    if not blend:  # Left unrounded, it is Kneser-Ney exactly.
+        return Fit(terms.blended(()), settings, NO_EVIDENCE, Carried((), pilot))
+    return Fit(_finished(terms.blended(blend), settings), settings, carried=Carried(blend, pilot))
+
+
+def _check(task: Task, settings: SlrSettings) -> None:
+    if task.history_features and (settings.solver != "fast" or not settings.rank):
+        raise SettingError(
+            "History features belong to the fast trainer's low-rank part. "
+            "Use solver=fast, and a rank above 0."
+        )
     if settings.tensor and (task.order < 3 or not settings.rank):
         raise SettingError(
             "The tensor term joins two words' vectors. Use order 3 or more, and a rank."
         )
     if settings.tensor and settings.solver in ("apg", "factored"):
         raise SettingError(f"solver={settings.solver} has no tensor term. Use fast or cmle.")
-    if settings.solver == "cmle":
-        train = tensor.train
-    elif settings.solver != "fast":
-        from jlrlm.models.slr.exact import fit as exact  # SciPy's solvers are slow to import.
-
-        return exact.fit(task, settings)
-    layout = lay_out(task, settings)
-    model, blend = layout.model, task.carried or ()
-    has_evidence = task.dev is not None and not _is_bare_list(task)
-    if has_evidence or blend or not settings.calibrate or model.scopes:
-        model = model.trained(train(task, settings, layout))
-    if not settings.calibrate:
-        return Fit(_finished(model.without_zeros(), settings), settings)
-    terms = Terms(model, task.kneser_ney, layout)
-    if has_evidence:
-        blend = terms.choose(task)
-    if not blend:  # Left unrounded, it is Kneser-Ney exactly.
-        return Fit(terms.blended(()), settings, NO_EVIDENCE, ())
-    return Fit(_finished(terms.blended(blend), settings), settings, carried=blend)
 
 
 def _finished(model: SlrModel, settings: SlrSettings) -> SlrModel:

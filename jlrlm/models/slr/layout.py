@@ -6,14 +6,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jlrlm.core.ngrams import NgramCounts, expand
-from jlrlm.models.slr.features import Context, FeatureMap, Morphs, Template, Values, View, Words
+from jlrlm.models.slr.features import Context, FeatureMap, Morphs, Places, Template, Values, View, Words
 from jlrlm.models.slr.model import Params, SlrModel
 from jlrlm.models.slr.pairs import Pairs
 from jlrlm.models.slr.phrases import Phrases
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Task
 from jlrlm.text.corpus import Corpus, Histories
-from jlrlm.text.morphology import Lexicon
+from jlrlm.text.morphology import Affixes, Lexicon
 from jlrlm.text.vocabulary import EOS, NOTHING
 
 T = TypeVar("T")
@@ -76,7 +76,7 @@ class Layout(NamedTuple):
 
 def history_templates(order: int, settings: SlrSettings) -> list[Template]:
     """The features of the low-rank part: words by place, words in a bag, and frequent contexts."""
-    places, width, decay = min(order - 1, MOST_PLACES), max(order - 1, settings.bag), settings.decay
+    places, width, decay = min(order - 1, MOST_PLACES), max(order - 1, settings.bag or 0), settings.decay
     if settings.rank == 0 or width == 0:
         return []
     if settings.solver == "cmle":
@@ -92,11 +92,22 @@ def history_templates(order: int, settings: SlrSettings) -> list[Template]:
 
 
 def lexicon_for(task: Task, settings: SlrSettings) -> Lexicon:
-    counts, cut_offs = (
-        task.counts.counts[0].tolist(),
-        (settings.feature_types, settings.feature_tokens),
+    sources = [*task.word_features, *[Affixes()] * bool(settings.affixes)]
+    cut_offs = settings.feature_types, settings.feature_tokens
+    return Lexicon.of(sources, task.corpus.vocabulary, task.counts.counts[0].tolist(), *cut_offs)
+
+
+def user_templates(task: Task) -> list[Template]:
+    templates = (
+        Places(
+            places=tuple(map(int, own.places)),
+            classes=own.classes(task.corpus.vocabulary),
+            min_count=int(own.min_count),
+            scales=(float(own.scale),),
+        )
+        for own in task.history_features
     )
-    return Lexicon.of(task.word_features, task.corpus.vocabulary, counts, *cut_offs)
+    return list(dict.fromkeys(templates))
 
 
 def morph_templates(order: int, settings: SlrSettings, lexicon: Lexicon) -> list[Template]:
@@ -125,6 +136,7 @@ def lay_out(task: Task, settings: SlrSettings) -> Layout:
     """The model holds Kneser-Ney, in exponential form and at rank zero."""
     features, lexicon = history_templates(task.order, settings), lexicon_for(task, settings)
     features += morph_templates(task.order, settings, lexicon) if settings.rank else []
+    features += user_templates(task)
     sparse: list[Template] = [Context(length=length) for length in range(1, task.order)]
     if task.corpus.scopes:
         more_features, more_sparse = value_templates(task.order, settings.rank)

@@ -43,7 +43,7 @@ def init(key: Array, like: Params[np.ndarray], counts: Int[np.ndarray, " words"]
 def history_vectors(
     rows: Float[Array, "batch slots rank"],
     scales: Float[Array, " slots"],
-    core: Float[Array, "k k rank"],
+    core: Float[Array, "k k _"],
     corrections: Float[Array, "batch active 2 _ _"],
 ) -> Float[Array, "batch rank"]:
     """Each history's vector, from the rows of U of its features and its values' corrections."""

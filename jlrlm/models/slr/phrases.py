@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from jlrlm.core.ngrams import distinct
 from jlrlm.formats.checks import Arrays, floats, ints
-from jlrlm.text.vocabulary import NOTHING
+from jlrlm.text.vocabulary import EOS, NOTHING
 
 _PRIOR_COUNT = 0.3
 
@@ -40,6 +40,11 @@ class Phrases(NamedTuple):
             ints(arrays, "counts", size, dtype=np.int32),
             weights,
         )
+
+    def sentences(self, values: int) -> Float[np.ndarray, " values"]:
+        """How many training sentences had each value."""
+        is_end = (self.words == EOS) & (self.previous == NOTHING)
+        return np.bincount(self.values, self.counts * is_end, values).astype(float)
 
     def joined(self, other: "Phrases") -> "Phrases":
         return Phrases(*map(np.concatenate, zip(self, other, strict=True)))

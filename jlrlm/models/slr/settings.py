@@ -1,10 +1,24 @@
 """The settings of the sparse plus low rank model. Free of JAX."""
 
+import logging
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
+
 from jlrlm.models.recipes import RecipeSettings
 from jlrlm.models.settings import JAX_BYTES, setting
+from jlrlm.text.corpus import Corpus
+
+# Affixes pay where a language has many forms of each word. That shows in the share of tokens that
+# are words seen once. The share falls as a text grows, so it is taken in a sample of a fixed size.
+AFFIX_SAMPLE, AFFIX_SHARE = 50_000, 0.15
+# A bag of words pays where sentences are long. Each of the two costs about a quarter more time,
+# so only one is chosen, and affixes gain more.
+BAG, LONG_SENTENCE = 12, 15
+FEWEST_TOKENS = 10_000  # In less text, most words of any language are seen once.
+
+_log = logging.getLogger("jlrlm")
 
 
 @dataclass(frozen=True)
@@ -52,19 +66,23 @@ class SlrSettings(RecipeSettings):
     tensor_penalty: float = setting(
         30.0, "Ridge on that tensor, or its nuclear norm's weight under solver=cmle"
     )
-    bag: int = setting(0, "Also read this many words of the sentence so far, as a bag", most=256)
+    bag: int | None = setting(
+        None, "Also read this many words of the sentence so far, as a bag", int, most=256
+    )
+    affixes: bool | None = setting(None, "Whether words have their affixes as features", bool)
     context_count: int = setting(
         3, "Times a context of several words is seen before it gets a vector", least=1
     )
     batch_size: int = setting(256, "Tokens in a training step", least=1, most=16384)
     calibrate: bool = setting(True, "Weigh the trained parts against Kneser-Ney on held-out text")
+    stay_sparse: bool = setting(False, "Whether calibration keeps the trainer's zeros in S")
     precision: str = setting(
         "int8",
         "Of the large tables; rounding them makes the file several times smaller",
         choices=("int8", "float32"),
     )
-    features_of: str = setting(
-        "history", "Which words get --features", choices=("history", "word", "both")
+    features_of: str | None = setting(
+        None, "Which words get features", str, choices=("history", "word", "both")
     )
     feature_style: str = setting(
         "stacked",
@@ -92,6 +110,27 @@ class SlrSettings(RecipeSettings):
         None, "The fixed unigram that their weights correct", str, choices=("kn", "uniform")
     )
 
+    def for_text(self, corpus: Corpus, order: int, unit: str, *, has_features: bool) -> Self:
+        is_fast = self.solver == "fast" or not (self.solver or self.is_paper)
+        if not (is_fast and self.rank and unit == "words" and len(corpus) >= FEWEST_TOKENS):
+            return self
+        sample = corpus.ids[:: max(len(corpus) // AFFIX_SAMPLE, 1)][:AFFIX_SAMPLE]
+        once = np.count_nonzero(np.bincount(sample) == 1) / len(sample)
+        length = len(corpus) / corpus.num_sentences - 1
+        if self.affixes is None and not has_features and once >= AFFIX_SHARE:
+            self = replace(self, affixes=True)
+            _log.info(
+                f"Using affixes, since {once:.0%} of a sample of the text is words seen once "
+                f"(turn off with --set affixes=false)"
+            )
+        elif self.bag is None and order > 2 and length >= LONG_SENTENCE:
+            self = replace(self, bag=BAG)
+            _log.info(
+                f"Using a bag of the last {BAG} words, since sentences average {length:.0f} words "
+                f"(turn off with --set bag=0)"
+            )
+        return self
+
     def resolved(self, tokens: int) -> Self:
         self = self.filled(solver=("fast", "apg"), base=("kn", "uniform"))
         if self.solver == "cmle":
@@ -100,6 +139,9 @@ class SlrSettings(RecipeSettings):
         # A ridge that reaches L must be slight, and leaves more of the work to l1.
         l1, ridge = (0.8, 0.01) if self.ridge_on == "sum" and self.rank else (0.4, 0.3)
         rules = {
+            "bag": 0,
+            "affixes": False,
+            "features_of": "both" if self.affixes else "history",
             "nuclear": 3.5 if is_fast else round(9 * (tokens / 29_000) ** 0.32, 1),
             "l1": 0.6 if is_fast else l1,
             "ridge": 1.0 if is_fast else ridge,
@@ -123,7 +165,7 @@ class SlrSettings(RecipeSettings):
 
     def memory(self, tokens: int, words: int, order: int) -> int:
         rank = min(self.rank, words)
-        slots = 2 * order + self.bag
+        slots = 2 * order + (self.bag or 0) + 6 * bool(self.affixes)
         rows = (min(order, 9) + 1) * words + min(order - 1, 2) * tokens // (8 * self.context_count)
         step = self.batch_size * (slots * rank + 32 * min(self.samples, words))
         return JAX_BYTES + 8 * tokens * (slots + 4 * order) + 8 * rows * rank + 16 * step

@@ -63,7 +63,7 @@ def loss(blocks: tuple[Array, ...], problem: Problem) -> Float[Array, ""]:
 
 
 def train(task: Task, settings: SlrSettings, layout: Layout) -> Params[np.ndarray]:
-    if task.corpus.scopes or task.word_features or settings.bag:
+    if task.corpus.scopes or task.word_features or settings.affixes or settings.bag:
         raise SettingError("solver=cmle takes no factors, word features or bag. Use solver=fast.")
     model, examples = layout.model, layout.examples
     size = min(settings.tensor, settings.rank, len(model.vocabulary), model.features.size)

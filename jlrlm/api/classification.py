@@ -1,0 +1,83 @@
+"""`classify`: the likeliest value of a factor for each line or document."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from jlrlm.api import scoring
+from jlrlm.api.language_model import LanguageModel
+from jlrlm.arrays.softmax import logsumexp
+from jlrlm.core.perplexity import LN_10
+from jlrlm.data.documents import LINES, Documents
+from jlrlm.data.factors import check_factor, labels_in
+from jlrlm.data.reading import no_text
+from jlrlm.formats.records import Reader, Text
+from jlrlm.models.slr.model import SlrModel
+from jlrlm.text.scopes import Label
+
+
+@dataclass(frozen=True, eq=False)
+class Classification:
+    """A row for each document.
+
+    Attributes:
+        values: The factor's values, which are the columns of `posteriors`.
+        truths: Each document's values in the table's own column; none if it has no such cell.
+        openings: Each document's first line.
+    """
+
+    values: list[str]
+    posteriors: Float[np.ndarray, "documents values"]
+    truths: list[list[str]]
+    openings: list[str]
+
+    @property
+    def likeliest(self) -> list[str]:
+        return [self.values[column] for column in self.posteriors.argmax(axis=1)]
+
+    @property
+    def accuracy(self) -> float | None:
+        """The share that is right, of the documents whose true value is given."""
+        hits = [v in truth for v, truth in zip(self.likeliest, self.truths, strict=True) if truth]
+        return sum(hits) / len(hits) if hits else None
+
+
+def classify(
+    lm: LanguageModel,
+    text: Text,
+    factor: str,
+    *,
+    documents: str = LINES,
+    format: str | None = None,
+    text_column: str | None = None,
+    encoding: str | None = None,
+) -> Classification:
+    """The posterior of each of a factor's values, by Bayes' rule.
+
+    A value's prior is its share of the training sentences; under a mixture, the priors are equal.
+
+    Args:
+        text: As for `score`, a string is a sentence and a `Path` is a file.
+        documents: What is classified as one: "lines", "paragraphs", "files", or a column's name.
+    """
+    check_factor(factor, list(lm.factors))
+    numbers: list[int] = []
+    read = scoring.sentences_in(text, Reader(format, text_column, encoding))
+    if not (records := list(Documents(documents).noting(read, lm.tokenizer, numbers))):
+        raise no_text(text)
+    firsts, values = np.flatnonzero(np.diff(numbers, prepend=0)), lm.factors[factor]
+    joint = LN_10 * np.add.reduceat(scoring.score_each(lm, records, factor), firsts)
+    if isinstance(model := lm.model, SlrModel):
+        ids = [model.scopes.ids[Label(factor, value)] for value in values]
+        joint += np.log(model.phrases.sentences(len(model.scopes))[None, ids].clip(min=1))
+    truths = [dict[str, None]() for _ in firsts]
+    for number, record in zip(numbers, records, strict=True):
+        truths[number - 1] |= {label.value: None for label in labels_in(record.row, [factor])}
+    openings = (records[first].text for first in firsts)
+    return Classification(
+        values,
+        np.exp(joint - logsumexp(joint.copy())[:, None]),
+        list(map(list, truths)),
+        [own if isinstance(own, str) else lm.tokenizer.join(own) for own in openings],
+    )
