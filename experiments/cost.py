@@ -1,8 +1,7 @@
 """Time and memory, each beside its peer in the same run. Pin to one core with `taskset -c 0`."""
 
-import time
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +9,17 @@ import numpy as np
 
 import jlrlm
 from experiments.bench import Bench, Row, cpu_seconds, fair_perplexity, median_cost
+from jlrlm.api.benchmark import Stopwatch
+from jlrlm.models.task import silent
 from jlrlm.text.corpus import Corpus
-
-T = TypeVar("T")
 
 
 def training(bench: Bench) -> Iterator[Row]:
     """The whole `jlrlm train` command against `lmplz` on the same plain text."""
     cases = [
         ("ptb slr", 5, []),
-        ("ptb slr, two epochs", 5, ["--set", "epochs=2"]),
+        ("ptb slr, no dev text", 5, []),
+        ("ptb slr, no bag", 5, ["--set", "bag=0"]),
         ("ru kn", 3, ["--model", "kn"]),
         ("ru slr", 3, []),
     ]
@@ -28,15 +28,8 @@ def training(bench: Bench) -> Iterator[Row]:
         train, dev, test = (data.for_kenlm(s, bench.scratch) for s in ("train", "dev", "test"))
         arpa, is_quick = bench.scratch / "kenlm.arpa", "kn" in options
         peer = median_cost(bench.lmplz(train, order, arpa) for _ in range(3))
-        arguments = [
-            "train",
-            train,
-            "-o",
-            model,
-            "--order",
-            order,
-            *(options if is_quick else [*options, "--dev", dev]),
-        ]
+        options = options + ([] if is_quick or "no dev" in label else ["--dev", dev])
+        arguments = "train", train, "-o", model, "--order", order, *options
         ours = median_cost(bench.jlrlm(*arguments) for _ in range(3 if is_quick else 1))
         yield {
             "job": label,
@@ -47,6 +40,7 @@ def training(bench: Bench) -> Iterator[Row]:
             "lmplz CPU s": round(peer.cpu_seconds, 2),
             "ratio": round(ours.cpu_seconds / peer.cpu_seconds, 2),
             "peak GB": round(ours.peak_gb, 2),
+            "file, MB": round(model.stat().st_size / 1e6, 1),
         }
 
 
@@ -58,30 +52,23 @@ def _seconds_a_call(function: Callable[..., jax.Array], *shapes: tuple[int, ...]
 
 def kernels(bench: Bench) -> Iterator[Row]:
     """The training step and exact scoring on `ptb` at order 5, against bare jitted kernels."""
-    data, stamps = bench.dataset("ptb"), list[float]()
-
-    def stopwatch(items: Iterable[T], /, *, desc: str, total: int) -> Iterator[T]:
-        for item in items:
-            stamps.append(time.process_time())
-            yield item
-
+    data, stopwatch = bench.dataset("ptb"), Stopwatch(silent)
     lm = jlrlm.train(
         data.path("train"),
         order=5,
         dev=data.path("dev"),
-        settings={"epochs": 1},
+        settings={"epochs": 1, "batch_size": 16 if bench.quick else 256},
         progress=stopwatch,
     )
     assert lm.summary
     settings: dict[str, Any] = lm.summary.settings
     rank, words = settings["rank"], len(lm.vocabulary)
     tokens = lm.summary.words + lm.summary.sentences
-    seconds = float(np.median(np.diff(stamps))) * len(stamps)
+    seconds, host = stopwatch.seconds()
     achieved = 3 * 2 * tokens * settings["samples"] * rank / seconds / 1e9
     peak = 2 * 1024**3 / _seconds_a_call(jnp.matmul, (1024, 1024), (1024, 1024)) / 1e9
-    yield _share(
-        "training step with its host work, GFLOP/s of products", achieved, "1024² matmul", peak
-    )
+    yield _share("training, GFLOP/s of products", achieved, "1024² matmul", peak)
+    yield _share("the host's work in an epoch, ms", 1000 * host, "the whole epoch", 1000 * seconds)
 
     def bare(vectors: jax.Array, table: jax.Array) -> jax.Array:
         return jax.nn.logsumexp(vectors @ table.T, axis=1)
@@ -98,7 +85,7 @@ def _share(what: str, ours: float, kernel: str, theirs: float) -> Row:
     return {
         "what": what,
         "jlrlm": round(ours),
-        "bare kernel": kernel,
-        "its rate": round(theirs),
+        "beside": kernel,
+        "its figure": round(theirs),
         "share": round(ours / theirs, 2),
     }

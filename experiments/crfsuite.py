@@ -1,9 +1,11 @@
 """CRFsuite on jlrlm's readers and feature sets. As a program it trains, and so can be timed."""
 
+import json
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from jlrlm.errors import import_extra
 from jlrlm.formats.tag_layout import Request
@@ -12,6 +14,7 @@ from jlrlm.tagging.features import FEATURE_SETS
 from jlrlm.tagging.text import read_tagged
 
 Pairs = Sequence[tuple[list[str], list[str]]]
+Options = dict[str, Any]
 
 pycrfsuite = import_extra("pycrfsuite", "test")
 
@@ -21,14 +24,19 @@ def read(path: Path) -> Pairs:
     return list(zip(text.sentences, text.tags, strict=True))
 
 
-def train(
-    text: Pairs, features: str, model: Path, l1: float, ridge: float, iterations: int = 100
-) -> None:
-    """By L-BFGS, with penalties as jlrlm defines them."""
-    trainer = pycrfsuite.Trainer(verbose=False)
+def lbfgs(l1: float, ridge: float) -> Options:
+    """With penalties as jlrlm defines them."""
+    return {"algorithm": "lbfgs", "c1": l1, "c2": ridge / 2, "max_iterations": 100}
+
+
+def perceptron(passes: int) -> Options:
+    return {"algorithm": "ap", "max_iterations": passes}
+
+
+def train(text: Pairs, features: str, model: Path, algorithm: str, **parameters: float) -> None:
+    trainer = pycrfsuite.Trainer(algorithm, parameters, verbose=False)
     for tokens, tags in text:
         trainer.append(list(FEATURE_SETS[features](tokens)), tags)
-    trainer.set_params({"c1": l1, "c2": ridge / 2, "max_iterations": iterations})
     trainer.set("feature.possible_transitions", True)
     trainer.train(str(model))
 
@@ -48,5 +56,5 @@ def accuracy(text: Pairs, features: str, model: Path) -> float:
 
 
 if __name__ == "__main__":
-    path, features, model, l1, ridge, iterations = sys.argv[1:]
-    train(read(Path(path)), features, Path(model), float(l1), float(ridge), int(iterations))
+    path, features, model, options = sys.argv[1:]
+    train(read(Path(path)), features, Path(model), **json.loads(options))

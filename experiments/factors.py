@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 import jlrlm
+from experiments.ablation import UNCALIBRATED, gain, plain_slr
 from experiments.bench import Bench, Row, cpu_seconds
 from jlrlm.formats.records import Reader
 
 Table = list[dict[str, Any]]
+SPLITS = ("train", "dev", "test")
 HELD_OUT_GENRES = ("humor", "government", "mystery")
 
 
@@ -20,20 +22,19 @@ def rows_of(path: Path) -> Table:
 
 
 def _genres(bench: Bench) -> list[Table]:
-    return [rows_of(bench.dataset("genres").path(split)) for split in ("train", "dev", "test")]
+    return [rows_of(bench.dataset("genres").path(split)) for split in SPLITS]
 
 
 def _of(genre: str, *tables: Table) -> list[Table]:
     return [[row for row in table if row["genre"] == genre] for table in tables]
 
 
-def _interpolated(general: Table, own: Table, dev: Table) -> jlrlm.LanguageModel:
-    """Kneser-Ney on the general text, mixed with Kneser-Ney on one value's."""
-    return jlrlm.mix([jlrlm.train(text, model="kn") for text in (general, own)], dev=dev)
-
-
 def _known(lm: jlrlm.LanguageModel, test: Table | Path) -> float:
     return round(lm.evaluate(test).perplexity_known, 1)
+
+
+def _kn(text: Table | Path) -> jlrlm.LanguageModel:
+    return jlrlm.train(text, model="kn")
 
 
 def perplexity(bench: Bench) -> Iterator[Row]:
@@ -42,16 +43,16 @@ def perplexity(bench: Bench) -> Iterator[Row]:
         data = bench.dataset(name)
         train, dev, test = (
             data.folder / f"factors-{split}.tsv.gz" if name == "ami" else data.path(split)
-            for split in ("train", "dev", "test")
+            for split in SPLITS
         )
         (plain_seconds, plain), (seconds, lm) = (
-            cpu_seconds(partial(jlrlm.train, train, dev=dev, factors=names))
+            cpu_seconds(partial(plain_slr, bench, train, dev=dev, factors=names, checkpoints=None))
             for names in ("", factors)
         )
         yield {
             "corpus": name,
             "factors": factors,
-            "kn": _known(jlrlm.train(train, model="kn"), test),
+            "kn": _known(_kn(train), test),
             "slr": _known(plain, test),
             "with factors": _known(lm, test),
             "values withheld": _known(lm.given(dict.fromkeys(lm.factors)), test),
@@ -61,44 +62,58 @@ def perplexity(bench: Bench) -> Iterator[Row]:
 
 
 def adaptation(bench: Bench) -> Iterator[Row]:
-    """Three genres are left out of training, and then each is adapted to."""
+    """Three genres are left out of training. Each is adapted to, or mixed in as a second model."""
     train, dev, test = _genres(bench)
     general, general_dev = (
         [row for row in t if row["genre"] not in HELD_OUT_GENRES] for t in (train, dev)
     )
-    training, lm = cpu_seconds(lambda: jlrlm.train(general, dev=general_dev, factors="genre"))
+    training, lm = cpu_seconds(
+        partial(plain_slr, bench, general, dev=general_dev, factors="genre", checkpoints=None)
+    )
+    base, general_kn = lm.given(genre=None), _kn(general)
     for genre in HELD_OUT_GENRES:
         own, own_dev, own_test = _of(genre, train, dev, test)
         seconds, result = cpu_seconds(
             partial(jlrlm.adapt, lm, own, "genre", genre, dev=own_dev, add_words=True)
         )
-        ours, theirs = (
-            _known(result.model, own_test),
-            _known(_interpolated(general, own, own_dev), own_test),
-        )
+        own_kn, own_slr = _kn(own), plain_slr(bench, own, dev=own_dev)
+        mixtures = {
+            "kn + own kn": [general_kn, own_kn],
+            "base + own kn": [base, own_kn],
+            "base + own slr": [base, own_slr],
+        }
+        mixed = {
+            name: _known(jlrlm.mix(parts, dev=own_dev), own_test)
+            for name, parts in mixtures.items()
+        }
+        adapted = _known(result.model, own_test)
         yield {
             "genre": genre,
             "tokens": sum(len(row["text"].split()) for row in own),
-            "interpolated kn": theirs,
-            "adapted slr": ours,
-            "ratio": round(ours / theirs, 3),
-            "CPU s": round(seconds, 1),
-            "of training's": round(seconds / training, 2),
+            **mixed,
+            "adapted": adapted,
+            "gain on the best mixture": gain(adapted, min(mixed.values())),
+            "CPU s, share of training's": round(seconds / training, 2),
         }
 
 
 def small_domain(bench: Bench) -> Iterator[Row]:
-    """`science_fiction`, a hundredth of `genres`, trained together with all the others."""
+    """Table 5.4: `science_fiction`, a hundredth of `genres`, trained with all the others."""
     genre, (train, dev, test) = "science_fiction", _genres(bench)
     own, own_dev, own_test = _of(genre, train, dev, test)
-    others = [row for row in train if row["genre"] != genre]
-    yield {
-        "model": "interpolated kn",
-        "perplexity": _known(_interpolated(others, own, own_dev), own_test),
-    }
-    for weight in (1, 2):
-        lm = jlrlm.train(train, dev=own_dev, factors="genre", weights={f"genre={genre}": weight})
-        yield {"model": f"slr, the genre's weight {weight}", "perplexity": _known(lm, own_test)}
+    own_kn, others_kn = _kn(own), _kn([row for row in train if row["genre"] != genre])
+    interpolated = _known(jlrlm.mix([others_kn, own_kn], dev=own_dev), own_test)
+
+    def row(model: str, lm: jlrlm.LanguageModel) -> Row:
+        score = _known(lm, own_test)
+        return {"model": model, "perplexity": score, "gain": gain(score, interpolated)}
+
+    yield {"model": "kn + own kn", "perplexity": interpolated, "gain": ""}
+    raw = plain_slr(bench, train, UNCALIBRATED, dev=own_dev, factors="genre")
+    yield row("slr with factors, uncalibrated", raw)
+    yield row("slr", plain := plain_slr(bench, train, dev=own_dev))
+    yield row("slr + own kn", jlrlm.mix([plain, own_kn], dev=own_dev))
+    yield row("slr with factors", plain_slr(bench, train, dev=own_dev, factors="genre"))
 
 
 def many_values(bench: Bench) -> Iterator[Row]:

@@ -1,11 +1,11 @@
-"""The fast trainer against the obvious one: a full softmax, `jax.grad` and optax.
+"""The fast trainer against the obvious one: `jlrlm.functional.slr`'s full softmax, and optax.
 
-Both train the same tables under the same penalties, from the same kind of start, and both results
-are calibrated alike. Times cover training alone, compilation included.
+Both train the same tables under the same penalties, from the same kind of start, and neither
+result is calibrated. Times cover all of training, compilation included.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,99 +13,77 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+import jlrlm
+from experiments.ablation import PLAIN, UNCALIBRATED
 from experiments.bench import Bench, Row, cpu_seconds
-from jlrlm.arrays.rows import add_rows, take_rows
-from jlrlm.models.comparison import compare
+from experiments.corpora import Dataset
+from jlrlm.functional import slr
 from jlrlm.models.slr import fast
-from jlrlm.models.slr.fit import Trainer, fit
-from jlrlm.models.slr.layout import Layout
-from jlrlm.models.slr.model import Params
+from jlrlm.models.slr.layout import lay_out
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Task
 from jlrlm.text.corpus import Corpus
-from jlrlm.text.vocabulary import BOS, VocabularyRule
+from jlrlm.text.tokenizer import Tokenizer
+from jlrlm.text.vocabulary import VocabularyRule
 
 BATCH = 512
 
 
-def train_plainly(task: Task, settings: SlrSettings, layout: Layout) -> Params[np.ndarray]:
-    (model, examples, groups, *_), rng = layout, np.random.default_rng(task.seed)
-    assert settings.nuclear
-    assert settings.ridge
-    l1 = settings.l1 or 0.0
-    tokens, size = len(examples.targets), len(model.vocabulary)
-    counts = np.bincount(examples.features[examples.features >= 0]), task.counts.counts[0]
-    history_ridge, word_ridge = (settings.nuclear * (c[:, None] / 27) ** 0.25 for c in counts)
-    sparse_ridge = settings.ridge * fast.RIDGE_GROWTH**groups
+def train_fast(data: Dataset, epochs: int) -> jlrlm.LanguageModel:
+    settings = PLAIN | UNCALIBRATED | {"epochs": epochs}
+    return jlrlm.train(data.path("train"), dev=[next(data.lines("dev"))], settings=settings)
 
-    def objective(
-        tables: Params[jax.Array], features: Any, cells: Any, pairs: Any, targets: Any
-    ) -> Any:
-        vectors = jnp.einsum("s,bsr->br", examples.scales, take_rows(tables.history, features))
-        scores = add_rows((vectors @ tables.word.T).ravel(), cells, take_rows(tables.sparse, pairs))
-        scores = scores.reshape(BATCH, size) + tables.bias[None, :]
-        penalty = jnp.sum(l1 * tables.sparse + sparse_ridge / 2 * tables.sparse**2)
-        penalty += (
-            jnp.sum(history_ridge * tables.history**2) + jnp.sum(word_ridge * tables.word**2)
-        ) / 2
-        losses = optax.softmax_cross_entropy_with_integer_labels(scores, targets)
-        return losses.sum() + penalty * BATCH / tokens
 
-    steps = (settings.epochs or 0) * (tokens // BATCH)
+def train_plainly(data: Dataset, epochs: int) -> jlrlm.LanguageModel:
+    """Only the start and the penalties' counts come from the fast trainer's internals."""
+    corpus = Corpus.collect([[line.split() for line in data.lines("train")]])
+    task, settings = (
+        Task(corpus.restricted(VocabularyRule()), 3),
+        SlrSettings().resolved(len(corpus)),
+    )
+    layout = lay_out(task, settings)
+    start = layout.model.trained(fast.start(task, settings, layout).params)
+    lm, features = jlrlm.LanguageModel("slr", start, Tokenizer()), layout.examples.features
+    history_ridge, word_ridge = (
+        (settings.nuclear or 0) * (counts[:, None] / fast.TYPICAL_COUNT) ** fast.COUNT_WEIGHTING
+        for counts in (np.bincount(features[features >= 0]), task.counts.counts[0])
+    )
+    sparse_ridge = (settings.ridge or 0) * fast.RIDGE_GROWTH**layout.groups
+
+    def objective(params: slr.Params[jax.Array], batch: slr.Batch) -> jax.Array:
+        ridges = (
+            (history_ridge, params.history),
+            (word_ridge, params.word),
+            (sparse_ridge, params.sparse),
+        )
+        penalty = sum(jnp.sum(ridge * table**2) / 2 for ridge, table in ridges)
+        penalty += (settings.l1 or 0) * params.sparse.sum()
+        return BATCH * (slr.loss(params, batch) + penalty / len(corpus))
+
+    steps = epochs * len(corpus) // BATCH
     optimiser = optax.adagrad(optax.linear_schedule(settings.rate, 0, steps), 0.01)
 
     @jax.jit
-    def step(tables: Params[jax.Array], state: Any, *batch: Any) -> Any:
-        updates, state = optimiser.update(jax.grad(objective)(tables, *batch), state)
-        tables = optax.apply_updates(tables, updates)
-        return tables._replace(sparse=jnp.maximum(tables.sparse, 0)), state
+    def step(params: slr.Params[jax.Array], state: Any, batch: slr.Batch) -> Any:
+        updates, state = optimiser.update(jax.grad(objective)(params, batch), state)
+        params = optax.apply_updates(params, updates)
+        return params._replace(sparse=jnp.maximum(params.sparse, 0)), state
 
-    history, word = (
-        fast.FIRST_SPREAD * rng.standard_normal((len(c), settings.rank), np.float32) for c in counts
-    )
-    bias = np.where(np.arange(size) == BOS, np.float32(-1e4), model.parameters.bias)
-    tables = Params(
-        history, word, bias, settings.kappa * model.parameters.sparse, *model.parameters[4:]
-    )
-    state, capacity = optimiser.init(tables), 0
-    for _ in range(settings.epochs or 0):
-        for at in rng.permutation(tokens)[: tokens // BATCH * BATCH].reshape(-1, BATCH):
-            lists = np.array(model.pairs.cells(examples.contexts[at]), np.int32)
-            capacity = capacity if lists.shape[1] <= capacity else int(1.15 * lists.shape[1])
-            lists = np.pad(lists, ((0, 0), (0, capacity - lists.shape[1])), constant_values=-1)
-            tables, state = step(tables, state, examples.features[at], *lists, examples.targets[at])
-    return Params(*map(np.array, tables))
+    state = optimiser.init(params := slr.params(lm))
+    for epoch in range(epochs):
+        for batch in slr.batches(lm, data.path("train"), BATCH, seed=epoch):
+            params, state = step(params, state, batch)
+    return slr.with_params(lm, params)
 
 
 def race(bench: Bench) -> Iterator[Row]:
-    """CPU time to a dev perplexity on `ami-200k`: the fast trainer against a full softmax."""
-    data = bench.dataset("ami-200k")
-    train, dev = (
-        Corpus.collect([[line.split() for line in data.lines(s)]]) for s in ("train", "dev")
-    )
-    train = train.restricted(VocabularyRule())
-    task = Task(train, 3, dev.with_vocabulary(train.vocabulary))
-    trainers: list[tuple[str, Trainer, tuple[int, ...]]] = [
-        ("fast", fast.train, (1, 2, 3, 5)),
-        ("full softmax", train_plainly, (1, 2, 4)),
-    ]
+    """CPU time to a dev perplexity on `ami-100k`: the fast trainer against a full softmax."""
+    data = bench.dataset("ami-100k")
+    trainers = [("fast", train_fast, (1, 2, 3)), ("full softmax", train_plainly, (1, 2, 3))]
     for name, trainer, lengths in bench.chosen(trainers):
         for epochs in lengths:
-            yield {
-                "trainer": name,
-                "epochs": epochs,
-                **_run(task, trainer, replace(SlrSettings(), epochs=epochs)),
-            }
-
-
-def _run(task: Task, trainer: Trainer, settings: SlrSettings) -> Row:
-    row: Row = {}
-
-    def timed(*arguments: Any) -> Params[np.ndarray]:
-        jax.clear_caches()
-        seconds, tables = cpu_seconds(lambda: trainer(*arguments))
-        row["CPU s"] = round(seconds, 1)
-        return tables
-
-    comparison = compare(fit(task, settings, timed).model, task, set_aside=False)
-    return row | {"dev perplexity": round(comparison.perplexities[0], 2)}
+            jax.clear_caches()
+            seconds, lm = cpu_seconds(partial(trainer, data, epochs))
+            perplexity = round(lm.evaluate(data.path("dev")).perplexity_known, 2)
+            row = {"trainer": name, "epochs": epochs, "CPU s": round(seconds, 1)}
+            yield row | {"dev perplexity": perplexity}

@@ -6,7 +6,8 @@ import numpy as np
 
 import jlrlm
 from experiments.bench import Bench, Row
-from jlrlm.analysis.keywords import METHODS
+from experiments.retrieval import factored
+from jlrlm.analysis.rankings import METHODS
 
 # The phrases that Hutchinson (2013, section 5.3.2) found, by the start of their value's name.
 THESIS = {
@@ -31,8 +32,7 @@ def _is_found(found: list[jlrlm.Keyword], factor: str, value: str, phrase: str) 
 
 def scotus(bench: Bench) -> Iterator[Row]:
     """The thesis's phrases for six cases and two roles, within each value's top 30."""
-    data = bench.dataset("scotus")
-    lm = jlrlm.train(data.path("train"), dev=data.path("dev"), factors="case,speaker,role")
+    lm = factored(bench, "scotus")
     wanted = [
         (*label, phrase) for label, phrases in THESIS.items() for phrase in phrases.split(", ")
     ]

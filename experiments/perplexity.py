@@ -6,6 +6,7 @@ from itertools import islice
 from typing import Any
 
 import jlrlm
+from experiments.ablation import PLAIN
 from experiments.bench import Bench, Row, cpu_seconds, fair_perplexity
 from jlrlm.models.slr.settings import SlrSettings
 
@@ -53,11 +54,13 @@ def _against_kn(
 def slr_default(bench: Bench) -> Iterator[Row]:
     """`slr` with only its order and dev text given."""
     for name, order in bench.chosen([*SMALL, ("ptb", 3), ("ptb", 5)]):
-        yield _against_kn(bench, name, order)[0]
+        row, lm = _against_kn(bench, name, order)
+        assert lm.summary
+        yield row | {"chose": ", ".join(key for key in PLAIN if lm.summary.settings[key])}
 
 
 def slr_tuned(bench: Bench) -> Iterator[Row]:
-    """`slr` with `--tune`, and on `ptb` also with a long bag."""
+    """`slr` with `--tune` but no affixes or bag, and on `ptb` also with a long bag."""
     cases: list[tuple[str, int, int, Row]] = [(name, order, 8, {}) for name, order in SMALL]
     cases += [
         ("ptb", 3, 2, {}),
@@ -65,9 +68,9 @@ def slr_tuned(bench: Bench) -> Iterator[Row]:
         ("ptb", 5, 2, {"bag": 24, "rank": 256, "samples": 512}),
     ]
     for name, order, trials, settings in bench.chosen(cases):
-        row, lm = _against_kn(bench, name, order, budget=trials, settings=settings)
+        row, lm = _against_kn(bench, name, order, budget=trials, settings=PLAIN | settings)
         assert lm.summary
-        start = SlrSettings().updated(settings)
+        start = SlrSettings().updated(PLAIN | settings)
         defaults = start.resolved(lm.summary.words + lm.summary.sentences).values()
         chosen = {
             key: value for key, value in lm.summary.settings.items() if value != defaults[key]

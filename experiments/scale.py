@@ -8,13 +8,14 @@ import jax
 import numpy as np
 
 import jlrlm
+from experiments.ablation import PLAIN_FLAGS
 from experiments.bench import Bench, Cost, Row, cpu_seconds, fair_perplexity, median_cost
 from experiments.synthetic import synthetic
 from jlrlm.text.corpus import Corpus
 
-OPTIONS = {"kn": [], "plre": [], "slr": ["--set", "epochs=1"]}
+OPTIONS = {"kn": [], "plre": [], "slr": ["--set", "epochs=1", *PLAIN_FLAGS]}
 SMALL, LARGE, LARGEST = 3_000_000, 30_000_000, 100_000_000
-ENOUGH = ["--order", 5, "--set", "epochs=2", "--set", "rank=64"]  # For 113.4 on `ptb`.
+ENOUGH = ["--order", 5, "--set", "epochs=2", "--set", "rank=64", *PLAIN_FLAGS]
 
 
 def _train(bench: Bench, model: str, tokens: int) -> Cost:

@@ -20,6 +20,7 @@ FEATURES = {"pos": "words", "g2p": "letters"}
 SMALL = {"pos": slice(1000), "g2p": slice(None, None, 16)}  # The lexicon is in alphabetical order.
 PENALTIES = ("nuclear", "l1", "ridge")
 PEER_STARTS = {"l1": TaggerSettings(l1=0.1, ridge=0.02), "l2": TaggerSettings(ridge=0.2)}
+PEER_DEFAULT = crfsuite.lbfgs(0, PEER_STARTS["l2"].ridge)
 TRIALS = {"l1": 6, "l2": 4, "nuclear": 4, "slr": 6}
 TIMED_SENTENCES = 2000
 
@@ -61,12 +62,29 @@ class Task:
         features, model = FEATURES[self.name], self.bench.scratch / "peer"
 
         def trial(settings: TaggerSettings) -> tuple[float, Row]:
-            crfsuite.train(self.texts["train"], features, model, settings.l1, settings.ridge)
+            options = crfsuite.lbfgs(settings.l1, settings.ridge)
+            crfsuite.train(self.texts["train"], features, model, **options)
             dev, test = (crfsuite.accuracy(self.texts[s], features, model) for s in ("dev", "test"))
             row = {"penalties": _penalties(settings.values()), "dev": _percent(dev)}
             return 100 * (1 - dev), row | {"test": _percent(test)}
 
         return search(trial, start, start.moves(), Budget(trials), "dev error %")
+
+    def our_cost(self, *options: str) -> Row:
+        """Of the whole command, on all of the training text."""
+        model, run = self.bench.scratch / "model", self.bench.jlrlm
+        spent = run("tagger", "train", self.path("train"), "-o", model, *options)
+        tagger = tagging.load(model)
+        scores = [tagger.evaluate(self.texts[split]).accuracy for split in ("dev", "test")]
+        (done,) = re.findall(r"^iterations +(\d+)", spent.output, re.MULTILINE)
+        return _cost_row(self.name, "jlrlm", int(done), scores, spent)
+
+    def peer_cost(self, trainer: str, options: crfsuite.Options) -> Row:
+        features, model = FEATURES[self.name], self.bench.scratch / "peer"
+        arguments = (self.path("train"), features, model, json.dumps(options))
+        spent = measure(sys.executable, "-m", crfsuite.__name__, *arguments)
+        scores = [crfsuite.accuracy(self.texts[s], features, model) for s in ("dev", "test")]
+        return _cost_row(self.name, trainer, options["max_iterations"], scores, spent)
 
 
 def small(bench: Bench) -> Iterator[Row]:
@@ -102,24 +120,18 @@ def tensor(bench: Bench) -> Iterator[Row]:
 
 
 def cost(bench: Bench) -> Iterator[Row]:
-    """The whole `jlrlm tagger train` command against CRFsuite's, on all of each corpus."""
-    model = bench.scratch / "model"
+    """The whole `jlrlm tagger train` command against CRFsuite's L-BFGS, on all of each corpus."""
     for (name,) in bench.chosen([("pos",), ("g2p",)]):
-        train, dev, test = map(Task(bench, name).path, ("train", "dev", "test"))
-        for limit in ([], ["--set", "iterations=25"]):
-            spent = bench.jlrlm("tagger", "train", train, "-o", model, *limit)
-            reports = (bench.jlrlm("tagger", "eval", model, path, "--json") for path in (dev, test))
-            scores = [json.loads(report.output)["accuracy"] for report in reports]
-            (done,) = re.findall(r"^iterations +(\d+)", spent.output, re.MULTILINE)
-            yield _cost_row(name, "jlrlm", int(done), scores, spent)
-        for iterations in (100, 50):
-            arguments = (train, FEATURES[name], model, 0, PEER_STARTS["l2"].ridge, iterations)
-            spent = measure(sys.executable, "-m", crfsuite.__name__, *arguments)
-            scores = [
-                crfsuite.accuracy(crfsuite.read(path), FEATURES[name], model)
-                for path in (dev, test)
-            ]
-            yield _cost_row(name, "CRFsuite", iterations, scores, spent)
+        yield Task(bench, name).our_cost()
+        yield Task(bench, name).peer_cost("CRFsuite", PEER_DEFAULT)
+
+
+def perceptron(bench: Bench) -> Iterator[Row]:
+    """The same command stopped early, against CRFsuite's averaged perceptron."""
+    for (name,) in bench.chosen([("pos",), ("g2p",)]):
+        yield Task(bench, name).our_cost("--set", "iterations=25")
+        for passes in (10, 25):
+            yield Task(bench, name).peer_cost("averaged perceptron", crfsuite.perceptron(passes))
 
 
 def latency(bench: Bench) -> Iterator[Row]:
@@ -127,7 +139,7 @@ def latency(bench: Bench) -> Iterator[Row]:
     for (name,) in bench.chosen([("pos",), ("g2p",)]):
         texts, features, model = Task(bench, name).texts, FEATURES[name], bench.scratch / "peer"
         sentences = [tokens for tokens, _ in texts["test"][:TIMED_SENTENCES]]
-        crfsuite.train(texts["train"], features, model, 0, PEER_STARTS["l2"].ridge)
+        crfsuite.train(texts["train"], features, model, **PEER_DEFAULT)
         tagger = tagging.train(texts["train"])
         with crfsuite.tagging_with(model, features) as peer:
             ours = _microseconds(lambda tokens, tagger=tagger: tagger.tag([tokens]), sentences)

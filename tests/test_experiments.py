@@ -17,6 +17,8 @@ from experiments.bench import measure
 # One from each file whose first row needs none of KenLM's programs.
 REHEARSED = [
     "slr-default",
+    "cache-keystrokes",
+    "thesis-spectra",
     "factors-small-domain",
     "keywords-scotus",
     "thesis-languages",

@@ -37,7 +37,14 @@ from jlrlm.errors import JlrlmError
 from jlrlm.version import __version__
 
 TASKS: dict[str, list[click.Command]] = {  # The sections of --help.
-    "Train a model": [demo.demo, training.train, adaptation.adapt, mixing.mix, info.models, benchmark.benchmark],
+    "Train a model": [
+        demo.demo,
+        training.train,
+        adaptation.adapt,
+        mixing.mix,
+        info.models,
+        benchmark.benchmark,
+    ],
     "Correct a recogniser": [decoding.decode, rescoring.rescore, exporting.export],
     "Score and predict text": [
         scoring.evaluate,

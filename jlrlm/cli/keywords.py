@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 import jlrlm
-from jlrlm.analysis.keywords import METHODS
+from jlrlm.analysis.rankings import DEFAULT_METHOD, METHODS
 from jlrlm.cli.display import inert, plain, table, to_json
 from jlrlm.cli.options import (
     FILE,
@@ -20,6 +20,10 @@ from jlrlm.cli.options import (
     reading_options,
 )
 
+stop_option = click.option(
+    "--stop-words", type=FILE, help="Words, one a line. No keyword is made of these alone."
+)
+
 
 @click.command(short_help="List the phrases that set each factor value apart.")
 @model_argument
@@ -27,11 +31,13 @@ from jlrlm.cli.options import (
 @click.option("--factor", metavar="NAME", help="Only this factor's values.")
 @click.option(
     "--method",
-    default="sparse",
+    default=DEFAULT_METHOD,
     show_default=True,
     type=click.Choice(list(METHODS)),
-    help="The model's weights, or a ranking by counts to compare with.",
+    help="The model's weights with counts, its sparse weights alone, or counts alone.",
 )
+@stop_option
+@click.option("--encoding", metavar="NAME", help="Of the stop list.  [default: utf-8]")
 @json_option
 @click.option("--csv", "as_csv", is_flag=True, help="Print CSV, safe to open in a spreadsheet.")
 def keywords(lm: jlrlm.LanguageModel, as_json: bool, as_csv: bool, **options: Any) -> None:
@@ -50,14 +56,15 @@ def keywords(lm: jlrlm.LanguageModel, as_json: bool, as_csv: bool, **options: An
             click.echo(f"{plain(factor)}={plain(value)}\n{lines}\n")
 
 
-@click.command(short_help="Write an HTML page of keywords and coloured text.")
+@click.command(short_help="Write an HTML page to explore a corpus with.")
 @model_argument
 @click.argument("text", nargs=-1, type=FILE)
 @click.option("-o", "--output", required=True, type=FILE, help="The HTML file to write.")
 @click.option("--top", default=20, show_default=True, help="Keywords for each value.")
+@stop_option
 @reading_options
 def report(lm: jlrlm.LanguageModel, text: tuple[Path, ...], output: Path, **options: Any) -> None:
-    """Show MODEL's keywords, and sentences of the table TEXT coloured by factor."""
+    """Plot each of MODEL's values against the rest, with sentences from the table TEXT."""
     check_output(output, model_path(), *text)
     jlrlm.report(lm, output, text or None, **options)
     click.echo(f"Wrote {output}", err=True)

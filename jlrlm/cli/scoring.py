@@ -123,7 +123,9 @@ def score(
             or options.pop("unknown_penalty")
             or options.pop("open")
         ):
-            raise click.UsageError("--each scores whole sentences, and takes only --json and --classify.")
+            raise click.UsageError(
+                "--each scores whole sentences, and takes only --json and --classify."
+            )
         documents, source = options.pop("documents"), text or Path(STANDARD_STREAM)
         if click.get_current_context().get_parameter_source("documents") is ParameterSource.DEFAULT:
             documents = LINES

@@ -117,7 +117,9 @@ def _is_prose(rows: list[list[str]], width: int, is_parted: bool, request: Reque
         return width == 1 or evenness < 0.5
     ends = [row[-1] for row in rows]
     are_letters = width > 2 and not is_parted and all(len(x) == 1 for row in rows for x in row)
-    are_questions = "?" in ends and not (request.conventions.has_letters or "?" in request.conventions.labels)
+    are_questions = "?" in ends and not (
+        request.conventions.has_letters or "?" in request.conventions.labels
+    )
     if width > 1 and not (are_letters or are_questions) and _holds_tags(ends, request):
         return evenness < 0.9 or len(rows) == 1
     if request.conventions.has_letters:
@@ -152,7 +154,11 @@ def _columns(
             )
     if tag is None:
         rest, called = [at for at in range(width) if at != token], _named(TAG_NAMES, names)
-        likely = [*(at for at in rest if str(at + 1) == conventions.tag_column), *called, *rest[-1:]]
+        likely = [
+            *(at for at in rest if str(at + 1) == conventions.tag_column),
+            *called,
+            *rest[-1:],
+        ]
         # Only tags are written over, and a blank column under some other name is not for tags.
         free = [at for at in likely if at in called or not names or set(columns[at]) - {*NO_TAG}]
         fitting = [at for at in free if _holds_tags(columns[at], request)]

@@ -210,7 +210,7 @@ class Crf:
             crf = replace(crf, low_rank=LowRank(left, right))
         if arrays.keys() & {"tensor", "chosen"}:
             chosen = checks.ints(arrays, "chosen", None, below=len(shares))
-            shape = len(chosen) + 1, *[size] * min(max(arrays["tensor"].ndim - 1, 2), 3)
+            shape = len(chosen) + 1, *[size + 1] * (arrays["tensor"].ndim - 2), size
             crf = replace(crf, tensor=checks.floats(arrays, "tensor", *shape), chosen=chosen)
         return crf
 

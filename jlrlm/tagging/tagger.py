@@ -87,7 +87,9 @@ class Tagger:
 
     def save(self, path: PathLike) -> None:
         own, arrays = self.crf.to_state()
-        conventions = {name: value for name, value in self.conventions._asdict().items() if name != "labels"}
+        conventions = {
+            name: value for name, value in self.conventions._asdict().items() if name != "labels"
+        }
         header = {"family": FAMILY, "model": own, "reading": conventions, "summary": self.summary}
         model_file.write_model(path, State(header, nest("model", arrays)))
 
@@ -119,7 +121,9 @@ def load(path: PathLike, *, features: Extractor | None = None) -> Tagger:
 
         extractor = _extractor(header["summary"]["feature_set"], features, display_name(path))
         crf = Crf.from_state(State(header["model"], unnest("model", arrays)))
-        return Tagger(crf, extractor, Conventions(crf.labels, **header["reading"]), header["summary"])
+        return Tagger(
+            crf, extractor, Conventions(crf.labels, **header["reading"]), header["summary"]
+        )
 
 
 def _extractor(saved: str, given: Extractor | None, name: str) -> Extractor:

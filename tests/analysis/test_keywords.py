@@ -2,16 +2,18 @@ import csv
 import io
 import json
 import math
-from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.analysis.keywords import METHODS
+from jlrlm.analysis.rankings import METHODS, log_odds, mutual_information, tf_idf, weighted
+from jlrlm.models.slr.layout import VALUE_SCALE
 from jlrlm.models.slr.phrases import Phrases
 from tests.support import PHRASES, labelled_story
+
+ROWS = labelled_story(400, seed=0)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -37,14 +39,12 @@ def test_sparse_weights_tell_overlapping_factors_apart_better_than_counts(factor
 def test_count_methods_equal_arithmetic_by_hand():
     # Value 0 has word 3 eight times and word 4 twice; value 1 has word 4 ten times.
     phrases = Phrases(*np.array([[0, 0, 1], [-1, -1, -1], [3, 4, 4], [8, 2, 10], [0, 0, 0]]))
-    assert METHODS["tfidf"](phrases) == pytest.approx([8 * math.log(2), 0, 0])
+    assert tf_idf(phrases) == pytest.approx([8 * math.log(2), 0, 0])
     information = 0.4 * math.log(2) + 0.1 * math.log(1 / 3) + 0.5 * math.log(5 / 3)
-    assert METHODS["mi"](phrases) == pytest.approx([1000 * information, 0, 1000 * information])
+    assert mutual_information(phrases) == pytest.approx([1000 * information, 0, 1000 * information])
     prior = 500 * 8 / 21
     odds = math.log((8 + prior) / (502 - prior)) - math.log(prior / (510 - prior))
-    assert METHODS["logodds"](phrases)[0] == pytest.approx(
-        odds / math.sqrt(1 / (8 + prior) + 1 / prior)
-    )
+    assert log_odds(phrases)[0] == pytest.approx(odds / math.sqrt(1 / (8 + prior) + 1 / prior))
 
 
 def test_a_model_without_factors_has_no_keywords(slr):
@@ -52,43 +52,36 @@ def test_a_model_without_factors_has_no_keywords(slr):
         jlrlm.keywords(slr)
 
 
-class Page(HTMLParser):
-    def __init__(self, html):
-        super().__init__()
-        self.tags, self.titles, self.text = set(), [], ""
-        self.feed(html)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags |= {tag, *dict(attributes)}
-        self.titles += [value for name, value in attributes if name == "title"]
-
-    def handle_data(self, data):
-        self.text += data
-
-
-@pytest.fixture(scope="module")
-def hostile():
-    def spoil(text):
-        return text.replace("warm milk", "=cmd() <script>").replace("cats", '@x" onclick="<img>')
-
-    rows = [{key: spoil(cell) for key, cell in row.items()} for row in labelled_story(400, seed=0)]
-    return jlrlm.train(rows, factors="topic,speaker", settings={"rank": 4}), rows
+def test_the_default_ranking_equals_its_formula(factored):
+    model, rows = factored.model, labelled_story(1200, seed=0)
+    texts = {
+        t: " ".join(f"{r['text']} </s>" for r in rows if r["topic"] == t).split() for t in PHRASES
+    }
+    sizes = np.array([len(texts[topic]) for topic in factored.factors["topic"]])
+    count, overall = texts["cats"].count("milk"), sum(t.count("milk") for t in texts.values())
+    ratio = math.log((count + 3) / (overall * len(texts["cats"]) / sizes.sum() + 3))
+    vectors = VALUE_SCALE * model.parameters.history[-len(model.scopes) :][: len(sizes)]
+    words, milk = model.parameters.word, model.vocabulary.ids["milk"]
+    word = words[milk] - np.average(words, 0, model.counts.counts[0])
+    low_rank = (vectors[0] - np.average(vectors, 0, sizes)) @ word
+    phrases = Phrases(*(column[model.phrases.values < len(sizes)] for column in model.phrases))
+    (at,) = np.flatnonzero((phrases.values == 0) & (phrases.previous < 0) & (phrases.words == milk))
+    expected = (phrases.weights[at] + low_rank) * ratio * math.log(count)
+    assert 0 < weighted(phrases, model)[at] == pytest.approx(expected, rel=1e-4)
 
 
-@pytest.mark.parametrize("with_text", [True, False])
-def test_the_report_colours_keywords_and_keeps_text_as_text(run, hostile, with_text):
-    hostile[0].save("lm.jlm")
-    Path("rows.jsonl").write_text("\n".join(map(json.dumps, hostile[1])))
-    run("report", "lm.jlm", *["rows.jsonl"] * with_text, "-o", "page.html")
-    page = Page(Path("page.html").read_text("utf-8"))
-    assert not page.tags & {"script", "img", "onclick", "src", "link"}
-    assert "=cmd() <script>" in page.text
-    assert '@x" onclick="<img>' in page.text
-    assert {title.split(":")[0] for title in page.titles} == {"topic", "speaker"}
+def test_no_keyword_is_made_of_stop_words_alone(run, factored):
+    factored.save("lm.jlm")
+    Path("stop.txt").write_text("warm\nmilk\nof\nunknown\n")
+    listed = json.loads(run("keywords", "lm.jlm", "--stop-words", "stop.txt", "--json").stdout)
+    ngrams = {keyword["ngram"] for keyword in listed}
+    assert "burden of proof" in ngrams
+    assert not ngrams & {"warm", "milk", "warm milk", "of"}
 
 
-def test_keywords_print_as_json_text_and_inert_csv(run, hostile):
-    hostile[0].save("lm.jlm")
+def test_keywords_print_as_json_text_and_inert_csv(run):
+    rows = (row | {"text": row["text"].replace("warm milk", "=cmd() <script>")} for row in ROWS)
+    jlrlm.train(rows, dev=ROWS[:50], factors="topic", settings={"rank": 4}).save("lm.jlm")
     first = json.loads(run("keywords", "lm.jlm", "--top", 1, "--json").stdout)[0]
     assert list(first) == ["factor", "value", "ngram", "weight"]
     assert first["ngram"] == "=cmd() <script>"

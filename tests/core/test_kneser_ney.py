@@ -20,7 +20,9 @@ texts = st.lists(
 def test_counts_equal_a_counter_however_they_are_grouped(text, order, group_tokens):
     corpus = corpus_of(text)
     with mock.patch.object(counting, "GROUP_TOKENS", group_tokens):
-        counts = NgramCounts.from_arrays(counting.count_ngrams(corpus, order).to_arrays(), len(corpus.vocabulary))
+        counts = NgramCounts.from_arrays(
+            counting.count_ngrams(corpus, order).to_arrays(), len(corpus.vocabulary)
+        )
     found = {
         tuple(corpus.vocabulary[word] for word in ngram): count
         for depth, level in enumerate(counts.counts)

@@ -76,7 +76,10 @@ def text(path, rng):
 
 
 def tagged(path, rng):
-    conventions, column = Conventions(("X", "Y"), rng.random() < 0.3), rng.choice([None, None, 2, "tag"])
+    conventions, column = (
+        Conventions(("X", "Y"), rng.random() < 0.3),
+        rng.choice([None, None, 2, "tag"]),
+    )
     file = TaggedFile(path, Request(None, None, column, None, rng.random() < 0.5, conventions))
     return file.with_tags(["Y"] * len(sentence.tokens) for sentence in file.sentences)
 

@@ -13,8 +13,8 @@ from tests.support import articles
 
 FILES = [path.with_suffix(".jlm") for path in sorted(record.HERE.glob("format-1/*.json"))]
 FAULTS = {
-    "shorter": lambda array: array[:-1],
-    "longer": lambda array: np.concatenate([array, array[-1:]]),
+    "shorter": lambda array: np.atleast_1d(array)[:-1],
+    "longer": lambda array: np.repeat(np.atleast_1d(array), 2, axis=0),
     "another axis": lambda array: array[..., None],
     "another type": lambda array: array.astype(np.complex64),
     "too large": lambda array: array.astype(int) + (1 << 50) if array.dtype.kind in "iu" else None,

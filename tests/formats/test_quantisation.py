@@ -28,7 +28,9 @@ def test_the_model_its_file_and_its_printed_figure_agree(tmp_path, monkeypatch):
     small, full = (
         jlrlm.train(TEXT, dev=DEV, settings={"precision": name}) for name in ("int8", "float32")
     )
-    changed = functions.with_params(small, jax.tree.map(lambda x: 1.01 * x, functions.params(small)))
+    changed = functions.with_params(
+        small, jax.tree.map(lambda x: 1.01 * x, functions.params(small))
+    )
     for name, lm in {"small": small, "full": full, "changed": changed}.items():
         lm.save(tmp_path / name)
         np.testing.assert_array_equal(jlrlm.load(tmp_path / name).score(TEST), lm.score(TEST))

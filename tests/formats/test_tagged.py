@@ -101,7 +101,9 @@ def test_a_file_is_read_and_only_its_tags_change(opened, name, mark, line_end, e
         ("a.txt", "", KNOWS_WORDS, ""),
     ],
 )
-def test_a_file_without_tags_gains_them_and_loses_nothing(opened, name, content, conventions, wanted):
+def test_a_file_without_tags_gains_them_and_loses_nothing(
+    opened, name, content, conventions, wanted
+):
     file = opened(name, content, needs_tags=False, conventions=conventions)
     assert file.with_tags(["X"] * len(s.tokens) for s in file.sentences).decode() == wanted
 

@@ -14,7 +14,14 @@ from jlrlm.core.model import Model, scopes_of
 from jlrlm.errors import notice
 from jlrlm.formats.checks import Arrays, floats
 from jlrlm.formats.model_file import State
-from jlrlm.models.cache.signals import LONGEST_MATCH, SIGNALS, Recent, Signal, cached_signals, topic_vectors
+from jlrlm.models.cache.signals import (
+    LONGEST_MATCH,
+    SIGNALS,
+    Recent,
+    Signal,
+    cached_signals,
+    topic_vectors,
+)
 from jlrlm.models.cache.words import TRAITS, WordTable
 from jlrlm.models.open_vocabulary import OpenVocabulary
 from jlrlm.text.corpus import Corpus, Histories

@@ -139,7 +139,9 @@ class Pool:
         return nest("gaussians", self.gaussians.to_arrays()) | own
 
 
-def predictor_from_arrays(arrays: checks.Arrays, beta: float, words: int, dimensions: int) -> WordMixtures | Pool:
+def predictor_from_arrays(
+    arrays: checks.Arrays, beta: float, words: int, dimensions: int
+) -> WordMixtures | Pool:
     gaussians = Gaussians.from_arrays(unnest("gaussians", arrays), words, dimensions)
     if not unnest("emissions", arrays):
         return WordMixtures(gaussians, beta)

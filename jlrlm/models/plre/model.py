@@ -47,13 +47,20 @@ class Level(NamedTuple):
         return arrays
 
     @classmethod
-    def from_arrays(cls, arrays: checks.Arrays, terms: int, size: int, lower: NgramIndex) -> "Level":
+    def from_arrays(
+        cls, arrays: checks.Arrays, terms: int, size: int, lower: NgramIndex
+    ) -> "Level":
         """For `size` n-grams. `lower` indexes the orders below."""
         contexts = lower.sizes[-1]
         blocks = (lower.suffixes[-1], lower.contexts(lower.order - 1)) if terms else ()
         factors = (Factors.from_arrays(unnest(f"term.{n}", arrays), *blocks) for n in range(terms))
-        checks.require(not unnest(f"term.{terms}", arrays) and terms >= 0, "its terms are miscounted")
-        kept, backoff = checks.probs(arrays, "kept", size), checks.probs(arrays, "backoff", contexts)
+        checks.require(
+            not unnest(f"term.{terms}", arrays) and terms >= 0, "its terms are miscounted"
+        )
+        kept, backoff = (
+            checks.probs(arrays, "kept", size),
+            checks.probs(arrays, "backoff", contexts),
+        )
         return cls(kept, backoff, tuple(factors))
 
 

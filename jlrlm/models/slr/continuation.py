@@ -2,8 +2,8 @@
 
 The whole text has more words, n-grams and features than the pilot's part, and numbers them
 differently. Every row that the pilot trained is copied to its new place, with its Adagrad
-accumulator. Training then makes one pass over the withheld tokens. New rows learn at the full rate, and
-frequent ones, whose accumulators are large, hardly move.
+accumulator. Training then makes one pass over the withheld tokens, in which new rows learn fast.
+Frequent ones, whose accumulators are large, hardly move.
 """
 
 from collections.abc import Sequence

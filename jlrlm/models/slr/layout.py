@@ -6,7 +6,16 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jlrlm.core.ngrams import NgramCounts, expand
-from jlrlm.models.slr.features import Context, FeatureMap, Morphs, Places, Template, Values, View, Words
+from jlrlm.models.slr.features import (
+    Context,
+    FeatureMap,
+    Morphs,
+    Places,
+    Template,
+    Values,
+    View,
+    Words,
+)
 from jlrlm.models.slr.model import Params, SlrModel
 from jlrlm.models.slr.pairs import Pairs
 from jlrlm.models.slr.phrases import Phrases
@@ -76,7 +85,11 @@ class Layout(NamedTuple):
 
 def history_templates(order: int, settings: SlrSettings) -> list[Template]:
     """The features of the low-rank part: words by place, words in a bag, and frequent contexts."""
-    places, width, decay = min(order - 1, MOST_PLACES), max(order - 1, settings.bag or 0), settings.decay
+    places, width, decay = (
+        min(order - 1, MOST_PLACES),
+        max(order - 1, settings.bag or 0),
+        settings.decay,
+    )
     if settings.rank == 0 or width == 0:
         return []
     if settings.solver == "cmle":

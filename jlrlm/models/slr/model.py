@@ -275,7 +275,9 @@ class SlrModel:
         pairs = Pairs.from_arrays(unnest("pairs", arrays), ngrams, (contexts.size, words))
         scopes = Scopes.of(checks.typed(header["values"], list[list[str]], "values"))
         names = checks.names(header["lexicon"]["names"], "features of words")
-        table = checks.ints(arrays, "lexicon", words, None, least=NOTHING, below=len(names), dtype=np.int32)
+        table = checks.ints(
+            arrays, "lexicon", words, None, least=NOTHING, below=len(names), dtype=np.int32
+        )
         affixes = checks.typed(header["lexicon"]["affixes"], Affixes | None, "affixes")
         sizes = features.size, words, len(pairs), len(scopes)
         return cls(

@@ -124,7 +124,10 @@ class Pairs:
             ngrams: The keys that the n-grams would have as pairs, ascending.
         """
         places = np.searchsorted(self.keys, ngrams)
-        is_pair, is_other = np.append(self.keys, NOTHING)[places] == ngrams, np.ones(len(self), bool)
+        is_pair, is_other = (
+            np.append(self.keys, NOTHING)[places] == ngrams,
+            np.ones(len(self), bool),
+        )
         is_other[places[is_pair]] = False
         return {"ngrams": is_pair.view(np.uint8), "others": steps(self.keys[is_other])}
 

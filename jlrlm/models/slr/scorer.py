@@ -87,7 +87,9 @@ class Slots(NamedTuple):
         of_contexts = (
             self.by_context[n][find_context(levels, words, n)] for n in sorted(self.by_context)
         )
-        return jnp.column_stack([of_words, *of_contexts, *(own(words) for own in self.combinations)])
+        return jnp.column_stack(
+            [of_words, *of_contexts, *(own(words) for own in self.combinations)]
+        )
 
 
 class SlrScorer(NamedTuple):

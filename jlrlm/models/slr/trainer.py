@@ -115,7 +115,8 @@ def gradient(
 
     def objective(rows: Params[Array]) -> tuple[Array, Array]:
         by_word = rows._replace(word=rows.word.sum(axis=1))
-        loss = -examples.weights @ sampled_log_probs(by_word, examples, problem.scales, drawn)
+        log_probs = sampled_log_probs(by_word, examples, problem.scales, drawn)
+        loss = -jnp.sum(examples.weights * log_probs)
         return loss + amortised_penalty(rows, numbers, examples, problem.penalties), loss
 
     clipped = rows._replace(sparse=jnp.where(is_active, rows.sparse, 0))

@@ -92,7 +92,9 @@ def test_every_word_is_drawn_as_often_as_its_inclusion_probability_says(samples,
     phases = np.arange(5000, dtype=np.uint32)[:, None] * np.uint32(GOLDEN_STRIDE)
     firsts = np.stack([sampler.first_words(phase) for phase in phases])
     assert (np.diff(firsts, axis=1) > 0).all()
-    drawn = np.bincount(firsts.ravel() // sampler.width, minlength=3000).repeat(sampler.width)[:3000]
+    drawn = np.bincount(firsts.ravel() // sampler.width, minlength=3000).repeat(sampler.width)[
+        :3000
+    ]
     assert np.diff(sampler.edges, prepend=0).min() > 0  # No block is too narrow to be drawn.
     # Independent draws would stray by up to 100; evenly spread ones stay within a few.
     assert np.abs(drawn - np.exp(sampler.log_inclusion_probs) * len(phases)).max() < 6

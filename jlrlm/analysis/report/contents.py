@@ -1,0 +1,108 @@
+"""What a report shows: each value's terms with their counts, and the sentences that hold them."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jlrlm.analysis.keywords import Keyword
+from jlrlm.models.slr.model import SlrModel
+from jlrlm.text.scopes import Label
+from jlrlm.text.vocabulary import MARKS, NOTHING
+
+MOST_PLOTTED, FEWEST_PLOTTED = 2_000, 50  # Words of one value, the commonest first.
+ALL_PLOTTED = 200_000  # Values share this many, so that the page stays small.
+MOST_TOKENS = 2_000_000  # Of the sentences. A longer text is thinned evenly.
+
+
+class Sentence(NamedTuple):
+    labels: tuple[Label, ...]
+    tokens: list[str]
+
+
+class _Counts:
+    """How often training saw an n-gram inside a value and outside it."""
+
+    def __init__(self, model: SlrModel) -> None:
+        self._model, phrases = model, model.phrases
+        keys = self._key(phrases.previous.astype(np.int64), phrases.words)
+        self._order = np.argsort(keys)
+        self._keys = keys[self._order]
+
+    def _key(self, previous: Any, word: Any) -> Any:
+        return (previous + 1) * len(self._model.vocabulary) + word
+
+    def of(self, value: int, tokens: Sequence[str]) -> list[int]:
+        """Values count only words and pairs, so a longer phrase gets its pairs' least counts."""
+        model, found = self._model, []
+        ids = [model.vocabulary.ids[token] for token in tokens]
+        for previous, word in list(pairwise(ids)) or [(NOTHING, ids[0])]:
+            key = self._key(previous, word)
+            own = self._order[slice(*np.searchsorted(self._keys, [key, key + 1]))]
+            inside = model.phrases.counts[own] @ (model.phrases.values[own] == value)
+            ngram = [word] if previous == NOTHING else [previous, word]
+            (row,) = model.counts.index.find_ngrams(np.array([ngram]))
+            total = model.counts.counts[len(ngram) - 1][row] if row >= 0 else 0
+            found.append((inside, max(total - inside, 0)))
+        return np.min(found, axis=0).tolist()
+
+
+def values_of(
+    model: SlrModel, factor: str, keywords: Iterable[tuple[Keyword, Sequence[str]]]
+) -> list[dict[str, Any]]:
+    """For each value, its words and keywords, each with its count inside the value and outside."""
+    by_value = defaultdict(list)
+    for keyword, tokens in keywords:
+        if keyword.factor == factor:
+            by_value[keyword.value].append((keyword.weight, list(tokens)))
+    phrases, totals = model.phrases, model.counts.counts[0]
+    singles = np.flatnonzero((phrases.previous == NOTHING) & (phrases.words >= len(MARKS)))
+    singles = singles[np.lexsort([-phrases.counts[singles], phrases.values[singles]])]
+    bounds = np.searchsorted(phrases.values[singles], np.arange(len(model.scopes) + 1))
+    most = int(np.clip(ALL_PLOTTED // len(model.scopes), FEWEST_PLOTTED, MOST_PLOTTED))
+    counts, found = _Counts(model), []
+    for label, number in model.scopes.ids.items():
+        if label.factor != factor:
+            continue
+        own = singles[bounds[number] : bounds[number + 1]]
+        words, inside = phrases.words[own[:most]], phrases.counts[own[:most]]
+        size = int(phrases.counts[own].sum())
+        columns = (
+            map(model.vocabulary.__getitem__, words),
+            inside,
+            np.maximum(totals[words] - inside, 0),
+        )
+        found.append(
+            {
+                "id": number,
+                "name": label.value,
+                "tokens": size,
+                "others": max(int(totals[len(MARKS) :].sum()) - size, 0),
+                "words": [[w, int(a), int(b)] for w, a, b in zip(*columns, strict=True)],
+                "keywords": [
+                    [
+                        " ".join(tokens),
+                        *counts.of(number, tokens),
+                        round(weight, 2),
+                        len(tokens) > 2,
+                    ]
+                    for weight, tokens in by_value[label.value]
+                ],
+            }
+        )
+    return found
+
+
+def thinned(sentences: Iterable[Sentence]) -> tuple[list[Sentence], int]:
+    """Every n-th sentence, for the least power of two n that keeps within the limit; and n."""
+    kept, tokens, stride = list[Sentence](), 0, 1
+    for number, sentence in enumerate(sentences):
+        if number % stride == 0:
+            kept.append(sentence)
+            tokens += len(sentence.tokens)
+        if tokens > MOST_TOKENS and len(kept) > 1:
+            kept, stride = kept[::2], 2 * stride
+            tokens = sum(len(own.tokens) for own in kept)
+    return kept, stride
