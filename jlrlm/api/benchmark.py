@@ -56,7 +56,10 @@ def benchmark(tokens: int, settings: dict[str, object], progress: Progress) -> d
     trained = own["epochs"] * (lm.summary.words + lm.summary.sentences) / wall
     scored = len(test) * (SENTENCE + 1) / _median_seconds(lambda: lm.evaluate(test))
     matrix = np.ones((MATRIX[mesh.kind],) * 2, np.float32)
-    product, on_device = jax.jit(lambda x: jax.lax.dot(x, x, precision="highest")), jax.device_put(matrix)
+    product, on_device = (
+        jax.jit(lambda x: jax.lax.dot(x, x, precision="highest")),
+        jax.device_put(matrix),
+    )
     peak = 2 * len(matrix) ** 3 / _median_seconds(lambda: product(on_device).block_until_ready())
     return {
         "device": on_device.device.device_kind,

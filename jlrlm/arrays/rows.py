@@ -14,6 +14,14 @@ def take_rows(table: Shaped[ArrayLike, "rows ..."], rows: Int[ArrayLike, "..."])
     return table.at[rows].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
+def peek_rows(table: Shaped[ArrayLike, "rows ..."], rows: Int[ArrayLike, "..."]) -> Array:
+    """As `take_rows`, but row -1 reads row 0. It saves a pass where the caller ignores those."""
+    table = jnp.asarray(table)
+    if not table.size:
+        return take_rows(table, rows)
+    return table.at[rows].get(mode="clip", wrap_negative_indices=False)
+
+
 def add_rows(
     table: Num[Array, "rows ..."], rows: Int[ArrayLike, "..."], values: Num[ArrayLike, "..."]
 ) -> Num[Array, "rows ..."]:

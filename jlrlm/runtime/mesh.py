@@ -122,7 +122,9 @@ class DataMesh:
         shares: Any,
     ) -> Tree:
         def on_device(common: Any, share: Any) -> Tree:
-            return jax.tree.map(combine, function(common, jax.tree.map(lambda x: x[0], share)))
+            results = function(common, jax.tree.map(lambda x: x[0], share))
+            # XLA would copy every result, even for a collective of one device.
+            return jax.tree.map(combine, results) if self.size > 1 else results
 
         # Unchecked, a gradient that `function` takes is its own device's, and not already a sum.
         whole, split = PartitionSpec(), PartitionSpec(AXIS)

@@ -210,7 +210,8 @@ class Crf:
             crf = replace(crf, low_rank=LowRank(left, right))
         if arrays.keys() & {"tensor", "chosen"}:
             chosen = checks.ints(arrays, "chosen", None, below=len(shares))
-            shape = len(chosen) + 1, *[size + 1] * (arrays["tensor"].ndim - 2), size
+            order = min(max(arrays["tensor"].ndim - 2, 1), 2)
+            shape = len(chosen) + 1, *[size + 1] * order, size
             crf = replace(crf, tensor=checks.floats(arrays, "tensor", *shape), chosen=chosen)
         return crf
 

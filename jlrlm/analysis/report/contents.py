@@ -12,7 +12,7 @@ from jlrlm.models.slr.model import SlrModel
 from jlrlm.text.scopes import Label
 from jlrlm.text.vocabulary import MARKS, NOTHING
 
-MOST_PLOTTED, FEWEST_PLOTTED = 2_000, 50  # Words of one value, the commonest first.
+MOST_PLOTTED, FEWEST_PLOTTED = 2_000, 50  # Words for one value: the commonest, there or elsewhere.
 ALL_PLOTTED = 200_000  # Values share this many, so that the page stays small.
 MOST_TOKENS = 2_000_000  # Of the sentences. A longer text is thinned evenly.
 
@@ -33,6 +33,14 @@ class _Counts:
 
     def _key(self, previous: Any, word: Any) -> Any:
         return (previous + 1) * len(self._model.vocabulary) + word
+
+    def of_words(self, value: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each word of the vocabulary. The marks count for nothing."""
+        values, previous, words, counts, _ = self._model.phrases
+        totals, at = self._model.counts.counts[0], (values == value) & (previous == NOTHING)
+        inside = np.bincount(words[at], counts[at], len(totals))
+        is_word = np.arange(len(totals)) >= len(MARKS)
+        return inside * is_word, (totals - inside).clip(min=0) * is_word
 
     def of(self, value: int, tokens: Sequence[str]) -> list[int]:
         """Values count only words and pairs, so a longer phrase gets its pairs' least counts."""
@@ -57,42 +65,28 @@ def values_of(
     for keyword, tokens in keywords:
         if keyword.factor == factor:
             by_value[keyword.value].append((keyword.weight, list(tokens)))
-    phrases, totals = model.phrases, model.counts.counts[0]
-    singles = np.flatnonzero((phrases.previous == NOTHING) & (phrases.words >= len(MARKS)))
-    singles = singles[np.lexsort([-phrases.counts[singles], phrases.values[singles]])]
-    bounds = np.searchsorted(phrases.values[singles], np.arange(len(model.scopes) + 1))
+    counts = _Counts(model)
     most = int(np.clip(ALL_PLOTTED // len(model.scopes), FEWEST_PLOTTED, MOST_PLOTTED))
-    counts, found = _Counts(model), []
-    for label, number in model.scopes.ids.items():
-        if label.factor != factor:
-            continue
-        own = singles[bounds[number] : bounds[number + 1]]
-        words, inside = phrases.words[own[:most]], phrases.counts[own[:most]]
-        size = int(phrases.counts[own].sum())
-        columns = (
-            map(model.vocabulary.__getitem__, words),
-            inside,
-            np.maximum(totals[words] - inside, 0),
-        )
-        found.append(
-            {
-                "id": number,
-                "name": label.value,
-                "tokens": size,
-                "others": max(int(totals[len(MARKS) :].sum()) - size, 0),
-                "words": [[w, int(a), int(b)] for w, a, b in zip(*columns, strict=True)],
-                "keywords": [
-                    [
-                        " ".join(tokens),
-                        *counts.of(number, tokens),
-                        round(weight, 2),
-                        len(tokens) > 2,
-                    ]
-                    for weight, tokens in by_value[label.value]
-                ],
-            }
-        )
-    return found
+
+    def value(name: str, number: int) -> dict[str, Any]:
+        inside, outside = counts.of_words(number)
+        rates = inside / max(inside.sum(), 1) + outside / max(outside.sum(), 1)
+        words = np.argsort(-rates, kind="stable")[: min(most, np.count_nonzero(rates))]
+        return {
+            "id": number,
+            "name": name,
+            "tokens": int(inside.sum()),
+            "others": int(outside.sum()),
+            "words": [[model.vocabulary[w], int(inside[w]), int(outside[w])] for w in words],
+            "keywords": [  # The last item says whether the counts are only bounds.
+                [" ".join(tokens), *counts.of(number, tokens), round(weight, 2), len(tokens) > 2]
+                for weight, tokens in by_value[name]
+            ],
+        }
+
+    return [
+        value(label.value, n) for label, n in model.scopes.ids.items() if label.factor == factor
+    ]
 
 
 def thinned(sentences: Iterable[Sentence]) -> tuple[list[Sentence], int]:

@@ -28,7 +28,7 @@ from jlrlm.text.vocabulary import NOTHING
 # A dispatch should take some tens of milliseconds: long enough to hide its own cost, and short
 # enough to stop at once on Ctrl-C.
 STEPS_A_DISPATCH = {"cpu": 64, "accelerator": 256}
-SHARD_BYTES = 1 << 28  # On a CPU, where a shard is a second copy of text that the host holds.
+SHARD_BYTES = 1 << 25  # On a CPU, where a shard is a second copy of text that the host holds.
 SHARD_SHARE = 0.15  # Of an accelerator's memory. It holds two shards while they change places.
 
 

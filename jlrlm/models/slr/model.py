@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 JIT_FROM_SCORES = 1 << 27  # Histories times words, from which compiling pays even on a CPU.
+HISTORIES_READ = 128  # At a time, so that their rows of U stay in the cache.
 # U is most of a file and the least sensitive table, so it gives up a bit, which deflating saves.
 HISTORY_BITS = 7
 
@@ -96,8 +97,10 @@ class SlrModel:
         view, table = self.view(histories), self.parameters.history
         vectors = np.zeros((len(histories.words), table.shape[1]), np.float32)
         features, core = self.features.rows(view), self.parameters.core
-        for rows, scale in zip(features.T, self.features.scales(view), strict=True):
-            vectors[rows >= 0] += scale * table[rows[rows >= 0]]
+        x = (features >= 0) * self.features.scales(view)[None, :]
+        for start in range(0, len(x) if table.size else 0, HISTORIES_READ):
+            block = slice(start, start + HISTORIES_READ)
+            vectors[block] = np.einsum("bs,bsr->br", x[block], table[features[block]])
         if core.size:
             at = np.flatnonzero((features[:, :2] >= 0).all(axis=1))
             last, before = table[features[at, :2].T, : len(core)]

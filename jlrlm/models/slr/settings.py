@@ -15,7 +15,7 @@ from jlrlm.text.corpus import Corpus
 AFFIX_SAMPLE, AFFIX_SHARE = 50_000, 0.15
 # A bag of words pays where sentences are long. Each of the two costs about a quarter more time,
 # so only one is chosen, and affixes gain more.
-BAG, LONG_SENTENCE = 12, 15
+BAG, LONG_SENTENCE = 16, 15
 FEWEST_TOKENS = 10_000  # In less text, most words of any language are seen once.
 
 _log = logging.getLogger("jlrlm")
@@ -145,7 +145,7 @@ class SlrSettings(RecipeSettings):
             "nuclear": 3.5 if is_fast else round(9 * (tokens / 29_000) ** 0.32, 1),
             "l1": 0.6 if is_fast else l1,
             "ridge": 1.0 if is_fast else ridge,
-            "epochs": 5 if tokens < 400_000 else 3,
+            "epochs": 5 if tokens < 400_000 else 3 if tokens < 800_000 else 2,
             "rate": round(min(max(0.13 * (tokens / 1e5) ** 0.2, 0.1), 0.2), 2),
         }
         return replace(self, **{name: rules[name] for name in rules if getattr(self, name) is None})

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jlrlm.arrays.rows import add_cells, add_rows, take_rows
+from jlrlm.arrays.rows import add_cells, add_rows, peek_rows, take_rows
 from jlrlm.models.slr.negatives import Negatives
 from jlrlm.models.slr.pairs import Pairs
 from jlrlm.text.vocabulary import NOTHING
@@ -128,7 +128,7 @@ class Support:
         starts, stops = self._ranges(listed, negatives and negatives.firsts)
         rows = np.append(size + np.arange(len(self.shared)), np.arange(size).repeat(slots))
         rows, pairs = _expand(jnp.asarray(starts), jnp.asarray(stops), rows, self.capacity)
-        words = self.words[pairs]
+        words = peek_rows(self.words, pairs)
         columns = negatives.columns(words) if negatives else words
         places = rows * (len(negatives.words) if negatives else self.vocabulary_size) + columns
         pairs, places = (

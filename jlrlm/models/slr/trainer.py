@@ -17,7 +17,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int, UInt32
 
-from jlrlm.arrays.rows import take_rows
+from jlrlm.arrays.rows import peek_rows, take_rows
 from jlrlm.models.slr.epochs import Epoch
 from jlrlm.models.slr.layout import Examples
 from jlrlm.models.slr.likelihood import Candidates, sampled_log_probs, touched
@@ -33,6 +33,7 @@ FIRST_ACCUMULATORS = Params(
 # The learning rates hold for the first tenth of training, and then fall linearly to zero.
 SCHEDULE_STEPS = 1000
 SCHEDULE = optax.linear_schedule(1.0, 0.0, transition_steps=900, transition_begin=100)
+UNROLLED = 24  # Slots. Within an unrolled loop, XLA adds each row as it gathers it.
 
 Floats = Array | np.ndarray
 
@@ -95,8 +96,10 @@ def step(
     losses, numbers, gradients = problem.mesh.all_gather(on_device, common, epoch)
     pace = SCHEDULE(SCHEDULE_STEPS * (problem.first_progress + number * problem.progress_per_step))
     rates = [pace * rate for rate in problem.rates]
-    params, accumulators = zip(*map(adagrad_rows, *state, numbers, gradients, rates), strict=True)
-    return TrainState(Params(*params), Params(*accumulators)), losses.sum()
+    by_slot, squares = unpooled(gradients.history, numbers.history, state, problem, rates[0])
+    gradients, known = gradients._replace(history=by_slot), Params(squares, *[None] * 5)
+    updated = map(adagrad_rows, *state, numbers, gradients, rates, known)
+    return TrainState(*map(Params._make, zip(*updated, strict=True))), losses.sum()
 
 
 def gradient(
@@ -105,17 +108,19 @@ def gradient(
     """A batch's loss, the rows that it touches, and the penalised loss's gradient in those rows.
 
     Differentiating the gathered rows, not the tables, keeps the gradient as small as the batch.
+    That in U is smaller still: it is for the `pooled` rows, and leaves out their penalty.
     """
     drawn = Candidates.draw(examples, problem.index, problem.sampler, phase)
     numbers = touched(params, examples, drawn)
     of_features = jnp.where(drawn.words[:, None] < 0, -1, problem.word_features[drawn.words])
     numbers = numbers._replace(word=jnp.column_stack([drawn.words, of_features]))
-    rows = jax.tree.map(take_rows, params, numbers)
+    history, scales = pooled(params, examples.features, problem.scales)
+    rows = jax.tree.map(take_rows, params, numbers)._replace(history=history)
     is_active = (rows.sparse > 0) | (numbers.sparse < problem.signed_pairs)
 
     def objective(rows: Params[Array]) -> tuple[Array, Array]:
         by_word = rows._replace(word=rows.word.sum(axis=1))
-        log_probs = sampled_log_probs(by_word, examples, problem.scales, drawn)
+        log_probs = sampled_log_probs(by_word, examples, scales, drawn)
         loss = -jnp.sum(examples.weights * log_probs)
         return loss + amortised_penalty(rows, numbers, examples, problem.penalties), loss
 
@@ -126,10 +131,52 @@ def gradient(
     return loss[None], numbers, gradients._replace(sparse=sparse)
 
 
+def pooled(
+    params: Params[Array], features: Int[Array, "batch slots"], scales: Float[Array, " slots"]
+) -> tuple[Float[Array, "batch parts rank"], Float[Array, " parts"]]:
+    """Fewer rows and scales that give the same scores: the slots are added up into the last.
+
+    A row for every slot of every token would be the largest array of a step by far. Only the two
+    slots that a tensor term reads stay apart.
+    """
+    apart, x = 2 * bool(params.core.size), jnp.where(features >= 0, scales[None, :], 0)
+
+    def add_slot(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + slot[0][:, None] * peek_rows(params.history, slot[1]), None
+
+    zeros = jnp.zeros((len(features), params.history.shape[1]), params.history.dtype)
+    total, _ = jax.lax.scan(add_slot, zeros, (x.T[apart:], features.T[apart:]), unroll=UNROLLED)
+    rows = jnp.concatenate([take_rows(params.history, features[:, :apart]), total[:, None]], axis=1)
+    return rows, jnp.append(scales[:apart], 1)
+
+
+def unpooled(
+    gradients: Float[Array, "batch parts rank"],
+    features: Int[Array, "batch slots"],
+    state: TrainState,
+    problem: Problem,
+    rate: ArrayLike,
+) -> tuple[Float[Array, "batch slots rank"], Float[Array, "batch slots"]]:
+    """The gradient in each slot's row of U, and the mean square of the loss's part of it.
+
+    Adagrad's accumulator thus leaves the ridge out. So the ridge takes an implicit step, which
+    damps the gradient by 1 + step * ridge and is stable however large the ridge is.
+    """
+    apart, slots = gradients.shape[1] - 1, np.arange(features.shape[1])
+    parts, x = np.minimum(slots, apart), jnp.where(slots < apart, 1, problem.scales)[None, :]
+    ridge = peek_rows(problem.penalties.history_ridge, features)
+    own = gradients[:, parts] if apart else gradients
+    steps = rate * jax.lax.rsqrt(peek_rows(state.accumulators.history, features))
+    of_loss, of_row = (factor / (1 + steps * ridge) for factor in (x, ridge))
+    rows = peek_rows(state.params.history, features)
+    by_slot = of_loss[:, :, None] * own + of_row[:, :, None] * rows
+    return by_slot, x**2 * jnp.mean(gradients**2, axis=2)[:, parts]
+
+
 def amortised_penalty(
     rows: Params[Array], numbers: Params[Array], examples: Examples[Array], penalties: Penalties
 ) -> Float[Array, ""]:
-    """The shares of the penalties that a batch pays, for its gathered `rows` and their numbers."""
+    """The shares of the penalties, apart from U's, that a batch pays for its gathered `rows`."""
 
     def ridge(weights: ArrayLike, rows: Array) -> Array:
         squares = jnp.sum(rows**2, axis=range(jnp.ndim(weights), rows.ndim))
@@ -139,8 +186,7 @@ def amortised_penalty(
     is_negative = jnp.arange(len(numbers.word))[:, None] >= size
     sparse = rows.sparse[: len(own)]
     return (
-        ridge(take_rows(penalties.history_ridge, numbers.history), rows.history)
-        + ridge(is_negative * take_rows(penalties.word_ridge, numbers.word), rows.word)
+        ridge(is_negative * take_rows(penalties.word_ridge, numbers.word), rows.word)
         + ridge(take_rows(penalties.sparse_ridge, own), sparse)
         + jnp.sum(take_rows(penalties.sparse_l1, own) * sparse)
         + ridge(take_rows(penalties.correction_ridge, numbers.correction), rows.correction)

@@ -25,7 +25,7 @@ INFLECTED = [f"{line} stem{n}ler{'dan' * (n % 2)} k{n}de" for n, line in enumera
     ("text", "given", "options", "chosen"),
     [
         (SHORT, {}, {}, (False, 0)),
-        (LONG, {}, {}, (False, 12)),
+        (LONG, {}, {}, (False, 16)),
         (LONG, {"bag": 0}, {}, (False, 0)),
         (LONG, {}, {"order": 2}, (False, 0)),
         (LONG, {}, {"unit": "chars"}, (False, 0)),

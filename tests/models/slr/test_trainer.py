@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -117,6 +118,25 @@ def test_an_epoch_visits_each_token_once(batch_size, devices, shard_bytes, monke
     assert batch_size > TOKENS or (first != second).mean() > 0.5
 
 
+@pytest.mark.parametrize("joined", [0, 2])
+def test_pooling_the_slots_keeps_the_gradient(joined):
+    params = PARAMS._replace(core=PARAMS.core[:joined, :joined])
+    features, scales = RNG.integers(-1, FEATURES, (9, 4)), np.array([1, 0.5, 0.3, 2], np.float32)
+
+    def loss(rows, scales):
+        vectors = likelihood.history_vectors(rows, scales, params.core, jnp.zeros((9, 0, 2, 0, 0)))
+        return jnp.sin(vectors).sum()
+
+    expected = jax.grad(lambda table: loss(take_rows(table, features), scales))(params.history)
+    gradient = jax.grad(loss)(*trainer.pooled(params, features, scales))
+    penalties = SimpleNamespace(history_ridge=np.zeros(FEATURES, np.float32))
+    problem = SimpleNamespace(scales=scales, penalties=penalties)
+    by_slot, squares = trainer.unpooled(gradient, features, trainer.init(params), problem, 0.1)
+    found = add_rows(jnp.zeros_like(expected), features, by_slot)
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+    np.testing.assert_allclose(squares, np.mean(by_slot**2, axis=2), rtol=1e-5)
+
+
 def test_amortised_penalties_add_up_to_the_whole_over_an_epoch():
     def shares(whole, rows):
         return whole / np.bincount(rows[rows >= 0])
@@ -138,7 +158,10 @@ def test_amortised_penalties_add_up_to_the_whole_over_an_epoch():
         numbers = numbers._replace(word=numbers.word[:, None])
         rows = jax.tree.map(take_rows, PARAMS, numbers)
         gradient = jax.grad(trainer.amortised_penalty)(rows, numbers, examples, penalties)
-        return jax.tree.map(add_rows, total, numbers, gradient)
+        state, problem = trainer.init(PARAMS), SimpleNamespace(scales=SCALES, penalties=penalties)
+        no_loss = jnp.zeros((len(examples.targets), 1, RANK))
+        history, _ = trainer.unpooled(no_loss, numbers.history, state, problem, rate=0)
+        return jax.tree.map(add_rows, total, numbers, gradient._replace(history=history))
 
     total = jax.tree.map(np.zeros_like, PARAMS)
     for tokens in np.arange(TOKENS).reshape(steps, -1):
