@@ -3,17 +3,20 @@ nav:
   - Start: index.md
   - install.md
   - Guides:
-      - guides/training.md
-      - guides/text.md
       - guides/decoding.md
       - guides/from-kenlm.md
-      - guides/arpa.md
-      - guides/rescoring.md
+      - guides/keyboards.md
+      - guides/filtering.md
+      - guides/adapting.md
+      - guides/keywords.md
+      - guides/training.md
+      - guides/text.md
       - guides/*.md
   - Models:
       - models/slr.md
       - models/*.md
   - For researchers:
+      - research/functional.md
       - research/*.md
   - Results:
       - results.md

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.special
 
 import jlrlm
+from experiments.ablation import PLAIN_FLAGS
 from experiments.bench import Bench, Row, cpu_seconds, measure, median_cost
 from jlrlm.core.backoff import BackoffModel
 from jlrlm.text.corpus import Corpus
@@ -59,7 +60,17 @@ def conversion(bench: Bench) -> Iterator[Row]:
             bench.dataset(name).for_kenlm(s, bench.scratch) for s in ("train", "dev", "test")
         )
         training = bench.jlrlm(
-            "train", train, "--dev", dev, "-o", model, "--order", order, "--tokens", tokens
+            "train",
+            train,
+            "--dev",
+            dev,
+            "-o",
+            model,
+            "--order",
+            order,
+            "--tokens",
+            tokens,
+            *PLAIN_FLAGS,
         )
         baseline = jlrlm.train(train, model="kn", order=order, tokens=tokens)
         lines = (

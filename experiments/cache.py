@@ -1,6 +1,7 @@
 """What a cache gains, over Kneser-Ney and over `slr`: in perplexity, and in typing."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice, product
 
 import jlrlm
@@ -15,7 +16,7 @@ def perplexity(bench: Bench) -> Iterator[Row]:
     for name, model in bench.chosen(product(("ami-100k", "ptb"), ("kn", "slr"))):
         data = bench.dataset(name)
         lm = jlrlm.train(data.path("train"), model=model, order=5, dev=data.path("dev"), cache=True)
-        seconds, result = cpu_seconds(lambda lm=lm, data=data: lm.evaluate(data.path("test")))  # type: ignore[misc]
+        seconds, result = cpu_seconds(partial(lm.evaluate, data.path("test")))
         alone = fair_perplexity(lm.without_cache().evaluate(data.path("test")), data)
         yield {
             "corpus": name,

@@ -23,7 +23,7 @@ def labels_in(vocab: Path) -> list[str]:
 
 
 def pyctcdecode(arpa: Path, labels: list[str]) -> Decode:
-    from pyctcdecode import build_ctcdecoder
+    from pyctcdecode.decoder import build_ctcdecoder
 
     decoder = build_ctcdecoder(labels, str(arpa))
 

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from pathlib import Path
 
@@ -104,8 +104,8 @@ def peers(bench: Bench) -> Iterator[Row]:
     for name, peer in bench.chosen(product(TEXTS, STARTS)):
         data = CtcSet.named(bench, name)
         error = _peer_error(bench, data, peer)
-        plain = _descend(lambda point, error=error: error("dev", point), STARTS[peer], STEPS[:2])
-        helped = _descend(lambda point, error=error: error("dev", point), plain, STEPS)
+        plain = _descend(partial(error, "dev"), STARTS[peer], STEPS[:2])
+        helped = _descend(partial(error, "dev"), plain, STEPS)
         yield {
             "set": name,
             "decoder": peer,

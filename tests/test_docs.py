@@ -10,6 +10,7 @@ import jlrlm
 from experiments import record
 from experiments.made_up import write_tagged
 from experiments.made_up_speech import write_speech
+from jlrlm.api.demo import DemoSet, Splits, write_demo_files
 from jlrlm.cli import jlrlm as commands
 from tests.support import labelled_story, story
 
@@ -20,6 +21,9 @@ README, PAGES = ROOT / "README.md", sorted((ROOT / "docs").rglob("*.md"))
 @pytest.fixture
 def workplace(run, slr):
     """The files that the manual speaks of."""
+    spoken = Splits(["the quick brown fox jumps over a lazy dog"], story(3, 0), story(3, 1))
+    write_demo_files(Path(), DemoSet.of(spoken))
+    Path("words.txt").write_text("fox\n")
     for seed, name in enumerate(("train", "text", "dev", "test", "new")):
         Path(f"{name}.txt").write_text("\n".join(story(150, seed)))
     rows = (f"{row['topic']}\t{row['speaker']}\t{row['text']}\n" for row in labelled_story(150, 0))
@@ -27,7 +31,7 @@ def workplace(run, slr):
     Path("crawl.jsonl").write_text('{"text": "d0 n1"}')
     for split in ("dev", "test"):
         Path(f"{split}.tsv").write_text("utterance\tscore\ttext\nu\t-1\tn1 d0\nu\t-2\td0 n1\n")
-        Path(f"{split}.ref.tsv").write_text("utterance\ttext\nu\td0 n1\n")
+        Path(f"{split}.said.tsv").write_text("utterance\ttext\nu\td0 n1\n")
     for seed, split in enumerate(("train", "dev", "test")):
         write_speech(f"speech/{split}", 4, seed)
         write_tagged(Path(f"{split}.conllu"), story(30, seed))

@@ -70,13 +70,13 @@ def with_alignments(
         ):
             lacking.append(file.audio)
             continue
-        best, segments = min(found, key=lambda pair: _distance(pair[0], file.audio))
-        if other := paired.get((best, id(segments))):
+        best, chosen = min(found, key=lambda pair: _distance(pair[0], file.audio))
+        if other := paired.get((best, id(chosen))):
             raise InputError(
                 f"{best} is the nearest alignment to both {other.audio} and {file.audio}. "
                 f"Give each its own, or leave one of them out."
             )
-        paired[best, id(segments)] = file._replace(alignment=best, segments=segments)
+        paired[best, id(chosen)] = file._replace(alignment=best, segments=chosen)
     if not paired:
         raise InputError(
             f"{lacking[0]} has no alignment. Put a .phn, .TextGrid, .lab or .ctm file of the same "

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import astuple, dataclass
+from dataclasses import asdict, dataclass
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -103,7 +103,9 @@ class HeldOutText:
 
     def completed(self, evaluation: Evaluation) -> Evaluation:
         """The evaluation of the whole text, with its characters if the vocabulary is open."""
-        return OpenEvaluation(*astuple(evaluation), self.characters) if self.is_open else evaluation
+        if not self.is_open:
+            return evaluation
+        return OpenEvaluation(**asdict(evaluation), characters=self.characters)
 
 
 def sentences_in(text: Text, reader: Reader) -> Iterator[Record]:

@@ -1,6 +1,7 @@
 """Ragged rows under `jit`: a flat array of entries, cut into consecutive segments."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,8 +26,8 @@ class Segments:
     def of(cls, lengths: Int[np.ndarray, " segments"]) -> "Segments":
         lengths = lengths.astype(np.int32)
         owners = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
-        arrays = jax.device_put((owners, np.cumsum(lengths, dtype=np.int32) - lengths, lengths))
-        return cls(*arrays, longest=int(lengths.max(initial=0)))
+        starts, longest = np.cumsum(lengths, dtype=np.int32) - lengths, int(lengths.max(initial=0))
+        return cls(jnp.asarray(owners), jnp.asarray(starts), jnp.asarray(lengths), longest)
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -68,7 +69,7 @@ def softmax_with_rest(
     return probs[: len(logits)], jnp.maximum(probs[len(logits) :], TINY)
 
 
-def safe_log(probs: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
+def safe_log(probs: Float[Any, " *shape"]) -> Float[Any, " *shape"]:
     """The logarithm, kept finite at zero. A NumPy array stays one."""
     xp = probs.__array_namespace__()
     return xp.log(xp.maximum(probs, TINY))

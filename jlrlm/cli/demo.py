@@ -44,7 +44,7 @@ def demo(output: Path | None, files: Path | None) -> None:
 
 def _decoded(made: DemoSet, models: dict[str, jlrlm.LanguageModel]) -> str:
     """Word error rates, and a few of the last model's transcripts."""
-    said, rates = made.said["test"], {}
+    said, rates = made.said["test"], dict[str, float]()
     for name, lm in models.items():
         decoder = jlrlm.Decoder(lm, made.labels)
         found = decoder.decode_batch(made.posteriors["test"], progress=progress_bar)

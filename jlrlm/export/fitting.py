@@ -35,7 +35,7 @@ def fit_table(
     if is_graph:
         table = tables.with_suffixes(_without_misplaced_marks(table, decoder))
     if (spelling.ids < 0).any():
-        kept = (model.vocabulary[n] for n in np.flatnonzero(spelling.ids >= len(MARKS)))
+        kept = (model.vocabulary[int(n)] for n in np.flatnonzero(spelling.ids >= len(MARKS)))
         table = tables.renumbered(table, spelling.ids, Vocabulary.of(kept))
         table, is_exact = normalised(tables.with_suffixes(table)), False
 

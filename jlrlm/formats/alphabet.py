@@ -97,7 +97,7 @@ def _from_lines(lines: list[str]) -> list[str] | dict[str, int]:
 def _by_id(labels: Any, name: str) -> list[str]:
     if isinstance(labels, Mapping):
         ids = list(labels.values())
-        if all(isinstance(number, Integral) and 0 <= number < MOST_LABELS for number in ids):
+        if all(isinstance(number, Integral) and 0 <= int(number) < MOST_LABELS for number in ids):
             by_id = dict(zip(reversed(ids), reversed(list(labels)), strict=True))
             labels = [by_id.get(number, UNUSED) for number in range(max(ids, default=-1) + 1)]
     if not (labels and isinstance(labels, list) and all(isinstance(x, str) for x in labels)):

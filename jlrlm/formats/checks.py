@@ -16,7 +16,6 @@ from types import UnionType
 from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 Arrays = Mapping[str, np.ndarray]
 SMALLEST, LARGEST = math.ulp(0), float(np.finfo(np.float32).max)  # Of the positive floats.
@@ -66,11 +65,11 @@ def ints(
     *shape: int | None,
     least: int = 0,
     below: int | None = None,
-    dtype: DTypeLike = np.int64,
+    dtype: type[np.integer] = np.int64,
 ) -> np.ndarray:
     """Whole numbers, stored in any width and returned as `dtype`."""
     require(arrays[name].dtype.kind in "iu", f"the array {name!r} is not of integers")
-    most = np.iinfo(np.dtype(dtype)).max if below is None else below - 1
+    most = np.iinfo(dtype).max if below is None else below - 1
     return _within(shaped(arrays, name, *shape), name, least, most).astype(dtype, copy=False)
 
 

@@ -29,10 +29,10 @@ def find_layout(lines: Sequence[str], name: str, request: Request) -> Layout:
         return _text(name, request)
     is_conllu = plain_suffix(name) == ".conllu" or transcripts.is_conllu([lines[0], sample[0]])
     if request.format == "conllu" or (is_conllu and not request.format):
-        names = transcripts.conllu_columns(lines[0])
-        token, tag = _conllu_columns(names, name, request)
+        fields = transcripts.conllu_columns(lines[0])
+        token, tag = _conllu_columns(fields, name, request)
         dialect = Dialect("\t" if _most("\t" in line for line in sample) else SPACES)
-        return Layout("conllu", dialect, len(names), token, tag, names)
+        return Layout("conllu", dialect, len(fields), token, tag, fields)
     if _most(map(_JSON_OR_LIST.search, sample[-9:])):
         raise InputError(f"{name} holds JSON or lists. {_SAVE_AS_COLUMNS}")
     if request.needs_tags and not request.format and _most(map(_SLASHED.fullmatch, sample)):

@@ -72,7 +72,8 @@ def conllu_columns(first_line: str) -> tuple[str, ...]:
 
 def _read_conllu(lines: Lines) -> Iterator[Row]:
     """Each sentence's word forms. Its comments, such as `sent_id` and `newdoc id`, are columns."""
-    names, row, words, start = conllu_columns("".join(lines.top[:1])), {}, list[str](), 0
+    names = conllu_columns("".join(lines.top[:1]))
+    row, words, start = dict[str, str](), list[str](), 0
     form = names.index("form") if "form" in names else 0
     for number, line in enumerate(chain(lines, [""]), 1):
         cells = line.split("\t") if "\t" in line else line.split()

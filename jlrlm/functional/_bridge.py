@@ -1,5 +1,6 @@
 """What the families share: from a `LanguageModel` to arrays, and from changed arrays back."""
 
+import operator
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
@@ -52,12 +53,12 @@ def with_model(lm: LanguageModel, model: Model) -> LanguageModel:
     return replace(lm, model=model, summary=summary)
 
 
-def checked(params: Tree, like: Tree) -> Tree:
+def checked(params: object, like: object) -> Any:
     """NumPy copies of `params`, which must be finite and have the structure and shapes of `like`.
 
     The copies have the dtypes of `like`. A refusal names the array.
     """
-    if jax.tree.structure(params) != jax.tree.structure(like):
+    if not operator.eq(jax.tree.structure(params), jax.tree.structure(like)):
         raise SettingError(
             f"Expected parameters like those that `params` returns, {jax.tree.structure(like)}, "
             f"but got {str(jax.tree.structure(params))[:200]}."
@@ -65,7 +66,7 @@ def checked(params: Tree, like: Tree) -> Tree:
     return jax.tree.map_with_path(_checked_array, params, like)
 
 
-def _checked_array(path: jax.tree_util.KeyPath, given: Any, like: Any) -> np.ndarray:
+def _checked_array(path: tuple[Any, ...], given: Any, like: Any) -> np.ndarray:
     name = f"params{jax.tree_util.keystr(path)}"
     if isinstance(given, jax.core.Tracer):
         raise SettingError(f"{name} is being traced. Call with_params outside jit, grad and vmap.")

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -62,7 +63,9 @@ def batches(
         design = crf.index.design(tagger.extractor, sentences)
         lanes = crf.lane_each(design, labels, np.array(list(map(len, sentences))), batch_size)
         mask = np.arange(batch_size) < len(group)
-        return Batch(*jax.device_put((lanes.labels - 1, mask, lanes)), support)
+        return Batch(
+            jnp.asarray(lanes.labels - 1), jnp.asarray(mask), jax.device_put(lanes), support
+        )
 
     return map(batch, groups)
 

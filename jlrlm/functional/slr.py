@@ -108,8 +108,9 @@ def batches(
         parts.append(examples_of(model, histories, targets)._replace(weights=mask.astype("f4")))
     sampler = Sampler.of(model.counts.counts[0], int(samples))
     index = Support.for_all_words(model.pairs, [part.contexts for part in parts], sampler.width)
-    shared = jax.device_put((model.features.scales(model.view(histories)), index, sampler))
-    return (Batch(jax.device_put(part), *shared, len(model.parameters.history)) for part in parts)
+    scales, rows = model.features.scales(model.view(histories)), len(model.parameters.history)
+    on_device, index, sampler = jax.device_put((scales, index, sampler))
+    return (Batch(jax.device_put(part), on_device, index, sampler, rows) for part in parts)
 
 
 def logits(params: Params[Array], batch: Batch) -> Float[Array, "batch vocabulary"]:

@@ -37,7 +37,7 @@ def init(key: Array, lm: LanguageModel) -> Params:
 def with_params(lm: LanguageModel, params: Params) -> LanguageModel:
     """A model like `lm` with these weights. It is a back-off table, and exports without loss."""
     table, tries = _parts(lm)
-    (weights,) = _bridge.checked(params, Params(np.zeros(tries.tries.parents.shape)))
+    (weights,) = _bridge.checked(params, Params._make([np.zeros(tries.tries.parents.shape)]))
     return _bridge.with_model(lm, reweighted(table, tries, weights))
 
 
@@ -61,7 +61,8 @@ def batches(
     def batch(tokens: _bridge.Tokens) -> Batch:
         windows = tokens.histories.last(table.window, len(table.vocabulary))
         longest = (rows.astype(np.uint32) for rows in tries.longest(windows, tokens.targets))
-        return Batch(*jax.device_put((tokens.targets, tokens.mask, *longest)), layout)
+        targets, mask, contexts, ngrams = jax.device_put((tokens.targets, tokens.mask, *longest))
+        return Batch(targets, mask, contexts, ngrams, layout)
 
     return map(batch, _bridge.token_batches(lm, text, batch_size, seed=seed, reader=reader))
 

@@ -1,6 +1,7 @@
 """What the models that learn from n-gram counts alone have in common. NumPy only."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -43,6 +44,10 @@ class CountedModel(ABC):
     @abstractmethod
     def _pack(self) -> State:
         """The fields that a subclass adds."""
+
+    @abstractmethod
+    def describe(self) -> Mapping[str, object]:
+        """Its sizes and other facts, as JSON values."""
 
     @staticmethod
     @abstractmethod

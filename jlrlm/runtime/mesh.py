@@ -42,7 +42,7 @@ class DataMesh:
         """The mesh that is `active`, or else JAX's default device."""
         if mesh := _current.get():
             return mesh
-        default = jax.config.jax_default_device  # A device, a platform's name or None.
+        default = jax.default_device.value  # A device, a platform's name or None.
         is_device = isinstance(default, jax.Device)
         return cls.of([default] if is_device else jax.local_devices(backend=default)[:1])
 
@@ -84,12 +84,12 @@ class DataMesh:
                 f"{remedy}, or set JAX_PLATFORMS=cpu to use the host's memory."
             )
 
-    def replicated(self, tree: Tree) -> Tree:
+    def replicated(self, tree: object) -> Any:
         """A copy for each device, of arrays that every process has alike."""
         self.agree(tree)
         return self._placed(tree, PartitionSpec())
 
-    def shard(self, tree: Tree, axis: int = 0) -> Tree:
+    def shard(self, tree: object, axis: int = 0) -> Any:
         """One array from the shares of this process's devices, which lie along `axis`."""
         return self._placed(tree, PartitionSpec(*[None] * axis, AXIS))
 

@@ -35,7 +35,8 @@ class Match(NamedTuple):
             counts = [letters[letter] for letter in set(recase(own))]
             return sum(counts), -counts.count(0)
 
-        recase = max((str, lower, upper, lower_turkish, upper_turkish), key=fit)
+        cases: list[Recase] = [str, lower, upper, lower_turkish, upper_turkish]
+        recase = max(cases, key=fit)
         has_both = len(set(recase(own))) < len(own) - 1  # Greek has two small sigmas.
         written = alphabet if has_both else alphabet.recased(recase)
         return cls(written, recase, _joiner(alphabet.recased(recase), vocabulary, tokenizer))

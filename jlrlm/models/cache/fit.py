@@ -127,7 +127,7 @@ class _HeldOut:
             block = model.block(self.contexts.take(at[rows]), histories, words)
             # Without an open vocabulary, an unknown word has no column of its own.
             chosen = np.searchsorted(block.words, np.where(words > block.words[-1], UNK, words))
-            columns, offsets[rows] = _draw(block, chosen, is_free.any(axis=0), self.rng)
+            columns, offsets[rows] = _draw(block, chosen, np.asarray(is_free.any(axis=0)), self.rng)
             options[rows] = _terms(block, columns, is_free)
         weights = model.cache.weights.copy()
         weights[is_free] += fit_choices(options, RIDGE, offsets=offsets, tolerance=1).weights
@@ -183,7 +183,7 @@ def _draw(
     The masses of a row add up to an unbiased estimate of its normaliser. All words whose boost is
     not being fitted are one option, in a column past the last.
     """
-    is_fitted = block.traits[:, free_traits].any(axis=1)
+    is_fitted = np.count_nonzero(block.traits[:, free_traits], axis=1) > 0
     mass = np.exp(block.scores) * is_fitted[None, :]
     rest = np.exp(block.log_normalisers) - mass.sum(axis=1)
     mass = np.column_stack([mass, rest.clip(min=0)])
@@ -196,7 +196,8 @@ def _draw(
     counts += ngrams / (1 + ngrams.sum(axis=1, keepdims=True)) / 2
     boosted[:, block.cached] = counts * is_fitted[None, block.cached]
     parts = mass, np.sqrt(mass), boosted
-    proposal = sum(part / part.sum(axis=1, keepdims=True).clip(min=1e-20) for part in parts)
+    first, second, third = (p / p.sum(axis=1, keepdims=True).clip(min=1e-20) for p in parts)
+    proposal = first + second + third
 
     running = np.cumsum(proposal, axis=1, dtype=float)
     spacing = running[:, -1:] / NEGATIVES  # Evenly spaced draws vary less than independent ones.

@@ -15,8 +15,13 @@ PHRASE, SENTENCE, PASSAGE, DOCUMENT = SCALES = 3, 20, 150, 1_500
 HORIZON = 12  # Scales, after which a use counts for nothing.
 TOPIC_SCALES = SENTENCE, PASSAGE
 # N-grams of the document: how far back the words that must match lie, and the scale.
-NGRAMS = (((1,), DOCUMENT), ((1,), PASSAGE), ((2,), DOCUMENT), ((1, 2), DOCUMENT))
-NGRAMS += (((1, 2, 3), DOCUMENT),)
+NGRAMS = (
+    ((1,), DOCUMENT),
+    ((1,), PASSAGE),
+    ((2,), DOCUMENT),
+    ((1, 2), DOCUMENT),
+    ((1, 2, 3), DOCUMENT),
+)
 LONGEST_MATCH = 3
 
 # With a weight of one, a signal ln(1 + c * share / p) interpolates p with c times the document's

@@ -1,7 +1,7 @@
 """The model's probabilities in JAX. The map and the densities are the very code that NumPy runs."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -77,7 +77,8 @@ class Likelihood:
             )
         rows = own.gaussians.groups, own.gaussians.ties, *np.divmod(keys, len(model.vocabulary))
         arrays = jax.device_put((model.is_unseen, *(x.astype(np.int32) for x in rows), base > 0))
-        return cls(*arrays, length=model.history_map.length, neighbors=neighbors)
+        static: dict[str, Any] = {"length": model.history_map.length, "neighbors": neighbors}
+        return cls(*arrays, **static)
 
     def params_of(self, model: GaussianModel) -> Params:
         own, emissions, base = model.predictor, np.empty(0), np.empty(0)

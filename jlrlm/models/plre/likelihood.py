@@ -138,7 +138,7 @@ class Likelihood:
             )
             right = tuple(safe_log(term.right.values) for term in level.terms)
             levels.append(LevelParams(kept, tuple(left), right))
-        return Params(np.where(self.is_seen, safe_log(model.unigram), 0), tuple(levels))
+        return Params(safe_log(np.where(self.is_seen, model.unigram, 1)), tuple(levels))
 
     def constrain(self, params: Params) -> Probs:
         levels, backoffs = [], []
@@ -205,7 +205,7 @@ class Likelihood:
         _, left, right = probs.levels[depth - 1]
         terms = zip(self.terms[depth - 1], left, right, strict=True)
         nothing = jnp.zeros(len(columns), probs.unigram.dtype)
-        return sum((term.entries(*sides, context, columns) for term, *sides in terms), nothing)
+        return sum((term.entries(a, b, context, columns) for term, a, b in terms), nothing)
 
     def _backoffs(self, probs: Probs, rows: Rows, depth: int) -> Float[Array, " batch"]:
         contexts = rows.contexts[depth]

@@ -39,14 +39,16 @@ class Pilot(NamedTuple):
 def train(task: Task, settings: SlrSettings, layout: Layout, pilot: Pilot | None) -> TrainState:
     """On the tokens that the pilot has not seen or, if its rows do not fit, on all."""
     state, withheld = fast.start(task, settings, layout), task.withheld
-    if not (pilot and withheld is not None and _fits(pilot, layout.model, state, task)):
+    if not (
+        pilot and withheld is not None and _fits(pilot, layout.model, state, task, withheld.mean())
+    ):
         return fast.descend(state, task, settings, layout)
     copy_rows(pilot, layout.model, state)
     tokens = np.flatnonzero(withheld).astype(np.int32)
     return fast.descend(state, task, replace(settings, epochs=1), layout, tokens=tokens, span=SPAN)
 
 
-def _fits(pilot: Pilot, model: SlrModel, state: TrainState, task: Task) -> bool:
+def _fits(pilot: Pilot, model: SlrModel, state: TrainState, task: Task, withheld: float) -> bool:
     """Whether going on is nearly as good as starting afresh.
 
     It is not with factors, since all of one value's text may have been withheld. A user's history
@@ -54,7 +56,7 @@ def _fits(pilot: Pilot, model: SlrModel, state: TrainState, task: Task) -> bool:
     """
     return bool(
         len(task.corpus) >= FEWEST_TOKENS
-        and np.count_nonzero(task.withheld) <= MOST_WITHHELD * len(task.corpus)
+        and withheld <= MOST_WITHHELD
         and not (model.scopes or task.history_features)
         and pilot.model.features.templates == model.features.templates
         and pilot.state.params.word.shape[1] == state.params.word.shape[1]

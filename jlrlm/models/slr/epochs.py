@@ -87,9 +87,7 @@ class Epochs:
         arrays = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(replicated))
         return arrays + self.lanes * self.steps * self.examples.bytes_a_token
 
-    def dispatched(
-        self, seed: int, first: int = 0
-    ) -> Iterator[tuple[Epoch, Int[np.ndarray, " steps"]]]:
+    def dispatched(self, seed: int, first: int = 0) -> Iterator[tuple[Epoch, Int[Array, " steps"]]]:
         """For each dispatch from `first` on, its pass and the numbers of its steps."""
         (count, length), mesh, examples = self.dispatches, self.mesh, None
         for number in range(first // count, self.count * self.shards):

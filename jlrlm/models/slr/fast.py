@@ -137,7 +137,7 @@ def descend(
     def watch(done: int, state: TrainState) -> None:
         checkpoint.save([first + done, *jax.tree.leaves(state)])
 
-    def dispatches() -> Iterator[tuple[tuple[Problem, Epoch], np.ndarray]]:
+    def dispatches() -> Iterator[tuple[tuple[Problem, Epoch], jax.Array]]:
         for epoch, steps in epochs.dispatched(task.seed, first):
             yield (problem, epoch), steps
 

@@ -45,12 +45,12 @@ class Examples(NamedTuple, Generic[T]):
     weights: T  # Of each token's loss, [tokens]. Padding has 0.
 
     @property
-    def bytes_a_token(self: "Examples[np.ndarray]") -> int:
-        return sum(column[:1].nbytes for column in self)
+    def bytes_a_token(self) -> int:
+        return sum(np.asarray(column)[:1].nbytes for column in self)
 
-    def take(self: "Examples[np.ndarray]", tokens: np.ndarray) -> "Examples[np.ndarray]":
+    def take(self, tokens: np.ndarray) -> "Examples[np.ndarray]":
         """The tokens with these numbers, and padding for each -1."""
-        taken, is_padding = Examples(*(column[tokens] for column in self)), tokens < 0
+        taken, is_padding = Examples(*(np.asarray(column)[tokens] for column in self)), tokens < 0
         for column, fill in zip(taken, (NOTHING, NOTHING, NOTHING, NOTHING, EOS, 0), strict=True):
             column[is_padding] = fill
         return taken
@@ -105,7 +105,9 @@ def history_templates(order: int, settings: SlrSettings) -> list[Template]:
 
 
 def lexicon_for(task: Task, settings: SlrSettings) -> Lexicon:
-    sources = [*task.word_features, *[Affixes()] * bool(settings.affixes)]
+    sources = list(task.word_features)
+    if settings.affixes:
+        sources.append(Affixes())
     cut_offs = settings.feature_types, settings.feature_tokens
     return Lexicon.of(sources, task.corpus.vocabulary, task.counts.counts[0].tolist(), *cut_offs)
 

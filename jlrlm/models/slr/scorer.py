@@ -39,8 +39,11 @@ class Combinations(NamedTuple):
             levels.append(Compressed.of(edges, (count, size), None))
             count = len(edges)
         ids = Histories.of(np.append(np.arange(words), NOTHING)[:, None]).last(1, len(kind.classes))
-        rows = np.append(rows, NOTHING).astype("i4")
-        return cls(kind.class_table[ids[:, 0]], np.array(kind.places, "i4"), levels, rows)
+        classes, places, rows = (
+            jnp.asarray(own, jnp.int32)
+            for own in (kind.class_table[ids[:, 0]], kind.places, np.append(rows, NOTHING))
+        )
+        return cls(classes, places, levels, rows)
 
     def __call__(self, words: Words) -> Int[Array, " batch"]:
         nodes = jnp.zeros(len(words), jnp.int32)

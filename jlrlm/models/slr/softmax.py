@@ -46,7 +46,7 @@ class Softmax(NamedTuple):
         is_shared = (contexts == contexts[:1]).all(axis=0, keepdims=True)
         shared, own = (jnp.where(mask, contexts, NOTHING) for mask in (is_shared, ~is_shared))
         bias = self.sparse.write(jnp.asarray(self.bias)[None, :], shared[:1])[0]
-        return scores(vectors, self.word, bias, partial(self.sparse.write, rows=own))
+        return scores(vectors, jnp.asarray(self.word), bias, partial(self.sparse.write, rows=own))
 
     def log_normalisers(self, vectors: Vectors, contexts: Contexts) -> Float[Array, " batch"]:
         return jax.nn.logsumexp(self.logits(vectors, contexts), axis=1)

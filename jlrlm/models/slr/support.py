@@ -126,8 +126,8 @@ class Support:
         """
         (size, slots), (listed, scopes) = contexts.shape, self._scoped(contexts)
         starts, stops = self._ranges(listed, negatives and negatives.firsts)
-        rows = np.append(size + np.arange(len(self.shared)), np.arange(size).repeat(slots))
-        rows, pairs = _expand(jnp.asarray(starts), jnp.asarray(stops), rows, self.capacity)
+        owners = np.append(size + np.arange(len(self.shared)), np.arange(size).repeat(slots))
+        rows, pairs = _expand(jnp.asarray(starts), jnp.asarray(stops), owners, self.capacity)
         words = peek_rows(self.words, pairs)
         columns = negatives.columns(words) if negatives else words
         places = rows * (len(negatives.words) if negatives else self.vocabulary_size) + columns
@@ -145,8 +145,8 @@ class Support:
             matches = own[slot][:, None] == self.shared[None, :]
             scopes.append(xp.where(matches.any(axis=1), matches.argmax(axis=1), NOTHING))
             own[slot] = xp.where(matches.any(axis=1), NOTHING, own[slot])
-        own, scopes = (xp.stack(x, axis=1) if x else contexts[:, :0] for x in (own, scopes))
-        return xp.concat([self.shared, own.ravel()]), scopes
+        others, matrix = (xp.stack(x, axis=1) if x else contexts[:, :0] for x in (own, scopes))
+        return xp.concat([self.shared, others.ravel()]), matrix
 
     def _ranges(
         self, contexts: Int[Ints, " listed"], firsts: Int[Ints, " drawn"] | None

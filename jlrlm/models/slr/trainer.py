@@ -7,7 +7,7 @@ minimum. A step touches only its batch's rows, so the penalties are amortised: a
 of its penalty each time that it is used, and the shares add up to the whole over an epoch.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +57,7 @@ class Problem(NamedTuple):
     scales: Float[Floats, " slots"]  # x_f.
     word_features: Int[Floats, "words extra"]  # More rows of W, which add to a word's own.
     signed_pairs: int  # The first so many sparse weights may be negative. They must be frozen.
-    index: Support
+    support: Support
     sampler: Sampler
     first_phase: UInt32[Floats, ""]
     first_progress: float  # How far along the schedule of rates training starts, from 0 to 1,
@@ -66,11 +66,11 @@ class Problem(NamedTuple):
 
 
 class TrainState(NamedTuple):
-    params: Params[Floats]
-    accumulators: Params[Floats]  # Adagrad's, one for each row. An infinite one freezes its row.
+    params: Params[Any]  # On the host or on the devices.
+    accumulators: Params[Any]  # Adagrad's, one for each row. An infinite one freezes its row.
 
 
-def init(params: Params[np.ndarray]) -> TrainState:
+def init(params: Params[Any]) -> TrainState:
     accumulators = jax.tree.map(
         lambda table, first: np.full(len(table), first, table.dtype), params, FIRST_ACCUMULATORS
     )
@@ -88,7 +88,7 @@ def step(
     problem, epoch = given
     phase = problem.first_phase + number.astype(jnp.uint32) * np.uint32(GOLDEN_STRIDE)
 
-    def on_device(common: tuple[Params[Array], Problem, Array], part: Epoch) -> tuple[Array, ...]:
+    def on_device(common: tuple[Params[Array], Problem, Array], part: Epoch) -> Any:
         params, problem, (phase, number) = common
         return gradient(params, problem, part.batch(number), phase)
 
@@ -110,7 +110,7 @@ def gradient(
     Differentiating the gathered rows, not the tables, keeps the gradient as small as the batch.
     That in U is smaller still: it is for the `pooled` rows, and leaves out their penalty.
     """
-    drawn = Candidates.draw(examples, problem.index, problem.sampler, phase)
+    drawn = Candidates.draw(examples, problem.support, problem.sampler, phase)
     numbers = touched(params, examples, drawn)
     of_features = jnp.where(drawn.words[:, None] < 0, -1, problem.word_features[drawn.words])
     numbers = numbers._replace(word=jnp.column_stack([drawn.words, of_features]))
@@ -132,7 +132,7 @@ def gradient(
 
 
 def pooled(
-    params: Params[Array], features: Int[Array, "batch slots"], scales: Float[Array, " slots"]
+    params: Params[Array], features: Int[Array, "batch slots"], scales: Float[Floats, " slots"]
 ) -> tuple[Float[Array, "batch parts rank"], Float[Array, " parts"]]:
     """Fewer rows and scales that give the same scores: the slots are added up into the last.
 

@@ -76,7 +76,7 @@ def _solve(
     def rounds() -> Iterator[Iterate[Point]]:
         if saved:
             sparse, history, word = map(jnp.asarray, saved[1:4])
-            point = Point(sparse, history, word, trace[-1].iterations, memory)
+            point = Point(sparse, history, word, trace[-1].iterations, tuple(memory))
             yield Iterate(point, point.iterations, trace[-1].gap)
         for point in SOLVERS[str(settings.solver)](problem, counts, general, task.seed, memory):
             trace.append(last := certify(point, problem))
