@@ -16,13 +16,8 @@ THESIS = {  # Its gains, for the methods and then the combinations.
     "vi": ("0.4%", "0.4%", "-7.0%", "0.4%", "0.5%"),
     "yue": ("1.5%", "2.6%", "-8.0%", "2.4%", "3.0%"),
 }
-SETTINGS: list[Row] = [
-    {},
-    {"calibrate": False},
-    SPARSE_SETTINGS | {"nuclear": 3.5},
-    SPARSE_SETTINGS,
-    SPARSE_SETTINGS | {"rank": 0},
-]
+FROM_ZERO: Row = {"calibrate": False, "kappa": 0, "ridge": 0.1, "nuclear": 10, "epochs": 10}
+SETTINGS = [{}, SPARSE_SETTINGS, FROM_ZERO | {"nuclear": 3.5}, FROM_ZERO, FROM_ZERO | {"rank": 0}]
 
 
 def _bigram(bench: Bench, name: str, settings: Row) -> jlrlm.LanguageModel:

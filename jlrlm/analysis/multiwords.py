@@ -21,8 +21,8 @@ from jlrlm.text.vocabulary import MARKS, UNK, Vocabulary, VocabularyRule
 JOINER = "_"
 METHODS = ("sparse", "product", "frequency")
 COMBINATIONS = ("vote", "zipper")
-# A weak low-rank part and no start from Kneser-Ney leave S free to hold the exceptions.
-SPARSE_SETTINGS = {"calibrate": False, "kappa": 0, "ridge": 0.1, "nuclear": 10, "epochs": 10}
+# Calibration would add Kneser-Ney's weights to the exceptions that S holds.
+SPARSE_SETTINGS = {"calibrate": False}
 Pair = tuple[str, str]
 Ranking = dict[Pair, float]  # Best first. Only the order and the ties of the scores matter.
 
