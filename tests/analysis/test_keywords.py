@@ -81,7 +81,7 @@ def test_no_keyword_is_made_of_stop_words_alone(run, factored):
 
 def test_keywords_print_as_json_text_and_inert_csv(run):
     rows = (row | {"text": row["text"].replace("warm milk", "=cmd() <script>")} for row in ROWS)
-    jlrlm.train(rows, dev=ROWS[:50], factors="topic", settings={"rank": 4}).save("lm.jlm")
+    jlrlm.train(rows, dev=["d0 d0"], factors="topic", settings={"rank": 4}).save("lm.jlm")
     first = json.loads(run("keywords", "lm.jlm", "--top", 1, "--json").stdout)[0]
     assert list(first) == ["factor", "value", "ngram", "weight"]
     assert first["ngram"] == "=cmd() <script>"

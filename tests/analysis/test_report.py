@@ -23,7 +23,7 @@ ROWS = [
 
 @pytest.fixture(scope="module")
 def lm():
-    return jlrlm.train(ROWS, dev=ROWS[:9], factors="topic,speaker", settings={"rank": 4})
+    return jlrlm.train(ROWS, dev=["d0 d0"], factors="topic,speaker", settings={"rank": 4})
 
 
 def data_in(path):

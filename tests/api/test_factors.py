@@ -79,9 +79,10 @@ def test_a_low_rank_correction_learns_what_sparse_weights_may_not():
         for kind, n, noise in rng.integers([2, 4, 200], size=(2000, 3))
     ]
     settings = {"rank": 16, "factor_l1": 100, "calibrate": False, "epochs": 30, "nuclear": 1}
+    settings |= {"samples": 32}
     without, corrected = (
         jlrlm.train(
-            rows, dev=rows[:50], factors="kind", settings=settings | {"factor_rank.kind": rank}
+            rows, dev=["b0 a0"], factors="kind", settings=settings | {"factor_rank.kind": rank}
         ).given(kind=1)
         for rank in (0, 4)
     )
@@ -91,7 +92,7 @@ def test_a_low_rank_correction_learns_what_sparse_weights_may_not():
 
 def test_each_factor_has_its_own_penalty():
     lm = jlrlm.train(
-        TEST, dev=TEST[:50], factors="topic,speaker", settings=QUICK | {"factor_l1.speaker": 1e4}
+        TEST, dev=["d0 d0"], factors="topic,speaker", settings=QUICK | {"factor_l1.speaker": 1e4}
     )
     assert {keyword.factor for keyword in jlrlm.keywords(lm)} == {"topic"}
     with pytest.raises(jlrlm.SettingError, match="Did you mean 'speaker'"):

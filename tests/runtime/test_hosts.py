@@ -138,7 +138,7 @@ def test_two_processes_score_as_one_does(pair):
     words = np.array([f"w{number}" for number in range(9000)])
     lines = [" ".join(line) for line in rng.choice(words, (4000, 10))]  # Enough to need JAX.
     Path("wide.txt").write_text("\n".join(lines))
-    lm = jlrlm.train(lines, dev=lines[:9], settings={"rank": 2, "epochs": 1, "calibrate": False})
+    lm = jlrlm.train(lines, dev=["d0 d0"], settings={"rank": 2, "epochs": 1, "calibrate": False})
     lm.save("lm.jlm")
     first, _ = finish(pair("eval lm.jlm wide.txt --json"))
     assert json.loads(first) == pytest.approx(lm.evaluate(lines).to_dict(), 1e-9)

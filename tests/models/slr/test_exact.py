@@ -90,7 +90,7 @@ def solve(case, **changes):
     options = {"order": settings.pop("order", 2), "factors": settings.pop("factors", ())}
     return jlrlm.train(
         ROWS,
-        dev=ROWS[:2],
+        dev=["d0 d0"],
         settings=settings,
         features=[last_letter] * ("features_of" in settings),
         **options,

@@ -68,7 +68,7 @@ def test_other_features_are_saved_and_score_without_their_source(source, tmp_pat
 def test_features_of_the_predicted_word_carry_over_to_rare_words():
     backwards = [" ".join(line.split()[::-1]) for line in TEXT]
     settings = {"rank": 8, "epochs": 20, "calibrate": False, "features_of": "word"}
-    lm = jlrlm.train(backwards, dev=backwards[:9], order=2, features="affixes", settings=settings)
+    lm = jlrlm.train(backwards, dev=["d0 d0"], order=2, features="affixes", settings=settings)
     assert sum(p for word, p in lm.predict("many", 999) if word.endswith("lar")) > 0.85
 
 
