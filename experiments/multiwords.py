@@ -17,7 +17,13 @@ THESIS = {  # Its gains, for the methods and then the combinations.
     "yue": ("1.5%", "2.6%", "-8.0%", "2.4%", "3.0%"),
 }
 FROM_ZERO: Row = {"calibrate": False, "kappa": 0, "ridge": 0.1, "nuclear": 10, "epochs": 10}
-SETTINGS = [{}, SPARSE_SETTINGS, FROM_ZERO | {"nuclear": 3.5}, FROM_ZERO, FROM_ZERO | {"rank": 0}]
+SETTINGS: list[Row] = [
+    {},
+    SPARSE_SETTINGS,
+    FROM_ZERO | {"nuclear": 3.5},
+    FROM_ZERO,
+    FROM_ZERO | {"rank": 0},
+]
 
 
 def _bigram(bench: Bench, name: str, settings: Row) -> jlrlm.LanguageModel:

@@ -1,11 +1,12 @@
 """Low-rank and sparse language models for small corpora.
 
->>> import jlrlm
->>> lm = jlrlm.train(["red fox", "red hen"], model="kn", order=2)
->>> round(lm.evaluate(["red fox"]).perplexity, 2)
-1.94
->>> [prediction.word for prediction in lm.predict("red", top=2)]
-['fox', 'hen']
+Examples:
+    >>> import jlrlm
+    >>> lm = jlrlm.train(["red fox", "red hen"], model="kn", order=2)
+    >>> round(lm.evaluate(["red fox"]).perplexity, 2)
+    1.94
+    >>> [prediction.word for prediction in lm.predict("red", top=2)]
+    ['fox', 'hen']
 """
 
 from jlrlm.analysis.bootstrap import Interval

@@ -35,9 +35,10 @@ def likeliest(
 ) -> tuple[Int[np.ndarray, "top order"], Float[np.ndarray, " top"]]:
     """The largest entries of an outer product. Each extends one of the largest so far.
 
-    >>> likeliest(np.array([[0.25, 0.75], [0.5, 0.0]]), 3)
-    (array([[1, 0],
-           [0, 0]]), array([0.375, 0.125]))
+    Examples:
+        >>> likeliest(np.array([[0.25, 0.75], [0.5, 0.0]]), 3)
+        (array([[1, 0],
+               [0, 0]]), array([0.375, 0.125]))
     """
     ngrams, probs = np.empty((1, 0), int), np.ones(1)
     for factor in factors:

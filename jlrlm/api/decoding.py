@@ -56,12 +56,13 @@ class Decoder:
         gap: The label between words, if it has no usual name.
         encoding: Of word lists and references, if it is not UTF-8.
 
-    >>> import jlrlm
-    >>> lm = jlrlm.train(["no", "no no"], model="kn", order=2)
-    >>> frames = [[0.1, 0, 0.4, 0.5], [0.1, 0, 0.5, 0.4]]
-    >>> transcript = jlrlm.Decoder(lm, ["<pad>", "|", "N", "O"]).decode(frames)
-    >>> transcript.greedy, transcript.text
-    ('on', 'no')
+    Examples:
+        >>> import jlrlm
+        >>> lm = jlrlm.train(["no", "no no"], model="kn", order=2)
+        >>> frames = [[0.1, 0, 0.4, 0.5], [0.1, 0, 0.5, 0.4]]
+        >>> transcript = jlrlm.Decoder(lm, ["<pad>", "|", "N", "O"]).decode(frames)
+        >>> transcript.greedy, transcript.text
+        ('on', 'no')
     """
 
     def __init__(

@@ -25,9 +25,10 @@ def keystrokes(
     Args:
         documents: What a cache reads as one: "files", "paragraphs", "lines", or a column's name.
 
-    >>> import jlrlm
-    >>> keystrokes(jlrlm.train(["red fox", "red hen"], model="kn"), ["red hen"], 1)
-    Keystrokes(unaided=8, aided=3)
+    Examples:
+        >>> import jlrlm
+        >>> keystrokes(jlrlm.train(["red fox", "red hen"], model="kn"), ["red hen"], 1)
+        Keystrokes(unaided=8, aided=3)
     """
     check_whole("The number of suggestions", suggestions, 1, 1000)
     if lm.tokenizer.unit != "words":

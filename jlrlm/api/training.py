@@ -102,9 +102,10 @@ def train(
         checkpoint_seconds: The time between checkpoints.
         progress: Wraps each long loop; pass `tqdm` to see progress bars.
 
-    >>> lm = train(["red fox", "red hen"], model="kn", order=2)
-    >>> lm.score(["red fox"]).round(6)
-    array([-0.864867])
+    Examples:
+        >>> lm = train(["red fox", "red hen"], model="kn", order=2)
+        >>> lm.score(["red fox"]).round(6)
+        array([-0.864867])
     """
     family, changes = family_named(model), settings or {}
     start = family.settings().updated(changes)

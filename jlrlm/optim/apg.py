@@ -98,11 +98,12 @@ def step(state: ApgState, smooth: Smooth, penalties: Sequence[AnyPenalty]) -> Ap
 def iterate(state: ApgState, smooth: Smooth, penalties: Sequence[AnyPenalty]) -> Iterator[ApgState]:
     """The state after each step, without end. The caller knows best when to stop.
 
-    >>> from itertools import islice
-    >>> smooth = Smooth.of(lambda blocks: jnp.sum((blocks[0] - jnp.array([3.0, 0.5])) ** 2) / 2)
-    >>> *_, last = islice(iterate(init((jnp.zeros(2),)), smooth, [L1(1.0)]), 20)
-    >>> last.blocks[0].round(3).tolist()
-    [2.0, 0.0]
+    Examples:
+        >>> from itertools import islice
+        >>> smooth = Smooth.of(lambda blocks: jnp.sum((blocks[0] - jnp.array([3.0, 0.5])) ** 2) / 2)
+        >>> *_, last = islice(iterate(init((jnp.zeros(2),)), smooth, [L1(1.0)]), 20)
+        >>> last.blocks[0].round(3).tolist()
+        [2.0, 0.0]
     """
     while True:
         yield (state := step(state, smooth, penalties))

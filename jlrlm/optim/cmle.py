@@ -135,12 +135,13 @@ def solve(
 
     The default is enough for prediction. In float32 the residual may stall near 0.001.
 
-    >>> def loss(blocks, target):
-    ...     return jnp.sum((blocks[0] - target) ** 2) / 2
-    >>> target = jnp.ones((4, 4, 4)).at[0, 1, 2].add(0.5)
-    >>> found = solve([0 * target], loss, [Nuclear((0.3, 0.3, 0.3))], target, tolerance=0.01)
-    >>> n_rank(target), n_rank(found.blocks[0])
-    ((2, 2, 2), (1, 1, 1))
+    Examples:
+        >>> def loss(blocks, target):
+        ...     return jnp.sum((blocks[0] - target) ** 2) / 2
+        >>> target = jnp.ones((4, 4, 4)).at[0, 1, 2].add(0.5)
+        >>> found = solve([0 * target], loss, [Nuclear((0.3, 0.3, 0.3))], target, tolerance=0.01)
+        >>> n_rank(target), n_rank(found.blocks[0])
+        ((2, 2, 2), (1, 1, 1))
     """
     state = start if isinstance(start, State) else init(start, penalties)
     penalties, data = jax.device_put((tuple(penalties), data))

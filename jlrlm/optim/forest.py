@@ -27,11 +27,12 @@ class Forest(NamedTuple):
     Attributes:
         levels: By depth, where each node's parent stands in the level above; 0 for a root.
 
-    >>> forest = Forest.of([-1, -1, 0, 0, 2])
-    >>> forest.path_sums(jnp.ones(5)).tolist()
-    [1.0, 1.0, 2.0, 2.0, 3.0]
-    >>> forest.subtree_sums(jnp.ones(5)).tolist()
-    [4.0, 1.0, 2.0, 1.0, 1.0]
+    Examples:
+        >>> forest = Forest.of([-1, -1, 0, 0, 2])
+        >>> forest.path_sums(jnp.ones(5)).tolist()
+        [1.0, 1.0, 2.0, 2.0, 3.0]
+        >>> forest.subtree_sums(jnp.ones(5)).tolist()
+        [4.0, 1.0, 2.0, 1.0, 1.0]
     """
 
     levels: tuple[UInt[Array, " level"], ...]

@@ -32,8 +32,9 @@ class Svd(NamedTuple):
 def soft_threshold(x: Array, threshold: ArrayLike) -> Array:
     """Minimise `|z - x|^2 / 2 + sum(threshold * |z|)` over `z`.
 
-    >>> soft_threshold(jnp.array([-3.0, 0.5, 2.0]), 1.0).tolist()
-    [-2.0, 0.0, 1.0]
+    Examples:
+        >>> soft_threshold(jnp.array([-3.0, 0.5, 2.0]), 1.0).tolist()
+        [-2.0, 0.0, 1.0]
     """
     return x - jnp.clip(x, jnp.negative(threshold), threshold)
 

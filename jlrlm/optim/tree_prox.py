@@ -31,8 +31,9 @@ def l2(x: Nodes, forest: Forest, threshold: ArrayLike, metric: ArrayLike | None 
     The threshold and the positive metric are numbers, or have one for each node. With no metric,
     the answer is each group's own prox in turn, children first, and takes a single sweep.
 
-    >>> l2(jnp.array([3.0, 6.5, 0.5]), Forest.of([-1, 0, 0]), 2.5).tolist()
-    [1.5, 2.0, 0.0]
+    Examples:
+        >>> l2(jnp.array([3.0, 6.5, 0.5]), Forest.of([-1, 0, 0]), 2.5).tolist()
+        [1.5, 2.0, 0.0]
     """
     x, threshold, scales = _spread(x, threshold, 1 if metric is None else metric)
     if metric is not None:
@@ -56,8 +57,9 @@ def linf(x: Nodes, forest: Forest, threshold: ArrayLike, metric: ArrayLike | Non
     A chain of n nodes with equal values, each the only child of the one before, may be collapsed
     into one node with n times the threshold and the metric.
 
-    >>> linf(jnp.array([3.0, 5.0, 0.5]), Forest.of([-1, 0, 0]), 1.5).tolist()
-    [2.5, 2.5, 0.0]
+    Examples:
+        >>> linf(jnp.array([3.0, 5.0, 0.5]), Forest.of([-1, 0, 0]), 1.5).tolist()
+        [2.5, 2.5, 0.0]
     """
     x, threshold, scales = _spread(x, threshold, 1 if metric is None else metric)
     caps = _settle(partial(_linf_sweep, x, forest, threshold, scales), 0 * x)

@@ -44,9 +44,10 @@ def train(
         format: "conllu", "columns" or "table", if a file's content does not tell.
         token_column: A name, or a number from 1; likewise `tag_column`.
 
-    >>> tagger = train([(["red", "fox"], ["ADJ", "NOUN"]), (["hen"], ["NOUN"])])
-    >>> tagger.tag(["red hen"])
-    [['ADJ', 'NOUN']]
+    Examples:
+        >>> tagger = train([(["red", "fox"], ["ADJ", "NOUN"]), (["hen"], ["NOUN"])])
+        >>> tagger.tag(["red hen"])
+        [['ADJ', 'NOUN']]
     """
     kind, changes = kind_named(model), settings or {}
     start, allowance = kind.settings(changes), Budget.requested(tune, budget)

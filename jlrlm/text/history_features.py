@@ -25,8 +25,9 @@ class HistoryFeature:
         min_count: A combination that is seen less often gets no vector.
         scale: The feature's value, by which its vector is multiplied.
 
-    >>> HistoryFeature((1, 2), word_class=len).classes(Vocabulary.of(["red", "fox", "runs"]))
-    (0, 1, 2, 1, 1, 2)
+    Examples:
+        >>> HistoryFeature((1, 2), word_class=len).classes(Vocabulary.of(["red", "fox", "runs"]))
+        (0, 1, 2, 1, 1, 2)
     """
 
     places: Sequence[int]
