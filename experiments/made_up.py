@@ -11,7 +11,7 @@ import jlrlm
 from experiments.made_up_speech import write_speech
 from jlrlm.api.demo import DemoSet, write_demo_files
 
-SENTENCES = {"train": 1200, "dev": 150, "test": 150}
+SENTENCES = {"train": 500, "dev": 150, "test": 150}
 PLAIN = ("ptb", "ami", "tr", "vi", "yue", "tl", "ps", "ru", "nbest")
 BLANKS = "\t_" * 6
 VALUES = {

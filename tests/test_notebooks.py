@@ -21,7 +21,6 @@ def assert_draws_and_prints_cleanly(notebook):
 @every_notebook
 def test_the_notebook_runs_and_draws(path, monkeypatch):
     monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
-    monkeypatch.delenv("XLA_FLAGS", raising=False)
     assert_draws_and_prints_cleanly(executed(path))
 
 

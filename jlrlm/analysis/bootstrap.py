@@ -28,9 +28,11 @@ class Interval(NamedTuple):
 
     @classmethod
     def of(cls, figures: Float[np.ndarray, " resamples"]) -> "Interval":
-        """
-        >>> Interval.of(np.array([10.0, 20.0, 30.0]))
-        Interval(mean=20.0, deviation=10.0, low=10.5, high=29.5)
+        """The spread of some figures.
+
+        Examples:
+            >>> Interval.of(np.array([10.0, 20.0, 30.0]))
+            Interval(mean=20.0, deviation=10.0, low=10.5, high=29.5)
         """
         with np.errstate(invalid="ignore", over="ignore"):  # A perplexity may be infinite.
             low, high = np.percentile(figures, [2.5, 97.5]).tolist()

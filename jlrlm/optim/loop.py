@@ -12,6 +12,8 @@ from jaxtyping import Float
 
 from jlrlm.errors import DivergenceError
 
+LARGEST_LOSS = 1e15  # Beyond this, squares of the scores overflow a float32.
+
 State = TypeVar("State")
 Problem = TypeVar("Problem")
 Batch = TypeVar("Batch")
@@ -25,7 +27,7 @@ def run(
     stacks: Iterable[Batch],
     watch: Callable[[int, State], None] = lambda done, state: None,
 ) -> State:
-    """Apply `step` to every batch, using up `state`, and stop if a loss is not finite.
+    """Apply `step` to every batch, using up `state`, and stop if the loss blows up.
 
     Each of `stacks` holds several batches along a leading axis, and is one dispatch of a compiled
     `scan`. Between stacks, `watch` sees how many are done, and the state, which it must not keep.
@@ -58,5 +60,5 @@ def _scan(
 
 
 def _check(losses: Float[Array | np.ndarray, " steps"]) -> None:
-    if not np.isfinite(losses).all():
+    if not (np.abs(losses) < LARGEST_LOSS).all():
         raise DivergenceError("Training diverged, and no model was made. Lower the setting 'rate'.")

@@ -65,8 +65,9 @@ def threshold(tensor: Array, mode: int, amount: ArrayLike) -> Array:
 def n_rank(tensor: Array | np.ndarray, cutoff: float = CUTOFF) -> tuple[int, ...]:
     """The rank of each unfolding, counting singular values above `cutoff` times the largest.
 
-    >>> n_rank(jnp.stack([jnp.eye(3), 2 * jnp.eye(3)]))
-    (1, 3, 3)
+    Examples:
+        >>> n_rank(jnp.stack([jnp.eye(3), 2 * jnp.eye(3)]))
+        (1, 3, 3)
     """
     spectra = (singular_values(tensor, mode) for mode in range(tensor.ndim))
     return tuple(int(jnp.sum(values > cutoff * values[0])) for values in spectra)

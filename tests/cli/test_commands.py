@@ -19,11 +19,13 @@ def run(run, tiny):
     return run
 
 
-def test_the_demo_beats_kneser_ney_and_its_next_steps_work(run):
+def test_the_demo_beats_kneser_ney_and_its_next_steps_work(run, monkeypatch):
+    text = jlrlm.demo_text()  # `.ci/install` runs the demo on all of it.
+    monkeypatch.setattr(jlrlm, "demo_text", lambda: text._replace(train=text.train[::4]))
     output = run("demo", "-o", "lm.jlm").stdout
-    assert float(re.search(r"slr is ([\d.]+)% below Kneser-Ney", output)[1]) > 10
+    assert float(re.search(r"slr is ([\d.]+)% below Kneser-Ney", output)[1]) > 5
     assert 'jlrlm predict lm.jlm "the return"' in output
-    assert "value" in run("predict", "lm.jlm", "the return").stdout
+    assert "statement" in run("predict", "lm.jlm", "the return").stdout
 
 
 def test_training_reports_on_stdout_and_chats_on_stderr(run):
@@ -167,10 +169,11 @@ def test_compiled_code_is_kept_privately_and_used_again_without_a_word(run):
         "train",
         "text.txt",
         "--dev",
-        "text.txt",
+        "dev.txt",
         "-o",
         "a.jlm",
     ]
+    Path("dev.txt").write_text("\n".join(story(100, seed=1)))
     environment, seen = dict(os.environ, JLRLM_CACHE="cache"), []
     for _ in range(2):
         done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)

@@ -103,7 +103,7 @@ def test_optax_trains_fresh_parameters_into_a_whole_model(everything, tmp_path):
     lm.save(tmp_path / "lm.jlm")
     assert np.array_equal(jlrlm.load(tmp_path / "lm.jlm").score(TEST), lm.score(TEST))
     assert lm.export(tmp_path / "lm.arpa").ngrams
-    assert not jlrlm.keywords(before)
+    assert not jlrlm.keywords(before, method="sparse")
     assert "tide" in str([found for found in jlrlm.keywords(lm, 3) if found.value == "ships"])
 
 

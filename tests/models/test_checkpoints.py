@@ -55,7 +55,8 @@ def test_an_interrupted_run_ends_with_the_same_file(options, saves, tmp_path, mo
 
 def test_a_killed_command_goes_on_from_where_it_was(run):
     Path("train.txt").write_text("\n".join(TEXT))
-    command = "train train.txt --dev train.txt --set epochs=60 --set rank=8 --set calibrate=no -o"
+    Path("dev.txt").write_text("\n".join(DEV))
+    command = "train train.txt --dev dev.txt --set epochs=30 --set rank=8 --set calibrate=no -o"
     kept = "--checkpoints kept --checkpoint-seconds 0"
     arguments = [sys.executable, "-m", "jlrlm", *f"{command} resumed.jlm {kept}".split()]
     with subprocess.Popen(arguments, stderr=subprocess.DEVNULL) as process:

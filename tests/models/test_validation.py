@@ -122,6 +122,7 @@ def test_a_hedged_blend_uses_only_the_term_that_helps_in_both_uses():
     new, old = rng.standard_normal((2, 2000, 10, 2), np.float32)
     new[:, 0] += [0.5, 1]
     old[:, 0] += [0.5, -1]
+    new, old = (np.pad(own, ((0, 0), (0, 0), (0, 1))) for own in (new, old))  # No offsets.
     fit = hedged(new, old, 1.0, np.zeros(2))
     np.testing.assert_allclose(fit.weights, [0.5, 0], atol=0.12)
     assert fit.gain > 100

@@ -148,4 +148,6 @@ def predictor_from_arrays(
     keys = checks.keys(arrays, "emissions/keys", len(gaussians.groups) * words)
     kept = checks.probs(arrays, "emissions/kept", len(keys))
     emissions = Emissions(keys, kept, checks.probs(arrays, "emissions/base", words))
-    return Pool(gaussians, beta, int(checks.ints(arrays, "neighbors", least=1)), emissions)
+    return Pool(
+        gaussians, beta, int(checks.ints(arrays, "neighbors", least=1, dtype=np.int32)), emissions
+    )

@@ -89,9 +89,9 @@ def test_a_pilots_rows_keep_their_meaning_in_the_model_of_the_whole_text():
 
 def test_going_on_from_the_pilot_is_as_good_as_training_again(monkeypatch):
     test = story(1000, seed=5)
-    again = jlrlm.train(SHORT, settings={"rank": 8})
+    again = jlrlm.train(SHORT, settings={"rank": 8, "samples": 32})
     monkeypatch.setattr(continuation, "FEWEST_TOKENS", 0)
-    continued = jlrlm.train(SHORT, settings={"rank": 8})
+    continued = jlrlm.train(SHORT, settings={"rank": 8, "samples": 32})
     assert 0 < abs(continued.evaluate(test).perplexity / again.evaluate(test).perplexity - 1) < 0.01
 
 

@@ -17,7 +17,7 @@ def parity(sentences, seed):
 
 def train(*features, **settings):
     settings = {"rank": 8, "calibrate": False, "rate": 0.4, "nuclear": 0.3} | settings
-    return jlrlm.train(parity(2000, 0), history_features=features, settings=settings)
+    return jlrlm.train(parity(2000, 0), dev=["d0 a0"], history_features=features, settings=settings)
 
 
 @pytest.fixture(scope="module")
