@@ -19,7 +19,6 @@ def training(bench: Bench) -> Iterator[Row]:
     cases = [
         ("ptb slr", 5, []),
         ("ptb slr, no dev text", 5, []),
-        ("ptb slr, no bag", 5, ["--set", "bag=0"]),
         ("ru kn", 3, ["--model", "kn"]),
         ("ru slr", 3, []),
     ]

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jlrlm.optim.convergence import Iterate, converge
 
 NEWTON_STEPS = 50
+SETS_AT_ONCE = 512  # So that a Newton step needs no second copy of the options.
 
 
 class ChoiceFit(NamedTuple):
@@ -51,10 +52,15 @@ def fit_choices(
         """The error is the fall that the gradient predicts for the next step."""
         weights = np.zeros(size)
         for done in count():
-            weighted = flat * probs.reshape(-1, 1)
-            means = weighted.reshape(sets, -1, size).sum(axis=1, dtype=np.float64)
-            information = weighted.T @ flat - means.T @ means
-            gradient = means.sum(axis=0) + ridge * (weights - centre)
+            gradient, information = ridge * (weights - centre), np.zeros((size, size))
+            for start in range(0, sets, SETS_AT_ONCE):
+                own = flat.reshape(sets, -1, size)[block := slice(start, start + SETS_AT_ONCE)]
+                weighted = own * probs[block, :, None]
+                means = weighted.sum(axis=1, dtype=np.float64)
+                information += (
+                    weighted.reshape(-1, size).T @ own.reshape(-1, size) - means.T @ means
+                )
+                gradient += means.sum(axis=0)
             step = np.linalg.solve(information + ridge * np.eye(size), gradient)
             while step @ gradient > tolerance and not (trial := evaluate(weights - step))[0] < loss:
                 step /= 2

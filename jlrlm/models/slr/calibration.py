@@ -18,6 +18,7 @@ from jaxtyping import Bool, Float, Int
 from jlrlm.arrays.softmax import logsumexp
 from jlrlm.core.backoff import BackoffModel
 from jlrlm.core.kneser_ney import KneserNey
+from jlrlm.core.ngrams import blocks
 from jlrlm.core.perplexity import token_log_probs
 from jlrlm.models.slr.features import FeatureMap
 from jlrlm.models.slr.layout import Layout, hidden
@@ -78,9 +79,11 @@ class SparseTerms:
         return terms.reshape(*words.shape, len(self.prior))
 
     def blended(self, weights: np.ndarray) -> Float[np.ndarray, " pairs"]:
-        return np.einsum(
-            "pt,pt->p", self._of(slice(None)), weights.reshape(-1, 5)[self.layout.groups]
+        by_group, groups = weights.reshape(-1, 5), self.layout.groups
+        parts = (
+            np.einsum("pt,pt->p", self._of(b), by_group[groups[b]]) for b in blocks(len(groups))
         )
+        return np.concatenate([weights[:0], *parts])
 
 
 def phrase_hints(phrases: Phrases, general: BackoffModel) -> Float[np.ndarray, " entries"]:
@@ -118,7 +121,8 @@ def fair_tokens(
 
 def _gain(options: Options, weights: Float[np.ndarray, " terms"]) -> float:
     """Over Kneser-Ney, under which all options are equally likely to be the held-out word."""
-    scores = (options - options[:, :1]) @ np.append(weights, 1).astype(np.float32)
+    scores = np.einsum("tof,f->to", options, np.append(weights, 1).astype(np.float32))
+    scores = scores - scores[:, :1]
     return float(np.sum(np.log(options.shape[1]) - logsumexp(scores), dtype=float))
 
 

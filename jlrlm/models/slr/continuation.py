@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jlrlm.core.ngrams import NgramIndex, Rows, search
+from jlrlm.core.ngrams import NgramIndex, Rows, blocks, search
 from jlrlm.models.slr import fast
-from jlrlm.models.slr.features import Context, Morphs, Template
+from jlrlm.models.slr.features import Context, FeatureMap, Morphs, Template
 from jlrlm.models.slr.layout import Layout
 from jlrlm.models.slr.model import Params, SlrModel
 from jlrlm.models.slr.settings import SlrSettings
@@ -30,65 +30,82 @@ FEWEST_TOKENS, MOST_WITHHELD = 30_000, 0.3
 
 
 class Pilot(NamedTuple):
-    """Where training on part of the text ended. `model` is its layout's, which is untrained."""
+    """Where training on part of the text ended, and what its rows stand for.
 
-    model: SlrModel
+    Attributes:
+        state: Its biases are their distances from the unigram's, which the whole text changes.
+    """
+
+    words: Sequence[str]
+    word_features: Sequence[str]
+    index: NgramIndex
+    features: FeatureMap
     state: TrainState
+
+    @classmethod
+    def of(cls, untrained: SlrModel, state: TrainState) -> "Pilot":
+        """It keeps no more of the model than matching needs, since the next fit needs memory."""
+        with np.errstate(invalid="ignore"):  # That of `<s>` is minus infinity.
+            params = state.params._replace(bias=state.params.bias - untrained.parameters.bias)
+        names, index = untrained.lexicon.names, NgramIndex(untrained.counts.index.keys)
+        words, state = untrained.vocabulary.words, state._replace(params=params)
+        return cls(words, names, index, untrained.features, state)
 
 
 def train(task: Task, settings: SlrSettings, layout: Layout, pilot: Pilot | None) -> TrainState:
     """On the tokens that the pilot has not seen or, if its rows do not fit, on all."""
-    state, withheld = fast.start(task, settings, layout), task.withheld
-    if not (
-        pilot and withheld is not None and _fits(pilot, layout.model, state, task, withheld.mean())
-    ):
-        return fast.descend(state, task, settings, layout)
-    copy_rows(pilot, layout.model, state)
-    tokens = np.flatnonzero(withheld).astype(np.int32)
-    return fast.descend(state, task, replace(settings, epochs=1), layout, tokens=tokens, span=SPAN)
+    if not (pilot and task.withheld is not None and _fits(pilot, layout.model, task, settings)):
+        return fast.descend(fast.start(task, settings, layout), task, settings, layout)
+    return fast.descend(
+        with_rows(fast.start(task, settings, layout), layout.model, pilot),
+        task,
+        replace(settings, epochs=1),
+        layout,
+        tokens=np.flatnonzero(task.withheld).astype(np.int32),
+        span=SPAN,
+    )
 
 
-def _fits(pilot: Pilot, model: SlrModel, state: TrainState, task: Task, withheld: float) -> bool:
+def _fits(pilot: Pilot, model: SlrModel, task: Task, settings: SlrSettings) -> bool:
     """Whether going on is nearly as good as starting afresh.
 
     It is not with factors, since all of one value's text may have been withheld. A user's history
     features number their keys by the vocabulary, so their rows cannot be matched.
     """
+    assert task.withheld is not None
     return bool(
         len(task.corpus) >= FEWEST_TOKENS
-        and withheld <= MOST_WITHHELD
+        and task.withheld.mean() <= MOST_WITHHELD
         and not (model.scopes or task.history_features)
-        and pilot.model.features.templates == model.features.templates
-        and pilot.state.params.word.shape[1] == state.params.word.shape[1]
+        and pilot.features.templates == model.features.templates
+        and pilot.state.params.word.shape[1] == fast.rank_of(model, settings)
     )
 
 
-def copy_rows(pilot: Pilot, model: SlrModel, state: TrainState) -> None:
-    """Write the pilot's rows into `state`. A bias keeps its distance from the unigram's."""
-    old, trained = pilot
-    words = _renumbered(model.vocabulary.words, old.vocabulary.words)
-    names = _renumbered(model.lexicon.names, old.lexicon.names)
-    ngrams = _ngrams(model.counts.index, old.counts.index, words)
-    of_features = _shifted(names, len(old.vocabulary))[: len(state.params.word) - len(words)]
-    firsts = np.cumsum([0, *old.counts.index.sizes[1:]])  # A layout has a pair for each n-gram.
+def with_rows(state: TrainState, model: SlrModel, pilot: Pilot) -> TrainState:
+    """`state`, the start of `model`, after the pilot's rows have been written into it."""
+    words = _renumbered(model.vocabulary.words, pilot.words)
+    names = _renumbered(model.lexicon.names, pilot.word_features)
+    ngrams = _ngrams(model.counts.index, pilot.index, words)
+    of_features = _shifted(names, len(pilot.words))[: len(state.params.word) - len(words)]
+    firsts = np.cumsum([0, *pilot.index.sizes[1:]])  # A layout has a pair for each n-gram.
     sources = Params(
-        history=_features(model, old, ngrams, names),
+        history=_features(model.features, pilot.features, ngrams, names),
         word=np.append(words, of_features),
         bias=np.where(words == BOS, NOTHING, words),
         sparse=np.concatenate([words[:0], *map(_shifted, ngrams[1:], firsts)]),
-        correction=np.arange(len(model.scopes)),
+        correction=words[:0],
         core=np.arange(len(state.params.core)),
     )
-    with np.errstate(invalid="ignore"):  # That of `<s>` is minus infinity.
-        drift = trained.params.bias - old.parameters.bias
-    learned = trained.params._replace(bias=drift)
     for name, rows, table, sums, old_table, old_sums in zip(
-        Params._fields, sources, *state, learned, trained.accumulators, strict=True
+        Params._fields, sources, *state, *pilot.state, strict=True
     ):
         at = np.flatnonzero(rows >= 0)
         at = at[np.isfinite(old_sums[rows[at]]) & np.isfinite(sums[at])]  # Neither is frozen.
-        table[at] = old_table[rows[at]] + (table[at] if name == "bias" else 0)
+        for part in (at[block] for block in blocks(len(at))):
+            table[part] = old_table[rows[part]] + (table[part] if name == "bias" else 0)
         sums[at] = old_sums[rows[at]]
+    return state
 
 
 def _renumbered(new: Sequence[str], old: Sequence[str]) -> Rows:
@@ -111,7 +128,7 @@ def _ngrams(new: NgramIndex, old: NgramIndex, words: Rows) -> list[Rows]:
     return rows
 
 
-def _features(new: SlrModel, old: SlrModel, ngrams: list[Rows], names: Rows) -> Rows:
+def _features(new: FeatureMap, old: FeatureMap, ngrams: list[Rows], names: Rows) -> Rows:
     """The pilot's row of U for each new one, or -1."""
 
     def old_keys(kind: Template, keys: Rows) -> Rows:
@@ -119,8 +136,8 @@ def _features(new: SlrModel, old: SlrModel, ngrams: list[Rows], names: Rows) -> 
             return names[keys]
         return ngrams[kind.length - 1 if isinstance(kind, Context) else 0][keys]
 
-    sources = np.full(new.features.size, NOTHING)
-    tables = zip(new.features.templates, new.features.tables, old.features.tables, strict=True)
+    sources = np.full(new.size, NOTHING)
+    tables = zip(new.templates, new.tables, old.tables, strict=True)
     for kind, table, old_table in tables:
         keys, rows = table if table.ndim > 1 else (np.flatnonzero(table >= 0), table[table >= 0])
         at = old_keys(kind, keys)

@@ -13,7 +13,7 @@ from jlrlm.models.slr import trainer
 from jlrlm.models.slr.epochs import Epoch, Epochs
 from jlrlm.models.slr.layout import Layout
 from jlrlm.models.slr.likelihood import FIRST_SPREAD
-from jlrlm.models.slr.model import Params
+from jlrlm.models.slr.model import Params, SlrModel
 from jlrlm.models.slr.negatives import Sampler
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.slr.support import Support
@@ -39,6 +39,10 @@ def train(task: Task, settings: SlrSettings, layout: Layout) -> Params[np.ndarra
     return finished(descend(start(task, settings, layout), task, settings, layout), layout)
 
 
+def rank_of(model: SlrModel, settings: SlrSettings) -> int:
+    return min(settings.rank, len(model.vocabulary), model.features.size)
+
+
 def start(task: Task, settings: SlrSettings, layout: Layout) -> TrainState:
     """Small random factors, and a share of Kneser-Ney's weights.
 
@@ -46,7 +50,7 @@ def start(task: Task, settings: SlrSettings, layout: Layout) -> TrainState:
     """
     model, rng = layout.model, np.random.default_rng(task.seed)
     is_seen = _with_features(task.counts.counts[0], layout) > 0
-    rank = min(settings.rank, len(model.vocabulary), model.features.size)
+    rank = rank_of(model, settings)
 
     def random_rows(is_used: np.ndarray) -> np.ndarray:
         rows = rng.standard_normal((*is_used.shape, rank), np.float32)

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from jlrlm.errors import SettingError
 from jlrlm.models.slr import continuation, fast, tensor
 from jlrlm.models.slr.calibration import Terms
@@ -43,8 +45,9 @@ def fit(task: Task, settings: SlrSettings) -> Fit:
         else:
             state = continuation.train(task, settings, layout, earlier)
             model = model.trained(fast.finished(state, layout))
-            pilot = Pilot(layout.model, state) if task.is_pilot else None
+            pilot = Pilot.of(layout.model, state) if task.is_pilot else None
             del state
+    layout = layout._replace(examples=layout.examples.take(np.arange(0)))  # Frees their memory.
     if not settings.calibrate:
         return Fit(_finished(model.without_zeros(), settings), settings, carried=Carried((), pilot))
     terms = Terms(model, task.kneser_ney, layout, settings.stay_sparse)

@@ -75,7 +75,7 @@ def test_a_pilots_rows_keep_their_meaning_in_the_model_of_the_whole_text():
     )
     for table in (state.params.history, state.params.word, state.params.sparse):
         table[:] = rng.random(table.shape)
-    continuation.copy_rows(continuation.Pilot(old.model, state), new.model, copied)
+    continuation.with_rows(copied, new.model, continuation.Pilot.of(old.model, state))
     scores = []
     for layout, own in ((old, state), (new, copied)):
         model = layout.model.trained(fast.finished(own, layout))
