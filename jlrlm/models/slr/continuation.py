@@ -38,7 +38,7 @@ class Pilot(NamedTuple):
 
     words: Sequence[str]
     word_features: Sequence[str]
-    index: NgramIndex
+    ngrams: NgramIndex
     features: FeatureMap
     state: TrainState
 
@@ -86,9 +86,9 @@ def with_rows(state: TrainState, model: SlrModel, pilot: Pilot) -> TrainState:
     """`state`, the start of `model`, after the pilot's rows have been written into it."""
     words = _renumbered(model.vocabulary.words, pilot.words)
     names = _renumbered(model.lexicon.names, pilot.word_features)
-    ngrams = _ngrams(model.counts.index, pilot.index, words)
+    ngrams = _ngrams(model.counts.index, pilot.ngrams, words)
     of_features = _shifted(names, len(pilot.words))[: len(state.params.word) - len(words)]
-    firsts = np.cumsum([0, *pilot.index.sizes[1:]])  # A layout has a pair for each n-gram.
+    firsts = np.cumsum([0, *pilot.ngrams.sizes[1:]])  # A layout has a pair for each n-gram.
     sources = Params(
         history=_features(model.features, pilot.features, ngrams, names),
         word=np.append(words, of_features),
