@@ -105,7 +105,9 @@ def export(
             stream.write(spellings.encode())
         logging.getLogger("jlrlm").info(f"Wrote {lexicon}: {spellings.count(chr(10)):,} words")
     decoders.notice_if_not_binary(path, "ARPA text")
-    if tokenizer.nfc or (tokenizer.lowercase and not case):
+    if tokenizer.alphabet:
+        notice("An ARPA file cannot rewrite text for an alphabet: score only text spelled in it.")
+    elif tokenizer.nfc or (tokenizer.lowercase and not case):
         notice(
             "An ARPA file cannot ask for lower case or NFC: its decoder must be given such text."
         )
