@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from jlrlm.analysis import keywords as ranking
 from jlrlm.analysis.keywords import Keyword
 from jlrlm.analysis.rankings import DEFAULT_METHOD, METHODS
-from jlrlm.analysis.report.contents import Sentence, thinned, values_of
+from jlrlm.analysis.report.contents import Sentence, factors_of, thinned
 from jlrlm.analysis.report.page import page
 from jlrlm.api.language_model import LanguageModel
 from jlrlm.data.factors import check_factor, labels_in
@@ -101,7 +101,7 @@ def report(
     source = "Sentences of the text" + f", one in every {stride}" * (stride > 1) + "."
     ids = model.scopes.ids
     data = {
-        "factors": [{"name": f, "values": values_of(model, f, found)} for f in lm.factors],
+        "factors": factors_of(model, found),
         "names": [label.value for label in model.scopes.labels],
         "sentences": [
             [[ids[label] for label in labels if label in ids], " ".join(tokens)]

@@ -6,7 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-from jlrlm.arrays.rows import add_rows
+from jlrlm.arrays.rows import add_rows, peek_rows
 
 
 def adagrad_rows(
@@ -28,5 +28,5 @@ def adagrad_rows(
     within_row = tuple(range(rows.ndim, gradients.ndim))
     squares = jnp.mean(gradients**2, axis=within_row) if squares is None else squares
     accumulator = add_rows(accumulator, rows, squares)
-    steps = -jax.lax.rsqrt(accumulator.at[rows].get(mode="clip")) * rate
+    steps = -jax.lax.rsqrt(peek_rows(accumulator, rows)) * rate
     return add_rows(table, rows, jnp.expand_dims(steps, within_row) * gradients), accumulator

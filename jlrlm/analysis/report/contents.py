@@ -57,35 +57,36 @@ class _Counts:
         return np.min(found, axis=0).tolist()
 
 
-def values_of(
-    model: SlrModel, factor: str, keywords: Iterable[tuple[Keyword, Sequence[str]]]
+def factors_of(
+    model: SlrModel, keywords: Iterable[tuple[Keyword, Sequence[str]]]
 ) -> list[dict[str, Any]]:
-    """For each value, its words and keywords, each with its count inside the value and outside."""
+    """Each factor's values, with words and keywords that are counted inside and outside each."""
     by_value = defaultdict(list)
     for keyword, tokens in keywords:
-        if keyword.factor == factor:
-            by_value[keyword.value].append((keyword.weight, list(tokens)))
+        by_value[Label(keyword.factor, keyword.value)].append((keyword.weight, list(tokens)))
     counts = _Counts(model)
     most = int(np.clip(ALL_PLOTTED // len(model.scopes), FEWEST_PLOTTED, MOST_PLOTTED))
 
-    def value(name: str, number: int) -> dict[str, Any]:
+    def value(label: Label, number: int) -> dict[str, Any]:
         inside, outside = counts.of_words(number)
         rates = inside / max(inside.sum(), 1) + outside / max(outside.sum(), 1)
         words = np.argsort(-rates, kind="stable")[: min(most, np.count_nonzero(rates))]
         return {
             "id": number,
-            "name": name,
+            "name": label.value,
             "tokens": int(inside.sum()),
             "others": int(outside.sum()),
             "words": [[model.vocabulary[w], int(inside[w]), int(outside[w])] for w in words],
             "keywords": [  # The last item says whether the counts are only bounds.
                 [" ".join(tokens), *counts.of(number, tokens), round(weight, 2), len(tokens) > 2]
-                for weight, tokens in by_value[name]
+                for weight, tokens in by_value[label]
             ],
         }
 
+    numbered = model.scopes.ids.items()
     return [
-        value(label.value, n) for label, n in model.scopes.ids.items() if label.factor == factor
+        {"name": name, "values": [value(label, n) for label, n in numbered if label.factor == name]}
+        for name in model.scopes.factors
     ]
 
 

@@ -107,17 +107,16 @@ class Lattice(NamedTuple):
                     rest = fork.other, backwards, length, scores, fork.shortfall
                     heapq.heappush(queue, (behind + fork.margin, next(ties), *rest))
 
-    def words(self, path: list[Arc] | None = None) -> list[Word]:
-        """Those of a path, by default the best. A word's confidence is the posterior of all arcs
-        that put the same word over its middle frame (Wessel et al., 2001)."""
-        best = best_arcs(self.end) if path is None else path
-        middles, totals = [(arc.start + arc.end - 1) // 2 for arc in best], [0.0] * len(best)
+    def words(self, path: list[Arc]) -> list[Word]:
+        """Those of a path. A word's confidence is the posterior of all arcs that put the same
+        word over its middle frame (Wessel et al., 2001)."""
+        middles, totals = [(arc.start + arc.end - 1) // 2 for arc in path], [0.0] * len(path)
         for arc, posterior in self._posteriors():
             for at in range(bisect_left(middles, arc.start), bisect_left(middles, arc.end)):
-                totals[at] += posterior * (arc.word == best[at].word)
+                totals[at] += posterior * (arc.word == path[at].word)
         return [
             Word(arc.word, arc.start, arc.end, min(total, 1.0))
-            for arc, total in zip(best, totals, strict=True)
+            for arc, total in zip(path, totals, strict=True)
         ]
 
     def _posteriors(self) -> Iterator[tuple[Arc, float]]:

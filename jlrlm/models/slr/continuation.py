@@ -120,11 +120,9 @@ def _shifted(rows: Rows, first: int) -> Rows:
 def _ngrams(new: NgramIndex, old: NgramIndex, words: Rows) -> list[Rows]:
     """By depth, the pilot's row of each n-gram, or -1."""
     rows = [words]
-    for keys, old_keys in zip(new.keys[1:], old.keys[1:], strict=True):
-        contexts, last = np.divmod(keys, new.vocabulary_size)
-        contexts, last = rows[-1][contexts], words[last]
-        wanted = np.where(last >= 0, contexts * old.vocabulary_size + last, NOTHING)
-        rows.append(search(old_keys, wanted))
+    for depth in range(1, new.order):
+        contexts, last = np.divmod(new.keys[depth], new.vocabulary_size)
+        rows.append(old.find(depth, rows[-1][contexts], words[last]))
     return rows
 
 
