@@ -247,6 +247,14 @@ def positions(chosen: Rows, size: int) -> Rows:
     return places
 
 
+def occurrences(rows: Int[np.ndarray, "tokens slots"], size: int) -> Int[np.ndarray, " size"]:
+    """How often each number below `size` occurs; -1 is skipped. No copy of `rows` is made."""
+    counts = np.zeros(size + 1, np.int64)
+    for slot in rows.T:
+        counts += np.bincount(slot + 1, minlength=size + 1)
+    return counts[1:]
+
+
 def narrow(values: Int[np.ndarray, " values"]) -> Int[np.ndarray, " values"]:
     """Non-negative integers in the smallest type that holds them."""
     return values.astype(np.min_scalar_type(values.max(initial=0)))

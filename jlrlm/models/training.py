@@ -12,7 +12,7 @@ from jlrlm.models.comparison import Comparison, compare, evaluate_on_sample
 from jlrlm.models.settings import Settings
 from jlrlm.models.task import Fit, Task
 from jlrlm.models.validation import DEV_IS_A_COPY, Validation
-from jlrlm.runtime.memory import memory_limit
+from jlrlm.runtime.memory import memory_limit, release_freed
 from jlrlm.text.held_out import SHORTEST_BLOCK
 from jlrlm.text.vocabulary import VocabularyRule
 
@@ -69,6 +69,7 @@ class Plan:
         fit, comparison, cache = self._best(pilot, settings, set_aside=True)
         settings, whole = fit.settings, replace(whole, carried=fit.carried, withheld=pilot.withheld)
         del fit, pilot  # The final model needs their memory.
+        release_freed()
         _log.info("Learning the text that was set aside too")
         return Trained(self.fit(whole, settings), comparison, cache and cache.for_text(task.corpus))
 

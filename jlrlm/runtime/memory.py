@@ -1,7 +1,9 @@
 """How much memory there is, and refusing a job that would not fit in it. Free of JAX."""
 
+import ctypes
 import math
 import os
+import platform
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
@@ -41,6 +43,15 @@ def _group_limits() -> Iterator[Path]:
                 yield GROUPS / folder / "memory.max"
             elif "memory" in controllers.split(","):
                 yield GROUPS / "memory" / folder / "memory.limit_in_bytes"
+
+
+def release_freed() -> None:
+    """Hand freed memory back to the system, between stages whose arrays differ in size.
+
+    glibc keeps freed blocks of up to 32 MB for reuse, so the next stage would add to them.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def check_room(needed: float, what: str, remedy: str) -> None:

@@ -46,7 +46,9 @@ class Histories(NamedTuple):
         """The newest `width` words, with `<unk>` for each novel one."""
         words = self.words[:, max(self.words.shape[1] - width, 0) :]
         words = np.where(words < vocabulary_size, words, UNK)
-        return np.pad(words, ((0, 0), (width - words.shape[1], 0)), constant_values=NOTHING)
+        if missing := width - words.shape[1]:
+            return np.pad(words, ((0, 0), (missing, 0)), constant_values=NOTHING)
+        return words
 
     def distinct(self) -> tuple["Histories", Int[np.ndarray, " batch"]]:
         """Each history once, and where each of the batch is found among them."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jlrlm.core.ngrams import Rows
+from jlrlm.core.ngrams import Rows, occurrences
 from jlrlm.models.slr import trainer
 from jlrlm.models.slr.epochs import Epoch, Epochs
 from jlrlm.models.slr.layout import Layout
@@ -20,6 +20,7 @@ from jlrlm.models.slr.support import Support
 from jlrlm.models.slr.trainer import Penalties, Problem, TrainState
 from jlrlm.models.task import Task
 from jlrlm.optim import loop
+from jlrlm.runtime.memory import release_freed
 from jlrlm.runtime.mesh import DataMesh
 from jlrlm.text.vocabulary import NOTHING
 
@@ -134,9 +135,11 @@ def descend(
     if saved := checkpoint.load():
         first, state = int(saved[0]), jax.tree.unflatten(jax.tree.structure(state), saved[1:])
     mesh.agree(inputs, schedule, first)
+    release_freed()
     # The loop donates the state's buffers, so they must be copies.
     state, problem = mesh.replicated((jax.tree.map(jnp.array, state), problem))
     del inputs, index, saved
+    release_freed()
 
     def watch(done: int, state: TrainState) -> None:
         checkpoint.save([first + done, *jax.tree.leaves(state)])
@@ -205,7 +208,4 @@ def _with_features(by_word: np.ndarray, layout: Layout) -> np.ndarray:
 
 
 def _occurrences(rows: Int[np.ndarray, "tokens slots"], size: int) -> Float[np.ndarray, " rows"]:
-    counts = np.zeros(size + 1, np.float32)
-    for slot in rows.T:
-        counts += np.bincount(slot + 1, minlength=size + 1)
-    return np.maximum(counts[1:], 1)
+    return np.maximum(occurrences(rows, size), 1).astype(np.float32)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jlrlm.core.ngrams import NgramIndex, Rows, search
+from jlrlm.core.ngrams import NgramIndex, Rows, occurrences, search
 from jlrlm.formats import checks
 from jlrlm.formats.model_file import State
 from jlrlm.text.corpus import Histories
@@ -223,7 +223,7 @@ class FeatureMap:
                 tables.append(np.stack([seen, size + np.arange(len(seen))]))
                 size += len(seen)
                 continue
-            counts = np.bincount(keys[keys >= 0], minlength=num_keys)
+            counts = occurrences(keys, num_keys)
             kept = counts >= template.min_count
             own, others = size + np.cumsum(kept) - 1, size + kept.sum()
             is_pooled = template.pooled and counts[~kept].any()

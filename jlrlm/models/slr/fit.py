@@ -12,7 +12,7 @@ from jlrlm.models.slr.layout import lay_out
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Fit, Task
-from jlrlm.runtime import forks
+from jlrlm.runtime import forks, memory
 
 NO_EVIDENCE = (
     "Held-out text showed no gain that could be trusted, so this model is Kneser-Ney in sparse "
@@ -48,6 +48,7 @@ def fit(task: Task, settings: SlrSettings) -> Fit:
             pilot = Pilot.of(layout.model, state) if task.is_pilot else None
             del state
     layout = layout._replace(examples=layout.examples.take(np.arange(0)))  # Frees their memory.
+    memory.release_freed()
     if not settings.calibrate:
         return Fit(_finished(model.without_zeros(), settings), settings, carried=Carried((), pilot))
     terms = Terms(model, task.kneser_ney, layout, settings.stay_sparse)
