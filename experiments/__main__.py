@@ -16,6 +16,7 @@ from jlrlm.errors import JlrlmError
 
 EXPERIMENTS = {
     "decode-errors": "decoding:errors",
+    "decode-cache": "decoding:cached",
     "decode-peers": "decoding:peers",
     "decode-cost": "decoding:cost",
     "decode-long": "decoding:long_utterance",

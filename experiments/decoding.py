@@ -48,6 +48,15 @@ class CtcSet:
         utterances = Utterances.of(self.folder / f"{split}.npz")
         return utterances.references(self.folder / f"{split}.ref.tsv", None)
 
+    def in_order(self, split: str) -> list[tuple[str, np.ndarray, str]]:
+        """Names, posteriors and references, sorted by name. In libri, the noise is moved to the
+        front of a name, so that each copy of a chapter is a recording of its own."""
+        with np.load(self.folder / f"{split}.npz") as archive:
+            names = list(archive)
+        if self.folder.name == "libri":
+            names = ["-".join(reversed(name.split("_"))) for name in names]
+        return sorted(zip(names, self.arrays(split), self.references(split), strict=True))
+
     def word_error(self, split: str, texts: list[str]) -> float:
         said = self.references(split)
         return 100 * sum(map(word_errors, texts, said)) / sum(len(own.split()) for own in said)
@@ -97,6 +106,30 @@ def errors(bench: Bench) -> Iterator[Row]:
                 "character error": f"{characters.after:.2f}",
                 "weights": ", ".join(f"{weight:g}" for weight in tuned.weights.values()),
             }
+
+
+def cached(bench: Bench) -> Iterator[Row]:
+    """Test word error when a cache is carried along each recording, in the order of the names."""
+    for name, model in bench.chosen(product(TEXTS, ("kn", "slr"))):
+        data = CtcSet.named(bench, name)
+        lm = jlrlm.train(data.text.path("train"), model=model, cache=True)
+        tuned = jlrlm.Decoder(lm, data.vocab).tuned(data.arrays("dev"), data.references("dev"))
+        names, arrays, said = zip(*data.in_order("test"), strict=True)
+        test = dict(zip(names, arrays, strict=True))
+        alone, along = (
+            list(
+                map(word_errors, (own.text for own in tuned.decode_batch(test, recordings=r)), said)
+            )
+            for r in (None, "prefix" if name == "libri" else "one")
+        )
+        rates = error_rates(alone, along, along, [len(own.split()) for own in said])
+        yield {
+            "set": name,
+            "model": model,
+            "no cache": f"{rates.before:.2f}",
+            "with the cache": f"{rates.after:.2f}",
+            "gain, 95% interval": "{:.2f} to {:.2f}".format(*rates.gain_interval),
+        }
 
 
 def peers(bench: Bench) -> Iterator[Row]:

@@ -48,11 +48,6 @@ def check_whole(name: str, value: object, least: int, most: int = LARGEST_COUNT)
         raise SettingError(f"{name} is {value!r}; it must be a whole number {bounds}.")
 
 
-def check_seed(seed: object) -> None:
-    if not isinstance(seed, numbers.Integral) or int(seed) < 0:
-        raise SettingError(f"The seed is {seed!r}; it must be a whole number of at least 0.")
-
-
 def import_extra(module: str, extra: str) -> Any:
     """Import an optional dependency, or say how to install it."""
     try:

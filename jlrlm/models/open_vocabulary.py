@@ -82,9 +82,11 @@ class OpenVocabulary:
     def next_log_probs(self, histories: Histories) -> Float[np.ndarray, "batch vocabulary"]:
         own = self.model.next_log_probs(histories)
         log_known, log_spelled = self._shares(histories, own[:, UNK])
-        known = own + log_known[:, None]
-        known[:, UNK] = -np.inf
-        return np.logaddexp(known, log_spelled[:, None] + self._spellings[None, :])
+        probs = np.exp(own + log_known[:, None], dtype=float)  # Far faster than `logaddexp`.
+        probs[:, UNK] = 0
+        probs += np.outer(np.exp(log_spelled), np.exp(self._spellings))
+        with np.errstate(divide="ignore"):
+            return np.log(probs, out=probs)
 
     def _shares(
         self, histories: Histories, log_unknown: Float[np.ndarray, " batch"]
