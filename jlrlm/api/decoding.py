@@ -21,6 +21,7 @@ from jlrlm.decoding.ctc.transcripts import Transcript
 from jlrlm.decoding.ctc.weights import DEFAULT_WEIGHTS, Weights
 from jlrlm.decoding.recordings import recordings_of
 from jlrlm.decoding.text_scorer import TextScorer
+from jlrlm.decoding.word_errors import notice_unwritable
 from jlrlm.errors import SettingError, check_whole, notice
 from jlrlm.formats.alphabet import Labels, read_added_tokens, read_labels
 from jlrlm.formats.files import PathLike
@@ -177,14 +178,16 @@ class Decoder:
 
     def errors(self, transcripts: Sequence[Transcript], references: Iterable[str]) -> Errors:
         """Word and character error rates, beside greedy decoding's, with a 95% interval."""
-        form, said = self._searcher.scored_form, list(references)
+        form = self._searcher.scored_form
+        said = list(map(form, references))
         if len(said) != len(transcripts) or not said:
             raise SettingError(
                 f"There are {len(transcripts):,} transcripts and {len(said):,} references. Give "
                 f"one reference for each."
             )
+        notice_unwritable(said, self._searcher.scoring.match.scored.characters)
         lists = [[form(hypothesis.text) for hypothesis in own.nbest] for own in transcripts]
-        return Errors.of([form(own.greedy) for own in transcripts], lists, list(map(form, said)))
+        return Errors.of([form(own.greedy) for own in transcripts], lists, said)
 
     def __repr__(self) -> str:
         weights = ", ".join(f"{name} {value:g}" for name, value in self.weights.items())

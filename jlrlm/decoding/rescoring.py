@@ -10,6 +10,7 @@ from jlrlm.decoding.weights import Candidate, Weights, fit_weights
 from jlrlm.decoding.word_errors import (
     ErrorRates,
     error_rates,
+    notice_unwritable,
     oracle_errors,
     reference_length,
     scored_form,
@@ -140,6 +141,8 @@ class Rescorer:
         references = list(map(self._scored, references))
         if self.words and self.words.isdisjoint(" ".join(references).split()):
             notice("The references share no word with the hypotheses. Check their letter case.")
+        else:
+            notice_unwritable(references, "".join(self.words))
         firsts, oracle = list(map(_first, self.utterances.values())), []
         for own, reference in zip(self.utterances.values(), references, strict=True):
             if isinstance(own, LatticeSearch):

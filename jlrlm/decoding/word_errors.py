@@ -3,13 +3,14 @@
 A reference may offer several readings, in sclite's notation: `{ um / uh / @ }`, where `@` is none.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from rapidfuzz.distance import Levenshtein
 
+from jlrlm.errors import notice
 from jlrlm.formats.lattice import Lattice
 from jlrlm.text.fillers import is_tag
 from jlrlm.text.tokenizer import Tokenizer
@@ -17,6 +18,7 @@ from jlrlm.text.vocabulary import MARKS, UNK
 
 RESAMPLES = 2000
 SYNTAX = ("{", "/", "}", "@")
+FEW_UNWRITABLE = 0.02  # A share of the references' words.
 
 
 class ErrorRates(NamedTuple):
@@ -43,6 +45,19 @@ def scored_form(text: str, tokenizer: Tokenizer) -> str:
         own = tokenizer.normalise(word)
         words += [word] if MARKS[UNK] in own or (word in SYNTAX and "{" in text) else own.split()
     return " ".join(words)
+
+
+def notice_unwritable(references: Iterable[str], characters: Iterable[str]) -> None:
+    """Of references with punctuation or digits that are not among the recogniser's `characters`."""
+    words = [word for text in references for word in text.split() if word not in SYNTAX]
+    foreign = {own for own in set("".join(words)).difference(characters) if not own.isalpha()}
+    lost = [word for word in words if not foreign.isdisjoint(word)]
+    if len(lost) > FEW_UNWRITABLE * len(words):
+        notice(
+            f"{len(lost):,} of the references' {len(words):,} words, such as {lost[0]!r:.40}, have "
+            f"punctuation or digits that the recogniser does not write, and count as errors. "
+            f"Remove the punctuation, and write numbers as words."
+        )
 
 
 def word_errors(hypothesis: str, reference: str) -> int:

@@ -12,6 +12,8 @@ from jlrlm.formats.slf import unescaped
 from jlrlm.formats.utterance_tables import MLF_HEADER, opening_of, text_rows
 
 COLUMNS = ("utterance", "text")
+# The same two columns in NeMo's manifests and in Common Voice's tables.
+OTHER_COLUMNS = (("audio_filepath", "text"), ("path", "sentence"))
 
 _NAME_LAST = re.compile(r"\(\s*([^\s()]+)(?: +-?\d+)?\s*\)$")  # Sphinx puts a score after the name.
 _ALTERNATION = re.compile(r"\{[^{}/]*/[^{}]*\}")
@@ -98,8 +100,10 @@ def _entries(
         return _sclite(placed)
     if first and find(first.split()[0]):
         return _kaldi(placed, find)
-    if kind := tables.table_format(lines, COLUMNS[:1]):
-        return ((at, row["utterance"], row["text"]) for at, row in text_rows(lines, kind, COLUMNS))
+    heading = {cell.strip().lower() for cell in re.split(r'[\t,;|"]', first)}
+    key, text = columns = next(filter(heading.issuperset, (COLUMNS, *OTHER_COLUMNS)), COLUMNS)
+    if kind := tables.table_format(lines, [key]):
+        return ((at, row[key], row[text]) for at, row in text_rows(lines, kind, columns))
     if set(names) == set(map(str, range(len(names)))):  # Moses numbers the source's lines.
         numbered = ((place, str(n), line) for n, (place, line) in enumerate(placed))
         return (entry for entry in numbered if entry[2] or find(entry[1]))

@@ -193,6 +193,10 @@ def test_the_scores_of_native_lists(file, text, name, hypotheses):
         "wav/u1.wav a b\nwav/u2.wav utterance",
         'Said\n\nutterance,text\nu1,a b\nu2,"utterance"',
         '[{"utterance": "u1", "text": "a b"}, {"utterance": "u2", "text": ["utterance"]}]',
+        '{"audio_filepath": "/d/u1.wav", "text": "a b"}\n'
+        '{"audio_filepath": "u2.wav", "text": "utterance"}',
+        "client_id\tpath\tsentence\tup_votes\nf0\tu1.mp3\ta b\t2\nf1\tu2.mp3\tutterance\t0",
+        "Utterance,text,path,sentence\nu1,a b,x.wav,1\nu2,utterance,y.wav,2",
     ],
 )
 def test_references_in_every_form(file, text):
@@ -209,3 +213,17 @@ def test_references_by_line_and_with_optional_words(file):
 def test_names_that_differ_are_not_matched(file, written, name):
     with pytest.raises(jlrlm.InputError, match="has no hypotheses"):
         read_references(file(f"{written} a", "said"), [name], None)
+
+
+@pytest.mark.parametrize(
+    ("said", "notices", "errors"), [("no, no.", 2, 100), ("no no", 0, 0), ("no { no / @ }", 0, 0)]
+)
+def test_references_with_punctuation_that_is_never_written(file, caplog, said, notices, errors):
+    lm = jlrlm.train(["no", "no no"], model="kn", order=2)
+    decoder = jlrlm.Decoder(lm, ["<pad>", "|", "n", "o"])
+    frames = [[float(label == own) for own in range(4)] for label in (2, 3, 1, 2, 3)]
+    assert decoder.errors([decoder.decode(frames)], [said]).words.after == errors
+    lists = file("utterance\tscore\ttext\nu1\t0\tno no\nu1\t-90\tno, no", "list.tsv")
+    rescored = jlrlm.rescore(lm, lists, file(f"u1 {said}", "said"), weight=1)
+    assert rescored.errors.after == errors
+    assert caplog.text.count("have punctuation or digits") == notices
