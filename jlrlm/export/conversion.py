@@ -23,6 +23,7 @@ from jlrlm.text.vocabulary import BOS, EOS, UNK
 
 SURPLUS = 1.3  # The table holds this many times the wanted entries.
 BLOCK_SCORES = 1 << 20
+FEWEST_HISTORIES = 128  # In a block. With fewer, reading the words' vectors takes most of the time.
 SHORTEST_LIST = 1024
 LIST_GROWTH = 8.0  # Words on the shortlist, for each threshold's worth of a context's weight.
 MOST_PASTS = 16  # A short context's target is the mean over this many longer histories, at most.
@@ -79,7 +80,7 @@ class _Converter:
         popularity[EOS] = 0
         pasts = self.teacher.rng.choice(size, (min(size, 2048), 1), p=popularity / popularity.sum())
         total, everything = np.zeros(size), (np.arange(size), np.ones(size, np.float32))
-        for block in np.array_split(pasts, len(pasts) * size // BLOCK_SCORES + 1):
+        for block in np.array_split(pasts, len(pasts) // FEWEST_HISTORIES + 1):
             total += self.teacher.probs(block, 0, 1, *everything).sum(axis=0)
         with np.errstate(divide="ignore"):
             level = Entries(np.arange(size)[:, None], np.log(total / total.sum()), np.zeros(size))
@@ -169,7 +170,8 @@ class _Converter:
                 if table.order >= self.teacher.model.window
                 else int(np.clip(worth**0.5 / 4, 2, MOST_PASTS))
             )
-            part, block = np.split(block, [max(int(BLOCK_SCORES / length / pasts), 1)])
+            histories = max(int(BLOCK_SCORES / length), FEWEST_HISTORIES)
+            part, block = np.split(block, [histories // pasts])
             words, inclusion = self.teacher.shortlist(contexts[part], int(length))
             p = self.teacher.probs(contexts[part], table.order, pasts, words, inclusion)
             r = np.exp(table.shortlist_scores(Histories.of(contexts[part]), words))
