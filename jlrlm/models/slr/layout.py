@@ -5,7 +5,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jlrlm.core.ngrams import NgramCounts, expand
+from jlrlm.core.ngrams import NgramCounts, expand, occurrences
 from jlrlm.models.slr.features import (
     Context,
     FeatureMap,
@@ -237,7 +237,7 @@ def hidden(
 
 def _phrases(contexts: FeatureMap, pairs: Pairs, own: Int[np.ndarray, "tokens slots"]) -> Phrases:
     """Spell out the pairs of the value templates, of which `own` holds each token's."""
-    phrases, counts = Phrases.empty(), np.bincount(own[own >= 0], minlength=len(pairs))
+    phrases, counts = Phrases.empty(), occurrences(own, len(pairs))
     for template, table in zip(contexts.templates, contexts.tables, strict=True):
         if isinstance(template, Values):
             keys, rows = table
