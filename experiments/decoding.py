@@ -48,26 +48,21 @@ class CtcSet:
         utterances = Utterances.of(self.folder / f"{split}.npz")
         return utterances.references(self.folder / f"{split}.ref.tsv", None)
 
-    def in_order(self, split: str) -> list[tuple[str, np.ndarray, str]]:
-        """Names, posteriors and references, sorted by name. In libri, the noise is moved to the
-        front of a name, so that each copy of a chapter is a recording of its own."""
+    def names(self, split: str) -> list[str]:
         with np.load(self.folder / f"{split}.npz") as archive:
-            names = list(archive)
-        if self.folder.name == "libri":
-            names = ["-".join(reversed(name.split("_"))) for name in names]
-        return sorted(zip(names, self.arrays(split), self.references(split), strict=True))
+            return list(archive)
 
     def word_error(self, split: str, texts: list[str]) -> float:
         said = self.references(split)
         return 100 * sum(map(word_errors, texts, said)) / sum(len(own.split()) for own in said)
 
-    def gain_interval(self, transcripts: list[jlrlm.Transcript]) -> tuple[float, float]:
-        """Over greedy decoding, on test. A recording's noisy copies are resampled together."""
-        with np.load(self.folder / "test.npz") as archive:
-            names = [n.partition("_")[0] if self.folder.name == "libri" else n for n in archive]
+    def gain_interval(self, baseline: list[str], texts: list[str]) -> tuple[float, float]:
+        """Over the baseline's texts, on test. A recording's noisy copies are resampled together."""
+        is_copied = self.folder.name == "libri"
+        names = [name.partition("_")[0] if is_copied else name for name in self.names("test")]
         counts = [
-            (word_errors(own.greedy, said), word_errors(own.text, said), len(said.split()))
-            for own, said in zip(transcripts, self.references("test"), strict=True)
+            (word_errors(other, said), word_errors(text, said), len(said.split()))
+            for other, text, said in zip(baseline, texts, self.references("test"), strict=True)
         ]
         recordings = np.unique(names, return_inverse=True)[1]
         before, after, words = (np.bincount(recordings, c).tolist() for c in np.transpose(counts))
@@ -96,13 +91,14 @@ def errors(bench: Bench) -> Iterator[Row]:
             before = data.word_error("test", [own.text for own in plain.decode_batch(test)])
             found = tuned.decode_batch(test)
             words, characters = tuned.errors(found, said)
+            gain = data.gain_interval([own.greedy for own in found], [own.text for own in found])
             yield {
                 "set": name,
                 "model": model,
                 "greedy": f"{words.before:.2f}",
                 "default weights": f"{before:.2f}",
                 "fitted on dev": f"{words.after:.2f}",
-                "gain, 95% interval": "{:.2f} to {:.2f}".format(*data.gain_interval(found)),
+                "gain, 95% interval": "{:.2f} to {:.2f}".format(*gain),
                 "character error": f"{characters.after:.2f}",
                 "weights": ", ".join(f"{weight:g}" for weight in tuned.weights.values()),
             }
@@ -114,21 +110,21 @@ def cached(bench: Bench) -> Iterator[Row]:
         data = CtcSet.named(bench, name)
         lm = jlrlm.train(data.text.path("train"), model=model, cache=True)
         tuned = jlrlm.Decoder(lm, data.vocab).tuned(data.arrays("dev"), data.references("dev"))
-        names, arrays, said = zip(*data.in_order("test"), strict=True)
-        test = dict(zip(names, arrays, strict=True))
+        names, recordings = data.names("test"), "one"
+        if name == "libri":  # With the noise named first, each copy of a chapter is a recording.
+            names, recordings = ["-".join(reversed(own.split("_"))) for own in names], "prefix"
+        test = dict(sorted(zip(names, data.arrays("test"), strict=True)))
         alone, along = (
-            list(
-                map(word_errors, (own.text for own in tuned.decode_batch(test, recordings=r)), said)
-            )
-            for r in (None, "prefix" if name == "libri" else "one")
+            dict(zip(test, tuned.decode_batch(test, recordings=own), strict=True))
+            for own in (None, recordings)
         )
-        rates = error_rates(alone, along, along, [len(own.split()) for own in said])
+        before, after = ([found[own].text for own in names] for found in (alone, along))
         yield {
             "set": name,
             "model": model,
-            "no cache": f"{rates.before:.2f}",
-            "with the cache": f"{rates.after:.2f}",
-            "gain, 95% interval": "{:.2f} to {:.2f}".format(*rates.gain_interval),
+            "no cache": f"{data.word_error('test', before):.2f}",
+            "with the cache": f"{data.word_error('test', after):.2f}",
+            "gain, 95% interval": "{:.2f} to {:.2f}".format(*data.gain_interval(before, after)),
         }
 
 
