@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from jlrlm.api.families import FAMILIES
 from tests.release import record
 
 FILES = [
@@ -22,6 +23,5 @@ def test_a_released_file_scores_as_it_did_and_when_saved_again(path, tmp_path):
     assert record.scores(record.load(tmp_path / path.name), kept["text"]) == expected
 
 
-def test_every_released_family_has_a_file():
-    released = set(json.loads(record.INTERFACE.read_text())["settings"]) - {"tagger models"}
-    assert released <= {path.stem for path in record.HERE.glob("format-*/*.jlm")}
+def test_every_family_has_a_file():
+    assert set(FAMILIES) <= {path.stem for path in record.HERE.glob("format-*/*.jlm")}
