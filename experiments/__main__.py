@@ -15,11 +15,18 @@ from experiments.bench import Bench
 from jlrlm.errors import JlrlmError
 
 EXPERIMENTS = {
+    "decode-real": "decoding:real",
+    "decode-harm": "decoding:harm",
+    "decode-silence": "decoding:silence",
+    "decode-words": "decoding:kinds_of_words",
+    "decode-handwriting": "decoding:handwriting",
+    "decode-confidence": "decoding:confidences",
     "decode-errors": "decoding:errors",
     "decode-cache": "decoding:cached",
     "decode-peers": "decoding:peers",
-    "decode-cost": "decoding:cost",
-    "decode-long": "decoding:long_utterance",
+    "decode-cost": "decoding_cost:cost",
+    "decode-tuning": "decoding_cost:self_tuning",
+    "decode-long": "decoding_cost:long_utterance",
     "open-bits": "decoding:bits",
     "cache-perplexity": "cache:perplexity",
     "cache-keystrokes": "cache:keystrokes",

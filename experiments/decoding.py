@@ -1,115 +1,199 @@
-"""Word errors and cost of CTC decoding, beside pyctcdecode and flashlight."""
+"""Word errors of CTC decoding, beside those of greedy decoding, pyctcdecode and flashlight."""
 
-import sys
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cache, partial
-from itertools import product
-from pathlib import Path
+import re
+from collections.abc import Iterator
+from functools import partial
+from itertools import pairwise, product
+from unittest.mock import patch
 
 import numpy as np
+from scipy.stats import mannwhitneyu
 
 import jlrlm
-from experiments import ctc_peers
-from experiments.bench import Bench, Row, measure, median_cost
-from experiments.corpora import Dataset
-from jlrlm.data.posteriors import Utterances
-from jlrlm.decoding.word_errors import error_rates, word_errors
+from experiments.bench import Bench, Row
+from experiments.ctc_baselines import DEFAULTS, baseline
+from experiments.ctc_sets import OWN_TEXT, CtcSet
+from jlrlm.decoding.ctc.confidence import right_words
+from jlrlm.models.word_forms import WordForms
 
-TEXTS = {"ocr-tr": "tr", "ocr-tl": "tl", "ami": "ctc/ami", "libri": "nbest"}
-# A peer's weight, word bonus and blank penalty: where their search starts, and its steps.
-STARTS = {"pyctcdecode": (0.4, 1.0, 0.0), "flashlight": (0.7, 0.0, 0.0)}
-STEPS = (0.15, 1.0, 1.0)
-HOUR = 50 * 3600  # In frames.
+REAL = ("mboshi", "hooker", "ocean", "parakeet-ocean")
+NOISY = ("ocr-tr", "ocr-tl", "ami", "libri")  # Synthetic input, or real speech with noise added.
+PAIRS = (
+    *product(("parakeet-libri", "libri"), (OWN_TEXT, "meetings", "200 lines", "Tagalog")),
+    *product(("parakeet-ocean", "an4"), (OWN_TEXT, "books")),
+    *product(("parakeet-an4", "ocean", "ami", "yue", "mboshi", "hooker"), [OWN_TEXT]),
+    *product(("ocr-tl", "ocr-tr"), [OWN_TEXT]),
+)
+CONFIDENCE_BINS = 10
 
-Point = tuple[float, ...]
+
+def real(bench: Bench) -> Iterator[Row]:
+    """Test word error on real speech and handwriting, with and without dev references."""
+    for name, has_dev in bench.chosen(product(REAL, (False, True))):
+        data = CtcSet(bench, name)
+        baselines = {peer: baseline(data, peer) for peer in DEFAULTS}
+        peers = {
+            peer: min((texts.tuned, texts.helped), key=partial(data.word_error, "test"))
+            if has_dev
+            else texts.default
+            for peer, texts in baselines.items()
+        }
+        best_peer = min(peers.values(), key=partial(data.word_error, "test"))
+        kn, slr = (data.decoded(model, OWN_TEXT, has_dev=has_dev) for model in ("kn", "slr"))
+        yield {
+            "set": name,
+            "dev references": "yes" if has_dev else "no",
+            "greedy": data.test_error(kn.greedy),
+            **{peer: data.test_error(texts) for peer, texts in peers.items()},
+            "jlrlm, `kn`": data.test_error(kn.texts),
+            "jlrlm": data.test_error(slr.texts),
+            "lead on the better peer, 95%": data.gain_interval(best_peer, slr.texts),
+        }
 
 
-@dataclass(frozen=True)
-class CtcSet:
-    """A recogniser's posteriors and references, and the text to train on."""
+def harm(bench: Bench) -> Iterator[Row]:
+    """Test word error without references, with Kneser-Ney on text of the right or wrong kind."""
+    for name, text in bench.chosen(PAIRS):
+        data = CtcSet(bench, name)
+        tuned = data.decoded("kn", text, has_dev=False)
+        untuned = jlrlm.Decoder(tuned.decoder.lm, data.vocab).decode_batch(data.arrays("test"))
+        yield {
+            "set": name,
+            "text": text,
+            "greedy": data.test_error(tuned.greedy),
+            "untuned": data.test_error([transcript.text for transcript in untuned]),
+            "self-tuned": data.test_error(tuned.texts),
+            "its gain, 95% interval": data.gain_interval(tuned.greedy, tuned.texts),
+            "its weight": tuned.decoder.weights["weight"],
+        }
 
-    folder: Path
-    text: Dataset
 
-    @classmethod
-    def named(cls, bench: Bench, name: str) -> "CtcSet":
-        return cls(bench.data / "ctc" / name, bench.dataset(TEXTS[name]))
-
-    @property
-    def vocab(self) -> Path:
-        return self.folder / "vocab.json"
-
-    def arrays(self, split: str) -> list[np.ndarray]:
-        with np.load(self.folder / f"{split}.npz") as archive:
-            return list(archive.values())
-
-    def references(self, split: str) -> list[str]:
-        utterances = Utterances.of(self.folder / f"{split}.npz")
-        return utterances.references(self.folder / f"{split}.ref.tsv", None)
-
-    def names(self, split: str) -> list[str]:
-        with np.load(self.folder / f"{split}.npz") as archive:
-            return list(archive)
-
-    def word_error(self, split: str, texts: list[str]) -> float:
-        said = self.references(split)
-        return 100 * sum(map(word_errors, texts, said)) / sum(len(own.split()) for own in said)
-
-    def gain_interval(self, baseline: list[str], texts: list[str]) -> tuple[float, float]:
-        """Over the baseline's texts, on test. A recording's noisy copies are resampled together."""
-        is_copied = self.folder.name == "libri"
-        names = [name.partition("_")[0] if is_copied else name for name in self.names("test")]
-        counts = [
-            (word_errors(other, said), word_errors(text, said), len(said.split()))
-            for other, text, said in zip(baseline, texts, self.references("test"), strict=True)
-        ]
-        recordings = np.unique(names, return_inverse=True)[1]
-        before, after, words = (np.bincount(recordings, c).tolist() for c in np.transpose(counts))
-        return error_rates(before, after, after, words).gain_interval
-
-    def kenlm(self, bench: Bench, *, chars: bool = False) -> Path:
-        """A word trigram, or a character 6-gram."""
-        lines = (
-            " ".join(ctc_peers.GAP.join(line.split())) if chars else line
-            for line in self.text.lines("train")
-        )
-        text, arpa = bench.scratch / "text.txt", bench.scratch / f"chars-{chars}.arpa"
-        text.write_text("".join(f"{line}\n" for line in lines), "utf-8")
-        bench.lmplz(text, 6 if chars else 3, arpa, "--discount_fallback")
-        return arpa
+def silence(bench: Bench) -> Iterator[Row]:
+    """Words written for clips without speech, alone and as a pause between two utterances."""
+    for recogniser, name in (("wav2vec2", "ami"), ("parakeet", "parakeet-libri")):
+        data = CtcSet(bench, name)
+        decoder = jlrlm.Decoder(data.trained("kn"), data.vocab, weight=0.9)
+        with np.load(bench.data / "ctc" / "silence" / f"{recogniser}.npz") as archive:
+            clips = [clip for clip in archive.values() if not decoder.decode(clip).greedy]
+        in_pauses = []
+        for clip, (before, after) in product(clips, pairwise(data.arrays("test")[:11])):
+            words = decoder.decode(np.concatenate([before, clip, after])).words
+            in_pauses.append(any(0 <= word.start - len(before) < len(clip) for word in words))
+        yield {
+            "recogniser": recogniser,
+            "clips that greedy leaves empty": len(clips),
+            "with words": sum(bool(transcript.text) for transcript in decoder.decode_batch(clips)),
+            "pauses": len(in_pauses),
+            "in which a word starts": sum(in_pauses),
+        }
 
 
 def errors(bench: Bench) -> Iterator[Row]:
-    """Test word error of our decoder with trigrams, with default weights and fitted ones."""
-    for (name,) in bench.chosen(product(TEXTS)):
-        data = CtcSet.named(bench, name)
-        test, said = data.arrays("test"), data.references("test")
-        for model in ("kn", "slr"):
-            plain = jlrlm.Decoder(jlrlm.train(data.text.path("train"), model=model), data.vocab)
-            tuned = plain.tuned(data.arrays("dev"), data.references("dev"))
-            before = data.word_error("test", [own.text for own in plain.decode_batch(test)])
-            found = tuned.decode_batch(test)
-            words, characters = tuned.errors(found, said)
-            gain = data.gain_interval([own.greedy for own in found], [own.text for own in found])
-            yield {
-                "set": name,
-                "model": model,
-                "greedy": f"{words.before:.2f}",
-                "default weights": f"{before:.2f}",
-                "fitted on dev": f"{words.after:.2f}",
-                "gain, 95% interval": "{:.2f} to {:.2f}".format(*gain),
-                "character error": f"{characters.after:.2f}",
-                "weights": ", ".join(f"{weight:g}" for weight in tuned.weights.values()),
-            }
+    """Test word error on synthetic and noisy input, with weights fitted on dev."""
+    for name, model in bench.chosen(product(NOISY, ("kn", "slr"))):
+        data = CtcSet(bench, name)
+        decoded = data.decoded(model, OWN_TEXT, has_dev=True)
+        _, characters = decoded.decoder.errors(decoded.transcripts, data.references("test"))
+        yield {
+            "set": name,
+            "model": model,
+            "greedy": data.test_error(decoded.greedy),
+            "fitted on dev": data.test_error(decoded.texts),
+            "gain, 95% interval": data.gain_interval(decoded.greedy, decoded.texts),
+            "character error": f"{characters.after:.2f}",
+            "weights": ", ".join(f"{weight:g}" for weight in decoded.decoder.weights.values()),
+        }
+
+
+def peers(bench: Bench) -> Iterator[Row]:
+    """Test word error of pyctcdecode and flashlight, as they come and with a blank penalty."""
+    for name, peer in bench.chosen(product(NOISY, DEFAULTS)):
+        data = CtcSet(bench, name)
+        texts = baseline(data, peer)
+        yield {
+            "set": name,
+            "decoder": peer,
+            "tuned on dev": data.test_error(texts.tuned),
+            "with a blank penalty": data.test_error(texts.helped),
+            "weight, word bonus, blank penalty": ", ".join(f"{own:g}" for own in texts.point),
+        }
+
+
+def kinds_of_words(bench: Bench) -> Iterator[Row]:
+    """How many of the references' words come out right: known ones, new ones, ones with digits."""
+    for (name,) in bench.chosen(product(("mboshi", "hooker"))):
+        data = CtcSet(bench, name)
+        decoded, references = data.decoded("slr", OWN_TEXT, has_dev=True), data.references("test")
+        said = " ".join(references).split()
+        is_known = np.array([word in decoded.decoder.lm.vocabulary for word in said])
+        has_digit = np.array([any(map(str.isdigit, word)) for word in said])
+        kinds = {"known words": is_known, "new words": ~is_known, "words with digits": has_digit}
+        decoders = {
+            "the references": references,
+            "greedy": decoded.greedy,
+            **{peer: baseline(data, peer).helped for peer in DEFAULTS},
+            "jlrlm, no references": data.decoded("slr", OWN_TEXT, has_dev=False).texts,
+            "jlrlm": decoded.texts,
+        }
+        for decoder, texts in decoders.items():
+            is_right = _matched(references, texts)
+            counts = {kind: int(is_right[words].sum()) for kind, words in kinds.items()}
+            yield {"set": name, "in": decoder, **counts}
+
+
+def handwriting(bench: Bench) -> Iterator[Row]:
+    """What sharing among a word's forms, and outside text, do to test word error on hooker."""
+    data = CtcSet(bench, "hooker")
+    plain = data.decoded("slr", OWN_TEXT, has_dev=True)
+    letters = plain.decoder.lm
+    # This copy of the Brown Corpus is in lower case, and sets its punctuation apart.
+    lines = (re.sub(r" ([,.;:!?])", r"\1", line) for line in bench.dataset("genres").lines("train"))
+    brown = jlrlm.train(lines, model="kn", alphabet=data.vocab)
+    mixed = jlrlm.mix([letters, brown], dev=data.references("dev"))
+    with patch.object(WordForms, "of", return_value=None):
+        unshared = data.decoder(letters, has_dev=True)
+    yield {"model": "slr", "word error": data.test_error(plain.texts)}
+    for name, decoder in (
+        ("without sharing among forms", unshared),
+        ("mixed with `kn` of the Brown Corpus", data.decoder(mixed, has_dev=True)),
+    ):
+        texts = [transcript.text for transcript in decoder.decode_batch(data.arrays("test"))]
+        yield {
+            "model": name,
+            "word error": data.test_error(texts),
+            "gain on the first row, 95% interval": data.gain_interval(plain.texts, texts),
+        }
+
+
+def confidences(bench: Bench) -> Iterator[Row]:
+    """How well the test words' confidences match their share of right words, and rank them."""
+    for name, has_dev in bench.chosen(product(("hooker", "libri"), (False, True))):
+        data = CtcSet(bench, name)
+        decoded = data.decoded("slr", OWN_TEXT, has_dev=has_dev)
+        probs = np.array([word.confidence for own in decoded.transcripts for word in own.words])
+        is_right = _matched(decoded.texts, data.references("test"))
+        bins = np.minimum(probs * CONFIDENCE_BINS, CONFIDENCE_BINS - 1).astype(int)
+        miscalibration = np.abs(np.bincount(bins, probs - is_right)).sum() / len(probs)
+        wins = mannwhitneyu(probs[is_right], probs[~is_right]).statistic
+        yield {
+            "set": name,
+            "dev references": "yes" if has_dev else "no",
+            "expected calibration error, points": f"{100 * miscalibration:.1f}",
+            "AUC": f"{wins / (is_right.sum() * (~is_right).sum()):.3f}",
+        }
+
+
+def _matched(texts: list[str], others: list[str]) -> np.ndarray:
+    """For each word of the texts, whether the other text has it in the same place."""
+    pairs = zip(texts, others, strict=True)
+    return np.concatenate([right_words(text.split(), other.split()) for text, other in pairs])
 
 
 def cached(bench: Bench) -> Iterator[Row]:
     """Test word error when a cache is carried along each recording, in the order of the names."""
-    for name, model in bench.chosen(product(TEXTS, ("kn", "slr"))):
-        data = CtcSet.named(bench, name)
-        lm = jlrlm.train(data.text.path("train"), model=model, cache=True)
-        tuned = jlrlm.Decoder(lm, data.vocab).tuned(data.arrays("dev"), data.references("dev"))
+    for name, model in bench.chosen(product(NOISY, ("kn", "slr"))):
+        data = CtcSet(bench, name)
+        tuned = data.decoder(data.trained(model, with_cache=True), has_dev=True)
         names, recordings = data.names("test"), "one"
         if name == "libri":  # With the noise named first, each copy of a chapter is a recording.
             names, recordings = ["-".join(reversed(own.split("_"))) for own in names], "prefix"
@@ -122,88 +206,10 @@ def cached(bench: Bench) -> Iterator[Row]:
         yield {
             "set": name,
             "model": model,
-            "no cache": f"{data.word_error('test', before):.2f}",
-            "with the cache": f"{data.word_error('test', after):.2f}",
-            "gain, 95% interval": "{:.2f} to {:.2f}".format(*data.gain_interval(before, after)),
+            "no cache": data.test_error(before),
+            "with the cache": data.test_error(after),
+            "gain, 95% interval": data.gain_interval(before, after),
         }
-
-
-def peers(bench: Bench) -> Iterator[Row]:
-    """Test word error of pyctcdecode and flashlight, as they come and with a blank penalty."""
-    for name, peer in bench.chosen(product(TEXTS, STARTS)):
-        data = CtcSet.named(bench, name)
-        error = _peer_error(bench, data, peer)
-        plain = _descend(partial(error, "dev"), STARTS[peer], STEPS[:2])
-        helped = _descend(partial(error, "dev"), plain, STEPS)
-        yield {
-            "set": name,
-            "decoder": peer,
-            "tuned on dev": f"{error('test', plain):.2f}",
-            "with a blank penalty": f"{error('test', helped):.2f}",
-            "weight, word bonus, blank penalty": ", ".join(f"{own:g}" for own in helped),
-        }
-
-
-def _peer_error(bench: Bench, data: CtcSet, peer: str) -> Callable[[str, Point], float]:
-    """Neither peer has a letter penalty. Lowering the blank's score gives them the same help."""
-    labels = ctc_peers.labels_in(data.vocab)
-    decode = getattr(ctc_peers, peer)(data.kenlm(bench, chars=peer == "flashlight"), labels)
-    is_blank = np.array(labels) == ctc_peers.BLANK
-
-    @cache
-    def error(split: str, point: Point) -> float:
-        weight, bonus, penalty = point
-        arrays = (own.astype(np.float32) - penalty * is_blank for own in data.arrays(split))
-        return data.word_error(split, decode(arrays, weight, bonus))
-
-    return error
-
-
-def _descend(error: Callable[[Point], float], best: Point, steps: Point) -> Point:
-    """Move one coordinate at a time, the last first, for as long as any move helps."""
-    before = None
-    while best != before:
-        before = best
-        for axis, sign in product(reversed(range(len(steps))), (1, -1)):
-            move = sign * steps[axis] * np.eye(len(best))[axis]
-            while error(moved := tuple((best + move).round(2).tolist())) < error(best):
-                best = moved
-    return best
-
-
-def cost(bench: Bench) -> Iterator[Row]:
-    """Whole commands on the test set of ocr-tr, at width 32; then one long utterance."""
-    data, output = CtcSet.named(bench, "ocr-tr"), bench.scratch / "best.tsv"
-    test, repeats = data.folder / "test.npz", bench.few(range(3))
-    command = sys.executable, ctc_peers.__file__, data.kenlm(bench), data.vocab, test, 0.3, -1
-    theirs = median_cost(measure(*command) for _ in repeats)
-    yield {"decoder": "pyctcdecode, KenLM", **_cost_cells(theirs.cpu_seconds, theirs.peak_gb)}
-    for model in ("kn", "slr"):
-        jlrlm.train(data.text.path("train"), model=model).save(path := bench.scratch / model)
-        options = "--alphabet", data.vocab, "--weight", 0.6, "--word-penalty", 1, "-o", output
-        ours = median_cost(bench.jlrlm("decode", path, test, *options) for _ in repeats)
-        texts = [line.split("\t")[1] for line in output.read_text("utf-8").splitlines()[1:]]
-        yield {
-            "decoder": f"jlrlm, {model}",
-            **_cost_cells(ours.cpu_seconds, ours.peak_gb),
-            "over pyctcdecode": round(ours.cpu_seconds / theirs.cpu_seconds, 2),
-            "word error": f"{data.word_error('test', texts):.2f}",
-        }
-
-
-def long_utterance(bench: Bench) -> Iterator[Row]:
-    """The speech of libri, end to end as one utterance, with Kneser-Ney."""
-    data, model, path = CtcSet.named(bench, "libri"), bench.scratch / "kn", bench.scratch / "u.npy"
-    jlrlm.train(data.text.path("train"), model="kn").save(model)
-    frames = np.concatenate(data.arrays("test"))
-    for minutes in (6, 60):
-        np.save(path, np.resize(frames, (HOUR * minutes // 60, frames.shape[1])))
-        spent = bench.jlrlm("decode", model, path, "--alphabet", data.vocab, "--timings")
-        yield {"minutes": minutes, **_cost_cells(spent.cpu_seconds, spent.peak_gb)}
-
-
-def _cost_cells(seconds: float, gigabytes: float) -> Row:
-    return {"CPU seconds": round(seconds, 1), "peak GB": round(gigabytes, 2)}
 
 
 def bits(bench: Bench) -> Iterator[Row]:

@@ -42,7 +42,7 @@ def corpora(root: Path) -> Path:
             _word_lists(root, lines)
         else:
             _hypotheses(root / "nbest", split, lines)
-    for name in ("ocr-tr", "ocr-tl", "ami", "libri"):
+    for name in ("ocr-tr", "ocr-tl", "ami", "libri", "mboshi", "hooker", "parakeet-libri"):
         write_demo_files(root / "ctc" / name, DemoSet.of(jlrlm.demo_text(), utterances=8))
     return root
 

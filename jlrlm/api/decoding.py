@@ -2,8 +2,9 @@
 
 import copy
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -13,12 +14,12 @@ from jlrlm.data.factors import Labeller
 from jlrlm.data.posteriors import Posteriors, References, Utterances
 from jlrlm.data.weighted_lists import Weighted, read_weighted, read_weighted_words
 from jlrlm.decoding.ctc.errors import Errors
-from jlrlm.decoding.ctc.matching import Match
 from jlrlm.decoding.ctc.scoring import Scoring
 from jlrlm.decoding.ctc.searcher import LONGEST_LIST, Searcher, Stream
 from jlrlm.decoding.ctc.second_pass import SecondPass
+from jlrlm.decoding.ctc.self_tuning import MOST_UTTERANCES
 from jlrlm.decoding.ctc.transcripts import Transcript
-from jlrlm.decoding.ctc.weights import DEFAULT_WEIGHTS, Weights
+from jlrlm.decoding.ctc.weights import CAUTIOUS, Weights
 from jlrlm.decoding.recordings import recordings_of
 from jlrlm.decoding.text_scorer import TextScorer
 from jlrlm.decoding.word_errors import notice_unwritable
@@ -36,17 +37,21 @@ LARGEST_WEIGHT = 1e6
 class Decoder:
     """CTC prefix search with a language model whose vocabulary is open. It is immutable.
 
-    It finds the text with the highest `ln p_ctc + weight * ln p(text)` plus the penalties. Without
-    `weight`, all four have defaults that suit most recognisers. With it, a penalty is 0 unless it
-    is given. `tuned` fits them to a recogniser.
+    It finds the text with the highest `ln p_ctc + weight * ln p(text)` plus the other terms. Its
+    default weights are cautious: they do no harm, and give only part of the gain. `tuned` finds
+    better ones, with or without references.
 
     Args:
         lm: A model of words, characters or subwords, or its file. If it has a cache, `lm.after`
             gives the text that came before.
         alphabet: The recogniser's labels: a list, a mapping to their columns, or a file.
+        weight: Of the model. 0 leaves the recogniser alone.
         word_penalty: Added for each word.
         letter_penalty: Added for each letter.
         spelling_penalty: Added for each word that is in neither the vocabulary nor `words`.
+        surprisal_bonus: Added for each nat of -ln p(letter), by the letters' frequencies in the
+            model's text. By default it suits `weight`. It is 0 if `letter_penalty` is given, or
+            both `weight` and `word_penalty`.
         beam_width: The most hypotheses to keep.
         beam: How far a hypothesis may fall behind the best, in nats.
         words: More words that are known to exist, perhaps with their relative frequencies.
@@ -60,7 +65,7 @@ class Decoder:
     Examples:
         >>> import jlrlm
         >>> lm = jlrlm.train(["no", "no no"], model="kn", order=2)
-        >>> frames = [[0.1, 0, 0.4, 0.5], [0.1, 0, 0.5, 0.4]]
+        >>> frames = [[0, 0, 0.48, 0.52], [0, 0, 0.52, 0.48]]
         >>> transcript = jlrlm.Decoder(lm, ["<pad>", "|", "N", "O"]).decode(frames)
         >>> transcript.greedy, transcript.text
         ('on', 'no')
@@ -75,6 +80,7 @@ class Decoder:
         word_penalty: float | None = None,
         letter_penalty: float | None = None,
         spelling_penalty: float | None = None,
+        surprisal_bonus: float | None = None,
         beam_width: int = BEAM_WIDTH,
         beam: float = BEAM,
         words: Weighted | None = None,
@@ -84,20 +90,18 @@ class Decoder:
         gap: str | None = None,
         encoding: str | None = None,
     ) -> None:
-        given = weight, word_penalty, letter_penalty, spelling_penalty
-        pairs = zip(given, DEFAULT_WEIGHTS if weight is None else Weights(), strict=True)
-        weights = Weights(*(default if own is None else own for own, default in pairs))
-        _check_numbers(weights, hot_weight, beam)
+        numbers = weight, word_penalty, letter_penalty, spelling_penalty, surprisal_bonus
+        self._given = {n: x for n, x in zip(Weights._fields, numbers, strict=True) if x is not None}
+        _check_numbers(self._given | {"hot_weight": hot_weight}, beam)
+        weights = CAUTIOUS.overridden(self._given)
         check_whole("The beam's width", beam_width, 1, WIDEST_BEAM)
         self.lm = lm = lm if isinstance(lm, LanguageModel) else load(lm)
         labels = Alphabet.of(read_labels(alphabet), blank, gap, read_added_tokens(alphabet))
-        match = Match.of(labels, lm.vocabulary, lm.tokenizer)
-        match.notice_unspellable(lm.vocabulary, lm.tokenizer)
         scoring = Scoring.of(
             lm.model,
             lm.tokenizer,
             Labeller(scopes_of(lm.model), lm.values).values([None]),
-            match,
+            labels,
             read_weighted_words(words or (), encoding),
             read_weighted(hot_words or (), hot_weight, encoding),
         )
@@ -160,20 +164,34 @@ class Decoder:
         return Stream(self._searcher)
 
     def tuned(
-        self, posteriors: Posteriors, references: References, *, progress: Progress | None = None
+        self,
+        posteriors: Posteriors,
+        references: References | None = None,
+        *,
+        progress: Progress | None = None,
     ) -> "Decoder":
-        """A decoder with the four weights that make the fewest errors on a dev set.
+        """A decoder whose weights suit the recogniser that made these posteriors.
+
+        Without references, a sample of about a thousand words sets `weight` and `surprisal_bonus`.
+        Under a hundred words give the cautious ones. With references, all five weights are fitted
+        for the fewest errors, and the confidences are calibrated.
 
         Args:
             posteriors: As for `decode_batch`.
             references: What was said: texts in the same order, a mapping by name, or a file.
         """
-        searcher, utterances = self._searcher, Utterances.of(posteriors)
-        said = utterances.references(references, self._encoding)
-        frames = [searcher.frames(*utterance) for utterance in utterances]
-        tuned = copy.copy(self)
-        weights = searcher.fitted(frames, said, progress or silent)
-        tuned._searcher = replace(searcher, weights=weights)
+        if references is None and isinstance(posteriors, Iterator):
+            posteriors = list(islice(posteriors, MOST_UTTERANCES))
+        searcher, utterances, tuned = self._searcher, Utterances.of(posteriors), copy.copy(self)
+        if references is None:
+            spread = islice(utterances, 0, None, len(utterances.places) // MOST_UTTERANCES + 1)
+            weights = searcher.self_tuned(searcher.frames(*utterance) for utterance in spread)
+            penalties = {name: x for name, x in self._given.items() if name.endswith("penalty")}
+            tuned._searcher = replace(searcher, weights=weights.overridden(penalties))
+        else:
+            said = utterances.references(references, self._encoding)
+            frames = [searcher.frames(*utterance) for utterance in utterances]
+            tuned._searcher = searcher.fitted(frames, said, progress or silent)
         return tuned
 
     def errors(self, transcripts: Sequence[Transcript], references: Iterable[str]) -> Errors:
@@ -185,7 +203,7 @@ class Decoder:
                 f"There are {len(transcripts):,} transcripts and {len(said):,} references. Give "
                 f"one reference for each."
             )
-        notice_unwritable(said, self._searcher.scoring.match.scored.characters)
+        notice_unwritable(said, self._searcher.scoring.match.characters)
         lists = [[form(hypothesis.text) for hypothesis in own.nbest] for own in transcripts]
         return Errors.of([form(own.greedy) for own in transcripts], lists, said)
 
@@ -202,8 +220,8 @@ def _second_pass(lm: LanguageModel, scoring: Scoring) -> SecondPass | None:
     return SecondPass(TextScorer(base, lm.tokenizer, scoring.values), cached)
 
 
-def _check_numbers(weights: Weights, hot_weight: float, beam: float) -> None:
-    for name, value in (weights._asdict() | {"hot_weight": hot_weight}).items():
+def _check_numbers(weights: dict[str, float], beam: float) -> None:
+    for name, value in weights.items():
         least = 0 if name == "weight" else -LARGEST_WEIGHT
         if not (isinstance(value, Real) and least <= float(value) <= LARGEST_WEIGHT):
             raise SettingError(

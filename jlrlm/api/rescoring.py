@@ -22,23 +22,18 @@ BEAM = 12.0
 Paths = PathLike | Sequence[PathLike]
 
 
-class _Fields(NamedTuple):
+class Rescoring(NamedTuple):
+    """The best text for each utterance, the weights used, and any error rates.
+
+    In those, `before` is the rate of the recogniser's own transcripts. A lattice does not hold
+    them, so for lattices `before` and the gain are NaN unless `baseline` is given.
+    """
+
     transcripts: dict[str, str]
     weight: float
     word_penalty: float
     errors: ErrorRates | None
     dev_errors: ErrorRates | None
-
-
-class Rescoring(_Fields):
-    """The best text for each utterance, the weights used, and any error rates.
-
-    Attributes:
-        baseline_errors: As `errors`, but `before` and the gain are those of the `baseline`
-            transcripts. It is not one of the tuple's five items.
-    """
-
-    baseline_errors: ErrorRates | None = None
 
 
 def rescore(
@@ -112,7 +107,7 @@ def rescore(
         return rescorer
 
     test, said = read(hypotheses, references)
-    baselines = [read_transcripts(baseline, test.utterances, encoding)] if baseline else []
+    own_texts = read_transcripts(baseline, test.utterances, encoding) if baseline else None
     if not test.has_lattices and (keep_lm or beam != BEAM):
         notice("--beam and --keep-lm change only the search of a lattice, and these are lists.")
     dev_errors = None
@@ -120,15 +115,7 @@ def rescore(
         tuning, dev_said = read(dev, dev_references)
         tuning = carried(tuning, None)
         weights = tuning.fit(dev_said)
-        (dev_errors,) = tuning.error_rates(tuning.choose(weights), dev_said)
+        dev_errors = tuning.error_rates(tuning.choose(weights), dev_said)
     texts = carried(test, weights).choose(weights)
-    errors, *others = test.error_rates(texts, said, *baselines) if said else [None]
-    result = Rescoring(dict(zip(test.utterances, texts, strict=True)), *weights, errors, dev_errors)
-    result.baseline_errors = others[0] if others else None
-    rates = filter(None, (errors, dev_errors, *others))
-    if test.has_lattices and not keep_lm and any(own.after > own.before for own in rates):
-        notice(
-            "The model does worse than the recogniser's own, whose place it takes in a lattice. "
-            "To use the two together, add --keep-lm."
-        )
-    return result
+    errors = test.error_rates(texts, said, own_texts) if said else None
+    return Rescoring(dict(zip(test.utterances, texts, strict=True)), *weights, errors, dev_errors)

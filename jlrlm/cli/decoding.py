@@ -36,10 +36,11 @@ def _blank(_: click.Context, __: click.Parameter, given: str | None) -> int | st
 @click.option("--references", type=FILE, help="What was said; then error rates are printed.")
 @click.option("--dev", type=FILE, multiple=True, help="Posteriors to fit the weights on.")
 @click.option("--dev-references", type=FILE, help="What was said in those.")
-@click.option("--weight", type=float, help="Of ln p(text). With it, the penalties default to 0.")
+@click.option("--weight", type=float, help="Of ln p(text).  [default: tuned on POSTERIORS]")
 @click.option("--word-penalty", type=float, help="Added for each word.")
 @click.option("--letter-penalty", type=float, help="Added for each letter.")
 @click.option("--spelling-penalty", type=float, help="Added for each word outside the vocabulary.")
+@click.option("--surprisal-bonus", type=float, help="Added for each nat of the letters' rarity.")
 @click.option("--beam-width", default=BEAM_WIDTH, show_default=True, help="Hypotheses to keep.")
 @click.option(
     "--beam", default=BEAM, show_default=True, help="How far behind they may be, in nats."
@@ -51,6 +52,7 @@ def _blank(_: click.Context, __: click.Parameter, given: str | None) -> int | st
 @recordings_option
 @click.option("--nbest", type=int, metavar="N", help="Write n-best lists, which rescore reads.")
 @click.option("--timings", is_flag=True, help="Write each word's frames and confidence.")
+@click.option("--confidences", is_flag=True, help="Write each utterance's confidence too.")
 @click.option(
     "--blank", callback=_blank, metavar="LABEL|N|first|last", help="If it has no usual name."
 )
@@ -69,6 +71,7 @@ def decode(
     recordings: str | None,
     nbest: int | None,
     timings: bool,
+    confidences: bool,
     as_json: bool,
     **options: Any,
 ) -> None:
@@ -76,13 +79,20 @@ def decode(
 
     They are .npz files with an array for each utterance, .npy files, or folders of those. An array
     is [frames, labels] of logits, log probabilities or probabilities.
+
+    Without --dev or --weight, the weights are tuned on POSTERIORS themselves, and printed.
+    Confidences are probabilities with --dev; without it they only rank.
     """
     if bool(dev) != bool(dev_references):
         raise click.UsageError("To fit the weights, give both --dev and --dev-references.")
     if dev and any(options[name] is not None for name in Weights._fields):
         raise click.UsageError("Give either --dev, to fit the weights, or the weights; not both.")
-    if timings and nbest is not None and (output or not as_json):
-        raise click.UsageError("--nbest and --timings are different tables. Give one, or --json.")
+    tables = {"--nbest": nbest is not None, "--timings": timings, "--confidences": confidences}
+    asked = [option for option, is_asked in tables.items() if is_asked]
+    if len(asked) > 1 and (output or not as_json):
+        raise click.UsageError(f"{' and '.join(asked)} are different tables. Give one, or --json.")
+    if options["weight"] is None and options["surprisal_bonus"] is not None:
+        raise click.UsageError("--surprisal-bonus goes with a weight. Give --weight too.")
     check_whole("The length of the n-best list", 1 if nbest is None else nbest, 1)
     encoding, bonuses = options["encoding"], dict[str, float]()
     for source in (hot_words or (), hot_word):
@@ -99,35 +109,44 @@ def decode(
         decoder = decoder.tuned(dev, dev_said, progress=progress_bar)
         found = decoder.decode_batch(dev, nbest=ORACLE_LIST, **decoding)
         errors["dev"] = decoder.errors(found, dev_said)
+    elif options["weight"] is None:
+        decoder = decoder.tuned(posteriors)
     listed = nbest or (ORACLE_LIST if said else 1)
     found = decoder.decode_batch(posteriors, nbest=listed, **decoding)
     if said:
         errors["test"] = decoder.errors(found, said)
 
     transcripts = dict(zip(test.places, found, strict=True))
-    if output or not (as_json or (said and not (nbest or timings))):
-        write_rows(_rows(transcripts, bool(nbest), timings), output)
+    if output or not (as_json or (said and not asked)):
+        write_rows(_rows(transcripts, bool(nbest), timings, confidences), output)
     if as_json:
         result = _result(transcripts, errors, bool(nbest), timings) | decoder.weights
         click.echo(to_json(result), err=str(output) == STANDARD_STREAM)
     elif errors:
-        is_free = said and (str(output) != STANDARD_STREAM if output else not (nbest or timings))
+        is_free = said and (str(output) != STANDARD_STREAM if output else not asked)
         click.echo(summary(errors, decoder.weights), err=not is_free)
+    elif options["weight"] is None:
+        click.echo(f"With {_flags(decoder.weights)}", err=True)
+    if (timings or confidences) and not dev:
+        notice("The confidences only rank. To make them probabilities, give --dev.")
 
 
 def summary(errors: Mapping[str, Errors], weights: Mapping[str, float]) -> str:
     """The error rates, and the options that give them again."""
-    flags = " ".join(f"--{name.replace('_', '-')} {value:g}" for name, value in weights.items())
     lines = [
         error_table({name: own.words for name, own in errors.items()}),
         error_table({name: own.characters for name, own in errors.items()}, "CER %"),
-        f"Before is greedy decoding. With {flags}",
+        f"Before is greedy decoding. With {_flags(weights)}",
     ]
     return "\n".join(lines)
 
 
+def _flags(weights: Mapping[str, float]) -> str:
+    return " ".join(f"--{name.replace('_', '-')} {value:g}" for name, value in weights.items())
+
+
 def _rows(
-    transcripts: Mapping[str, jlrlm.Transcript], nbest: bool, timings: bool
+    transcripts: Mapping[str, jlrlm.Transcript], nbest: bool, timings: bool, confidences: bool
 ) -> Iterator[tuple[str, ...]]:
     if nbest:
         yield "utterance", "rank", "score", "text"
@@ -140,6 +159,9 @@ def _rows(
         for name, own in transcripts.items():
             for word, start, end, confidence in own.words:
                 yield name, str(start), str(end), f"{confidence:.3f}", word
+    elif confidences:
+        yield "utterance", "confidence", "text"
+        yield from ((name, f"{own.confidence:.3f}", own.text) for name, own in transcripts.items())
     else:
         yield "utterance", "text"
         yield from ((name, own.text) for name, own in transcripts.items())
@@ -153,6 +175,7 @@ def _result(
 ) -> dict[str, Any]:
     """With the fields of `rescore`'s."""
     result: dict[str, Any] = {"transcripts": {name: own.text for name, own in transcripts.items()}}
+    result["confidences"] = {name: own.confidence for name, own in transcripts.items()}
     for prefix, own in (("", errors.get("test")), ("dev_", errors.get("dev"))):
         result[f"{prefix}errors"] = own and own.words._asdict()
         result[f"{prefix}character_errors"] = own and own.characters._asdict()

@@ -46,7 +46,7 @@ def _decoded(made: DemoSet, models: dict[str, jlrlm.LanguageModel]) -> str:
     """Word error rates, and a few of the last model's transcripts."""
     said, rates = made.said["test"], dict[str, float]()
     for name, lm in models.items():
-        decoder = jlrlm.Decoder(lm, made.labels)
+        decoder = jlrlm.Decoder(lm, made.labels).tuned(made.posteriors["test"])
         found = decoder.decode_batch(made.posteriors["test"], progress=progress_bar)
         errors = decoder.errors(found, said).words
         rates |= {"no language model": errors.before, name: errors.after}

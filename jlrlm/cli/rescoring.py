@@ -1,5 +1,6 @@
 """`jlrlm rescore`."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,8 @@ from jlrlm.cli.options import (
 from jlrlm.cli.scoring import open_option
 from jlrlm.cli.transcripts import error_table, write_transcripts
 from jlrlm.formats.files import STANDARD_STREAM
+
+NO_BASELINE = "To measure the gain, give the recogniser's own transcripts with --baseline.\n"
 
 
 @click.command(short_help="Rescore n-best lists or lattices.")
@@ -65,17 +68,14 @@ def rescore(
     if output or not (result.errors or as_json):
         write_transcripts(result.transcripts, output)
     if as_json:
-        fields = {key: getattr(result, key) for key in ("dev_errors", "errors", "baseline_errors")}
+        fields = {key: getattr(result, key) for key in ("dev_errors", "errors")}
         click.echo(to_json(result._asdict() | {k: r and r._asdict() for k, r in fields.items()}))
     elif result.errors or result.dev_errors:
-        rates = {
-            "dev": result.dev_errors,
-            "test": result.errors,
-            "test, from --baseline": result.baseline_errors,
-        }
+        rates = {"dev": result.dev_errors, "test": result.errors}
         flags = f"--weight {result.weight:g} --word-penalty {result.word_penalty:g}"
         flags += " --open" * options["open"] + " --keep-lm" * options["keep_lm"]
+        advice = NO_BASELINE if result.errors and math.isnan(result.errors.before) else ""
         click.echo(
-            f"{error_table(rates)}\nWith {flags}",
+            f"{error_table(rates)}\n{advice}With {flags}",
             err=not result.errors or str(output) == STANDARD_STREAM,
         )

@@ -32,7 +32,7 @@ def rules_for(labels: Labels, tokenizer: Tokenizer, records: Iterable[Record]) -
         characters = f" {characters}"
     else:
         notice("The alphabet has no label for a gap between words, so spaces are dropped.")
-    rules = replace(tokenizer, alphabet=characters)
+    rules = replace(tokenizer, alphabet=characters, verbatim=True)
     _report(words, tokenizer, rules)
     return rules
 

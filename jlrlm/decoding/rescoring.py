@@ -1,7 +1,10 @@
 """The second pass: choosing among a recogniser's hypotheses, and fitting the weights to do it."""
 
+import math
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 
 from jlrlm.core.model import Contextual
 from jlrlm.decoding.lattices import LatticeSearch, first_pass
@@ -20,12 +23,14 @@ from jlrlm.errors import notice
 from jlrlm.formats.hypotheses import Hypotheses
 from jlrlm.formats.lattice import Lattice
 from jlrlm.text.fillers import SILENCES, find_fillers
+from jlrlm.text.letter_case import advice_on_case, case_that_matches
 
 # A lattice has too many paths to list. So minimum error rate training (Och, 2003) starts from the
 # best path under each of these weights, and adds the best under each fit until none is new.
 INITIAL_WEIGHTS = [Weights(w, w * p) for w in (0.1, 0.3, 1, 3, 9, 27) for p in (-2, 2)]
 MOST_FITS = 5
 LEAST_KNOWN_SHARE = 0.05  # Of the hypotheses' words. Below it, the model is for other text.
+UTTERANCES_JUDGED = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,14 +83,17 @@ class Rescorer:
             for name, own in utterances.items()
         }
         words = frozenset(map(scorer.tokenizer.normalise, (in_lattices | in_lists) - fillers))
-        tokens = [token for word in words for token in scorer.tokenizer.split(word)]
-        if sum(t in scorer.model.vocabulary for t in tokens) < LEAST_KNOWN_SHARE * len(tokens):
-            notice("The model knows hardly any word of the hypotheses. Check their letter case.")
-        return cls(scorer, searches, words, frozenset(silences or ()), frozenset(fillers))
+        rescorer = cls(scorer, searches, words, frozenset(silences or ()), frozenset(fillers))
+        rescorer._notice_unknown_words()
+        return rescorer
 
     @property
     def has_lattices(self) -> bool:
         return any(isinstance(own, LatticeSearch) for own in self.utterances.values())
+
+    @property
+    def keeps_lm(self) -> bool:
+        return any(getattr(own, "keep_lm", False) for own in self.utterances.values())
 
     def choose(self, weights: Weights) -> list[str]:
         """The best text of each utterance."""
@@ -135,26 +143,49 @@ class Rescorer:
         return weights
 
     def error_rates(
-        self, texts: Sequence[str], references: Sequence[str], *baselines: Sequence[str]
-    ) -> list[ErrorRates]:
-        """The errors of `texts`: beside the recogniser's best hypotheses, then each baseline."""
+        self, texts: Sequence[str], references: Sequence[str], baseline: Sequence[str] | None = None
+    ) -> ErrorRates:
+        """The errors of `texts`, beside those of the recogniser's own transcripts.
+
+        Those are the `baseline`, or else each list's first entry. A lattice does not say what the
+        recogniser wrote, and its best path can be far worse. Then `before` and the gain are NaN.
+        """
         references = list(map(self._scored, references))
         if self.words and self.words.isdisjoint(" ".join(references).split()):
             notice("The references share no word with the hypotheses. Check their letter case.")
         else:
             notice_unwritable(references, "".join(self.words))
-        firsts, oracle = list(map(_first, self.utterances.values())), []
+        oracle = []
         for own, reference in zip(self.utterances.values(), references, strict=True):
             if isinstance(own, LatticeSearch):
                 oracle.append(oracle_errors(own.lattice, reference, self._scored))
             else:
                 oracle.append(min(self._errors((c.text for c in own), reference)))
-        after, *befores = (
-            list(map(word_errors, map(self._scored, own), references))
-            for own in (texts, firsts, *baselines)
-        )
-        lengths = list(map(reference_length, references))
-        return [error_rates(before, after, oracle, lengths) for before in befores]
+
+        def errors(texts: Iterable[str]) -> list[int]:
+            return list(map(word_errors, map(self._scored, texts), references))
+
+        before = errors(baseline or map(_first, self.utterances.values()))
+        rates = error_rates(before, errors(texts), oracle, list(map(reference_length, references)))
+        if self.has_lattices and not self.keeps_lm and rates.after > rates.before:
+            notice(
+                "The model does worse than the recogniser's own, whose place it takes in a "
+                "lattice. To use the two together, add --keep-lm."
+            )
+        if self.has_lattices and not baseline:
+            return rates._replace(before=math.nan, gain_interval=(math.nan, math.nan))
+        return rates
+
+    def _notice_unknown_words(self) -> None:
+        """Judge by the recogniser's best texts, since a lattice is full of words nobody said."""
+        texts = map(_first, islice(self.utterances.values(), UTTERANCES_JUDGED))
+        split, vocabulary = self.scorer.tokenizer.split, self.scorer.model.vocabulary
+        counts = Counter(token for text in texts for token in split(self._spoken(text)))
+        known = sum(count for token, count in counts.items() if token in vocabulary)
+        if case := case_that_matches(counts, vocabulary):
+            notice(advice_on_case(case, "the model", "the hypotheses"))
+        elif known < LEAST_KNOWN_SHARE * counts.total():
+            notice("The model knows hardly any word of the hypotheses. Check that it is for them.")
 
     def _spoken(self, text: str) -> str:
         return " ".join(word for word in text.split() if word not in self.fillers)

@@ -4,6 +4,7 @@ A reference may offer several readings, in sclite's notation: `{ um / uh / @ }`,
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from rapidfuzz.distance import Levenshtein
 from jlrlm.errors import notice
 from jlrlm.formats.lattice import Lattice
 from jlrlm.text.fillers import is_tag
+from jlrlm.text.respelling import spells
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import MARKS, UNK
 
@@ -37,10 +39,16 @@ class ErrorRates(NamedTuple):
     utterances: int
 
 
-def scored_form(text: str, tokenizer: Tokenizer) -> str:
-    """A text as errors are counted in it: normalised, and without marks or tags like `[noise]`."""
-    words = []
-    for word in (word for word in text.split() if not is_tag(word)):
+def scored_form(text: str, tokenizer: Tokenizer, characters: str = "") -> str:
+    """A text as errors are counted in it: normalised, and without marks or tags like `[noise]`.
+
+    A tag stays if the recogniser's `characters`, or else the model's alphabet, can spell it.
+    """
+    characters = characters or tokenizer.alphabet or ""
+    tokenizer, words = replace(tokenizer, verbatim=True), []
+    for word in text.split():
+        if is_tag(word) and (word in MARKS or not spells(characters, word)):
+            continue
         # A word that an alphabet cannot spell still counts, and a reference keeps its readings.
         own = tokenizer.normalise(word)
         words += [word] if MARKS[UNK] in own or (word in SYNTAX and "{" in text) else own.split()

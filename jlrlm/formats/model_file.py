@@ -15,7 +15,7 @@ from jlrlm.formats.checks import MisfitError
 from jlrlm.formats.files import PathLike, display_name, reading, writing
 from jlrlm.version import __version__
 
-FORMAT_VERSION = 2  # What is written. Every earlier format is read.
+FORMAT_VERSION = 3  # What is written. Every earlier format is read.
 _HEADER = "jlrlm"  # The first member, so that the file's first bytes say what it is.
 _ZIP_MAGIC = b"PK\x03\x04"
 # What a file may hold, and what to do with it. Any other family is a language model's.

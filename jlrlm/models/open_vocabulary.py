@@ -5,6 +5,8 @@
 v(h) is the probability of a new word, and u(h) adds to it what the model gives its own `<unk>`. A
 known word gets both terms, and `</s>` only the first. Nothing is trained or saved for this, so it
 works on every model file and ARPA file.
+
+If the text has capitals or punctuation, p_model is shared among a word's forms: see `word_forms`.
 """
 
 from collections.abc import Sequence
@@ -15,10 +17,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from jlrlm.arrays.softmax import row_blocks
 from jlrlm.core.model import Model, scopes_of
 from jlrlm.formats.model_file import State
 from jlrlm.models.novelty import Novelty, novelty_of
 from jlrlm.models.speller import Speller
+from jlrlm.models.word_forms import Relatives, WordForms
 from jlrlm.text.corpus import Histories
 from jlrlm.text.scopes import Scopes
 from jlrlm.text.vocabulary import MARKS, UNK, Vocabulary
@@ -33,10 +37,13 @@ class OpenVocabulary:
     model: Model
     novelty: Novelty
     speller: Speller
+    forms: WordForms | None
 
     @classmethod
     def of(cls, model: Model) -> "OpenVocabulary":
-        return cls(model, novelty_of(model), Speller.of(model.vocabulary))
+        novelty = novelty_of(model)
+        forms = WordForms.of(model.vocabulary, novelty.unigram, novelty.rate)
+        return cls(model, novelty, Speller.of(model.vocabulary), forms)
 
     @property
     def vocabulary(self) -> Vocabulary:
@@ -57,36 +64,65 @@ class OpenVocabulary:
     def spelling_log_probs(self, words: Sequence[str]) -> Float[np.ndarray, " words"]:
         return self.speller.log_probs(words)
 
-    def log_shares(self, words: Sequence[str]) -> Float[np.ndarray, " words"]:
-        """The log of each unknown word's share of `<unk>`, which is the same after any history."""
-        return self.spelling_log_probs(words) - self._spellings[UNK]
-
     def terms(
         self, histories: Histories, words: Int[np.ndarray, " batch"]
     ) -> tuple[Float[np.ndarray, " batch"], Float[np.ndarray, " batch"]]:
-        """The log of the model's term for each word, and ln u(h). An unknown word is `<unk>`."""
-        twice = histories.take(np.tile(np.arange(len(words)), 2))  # They share their normalisers.
-        both = self.model.log_probs(twice, np.append(words, np.full(len(words), UNK)))
-        log_known, log_spelled = self._shares(histories, both[len(words) :])
-        return np.where(words == UNK, -np.inf, log_known + both[: len(words)]), log_spelled
+        """The log of the model's term for each word, and ln u(h). `<unk>` has no such term."""
+        histories, count = self._with_stand_ins(histories), len(words)
+        owners, relatives, weights = self._relatives(words, histories.novel)
+        # One call, so that each history's normaliser is shared.
+        rows, asked = np.append(np.arange(count), owners), np.append(np.full(count, UNK), relatives)
+        log_probs = self.model.log_probs(histories.take(rows), asked)
+        log_known, log_spelled = self._shares(histories, log_probs[:count])
+        probs = np.bincount(owners, weights * np.exp(log_probs[count:], dtype=float), count)
+        with np.errstate(divide="ignore"):
+            return log_known + np.log(probs), log_spelled
 
     def log_probs(
         self, histories: Histories, words: Int[np.ndarray, " batch"]
     ) -> Float[np.ndarray, " batch"]:
-        known, log_spelled = self.terms(
-            histories, np.where(words < len(self.vocabulary), words, UNK)
-        )
+        known, log_spelled = self.terms(histories, words)
         spellings = np.append(self._spellings, self.spelling_log_probs(histories.novel))
-        return np.logaddexp(known, log_spelled + spellings[words])
+        log_probs = np.logaddexp(known, log_spelled + spellings[words])
+        if self.forms:  # `<unk>` has the unseen forms of every family too.
+            unknown = np.flatnonzero(words == UNK)
+            for rows in row_blocks(len(unknown), len(self.vocabulary)):
+                whole = self.next_log_probs(histories.take(unknown[rows]))
+                log_probs[unknown[rows]] = whole[:, UNK]
+        return log_probs
 
-    def next_log_probs(self, histories: Histories) -> Float[np.ndarray, "batch vocabulary"]:
+    def next_log_probs(
+        self, histories: Histories, novel: Sequence[str] = ()
+    ) -> Float[np.ndarray, "batch _words"]:
+        """The vocabulary's columns are followed by one for each `novel` word, part of `<unk>`'s."""
+        histories = self._with_stand_ins(histories)
         own = self.model.next_log_probs(histories)
         log_known, log_spelled = self._shares(histories, own[:, UNK])
-        probs = np.exp(own + log_known[:, None], dtype=float)  # Far faster than `logaddexp`.
-        probs[:, UNK] = 0
-        probs += np.outer(np.exp(log_spelled), np.exp(self._spellings))
+        known = np.exp(own + log_known[:, None], dtype=float)  # Far faster than `logaddexp`.
+        known[:, UNK] = 0
+        spellings = np.append(self._spellings, self.spelling_log_probs(novel))
+        probs = np.outer(np.exp(log_spelled), np.exp(spellings))
+        if self.forms:
+            probs += self.forms.shared(known, novel)
+        else:
+            probs[:, : len(self.vocabulary)] += known
         with np.errstate(divide="ignore"):
             return np.log(probs, out=probs)
+
+    def _relatives(self, words: Int[np.ndarray, " batch"], novel: Sequence[str]) -> Relatives:
+        if self.forms:
+            return self.forms.relatives(words, novel)
+        known = np.flatnonzero((words != UNK) & (words < len(self.vocabulary)))
+        return Relatives(known, words[known], np.ones(len(known)))
+
+    def _with_stand_ins(self, histories: Histories) -> Histories:
+        if not (self.forms and histories.novel):
+            return histories
+        size, words = len(self.vocabulary), histories.words.copy()
+        distinct, which = np.unique(words[words >= size], return_inverse=True)
+        stand_ins = [self.forms.stand_in(histories.novel[n - size]) or n for n in distinct.tolist()]
+        words[words >= size] = np.array(stand_ins, int)[which]
+        return histories._replace(words=words)
 
     def _shares(
         self, histories: Histories, log_unknown: Float[np.ndarray, " batch"]

@@ -3,7 +3,11 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Integral
+
+import numpy as np
+from jaxtyping import Bool
 
 from jlrlm.errors import InputError, SettingError
 
@@ -96,6 +100,10 @@ class Alphabet:
     @property
     def is_blank(self) -> list[bool]:
         return [not any(label) for label in zip(self.letters, self.starts_word, strict=True)]
+
+    @cached_property
+    def has_letters(self) -> Bool[np.ndarray, " labels"]:
+        return np.array([bool(letters) for letters in self.letters])
 
     def recased(self, recase: Callable[[str], str]) -> "Alphabet":
         return replace(self, letters=tuple(map(recase, self.letters)))

@@ -20,29 +20,54 @@ _LOOK_ALIKES = (
 _QUOTED = re.compile(r"(?<!\w)(?:\u2018(\w.{0,300}?)\u2019|'(\w[^\s']*)')(?!\w)")
 
 
-def respell(text: str, alphabet: str, kept: tuple[str, ...] = MARKS) -> str:
+def respell(text: str, alphabet: str, kept: tuple[str, ...] = MARKS, verbatim: bool = True) -> str:
     """The text in the characters of `alphabet`, which holds a space if words have gaps.
 
     A word with a letter or a digit that cannot be written becomes `<unk>`. Tags such as `[noise]`
-    are dropped, but for the `kept` ones.
+    are dropped unless the alphabet spells them, or they are `kept`.
+
+    Args:
+        verbatim: Whether all that the alphabet spells stays. Models of format 2 were trained
+            without tags, lone dashes and single quotes, whatever their alphabet.
 
     >>> respell("\u201cCaf\u00e9-owners don\u2019t [sic] pay $5!\u201d", " 'acdefnoprstwy")
     "cafe owners don't pay <unk>"
     """
-    text = _QUOTED.sub(r"\1\2", unicodedata.normalize("NFC", text))
+
+    def unquoted(match: re.Match[str]) -> str:
+        stays = verbatim and (match[0][0] in alphabet or _has_quotes(alphabet))
+        return match[0] if stays else match[1] or match[2]
+
+    text = _QUOTED.sub(unquoted, unicodedata.normalize("NFC", text))
     if " " not in alphabet:  # There are no words to replace, so such a letter is left out.
-        words = (word for word in text.split() if not is_tag(word))
+        words = (w for w in text.split() if not is_tag(w) or (verbatim and spells(alphabet, w)))
         return "".join((respell_character(c, alphabet) or "").strip() for c in "".join(words))
-    words = (word if word in kept else _respell_word(word, alphabet) for word in text.split())
+    words = (w if w in kept else _respell_word(w, alphabet, verbatim) for w in text.split())
     return " ".join(filter(None, words))
 
 
+def is_punctuation(character: str) -> bool:
+    """Symbols, such as `$`, count too."""
+    return unicodedata.category(character)[0] in "PS"
+
+
+def spells(alphabet: str, word: str) -> bool:
+    """Whether the alphabet has each of the word's characters, or one that stands for it."""
+    return all(respell_character(character, alphabet) not in (None, "", " ") for character in word)
+
+
+def _has_quotes(alphabet: str) -> bool:
+    """An alphabet with an apostrophe and other punctuation writes single quotes with the former."""
+    return "'" in alphabet and any(mark in alphabet for mark in '",.')
+
+
 @lru_cache(maxsize=1 << 17)
-def _respell_word(word: str, alphabet: str) -> str:
-    if is_tag(word):
-        return ""
+def _respell_word(word: str, alphabet: str, verbatim: bool) -> str:
     written = (respell_character(character, alphabet) for character in word)
-    parts = "".join("\0" if own is None else own for own in written).split()
+    spelling = "".join("\0" if letters is None else letters for letters in written)
+    if verbatim and spells(alphabet, word):
+        return spelling
+    parts = [] if is_tag(word) else spelling.split()
     return " ".join(
         MARKS[UNK] if "\0" in part else part for part in parts if part.strip(APOSTROPHES + HYPHENS)
     )

@@ -34,16 +34,20 @@ class Tokenizer:
     nfc: bool = False
     pieces: bytes | None = field(default=None, repr=False)  # A SentencePiece model.
     alphabet: str | None = None  # A recogniser's characters, in which all text is then written.
+    verbatim: bool = False  # Whether all that `alphabet` spells stays, as it does from format 3 on.
 
     def __str__(self) -> str:
         unit = f"{len(self.piece_ids)} pieces" if self.piece_ids else self.unit
         case = "lower-cased as Turkish" if self.lowercase == TURKISH else "lower-cased"
-        alphabet = [f"in the alphabet {self.alphabet!r:.80}"] * bool(self.alphabet)
+        rules = "" if self.verbatim else " without tags, lone dashes and quotes"
+        alphabet = [f"in the alphabet {self.alphabet!r:.80}{rules}"] * bool(self.alphabet)
         return ", ".join([unit, *[case] * bool(self.lowercase), *["in NFC"] * self.nfc, *alphabet])
 
     def options(self) -> dict[str, str | bool]:
-        alphabet = {"alphabet": self.alphabet} if self.alphabet else {}
-        return {"unit": self.unit, "lowercase": self.lowercase, "nfc": self.nfc, **alphabet}
+        options = {"unit": self.unit, "lowercase": self.lowercase, "nfc": self.nfc}
+        if self.alphabet:
+            options |= {"alphabet": self.alphabet, "verbatim": self.verbatim}
+        return options
 
     @property
     def piece_ids(self) -> dict[str, int] | None:
@@ -55,7 +59,7 @@ class Tokenizer:
         elif self.lowercase:
             text = text.lower()
         if self.alphabet:
-            return respell(text, self.alphabet, (*MARKS, SPACE))
+            return respell(text, self.alphabet, (*MARKS, SPACE), self.verbatim)
         return unicodedata.normalize("NFC", text) if self.nfc else text
 
     def split(self, sentence: str | Sequence[str]) -> list[str]:

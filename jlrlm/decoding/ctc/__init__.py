@@ -2,5 +2,6 @@
 
 `frames` keeps the labels worth trying, and `search` extends a beam of prefixes by them. Each
 `fusion` scores those prefixes with one model. The search leaves a `lattice`, which gives the
-n-best lists and confidences, and `tuning` fits the weights on such lists.
+n-best lists and confidences. `weights` are fitted on such lists: to references, or by `self_tuning`
+without any.
 """

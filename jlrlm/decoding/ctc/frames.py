@@ -12,6 +12,9 @@ from jlrlm.text.alphabet import Alphabet
 
 LEAST_LOG_PROB = -1e4  # Stands for minus infinity, so that some path always goes on.
 ROUNDING = 0.1  # Rows of probabilities may miss one by this much, as when saved in 8 bits.
+# A letter is tried only within this many frames of one that greedy decoding writes. CTC recognisers
+# have two to five frames a letter, so this leaves room for several dropped letters in a row.
+REACH = 8
 PADDING = (0, -100)  # What PyTorch and Hugging Face fill the ends of a batch's rows with.
 
 
@@ -59,6 +62,33 @@ class Frames(NamedTuple):
         whole = cls._make([*map(np.concatenate, columns), sum(lengths)])
         sizes = np.concatenate([[0], *(np.diff(part.starts) for part in parts)])
         return whole._replace(starts=np.cumsum(sizes))
+
+    def without_silence(self, alphabet: Alphabet, heard_before: float = -np.inf) -> "Frames":
+        """The same steps, but trying no letter further than `REACH` from every frame that is heard.
+
+        Args:
+            heard_before: The last frame that was heard before these steps.
+        """
+        heard = np.concatenate([[heard_before], self.heard(alphabet), [np.inf]])
+        later = heard.searchsorted(self.times)
+        distances = np.minimum(self.times - heard[later - 1], heard[later] - self.times)
+        is_tried = np.repeat(distances <= REACH, np.diff(self.starts))
+        is_tried |= ~alphabet.has_letters[self.labels]
+        starts = np.append(0, is_tried.cumsum())[self.starts]
+        return self._replace(
+            starts=starts, labels=self.labels[is_tried], log_probs=self.log_probs[is_tried]
+        )
+
+    def heard(self, alphabet: Alphabet) -> Int[np.ndarray, " heard"]:
+        """The frames whose likeliest label writes a letter."""
+        return self.times[(self.greedy >= 0) & alphabet.has_letters[self.greedy]]
+
+    def cut(self, start: int, stop: int) -> "Frames":
+        """Some of the steps. They keep their times, and `length` stays that of the whole."""
+        steps, tries = slice(start, stop), slice(self.starts[start], self.starts[stop])
+        columns = (column[steps] for column in (self.times, self.blanks, self.peaks, self.greedy))
+        starts = self.starts[start : stop + 1] - self.starts[start]
+        return Frames(*columns, starts, self.labels[tries], self.log_probs[tries], self.length)
 
     def greedy_words(self, alphabet: Alphabet) -> list[str]:
         """Of the likeliest label in each frame, without repeats and blanks."""

@@ -42,19 +42,19 @@ class Fusion(Protocol[State]):
 
 @dataclass(frozen=True, eq=False)
 class Count:
-    """The number of letters or, without `lengths`, of words. A word counts from its first letter.
+    """The sum of the labels' `amounts` or, without them, the number of words.
 
-    The state says whether a word has begun.
+    A word counts from its first letter, and the state says whether one has begun.
     """
 
-    lengths: Int[np.ndarray, " labels"] | None = None
+    amounts: Float[np.ndarray, " labels"] | None = None
 
     def start(self, count: int) -> Gains:
         return np.zeros(count)
 
     def add_label(self, state: Gains, labels: Labels, partials: Strings) -> tuple[Gains, Gains]:
-        if self.lengths is not None:
-            return state, self.lengths[labels].astype(float)
+        if self.amounts is not None:
+            return state, self.amounts[labels]
         has_begun = partials.astype(bool).astype(float)
         return has_begun, has_begun - state
 

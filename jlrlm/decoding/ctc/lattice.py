@@ -1,4 +1,4 @@
-"""The word lattice that a search leaves behind, and the transcripts and confidences in it.
+"""The word lattice that a search leaves behind, and the paths and posteriors in it.
 
 A hypothesis points back to its last word, so the lattice is read from its end, and Python frees
 whatever no hypothesis leads to any more.
@@ -57,21 +57,6 @@ def best_arcs(node: Node) -> list[Arc]:
     return arcs[::-1]
 
 
-class Word(NamedTuple):
-    """A word of a transcript.
-
-    Attributes:
-        start: Its first frame.
-        end: The frame after its last.
-        confidence: The estimated probability that it is right.
-    """
-
-    text: str
-    start: int
-    end: int
-    confidence: float
-
-
 class Lattice(NamedTuple):
     """All paths that lead to `end`, and the `scores` of the best."""
 
@@ -107,17 +92,14 @@ class Lattice(NamedTuple):
                     rest = fork.other, backwards, length, scores, fork.shortfall
                     heapq.heappush(queue, (behind + fork.margin, next(ties), *rest))
 
-    def words(self, path: list[Arc]) -> list[Word]:
-        """Those of a path. A word's confidence is the posterior of all arcs that put the same
-        word over its middle frame (Wessel et al., 2001)."""
+    def word_posteriors(self, path: list[Arc]) -> list[float]:
+        """For each word of a path, the posterior of all arcs that put the same word over its middle
+        frame (Wessel et al., 2001)."""
         middles, totals = [(arc.start + arc.end - 1) // 2 for arc in path], [0.0] * len(path)
         for arc, posterior in self._posteriors():
             for at in range(bisect_left(middles, arc.start), bisect_left(middles, arc.end)):
                 totals[at] += posterior * (arc.word == path[at].word)
-        return [
-            Word(arc.word, arc.start, arc.end, min(total, 1.0))
-            for arc, total in zip(path, totals, strict=True)
-        ]
+        return totals
 
     def _posteriors(self) -> Iterator[tuple[Arc, float]]:
         """By the forward-backward algorithm."""

@@ -1,53 +1,99 @@
-"""Fitting a recogniser's alphabet to a language model: letter case, gaps, and what it can spell."""
+"""Fitting a recogniser's alphabet to a language model: letter case, marks, gaps and spelling."""
 
-from collections import Counter
-from collections.abc import Callable
-from typing import NamedTuple
+import math
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float
 
 from jlrlm.errors import InputError, notice
 from jlrlm.text.alphabet import Alphabet
 from jlrlm.text.casing import lower, lower_turkish, upper, upper_turkish
+from jlrlm.text.respelling import APOSTROPHES, HYPHENS, is_punctuation
 from jlrlm.text.tokenizer import SPACE, Tokenizer
 from jlrlm.text.vocabulary import MARKS, Vocabulary
 
 FEW_UNSPELLABLE = 0.1  # A share of the vocabulary.
+FEW_MARKS = 0.002  # A share of the characters. Punctuated text has ten times as many.
+RAREST_LETTER = 1e-7
 Recase = Callable[[str], str]
 
 
-class Match(NamedTuple):
-    """Attributes:
-    written: The alphabet as transcripts are written: in the model's case, unless it has both.
-    recase: From the recogniser's case to the model's.
-    joiner: What stands between the words of a transcript.
+@dataclass(frozen=True, eq=False)
+class Match:
+    """How a model reads what a recogniser writes.
+
+    Attributes:
+        written: The alphabet as transcripts are written: in the model's case, unless it has both.
+        recase: From the recogniser's case to the model's.
+        unread: The marks that the model knows nothing about. They are left to the recogniser.
+        joiner: What stands between the words of a transcript.
+        letter_probs: The share of each character in the model's text.
     """
 
     written: Alphabet
     recase: Recase
+    unread: str
     joiner: str
+    letter_probs: Mapping[str, float]
 
     @classmethod
-    def of(cls, alphabet: Alphabet, vocabulary: Vocabulary, tokenizer: Tokenizer) -> "Match":
-        tokens = [tokenizer.join([word]) for word in vocabulary.words[len(MARKS) :]]
-        letters, own = Counter("".join(tokens)), alphabet.characters
+    def of(
+        cls,
+        alphabet: Alphabet,
+        vocabulary: Vocabulary,
+        unigram: Float[np.ndarray, " vocabulary"],
+        tokenizer: Tokenizer,
+    ) -> "Match":
+        letters, characters = _letter_probs(vocabulary, unigram, tokenizer), alphabet.characters
 
-        def fit(recase: Recase) -> tuple[int, int]:
-            """How much of the vocabulary it spells, and then how few letters it adds to that."""
-            counts = [letters[letter] for letter in set(recase(own))]
-            return sum(counts), -counts.count(0)
+        def fit(recase: Recase) -> tuple[float, int]:
+            """How much of the text it spells, and then how few letters it adds to that."""
+            probs = [letters.get(letter, 0) for letter in sorted(set(recase(characters)))]
+            return sum(probs), -probs.count(0)
 
         cases: list[Recase] = [str, lower, upper, lower_turkish, upper_turkish]
         recase = max(cases, key=fit)
-        has_both = len(set(recase(own))) < len(own) - 1  # Greek has two small sigmas.
+        has_both = len(set(recase(characters))) < len(characters) - 1  # Greek has two small sigmas.
         written = alphabet if has_both else alphabet.recased(recase)
-        return cls(written, recase, _joiner(alphabet.recased(recase), vocabulary, tokenizer))
+        joiner = _joiner(alphabet.recased(recase), vocabulary, tokenizer)
+        return cls(written, recase, _unread(characters, letters), joiner, letters)
 
-    @property
+    def read(self, text: str) -> str:
+        """A text as the model reads it."""
+        return self.recase(text).translate(self._deletions)
+
+    @cached_property
     def scored(self) -> Alphabet:
         """The alphabet as the model reads it."""
-        return self.written.recased(self.recase)
+        return self.written.recased(self.read)
+
+    @property
+    def characters(self) -> str:
+        """All that the recogniser writes, in the model's case."""
+        return self.written.recased(self.recase).characters
+
+    @cached_property
+    def surprisals(self) -> Float[np.ndarray, " labels"]:
+        """Of each label, the sum of -ln p(letter). An unseen letter counts as the rarest one."""
+        rarest = min(self.letter_probs.values(), default=1.0)
+        return np.array(
+            [
+                -sum(math.log(self.letter_probs.get(letter, rarest)) for letter in letters)
+                for letters in self.scored.letters
+            ],
+            float,
+        )
+
+    @cached_property
+    def _deletions(self) -> dict[int, None]:
+        return dict.fromkeys(map(ord, self.unread))
 
     def notice_unspellable(self, vocabulary: Vocabulary, tokenizer: Tokenizer) -> None:
-        words, known = vocabulary.words[len(MARKS) :], {" ", *self.scored.characters}
+        words, known = vocabulary.words[len(MARKS) :], {" ", *self.characters}
         lost = [word for word in words if not known.issuperset(tokenizer.join([word]))]
         if len(lost) > FEW_UNSPELLABLE * len(words):
             notice(
@@ -55,6 +101,25 @@ class Match(NamedTuple):
                 f"such as {', '.join(map(repr, lost[:3]))}. To have them written as the recogniser "
                 f"writes them, train with --alphabet."
             )
+
+
+def _letter_probs(
+    vocabulary: Vocabulary, unigram: Float[np.ndarray, " vocabulary"], tokenizer: Tokenizer
+) -> dict[str, float]:
+    masses = defaultdict[str, float](float)
+    for token, prob in zip(vocabulary.words[len(MARKS) :], unigram[len(MARKS) :], strict=True):
+        for letter in tokenizer.join([token]).strip():
+            masses[letter] += float(prob)
+    total = sum(masses.values()) or 1.0
+    return {letter: max(mass / total, RAREST_LETTER) for letter, mass in masses.items()}
+
+
+def _unread(characters: str, letter_probs: Mapping[str, float]) -> str:
+    """The marks that the text lacks. If it has only strays, as in `a.m.`, those count too."""
+    marks = [character for character in characters if is_punctuation(character)]
+    stops = [mark for mark in marks if mark not in APOSTROPHES + HYPHENS]
+    strays = stops if sum(letter_probs.get(mark, 0) for mark in stops) < FEW_MARKS else []
+    return "".join(mark for mark in marks if mark in strays or mark not in letter_probs)
 
 
 def _joiner(alphabet: Alphabet, vocabulary: Vocabulary, tokenizer: Tokenizer) -> str:

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jlrlm.core.automaton import Automaton, automaton_of
 from jlrlm.core.model import Model
@@ -23,6 +23,7 @@ from jlrlm.models.mixture import Mixture
 from jlrlm.models.open_vocabulary import OpenVocabulary
 from jlrlm.models.slr.estimated import EstimatedSlr
 from jlrlm.models.slr.model import SlrModel
+from jlrlm.text.alphabet import Alphabet
 from jlrlm.text.tokenizer import SPACE, Tokenizer
 from jlrlm.text.vocabulary import NOTHING, UNK
 
@@ -34,12 +35,13 @@ class Scoring:
     """All that searches share, whatever their weights.
 
     Attributes:
+        model: The language model, under an open vocabulary.
         values: The active factor values.
         words: A user's word list, with each word's relative frequency.
         hot_words: The bonus of each word or phrase, in nats.
     """
 
-    model: Model
+    model: OpenVocabulary
     tokenizer: Tokenizer
     values: Int[np.ndarray, "1 active"]
     match: Match
@@ -52,17 +54,18 @@ class Scoring:
         model: Model,
         tokenizer: Tokenizer,
         values: Int[np.ndarray, "1 active"],
-        match: Match,
+        alphabet: Alphabet,
         words: Mapping[str, float],
         hot_words: Mapping[str, float],
     ) -> "Scoring":
         """The lists are brought to the model's spelling, and checked against the alphabet."""
+        opened = OpenVocabulary.of(_estimated(model))
+        match = Match.of(alphabet, model.vocabulary, opened.novelty.unigram, tokenizer)
+        match.notice_unspellable(model.vocabulary, tokenizer)
         known = {" ", *match.scored.characters}
 
         def respelled(entries: Mapping[str, float]) -> tuple[dict[str, float], list[str]]:
-            texts = {
-                own: " ".join(match.recase(tokenizer.normalise(own)).split()) for own in entries
-            }
+            texts = {own: " ".join(match.read(tokenizer.normalise(own)).split()) for own in entries}
             lost = {own: None for own, text in texts.items() if not (text and set(text) <= known)}
             return {texts[own]: x for own, x in entries.items() if own not in lost}, list(lost)
 
@@ -70,7 +73,7 @@ class Scoring:
         if lost_hot:
             raise SettingError(
                 f"The alphabet cannot spell the hot word {lost_hot[0]!r}. Write it as the "
-                f"recogniser would, with these characters: {match.scored.characters:.100}"
+                f"recogniser would, with these characters: {match.characters:.100}"
             )
         if lost_words:
             notice(
@@ -78,52 +81,57 @@ class Scoring:
                 f"which the alphabet cannot spell."
             )
         listed = {word: x for text, x in words.items() for word in text.split() if x > 0}
-        return cls(_estimated(model), tokenizer, values, match, listed, hot_words)
+        return cls(opened, tokenizer, values, match, listed, hot_words)
 
     def search(self, weights: Weights, width: int, margin: float) -> Search:
-        written, scored = self.match.written, self.match.scored
-        lengths = np.array([len(letters) for letters in written.letters])
+        match = self.match
+        lengths = np.array([len(letters) for letters in match.scored.letters], float)
         fusions: list[Fusion[Any]] = [self._model_fusion(weights), Count(), Count(lengths)]
-        fusions += [self._hot_word_fusion] if self._hot_word_fusion else []
-        factors = np.array([*weights[:3], 1.0])[: len(fusions)]
-        recase = None if written == scored else self.match.recase
-        return Search(written, fusions, factors, width, margin, recase)
+        fusions += [Count(match.surprisals), *filter(None, [self._hot_word_fusion])]
+        read = None if match.written == match.scored else match.read
+        return Search(match.written, fusions, self.factors(weights), width, margin, read)
 
-    def choice(self, words: Iterable[str], scores: Scores, weights: Weights, errors: int) -> Choice:
+    def factors(self, weights: Weights) -> Float[np.ndarray, " fusions"]:
+        """What each fusion's score is multiplied by."""
+        hot = [1.0] if self._hot_word_fusion else []
+        return np.array([*weights[:3], weights.surprisal_bonus, *hot])
+
+    def choice(self, words: Iterable[str], scores: Scores, weights: Weights) -> Choice:
         """A path of a search under `weights`, in the form that they are fitted on."""
-        acoustic, log_prob, num_words, num_letters, *bonus = scores.tolist()
-        spelled = sum(map(self._is_spelled, words)) if self.tokenizer.unit == "words" else 0
-        log_prob -= _in_nats_of_the_model(weights) * spelled
-        return Choice(acoustic + sum(bonus), (log_prob, num_words, num_letters, spelled), errors)
+        acoustic, log_prob, num_words, num_letters, surprisal, *bonus = scores.tolist()
+        spelled = sum(map(self.is_spelled, words))
+        log_prob -= _unweighted_spelling_penalty(weights) * spelled
+        return Choice(acoustic + sum(bonus), (log_prob, num_words, num_letters, spelled, surprisal))
 
-    def _is_spelled(self, word: str) -> bool:
-        word = self.match.recase(word)
+    def is_spelled(self, word: str) -> bool:
+        """Whether a model of words has this one in neither its vocabulary nor a list."""
+        if self.tokenizer.unit != "words" or not (word := self.match.read(word)):
+            return False
         return word not in self.model.vocabulary and word not in self._lexicon.listed
 
     def _model_fusion(self, weights: Weights) -> Fusion[Any]:
         vocabulary = self.model.vocabulary
         if self.tokenizer.unit == "words":
-            penalty, reads = _in_nats_of_the_model(weights), _reads_spellings(self.model)
-            return WordFusion(self._open, self.values, self._lexicon, penalty, reads)
+            penalty, reads = (
+                _unweighted_spelling_penalty(weights),
+                _reads_spellings(self.model.model),
+            )
+            return WordFusion(self.model, self.values, self._lexicon, penalty, reads)
         if self.tokenizer.unit == "pieces":
             return PieceFusion(self._automaton, vocabulary, self.tokenizer.split)
         gap = vocabulary.ids.get(SPACE, UNK) if self.match.joiner else NOTHING
         return LetterFusion(self._automaton, token_rows(self.match.scored.letters, vocabulary), gap)
 
     @cached_property
-    def _open(self) -> OpenVocabulary:
-        return OpenVocabulary.of(self.model)
-
-    @cached_property
     def _lexicon(self) -> Lexicon:
         hot = [word for text, x in self.hot_words.items() if x > 0 for word in text.split()]
         new = [word for word in hot if word not in self.model.vocabulary]
         words = dict.fromkeys(new, float(np.mean([*self.words.values()] or [1]))) | dict(self.words)
-        return Lexicon.of(self._open, self.match.scored.letters, words)
+        return Lexicon.of(self.model, self.match.scored.letters, words)
 
     @cached_property
     def _automaton(self) -> Automaton:
-        return automaton_of(self.model, self.values)
+        return automaton_of(self.model.model, self.values)
 
     @cached_property
     def _hot_word_fusion(self) -> HotWordFusion | None:
@@ -133,7 +141,7 @@ class Scoring:
         return HotWordFusion(bonuses, self.match.scored.letters, self.match.joiner)
 
 
-def _in_nats_of_the_model(weights: Weights) -> float:
+def _unweighted_spelling_penalty(weights: Weights) -> float:
     """The spelling penalty steers the look-ahead too, so it is part of the model's term."""
     return weights.spelling_penalty / max(weights.weight, LEAST_WEIGHT)
 

@@ -72,7 +72,7 @@ class Search:
     Attributes:
         width: The most hypotheses that an utterance keeps.
         margin: How many nats a hypothesis may fall behind the best.
-        recase: Brings a word to the case that the fusions read, if the alphabet has both.
+        read: From a word as it is written to what the fusions read, if those differ.
     """
 
     alphabet: Alphabet
@@ -80,7 +80,7 @@ class Search:
     weights: Float[np.ndarray, " fusions"]
     width: int
     margin: float
-    recase: Callable[[str], str] | None = None
+    read: Callable[[str], str] | None = None
 
     def start(self, count: int) -> Beam:
         """An empty hypothesis for each of `count` utterances."""
@@ -164,7 +164,7 @@ class Search:
         ends_word = is_in_word & self._starts_word[labels]
         own = take(*self._with_words_ended(prefixes, parents, ends_word))
         partials = own.partials + self._letters[labels]
-        fusions, read = zip(self.fusions, own.states, strict=True), self._recased(partials)
+        fusions, read = zip(self.fusions, own.states, strict=True), self._read(partials)
         states, gains = zip(*(f.add_label(s, labels, read) for f, s in fusions), strict=True)
         starts = np.where(is_in_word & ~ends_word, own.starts, times)
         scores = own.scores + np.array(gains).T
@@ -179,13 +179,20 @@ class Search:
         ending, which = np.unique(rows[ends_word], return_inverse=True)
         own, rows = take(prefixes, ending), rows.copy()
         rows[ends_word] = len(prefixes.nodes) + which
-        fusions, read = zip(self.fusions, own.states, strict=True), self._recased(own.partials)
+        fusions, read = zip(self.fusions, own.states, strict=True), self._read(own.partials)
         states, gains = zip(*(f.end_word(s, read) for f, s in fusions), strict=True)
+        scores = own.scores + np.array(gains).T
+        if self.read and len(unread := np.flatnonzero(read == "")):  # Words of marks alone.
+            rows_kept = np.arange(len(ending))
+            rows_kept[unread] += len(ending)
+            states, scores = take(
+                concatenate([(states, scores), (own.states, own.scores)]), rows_kept
+            )
         ended = own._replace(
             nodes=_arcs(own.nodes, own.partials, own.starts, own.ends),
             finished=hashed(own.finished, hashes(own.partials)),
             partials=np.full(len(ending), "", object),
-            scores=own.scores + np.array(gains).T,
+            scores=scores,
             states=states,
         )
         return concatenate([prefixes, ended]), rows
@@ -236,8 +243,8 @@ class Search:
         rows = rows[np.argsort(beam.utterances[rows] + behind / (behind + 1), kind="stable")]
         return beam._replace(blank=blank, nonblank=nonblank), rows, totals
 
-    def _recased(self, words: Strings) -> Strings:
-        return words if self.recase is None else np.frompyfunc(self.recase, 1, 1)(words)
+    def _read(self, words: Strings) -> Strings:
+        return words if self.read is None else np.frompyfunc(self.read, 1, 1)(words)
 
     @cached_property
     def _letters(self) -> Shaped[np.ndarray, " labels"]:

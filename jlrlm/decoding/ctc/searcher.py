@@ -1,19 +1,28 @@
 """Decoding many utterances, or one as its frames arrive, and tuning the weights."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from jlrlm.decoding.ctc import self_tuning
+from jlrlm.decoding.ctc.confidence import (
+    TEMPERED,
+    Calibration,
+    Features,
+    right_words,
+    word_features,
+)
 from jlrlm.decoding.ctc.errors import character_errors
-from jlrlm.decoding.ctc.frames import Frames, as_matrix
-from jlrlm.decoding.ctc.lattice import Lattice, best_arcs
+from jlrlm.decoding.ctc.frames import REACH, Frames, as_matrix
+from jlrlm.decoding.ctc.lattice import Arc, Lattice, best_arcs
 from jlrlm.decoding.ctc.scoring import Scoring
 from jlrlm.decoding.ctc.search import Search
-from jlrlm.decoding.ctc.second_pass import SecondPass
-from jlrlm.decoding.ctc.transcripts import Transcript
-from jlrlm.decoding.ctc.weights import Choice, Weights, fit_weights
+from jlrlm.decoding.ctc.second_pass import HYPOTHESES, SecondPass
+from jlrlm.decoding.ctc.transcripts import Hypothesis, Transcript, Word
+from jlrlm.decoding.ctc.weights import CAUTIOUS, USUAL, Choice, Weights, fit_weights
 from jlrlm.decoding.word_errors import scored_form, word_errors
 from jlrlm.errors import InputError, check_whole, notice
 from jlrlm.models.task import Progress
@@ -42,6 +51,7 @@ class Searcher:
     width: int
     margin: float
     cache: SecondPass | None = None
+    calibration: Calibration = TEMPERED
 
     def frames(self, place: str, posteriors: Any, first: int = 0) -> Frames:
         """Check an array of any kind. `place` names it in a refusal."""
@@ -55,20 +65,39 @@ class Searcher:
     def search(self) -> Search:
         return self.scoring.search(self.weights, self.width, self.margin)
 
+    def tried(self, frames: Frames, heard_before: float = -math.inf) -> Frames:
+        """The steps as they are searched. An infinite margin turns all pruning off."""
+        if math.isinf(self.margin):
+            return frames
+        return frames.without_silence(self.scoring.match.written, heard_before)
+
     def lattices(self, utterances: Iterable[Frames]) -> Iterator[tuple[Frames, Lattice]]:
         """In order, from a search for each batch."""
         for number, batch in enumerate(self._batches(utterances)):
             if not number and self.scoring.match.written.is_blank_guessed:
                 _notice_rare_blank(batch)
             search = self.search()
-            yield from zip(
-                batch, search.finish(search.advance(search.start(len(batch)), batch)), strict=True
-            )
+            beam = search.advance(search.start(len(batch)), list(map(self.tried, batch)))
+            yield from zip(batch, search.finish(beam), strict=True)
 
     def transcript(self, frames: Frames, lattice: Lattice, nbest: int) -> Transcript:
-        match, weights = self.scoring.match, [*self.weights[:3], 1.0][: len(lattice.scores) - 1]
-        greedy = frames.greedy_words(match.written)
-        return Transcript.of(lattice, weights, greedy, match.joiner, nbest, self.cache)
+        match, listed = self.scoring.match, max(nbest, HYPOTHESES) if self.cache else nbest
+        paths, scores = zip(*lattice.arcs(listed), strict=True)
+        texts = [match.joiner.join(arc.word for arc in path) for path in paths]
+        totals = np.stack(scores) @ [1, *self.scoring.factors(self.weights)]
+        order = np.arange(len(texts))
+        if self.cache:
+            totals += self.weights.weight * self.cache.gains(texts)
+            order = np.argsort(-totals, kind="stable")[:nbest]
+        ranked = tuple(Hypothesis(texts[n], float(scores[n][0]), float(totals[n])) for n in order)
+        best = paths[order[0]]
+        confidences = self.calibration.confidences(self._features(frames, lattice, best)).tolist()
+        words = tuple(
+            Word(arc.word, arc.start, arc.end, confidence)
+            for arc, confidence in zip(best, confidences, strict=True)
+        )
+        greedy = match.joiner.join(frames.greedy_words(match.written))
+        return Transcript(ranked[0].text, words, ranked, greedy)
 
     def along(
         self, found: Iterable[tuple[Frames, Lattice]], recordings: Sequence[str], nbest: int
@@ -82,29 +111,59 @@ class Searcher:
 
     def scored_form(self, text: str) -> str:
         """A text as errors are counted in it: normalised, and in the model's letter case."""
-        return self.scoring.match.recase(scored_form(text, self.scoring.tokenizer))
+        match = self.scoring.match
+        return match.recase(scored_form(text, self.scoring.tokenizer, match.characters))
+
+    def self_tuned(self, utterances: Iterable[Frames]) -> Weights:
+        """Weights from a sample of the utterances, or cautious ones if there is too little."""
+        passages = self_tuning.sample(utterances, self.scoring.match.written)
+        alone = replace(self, scoring=replace(self.scoring, hot_words={}), weights=Weights())
+        lists = [
+            [
+                alone.scoring.choice(words, scores, alone.weights)
+                for words, scores in lattice.paths(self_tuning.LIST_LENGTH)
+            ]
+            for _, lattice in alone.lattices(passages)
+        ]
+        evidence = self_tuning.Evidence.of(passages, lists)
+        return evidence.weights() if evidence else CAUTIOUS
 
     def fitted(
         self, utterances: Sequence[Frames], references: Sequence[str], progress: Progress
-    ) -> Weights:
-        """The weights that make the fewest word errors or, without gaps, character errors."""
+    ) -> "Searcher":
+        """With the weights that make the fewest errors, and confidences that match those errors.
+
+        The errors are of words or, in a script without gaps, of characters.
+        """
         joiner, references = self.scoring.match.joiner, list(map(self.scored_form, references))
         count = word_errors if joiner else character_errors
+        judged: list[tuple[Features, np.ndarray]] = []  # The best paths of the latest search.
 
-        def search(weights: Weights) -> list[dict[str, Choice]]:
+        def search(weights: Weights) -> Iterator[dict[str, Choice]]:
+            judged.clear()
             lattices = replace(self, weights=weights).lattices(utterances)
-            shown = progress(lattices, desc="Fitting the weights", total=len(utterances))
-            return [
-                {
-                    (text := joiner.join(words)): self.scoring.choice(
-                        words, scores, weights, count(self.scored_form(text), reference)
+            progress_bar = progress(lattices, desc="Fitting the weights", total=len(utterances))
+            for (frames, lattice), reference in zip(progress_bar, references, strict=True):
+                best = best_arcs(lattice.end)
+                written = [self.scored_form(arc.word) for arc in best]
+                is_right = right_words(written, reference.split() if joiner else list(reference))
+                judged.append((self._features(frames, lattice, best), is_right))
+                choices = {}
+                for words, scores in lattice.paths(TUNING_LIST):
+                    text = joiner.join(words)
+                    errors = count(self.scored_form(text), reference)
+                    choices[text] = self.scoring.choice(words, scores, weights)._replace(
+                        errors=errors
                     )
-                    for words, scores in lattice.paths(TUNING_LIST)
-                }
-                for (_, lattice), reference in zip(shown, references, strict=True)
-            ]
+                yield choices
 
-        return fit_weights(search, self.weights)
+        weights = fit_weights(search, USUAL)
+        calibration = TEMPERED.fitted(*map(np.concatenate, zip(*judged, strict=True)))
+        return replace(self, weights=weights, calibration=calibration)
+
+    def _features(self, frames: Frames, lattice: Lattice, path: list[Arc]) -> Features:
+        is_spelled = [self.scoring.is_spelled(arc.word) for arc in path]
+        return word_features(path, lattice.word_posteriors(path), is_spelled, frames)
 
     def _batches(self, utterances: Iterable[Frames]) -> Iterator[list[Frames]]:
         batch, steps = [], 0
@@ -119,18 +178,29 @@ class Searcher:
 
 
 class Stream:
-    """One utterance, decoded as its frames arrive. The result is that of decoding it whole."""
+    """One utterance, decoded as its frames arrive. The result is that of decoding it whole.
+
+    In a pause, the last few frames wait until it is known whether a letter is heard soon after.
+    """
 
     def __init__(self, searcher: Searcher) -> None:
         self._searcher, self._search = searcher, searcher.search()
-        self._beam, self._chunks, self._length = self._search.start(1), list[Frames](), 0
+        self._beam = self._search.start(1)
+        self._chunks: list[Frames] = []
+        self._waiting = Frames.concatenate([])  # Its `length` counts all frames so far.
+        self._last_heard = -math.inf
 
     def feed(self, posteriors: Any) -> None:
         """Take the next [frames, labels]."""
-        frames = self._searcher.frames("The chunk", posteriors, self._length)
-        self._beam = self._search.advance(self._beam, [frames])
-        self._chunks.append(frames)
-        self._length += frames.length
+        chunk = self._searcher.frames("The chunk", posteriors, self._waiting.length)
+        self._chunks.append(chunk)
+        frames = Frames.concatenate([self._waiting, chunk])
+        tried = self._searcher.tried(frames, self._last_heard)
+        self._last_heard = max(chunk.heard(self._search.alphabet), default=self._last_heard)
+        settled = max(self._last_heard + REACH, frames.length - 1 - REACH)
+        steps = int(frames.times.searchsorted(settled, "right"))
+        self._beam = self._search.advance(self._beam, [tried.cut(0, steps)])
+        self._waiting = frames.cut(steps, len(frames.times))
 
     @property
     def text(self) -> str:
@@ -143,7 +213,8 @@ class Stream:
     def finish(self, nbest: int = 1) -> Transcript:
         """The transcript, if the utterance ends here. More may still be fed afterwards."""
         check_whole("The length of the n-best list", nbest, 1, LONGEST_LIST)
-        (lattice,) = self._search.finish(self._beam)
+        rest = self._searcher.tried(self._waiting, self._last_heard)
+        (lattice,) = self._search.finish(self._search.advance(self._beam, [rest]))
         return self._searcher.transcript(Frames.concatenate(self._chunks), lattice, nbest)
 
 

@@ -1,12 +1,25 @@
 """What decoding gives back."""
 
+import math
 from dataclasses import dataclass
+from statistics import fmean
 from typing import NamedTuple
 
-import numpy as np
 
-from jlrlm.decoding.ctc.lattice import Lattice, Word
-from jlrlm.decoding.ctc.second_pass import HYPOTHESES, SecondPass
+class Word(NamedTuple):
+    """A word of a transcript.
+
+    Attributes:
+        start: Its first frame.
+        end: The frame after its last.
+        confidence: The probability that it is right, if the decoder was tuned with references.
+            Otherwise it only ranks words.
+    """
+
+    text: str
+    start: int
+    end: int
+    confidence: float
 
 
 class Hypothesis(NamedTuple):
@@ -37,22 +50,12 @@ class Transcript:
     nbest: tuple[Hypothesis, ...]
     greedy: str
 
-    @classmethod
-    def of(
-        cls,
-        lattice: Lattice,
-        weights: list[float],
-        greedy: list[str],
-        joiner: str,
-        nbest: int,
-        cache: SecondPass | None = None,
-    ) -> "Transcript":
-        paths, scores = zip(*lattice.arcs(max(nbest, HYPOTHESES) if cache else nbest), strict=True)
-        texts = [joiner.join(arc.word for arc in path) for path in paths]
-        totals, order = np.stack(scores) @ [1, *weights], np.arange(len(texts))
-        if cache:
-            totals += weights[0] * cache.gains(texts)
-            order = np.argsort(-totals, kind="stable")[:nbest]
-        listed = tuple(Hypothesis(texts[n], float(scores[n][0]), float(totals[n])) for n in order)
-        words = tuple(lattice.words(paths[order[0]]))
-        return cls(listed[0].text, words, listed, joiner.join(greedy))
+    @property
+    def confidence(self) -> float:
+        """The mean of its words' confidences, which is the share of them expected to be right.
+
+        An empty transcript has the recogniser's probability that there is nothing to write.
+        """
+        if not self.words:
+            return min(math.exp(self.nbest[0].score), 1.0)
+        return fmean(word.confidence for word in self.words)

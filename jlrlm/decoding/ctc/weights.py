@@ -1,6 +1,6 @@
 """How much each term of a hypothesis's score counts, and fitting that to references."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,32 +9,53 @@ from jaxtyping import Float
 # How sharply a list's best hypothesis is chosen; infinity would count the errors themselves.
 # Starting flat keeps the fit out of local minima.
 SHARPNESS = (0.25, 0.75, 2.0)
-PRIOR = np.array([8.0, 0.2, 0.25, 0.2])  # Errors that each weight must save to move by 1.
+PRIOR = np.array([8.0, 0.2, 0.25, 0.2, 2.0])  # Errors that each weight must save to move by 1.
 LEAST_WEIGHT = 0.01
 MOST_ROUNDS = 4
-SETTLED = np.array([0.05, 0.5, 0.25, 1.0])  # Smaller moves hardly change the lists.
+SETTLED = np.array([0.05, 0.5, 0.25, 1.0, 0.1])  # Smaller moves hardly change the lists.
+BONUS_A_WEIGHT = 0.7  # The surprisal bonus that suits a weight of 1.
 
 
 class Weights(NamedTuple):
-    """A hypothesis scores ln p_ctc, plus `weight` times ln p(text), plus the three penalties.
+    """A hypothesis scores ln p_ctc, plus `weight` times ln p(text), plus the other four terms.
 
     A penalty is added, so a positive one is a bonus.
 
     Attributes:
         word_penalty: For each word.
-        letter_penalty: For each letter. The language model charges for every letter, and so the
-            search would rather drop a doubtful one. This makes up for that.
+        letter_penalty: For each letter.
         spelling_penalty: For each word that is in neither the vocabulary nor a word list.
+        surprisal_bonus: For each nat of the letters' surprisal, which is -ln of their frequency in
+            the model's text. The model charges for every letter, and most for rare ones, so the
+            search would rather drop a doubtful letter. This makes up for that.
     """
 
     weight: float = 0.0
     word_penalty: float = 0.0
     letter_penalty: float = 0.0
     spelling_penalty: float = 0.0
+    surprisal_bonus: float = 0.0
+
+    def overridden(self, given: Mapping[str, float]) -> "Weights":
+        """With a user's weights in place of these, and a bonus that suits them.
+
+        >>> CAUTIOUS.overridden({"weight": 0.5}).surprisal_bonus
+        0.35
+        >>> CAUTIOUS.overridden({"weight": 0.5, "letter_penalty": 1.5}).surprisal_bonus
+        0.0
+        """
+        bonus = self.surprisal_bonus
+        if "weight" in given:
+            bonus = round(BONUS_A_WEIGHT * given["weight"], 6)
+        if "letter_penalty" in given or {"weight", "word_penalty"} <= given.keys():
+            bonus = 0.0  # The user has made up for the model's charge in another way.
+        return self._replace(**{"surprisal_bonus": bonus, **given})
 
 
-# Close to the best for each of four dev sets, from two recognisers and three languages.
-DEFAULT_WEIGHTS = Weights(0.75, 0.0, 1.75, 0.0)
+# On dev sets, this much does no harm even with a strong recogniser and text of the wrong kind.
+CAUTIOUS = Weights(0.12, surprisal_bonus=0.09)
+# Near the best for weak recognisers and text of the right kind. Fitting to references starts here.
+USUAL = Weights(0.75, surprisal_bonus=0.5)
 
 
 class Choice(NamedTuple):
@@ -46,12 +67,12 @@ class Choice(NamedTuple):
     """
 
     fixed: float
-    features: tuple[float, float, float, float]
-    errors: int
+    features: tuple[float, ...]
+    errors: int = 0
 
 
 def fit_weights(
-    search: Callable[[Weights], Sequence[dict[str, Choice]]], start: Weights
+    search: Callable[[Weights], Iterable[dict[str, Choice]]], start: Weights
 ) -> Weights:
     """Alternate between searching and fitting the weights on all lists so far (Och, 2003)."""
     weights, pools = start, list(search(start))
@@ -74,15 +95,15 @@ def _least_risk(pools: Sequence[dict[str, Choice]], prior: Weights) -> Weights:
     fixed, features, errors = map(np.array, columns)
 
     def risk(
-        weights: Float[np.ndarray, " 4"], sharpness: float
-    ) -> tuple[float, Float[np.ndarray, " 4"]]:
+        weights: Float[np.ndarray, " weights"], sharpness: float
+    ) -> tuple[float, Float[np.ndarray, " weights"]]:
         scores = sharpness * (fixed + features @ weights)
         probs = np.exp(scores - np.logaddexp.reduceat(scores, starts)[owners])
         expected, moved = np.add.reduceat(probs * errors, starts), weights - prior
         gradient = sharpness * (probs * (errors - expected[owners])) @ features
         return expected.sum() + PRIOR @ moved**2, gradient + 2 * PRIOR * moved
 
-    best, bounds = np.array(prior), [(LEAST_WEIGHT, None), *[(None, None)] * 3]
+    best, bounds = np.array(prior), [(LEAST_WEIGHT, None), *[(None, None)] * 4]
     for sharpness in SHARPNESS:
         best = minimize(risk, best, (sharpness,), "L-BFGS-B", jac=True, bounds=bounds).x
     return Weights(*(best.round(2) + 0.0).tolist())

@@ -1,8 +1,8 @@
 """Scoring prefixes with a model of words whose vocabulary is open."""
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import repeat
 from typing import NamedTuple
 
@@ -13,11 +13,13 @@ from jlrlm.core.automaton import BackoffAutomaton, States, WindowAutomaton, read
 from jlrlm.decoding.ctc.fusion import Gains, Keys, Labels, Strings, finite, hashed, token_rows
 from jlrlm.models.open_vocabulary import LEAST_ODDS, OpenVocabulary
 from jlrlm.models.speller import Speller
+from jlrlm.models.word_forms import prefix_masses
 from jlrlm.text.corpus import Histories
 from jlrlm.text.vocabulary import EOS, MARKS, UNK
 
 LISTED_SHARE = 0.3  # Of the probability of a new word, what a user's word list gets.
 LISTED_WORD = 0.002  # The most that a listed word gets on average: about as much as a rare word.
+CACHED_PREFIXES = 1 << 17
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +29,14 @@ class Lexicon:
     Attributes:
         listed: For each word of the list, its probability given that a word is new.
         unlisted: What they leave, as a factor on the probabilities of the speller's table.
-        masses: For each prefix, the unigram probability of the known and listed words that have it.
+        mass: Of a prefix, the unigram probability of the known and listed words that have it.
         spelled: The unigram probability that a word is spelled out.
         letters: Each label's, as tokens of the speller.
     """
 
     listed: Mapping[str, float]
     unlisted: float
-    masses: Mapping[str, float]
+    mass: Callable[[str, float], float]
     spelled: float
     speller: BackoffAutomaton
     letters: Int[np.ndarray, "labels longest"]
@@ -48,14 +50,17 @@ class Lexicon:
         total, share = sum(words.values()), min(LISTED_SHARE, LISTED_WORD * len(words))
         listed = {word: share * weight / total for word, weight in words.items()}
         known = zip(model.vocabulary, ((1 - rate) * unigram).tolist(), strict=True)
-        masses = defaultdict[str, float](float)
-        for word, mass in (*list(known)[len(MARKS) :], *((w, new * p) for w, p in listed.items())):
-            for length in range(1, len(word) + 1):
-                masses[word[:length]] += mass
+        new_listed = ((word, new * prob) for word, prob in listed.items())
+        masses, forms = prefix_masses([*list(known)[len(MARKS) :], *new_listed]), model.forms
+        mass: Callable[[str, float], float] = masses.get
+        if forms:
+            mass = lru_cache(CACHED_PREFIXES)(
+                lambda p, none: masses.get(p, none) + forms.lookahead(p)
+            )
         speller = Speller.of([*model.vocabulary, *listed]) if listed else model.speller
         table, unlisted = speller.table, (1 - share) / np.exp(speller.log_not_empty)
         automaton, tokens = BackoffAutomaton.of(table), token_rows(letters, table.vocabulary)
-        return cls(listed, unlisted, masses, new * unlisted, automaton, tokens)
+        return cls(listed, unlisted, mass, new * unlisted, automaton, tokens)
 
 
 class WordState(NamedTuple):
@@ -103,30 +108,31 @@ class WordFusion:
         letters, gains = read_rows(lexicon.speller, state.letters, lexicon.letters[labels])
         spellings = state.spellings + gains
         spelled = spellings + (np.log(lexicon.spelled) + self.spelling_penalty)
-        lookaheads = np.logaddexp(_logs(lexicon.masses, partials), spelled)
-        lookaheads[lexicon.letters[labels, 0] < 0] = 0  # After a gap there is no partial word.
+        lookaheads = np.logaddexp(_logs(lexicon.mass, partials), spelled)
+        lookaheads[~partials.astype(bool)] = 0  # After a gap there is no partial word.
         later = WordState(state.histories, state.keys, letters, spellings, lookaheads)
         return later, lookaheads - state.lookaheads
 
     def end_word(self, state: WordState, words: Strings) -> tuple[WordState, Gains]:
         lexicon, count = self.lexicon, len(words)
         ids = np.fromiter(map(self.model.vocabulary.ids.get, words, repeat(UNK)), np.intp, count)
-        ids[ids < len(MARKS)] = UNK
-        known, new = self.model.terms(self._histories(state), ids)
+        is_stranger = ids < len(MARKS)
+        ids[is_stranger] = UNK
+        if self.reads_spellings or self.model.forms:
+            ids[is_stranger] = list(map(self._novel_id, words[is_stranger]))
+        known, new = self._terms(state, ids)
         spelled = state.spellings + lexicon.speller.advance(state.letters, np.full(count, EOS))[1]
-        spelled, is_stranger = spelled + np.log(lexicon.unlisted), ids == UNK
+        spelled += np.log(lexicon.unlisted)
         if lexicon.listed:
-            listed = _logs(lexicon.listed, words)
+            listed = _logs(lexicon.listed.get, words)
             spelled = np.logaddexp(listed, spelled)
             is_stranger &= np.isinf(listed)
         log_probs = finite(np.logaddexp(known, new + spelled)) + self.spelling_penalty * is_stranger
-        if self.reads_spellings:
-            ids[ids == UNK] = list(map(self._novel_id, words[ids == UNK]))
         later = self._between_words(np.column_stack([state.histories[:, 1:], ids]))
         return later, log_probs - state.lookaheads
 
     def end_sentence(self, state: WordState) -> Gains:
-        return finite(self.model.terms(self._histories(state), np.full(len(state.keys), EOS))[0])
+        return finite(self._terms(state, np.full(len(state.keys), EOS))[0])
 
     def key(self, state: WordState) -> Keys:
         return state.keys
@@ -144,15 +150,16 @@ class WordFusion:
             self._novel.append(word)
         return self._novel_ids[word]
 
-    def _histories(self, state: WordState) -> Histories:
-        """With only the novel words that they hold."""
-        words, size = state.histories.copy(), len(self.model.vocabulary)
-        used, which = np.unique(words[words >= size] - size, return_inverse=True)
-        words[words >= size] = size + which
+    def _terms(self, state: WordState, ids: Int[np.ndarray, " batch"]) -> tuple[Gains, Gains]:
+        """`OpenVocabulary.terms`, with the novel words of this batch renumbered from zero."""
+        ngrams, size = np.column_stack([state.histories, ids]), len(self.model.vocabulary)
+        used, which = np.unique(ngrams[ngrams >= size] - size, return_inverse=True)
+        ngrams[ngrams >= size] = size + which
         novel = tuple(self._novel[number] for number in used.tolist())
-        return Histories(words, novel, self.values.repeat(len(words), axis=0))
+        histories = Histories(ngrams[:, :-1], novel, self.values.repeat(len(ngrams), axis=0))
+        return self.model.terms(histories, ngrams[:, -1])
 
 
-def _logs(probabilities: Mapping[str, float], strings: Strings) -> Gains:
+def _logs(probability: Callable[[str, float], float], strings: Strings) -> Gains:
     with np.errstate(divide="ignore"):
-        return np.log(np.fromiter(map(probabilities.get, strings, repeat(0)), float, len(strings)))
+        return np.log(np.fromiter(map(probability, strings, repeat(0)), float, len(strings)))

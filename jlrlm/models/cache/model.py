@@ -236,6 +236,8 @@ class Cached:
         columns[cached] = np.arange(len(cached))
         is_listed[: len(table.vectors)] = is_listed[self._as_scored(asked)] = True
         words = np.flatnonzero(is_listed[:-1])
+        width = histories.words.shape[1]
+        histories = histories._replace(words=histories.words[:, width - self.base.window :])
         return Block(
             self.cache,
             words,
@@ -254,8 +256,6 @@ class Cached:
     def _log_base(
         self, histories: Histories, words: Int[np.ndarray, " words"], novel: tuple[str, ...]
     ) -> Float[np.ndarray, "batch words"]:
-        width = histories.words.shape[1]
-        histories = histories._replace(words=histories.words[:, width - self.base.window :])
         if isinstance(self.base, BackoffModel):  # Its shortlist's scores are normalised.
             return self.base.shortlist_scores(histories, words)
         log_probs = self.base.next_log_probs(histories)
@@ -298,9 +298,9 @@ class OpenCached(Cached):
         self, histories: Histories, words: Int[np.ndarray, " words"], novel: tuple[str, ...]
     ) -> Float[np.ndarray, "batch words"]:
         size = len(self.vocabulary)
-        known = super()._log_base(histories, words[words < size], novel)
-        shares = self.base.log_shares([novel[word - size] for word in words[words >= size]])
-        return np.hstack([known, known[:, [UNK]] + shares[None, :]])
+        spellings = [novel[word - size] for word in words[words >= size]]
+        columns = np.append(words[words < size], size + np.arange(len(spellings)))
+        return self.base.next_log_probs(histories, spellings).take(columns, axis=1)
 
     def _normalised(
         self, block: Block, scores: Float[np.ndarray, "batch words"]
