@@ -20,6 +20,7 @@ nav:
       - research/*.md
   - Results:
       - results.md
+      - decoding-results.md
       - experiments.md
   - Reference:
       - interface.md

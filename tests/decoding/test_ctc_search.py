@@ -1,6 +1,7 @@
 """The search against enumeration, and its lattices."""
 
 import math
+from collections import Counter
 from itertools import pairwise
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import pytest
 
 import jlrlm
 from jlrlm.core.automaton import BackoffAutomaton, WindowAutomaton, automaton_of, read_rows
+from jlrlm.models.novelty import novelty_of
 from jlrlm.models.slr import estimated
 from jlrlm.text.corpus import Corpus
 from tests.decoding.ctc import LABELS, TEXT, every_text, heard, random_log_probs
@@ -38,7 +40,12 @@ def model_of(kind):
 def test_without_pruning_the_search_equals_enumeration(kind, alphabet):
     lm, (labels, letters) = model_of(kind), ALPHABETS[alphabet]
     weights = {"weight": 0.7, "word_penalty": 0.4, "letter_penalty": 0.3, "spelling_penalty": -0.6}
+    weights["surprisal_bonus"] = 0.2
     decoder = jlrlm.Decoder(lm, labels, hot_words={"a b": 1.5, "b": -0.5}, **weights, **EXACT)
+    masses = Counter()
+    for token, prob in list(zip(lm.vocabulary, novelty_of(lm.model).unigram, strict=True))[3:]:
+        for letter in lm.tokenizer.join([token]).strip():
+            masses[letter] += prob
     utterances = [random_log_probs(seed, 5 - seed, len(labels)) for seed in range(3)]
     for log_probs, found in zip(
         utterances, decoder.decode_batch(utterances, nbest=9999), strict=True
@@ -53,6 +60,8 @@ def test_without_pruning_the_search_equals_enumeration(kind, alphabet):
             hot = 1.5 * list(pairwise(words)).count(("a", "b"))
             expected = acoustic[text] + 0.7 * math.log(10) * log10[text] - 0.5 * words.count("b")
             expected += 0.4 * len(words) + 0.3 * len("".join(words)) - 0.6 * spelled + hot
+            surprisal = sum(math.log(masses.total() / masses[letter]) for letter in "".join(words))
+            expected += 0.2 * (surprisal + 2 * len(words))
             assert score == pytest.approx(acoustic[text], abs=1e-6)
             assert total == pytest.approx(expected, abs=1e-4)
         totals = [hypothesis.total for hypothesis in found.nbest]
@@ -86,11 +95,12 @@ def test_words_have_their_frames_and_a_confidence():
     decoder = jlrlm.Decoder(jlrlm.train(TEXT, model="kn"), LABELS, weight=0)
     the, red, fox = decoder.decode(frames).words
     assert [word[1:3] for word in (the, red, fox)] == [(0, 7), (10, 15), (20, 25)]
-    assert [word.confidence for word in (the, red, fox)] == pytest.approx([1, 0.5, 1])
+    assert 1 > the.confidence > 0.95 > 0.6 > red.confidence > 0.4
+    assert fox.confidence == pytest.approx(the.confidence, abs=0.001)
 
 
 def test_chunks_and_batches_give_the_result_of_the_whole():
-    decoder = jlrlm.Decoder(jlrlm.train(TEXT, model="kn"), LABELS, beam_width=6)
+    decoder = jlrlm.Decoder(jlrlm.train(TEXT, model="kn"), LABELS, weight=0.75, beam_width=6)
     clean = [heard(line) for line in ("the old fox sat", "a hen", "red rat ran home")]
     noisy = [x + 2.6 * np.random.default_rng(1).standard_normal(x.shape) for x in clean]
     together = decoder.decode_batch([*noisy, np.zeros((0, len(LABELS))), []], nbest=3)

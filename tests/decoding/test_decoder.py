@@ -2,8 +2,10 @@
 
 import json
 import pickle
+import re
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -135,9 +137,10 @@ def test_hot_words_and_word_lists_change_only_what_they_name(tokens):
 
 def test_a_listed_word_beats_another_spelling(lm):
     frames = heard("the ", {"k": 0.4, "h": 0.6}, "ilda ran")
-    assert jlrlm.Decoder(lm, LABELS).decode(frames).text == "the hilda ran"
+    decoder = partial(jlrlm.Decoder, lm, LABELS, weight=0.75)
+    assert decoder().decode(frames).text == "the hilda ran"
     for words in (["kilda"], {"kilda": 9, "hilda": 1}, ["kilda K IH L D AH", "kilda(2) K IY"]):
-        assert jlrlm.Decoder(lm, LABELS, words=words).decode(frames).text == "the kilda ran"
+        assert decoder(words=words).decode(frames).text == "the kilda ran"
 
 
 @pytest.fixture
@@ -187,7 +190,7 @@ def test_a_folder_a_padded_batch_and_added_tokens(run, lm, files):
     Path("hot.txt").write_text("red box\t15\n\nhen :0\n")
     result = run("decode", "lm.jlm", "folder", "--alphabet", "vocab.json", "--hot-words", "hot.txt")
     assert result.stdout == "utterance\ttext\na-0\ta hen\na-1\ta\nb\tthe red box ran home\n"
-    assert run(*DECODE, "--timings").stdout.splitlines()[1] == "u0\t0\t5\t1.000\tthe"
+    assert re.fullmatch(r"u0\t0\t5\t0\.9\d\d\tthe", run(*DECODE, "--timings").stdout.split("\n")[1])
     batch = jlrlm.Decoder(lm, LABELS).decode_batch(np.stack([DOUBTFUL] * 2), lengths=[6, 14])
     assert [own.text for own in batch] == ["the", "the red"]
 

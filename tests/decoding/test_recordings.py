@@ -47,7 +47,9 @@ def test_a_new_name_is_heard_as_its_own_recording_spelled_it(run, lm):
 @pytest.mark.parametrize("name", ["kkffjb", "kkffjc"])
 def test_earlier_text_counts_and_totals_are_the_cached_models(lm, name):
     primed = lm.after(f"d0 {name} v0")
-    found = jlrlm.Decoder(primed, LABELS, weight=1).decode(heard("d0 kkffjb", "c"), nbest=2)
+    found = jlrlm.Decoder(primed, LABELS, weight=1, surprisal_bonus=0).decode(
+        heard("d0 kkffjb", "c"), nbest=2
+    )
     assert [word.text for word in found.words] == ["d0", name]
     for text, acoustic, total in found.nbest:
         expected = acoustic + np.log(10) * primed.score([text], open=True)[0]

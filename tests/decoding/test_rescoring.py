@@ -1,7 +1,6 @@
 import itertools
 import json
 import math
-import pickle
 from pathlib import Path
 
 import numpy as np
@@ -9,12 +8,18 @@ import pytest
 from rapidfuzz.distance import Levenshtein
 
 import jlrlm
+from jlrlm.decoding import lattices
 from jlrlm.decoding.word_errors import reference_length, word_errors
 from jlrlm.formats.hypotheses import read_utterances
 from tests.support import story
 
 WORDS = ["d0", "d1", "n0", "n1", "v0", "zzz", "!NULL"]
 SMALL = "VERSION=1.0\nN=3 L=2\nI=0\nI=1\nI=2\nJ=0 S=0 E=1 W=red a=-1\nJ=1 S=1 E=2 W=fox a=-1\n"
+
+
+def best_path(folder):
+    (utterance,) = read_utterances([folder], None, WORDS.__contains__).values()
+    return lattices.first_pass(utterance.hypotheses)
 
 
 def random_lattice(seed, on_nodes):
@@ -74,7 +79,7 @@ def test_the_best_path_and_the_oracle_equal_enumeration(request, tmp_path, model
     totals = acoustic + 1.5 * math.log(10) * lm.score(texts) + [4 * len(t.split()) for t in texts]
     assert result.transcripts == {"u1": texts[totals.argmax()]}
     assert result.errors.oracle == 20 * min(word_errors(text, reference) for text in texts)
-    assert result.errors.before == 20 * word_errors(texts[np.argmax(first_pass)], reference)
+    assert best_path(tmp_path) == texts[np.argmax(first_pass)]
 
 
 def noisy_lists(seed):
@@ -123,7 +128,7 @@ def test_weights_are_fitted_on_lattices_too(tiny, tmp_path):
     result = jlrlm.rescore(
         tiny, tmp_path, tmp_path / "refs", dev=tmp_path, dev_references=tmp_path / "refs"
     )
-    assert (result.errors.before, result.errors.after) == (50, 0)
+    assert (best_path(tmp_path), result.errors.after) == ("red red", 0)
 
 
 @pytest.mark.parametrize(
@@ -172,18 +177,20 @@ def test_references_as_toolkits_keep_them_and_no_lattice_is_overwritten(run, tin
     )
 
 
-def test_the_recognisers_own_transcripts_are_a_second_baseline(run, tiny):
+def test_a_gain_on_lattices_is_only_over_the_recognisers_own_transcripts(run, tiny):
     tiny.save("lm.jlm")
     Path("u.slf").write_text(SMALL)
     Path("said").write_text("u red hen\n")
     Path("own").write_text("red hen (u -3412)\n")  # As pocketsphinx writes it.
     result = jlrlm.rescore(tiny, "u.slf", "said", baseline="own", weight=1)
-    transcripts, _, _, errors, _ = result
-    assert (transcripts, errors.before, errors.after) == ({"u": "red fox"}, 50, 50)
-    assert pickle.loads(pickle.dumps(result)).baseline_errors == (0, 50, 50, (-50, -50), 2, 1)
-    command = ["rescore", "lm.jlm", "u.slf", "--weight", "1", "--baseline", "own"]
+    assert (result.transcripts, result.errors) == ({"u": "red fox"}, (0, 50, 50, (-50, -50), 2, 1))
+    command = ["rescore", "lm.jlm", "u.slf", "--weight", "1", "--references", "said"]
+    alone = json.loads(run(*command, "--json").stdout)["errors"]
+    assert (alone["before"], alone["after"], alone["gain_interval"]) == (None, 50, [None, None])
+    assert "--baseline" in run(*command).stdout
+    command[-2:] = "--baseline", "own"
     printed = run(*command, "--references", "said", "--json")
-    assert json.loads(printed.stdout)["baseline_errors"]["before"] == 0
+    assert json.loads(printed.stdout)["errors"]["before"] == 0
     assert "--keep-lm" in printed.stderr
     assert "--references" in run.refusal(*command)
 
@@ -198,7 +205,7 @@ def test_a_lattices_own_language_model_is_replaced_or_kept(tiny, tmp_path, keep_
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_the_best_path_under_posteriors_is_the_likeliest_of_all(kn, tmp_path, seed):
+def test_the_best_path_under_posteriors_is_the_likeliest_of_all(tmp_path, seed):
     rng, size = np.random.default_rng(seed), 7
     edges = list(itertools.combinations(range(size), 2))
     weight = dict(zip(edges, rng.random(len(edges)) ** 0.3 + 0.1, strict=True))
@@ -212,8 +219,7 @@ def test_the_best_path_under_posteriors_is_the_likeliest_of_all(kn, tmp_path, se
     ]
     (tmp_path / "u.slf").write_text("\n".join(lines))
     likeliest = " ".join(f"w{target}" for _, target in paths[probs.argmax()])
-    (tmp_path / "said").write_text(f"u w0 {likeliest}")
-    assert jlrlm.rescore(kn, tmp_path, tmp_path / "said", weight=1).errors.before == 0
+    assert best_path(tmp_path) == f"w0 {likeliest}"
 
 
 @pytest.mark.parametrize(
@@ -250,3 +256,14 @@ def test_the_language_model_is_recovered_from_pocketsphinxs_posteriors(tiny, tmp
     first, second = (link for link in lattice.links if link.word)
     assert first.language - second.language == pytest.approx(9.5)
     assert jlrlm.rescore(tiny, tmp_path, weight=0, keep_lm=True).transcripts == {"u": "hen"}
+
+
+def test_letter_case_is_blamed_only_when_it_is_the_cause(tiny, tmp_path, caplog):
+    rivals = "".join(f"J={2 + n} S=0 E=1 W=other{n} a=-9\n" for n in range(99))
+    (tmp_path / "u.slf").write_text(SMALL.replace("L=2", "L=101") + rivals)
+    caplog.clear()
+    jlrlm.rescore(tiny, tmp_path, weight=1)
+    assert not caplog.text
+    (tmp_path / "u.slf").write_text(SMALL.replace("red", "RED").replace("fox", "FOX"))
+    jlrlm.rescore(tiny, tmp_path, weight=1)
+    assert "are in lower case" in caplog.text

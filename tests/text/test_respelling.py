@@ -10,6 +10,8 @@ import jlrlm
 from jlrlm.decoding.word_errors import scored_form
 from jlrlm.text.respelling import respell
 from jlrlm.text.tokenizer import Tokenizer
+from tests.decoding.ctc import heard
+from tests.release import record
 
 ENGLISH = " '" + string.ascii_lowercase
 TURKISH = "abcdeghiklmnoprstuyz\u0131\u015f"
@@ -18,7 +20,9 @@ TURKISH = "abcdeghiklmnoprstuyz\u0131\u015f"
 @pytest.mark.parametrize(
     ("text", "alphabet", "expected"),
     [
-        ("Well\u2014it\u2019s 'fine', isn't it?", ENGLISH, "well it's fine isn't it"),
+        ("Well\u2014it\u2019s 'fine', isn't it?", ENGLISH, "well it's 'fine' isn't it"),
+        ("'Hi' -- [67] - \u2018Hi\u2019.", " '-.[]67Hi", "'Hi' -- [67] - 'Hi'."),
+        ("home.' [noise]", ENGLISH, "home"),
         ("\u2018so it goes\u2019 - 'tis ka'", ENGLISH, "so it goes 'tis ka'"),
         ("co\u00adop \ufb01ne \uff21 Stra\u00dfe na\u00efve", ENGLISH, "coop fine a strasse naive"),
         ("don't re-do", " " + string.ascii_uppercase, "DONT RE DO"),
@@ -70,3 +74,16 @@ def test_text_in_another_script_is_refused():
 def test_a_reference_word_that_cannot_be_spelled_still_counts():
     form = scored_form("At 9, { Um / @ } [noise] re-do!", Tokenizer(alphabet=ENGLISH))
     assert form == "at 9, { um / @ } re do"
+
+
+def test_what_the_alphabet_spells_stays_in_references_though_an_old_model_drops_it():
+    line = "I sent 'Flora' -- see [67] - by post."
+    old = jlrlm.load(record.HERE / "format-2" / "kn-alphabet.jlm")
+    new = jlrlm.train([line] * 3, model="kn", alphabet=record.LABELS)
+    assert old.tokenizer.normalise(line) == "I sent Flora see by post."
+    frames = heard(line, labels=record.LABELS)
+    decoder = jlrlm.Decoder(new, record.LABELS, weight=0.75)
+    assert decoder.decode(frames).text == line
+    transcript = decoder.decode(heard("I sent Flora see by post.", labels=record.LABELS))
+    for lm in (old, new, jlrlm.train([line], model="kn")):
+        assert jlrlm.Decoder(lm, record.LABELS).errors([transcript], [line]).words.after == 400 / 9

@@ -86,9 +86,16 @@ class Frames(NamedTuple):
     def cut(self, start: int, stop: int) -> "Frames":
         """Some of the steps. They keep their times, and `length` stays that of the whole."""
         steps, tries = slice(start, stop), slice(self.starts[start], self.starts[stop])
-        columns = (column[steps] for column in (self.times, self.blanks, self.peaks, self.greedy))
-        starts = self.starts[start : stop + 1] - self.starts[start]
-        return Frames(*columns, starts, self.labels[tries], self.log_probs[tries], self.length)
+        return Frames(
+            self.times[steps],
+            self.blanks[steps],
+            self.peaks[steps],
+            self.greedy[steps],
+            self.starts[start : stop + 1] - self.starts[start],
+            self.labels[tries],
+            self.log_probs[tries],
+            self.length,
+        )
 
     def greedy_words(self, alphabet: Alphabet) -> list[str]:
         """Of the likeliest label in each frame, without repeats and blanks."""

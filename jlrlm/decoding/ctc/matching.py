@@ -60,7 +60,13 @@ class Match:
         has_both = len(set(recase(characters))) < len(characters) - 1  # Greek has two small sigmas.
         written = alphabet if has_both else alphabet.recased(recase)
         joiner = _joiner(alphabet.recased(recase), vocabulary, tokenizer)
-        return cls(written, recase, _unread(characters, letters), joiner, letters)
+        marks = list(filter(is_punctuation, characters))
+        stops = [mark for mark in marks if mark not in APOSTROPHES + HYPHENS]
+        strays = (
+            stops if stops and not _is_punctuated(vocabulary, unigram, tokenizer, stops) else []
+        )
+        unread = "".join(mark for mark in marks if mark in strays or mark not in letters)
+        return cls(written, recase, unread, joiner, letters)
 
     def read(self, text: str) -> str:
         """A text as the model reads it."""
@@ -114,12 +120,17 @@ def _letter_probs(
     return {letter: max(mass / total, RAREST_LETTER) for letter, mass in masses.items()}
 
 
-def _unread(characters: str, letter_probs: Mapping[str, float]) -> str:
-    """The marks that the text lacks. If it has only strays, as in `a.m.`, those count too."""
-    marks = [character for character in characters if is_punctuation(character)]
-    stops = [mark for mark in marks if mark not in APOSTROPHES + HYPHENS]
-    strays = stops if sum(letter_probs.get(mark, 0) for mark in stops) < FEW_MARKS else []
-    return "".join(mark for mark in marks if mark in strays or mark not in letter_probs)
+def _is_punctuated(
+    vocabulary: Vocabulary,
+    unigram: Float[np.ndarray, " vocabulary"],
+    tokenizer: Tokenizer,
+    stops: list[str],
+) -> bool:
+    """Not if the text has only stray marks, as in `a.m.`, nor if it sets them apart as words."""
+    if tokenizer.unit == "words":
+        unigram = unigram * [any(map(str.isalnum, word)) for word in vocabulary]
+    letters = _letter_probs(vocabulary, unigram, tokenizer)
+    return sum(letters.get(mark, 0) for mark in stops) >= FEW_MARKS
 
 
 def _joiner(alphabet: Alphabet, vocabulary: Vocabulary, tokenizer: Tokenizer) -> str:

@@ -27,6 +27,7 @@ from jlrlm.text.alphabet import Alphabet
 from jlrlm.text.tokenizer import SPACE, Tokenizer
 from jlrlm.text.vocabulary import NOTHING, UNK
 
+WORD_END_SURPRISAL = 2.0  # In nats: about one character in seven is a gap.
 LISTED_BONUS = 3.0  # In nats. A model of characters or subwords has no vocabulary to add a word to.
 
 
@@ -93,14 +94,18 @@ class Scoring:
 
     def factors(self, weights: Weights) -> Float[np.ndarray, " fusions"]:
         """What each fusion's score is multiplied by."""
+        of_word = weights.word_penalty + WORD_END_SURPRISAL * weights.surprisal_bonus
         hot = [1.0] if self._hot_word_fusion else []
-        return np.array([*weights[:3], weights.surprisal_bonus, *hot])
+        return np.array(
+            [weights.weight, of_word, weights.letter_penalty, weights.surprisal_bonus, *hot]
+        )
 
     def choice(self, words: Iterable[str], scores: Scores, weights: Weights) -> Choice:
         """A path of a search under `weights`, in the form that they are fitted on."""
         acoustic, log_prob, num_words, num_letters, surprisal, *bonus = scores.tolist()
         spelled = sum(map(self.is_spelled, words))
         log_prob -= _unweighted_spelling_penalty(weights) * spelled
+        surprisal += WORD_END_SURPRISAL * num_words
         return Choice(acoustic + sum(bonus), (log_prob, num_words, num_letters, spelled, surprisal))
 
     def is_spelled(self, word: str) -> bool:

@@ -8,7 +8,7 @@ lead, and with the recogniser's *doubt* about its own letters. See docs/guides/d
 
 import heapq
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -20,16 +20,18 @@ from jlrlm.text.alphabet import Alphabet
 MOST_UTTERANCES = 400  # That are read, spread evenly over the input.
 SAMPLE_WORDS, FEWEST_WORDS = 1200, 100
 PASSAGE_WORDS = 16  # Longer utterances are cut, so that their length does not change the lead.
-LIST_LENGTH, FEWEST_RIVALS = 40, 30
-CLEARLY_BEHIND = 3.0  # In nats.
+LIST_LENGTH = 40
+ENOUGH_RIVALS, FEWEST_RIVALS = 200, 30
+CLEARLY_BEHIND, LEAST_BEHIND = 3.0, 1.0  # In nats.
 HIGHEST_COST, LARGEST_LEAD = 2.0, 50.0  # These bound what a model's zero probabilities do.
 
 # Fitted to dev sets: 30 pairs of a recogniser and a text, a third of them texts of the wrong kind.
 # The weight was then lowered by a tenth, as too much does harm and too little does not.
-USUAL_WEIGHT, USUAL_LEAD, USUAL_DOUBT = 0.55, 8.0, 0.1
-LEAD_POWER, DOUBT_POWER = 1.5, 0.6
+WEIGHT_A_NAT = 0.09  # Of lead, for a recogniser with the usual doubt.
+USUAL_DOUBT, DOUBT_POWER = 0.1, 0.6
+SPREAD_SHARE = 0.25
 HIGHEST_WEIGHT = 0.9
-REFUND = 0.67  # The share of the model's cost that the bonus gives back, on average.
+REFUND = 0.72  # The share of the model's cost that the bonus gives back, on average.
 
 
 class Passage(NamedTuple):
@@ -69,8 +71,9 @@ class Evidence(NamedTuple):
 
     Attributes:
         cost: The model's -ln p of the recogniser's best texts, over their letters' surprisal.
-        lead: The mean by which the model prefers those texts to their clear rivals, in nats. A
-            bonus of `cost` is added, so that a rival gains nothing by being shorter.
+        lead: The mean by which the model prefers those texts to their clear rivals, in nats, less a
+            share of its standard deviation. A bonus of `cost` is added first, so that a rival gains
+            nothing by being shorter.
         doubt: The mean of -ln p over the letters that greedy decoding writes.
     """
 
@@ -81,23 +84,23 @@ class Evidence(NamedTuple):
     @classmethod
     def of(cls, passages: Sequence[Frames], lists: Sequence[Sequence[Choice]]) -> "Evidence | None":
         """From each passage's n-best list without a model. None if it has too few rivals."""
-        gaps = [
-            np.subtract(best.features, rival.features)
-            for best, *rivals in lists
-            for rival in rivals
-            if best.fixed - rival.fixed >= CLEARLY_BEHIND
-        ]
-        if len(gaps) < FEWEST_RIVALS:
+        pairs = [(best, rival) for best, *rivals in lists for rival in rivals]
+        margins = np.array([best.fixed - rival.fixed for best, rival in pairs])
+        # The lists of a very weak recogniser end early, so their farthest rivals have to do.
+        clear = np.sort(margins)[-ENOUGH_RIVALS:].min(initial=CLEARLY_BEHIND)
+        is_clear = margins >= max(clear, LEAST_BEHIND)
+        if is_clear.sum() < FEWEST_RIVALS:
             return None
+        gaps = [np.subtract(best.features, r.features) for best, r in compress(pairs, is_clear)]
         totals = Weights(*np.sum([choices[0].features for choices in lists], axis=0))
         cost = min(-totals.weight / max(totals.surprisal_bonus, 1), HIGHEST_COST)
         leads = np.dot(gaps, Weights(weight=1, surprisal_bonus=cost))
-        lead = leads.clip(-LARGEST_LEAD, LARGEST_LEAD).mean()
+        leads = leads.clip(-LARGEST_LEAD, LARGEST_LEAD)
+        lead = leads.mean() - SPREAD_SHARE * leads.std()
         peaks = np.concatenate([frames.peaks[frames.greedy >= 0] for frames in passages])
         return cls(float(cost), float(lead), -float(peaks.mean()))
 
     def weights(self) -> Weights:
-        lead, doubt = max(self.lead, 0) / USUAL_LEAD, max(self.doubt, 0) / USUAL_DOUBT
-        weight = min(USUAL_WEIGHT * lead**LEAD_POWER * doubt**DOUBT_POWER, HIGHEST_WEIGHT)
-        weight = max(round(weight, 2), LEAST_WEIGHT)
+        weight = WEIGHT_A_NAT * self.lead * (max(self.doubt, 0) / USUAL_DOUBT) ** DOUBT_POWER
+        weight = round(min(max(weight, LEAST_WEIGHT), HIGHEST_WEIGHT), 2)
         return Weights(weight, surprisal_bonus=round(weight * REFUND * self.cost, 3))

@@ -13,7 +13,7 @@ PRIOR = np.array([8.0, 0.2, 0.25, 0.2, 2.0])  # Errors that each weight must sav
 LEAST_WEIGHT = 0.01
 MOST_ROUNDS = 4
 SETTLED = np.array([0.05, 0.5, 0.25, 1.0, 0.1])  # Smaller moves hardly change the lists.
-BONUS_A_WEIGHT = 0.7  # The surprisal bonus that suits a weight of 1.
+BONUS_A_WEIGHT = 0.6  # The surprisal bonus that suits a weight of 1.
 
 
 class Weights(NamedTuple):
@@ -26,8 +26,8 @@ class Weights(NamedTuple):
         letter_penalty: For each letter.
         spelling_penalty: For each word that is in neither the vocabulary nor a word list.
         surprisal_bonus: For each nat of the letters' surprisal, which is -ln of their frequency in
-            the model's text. The model charges for every letter, and most for rare ones, so the
-            search would rather drop a doubtful letter. This makes up for that.
+            the model's text, and 2 for a word's end. The model charges for every letter, and most
+            for rare ones, so the search would rather drop a doubtful letter. This makes up for it.
     """
 
     weight: float = 0.0
@@ -40,7 +40,7 @@ class Weights(NamedTuple):
         """With a user's weights in place of these, and a bonus that suits them.
 
         >>> CAUTIOUS.overridden({"weight": 0.5}).surprisal_bonus
-        0.35
+        0.3
         >>> CAUTIOUS.overridden({"weight": 0.5, "letter_penalty": 1.5}).surprisal_bonus
         0.0
         """
@@ -53,9 +53,9 @@ class Weights(NamedTuple):
 
 
 # On dev sets, this much does no harm even with a strong recogniser and text of the wrong kind.
-CAUTIOUS = Weights(0.12, surprisal_bonus=0.09)
+CAUTIOUS = Weights(0.12, surprisal_bonus=0.085)
 # Near the best for weak recognisers and text of the right kind. Fitting to references starts here.
-USUAL = Weights(0.75, surprisal_bonus=0.5)
+USUAL = Weights(0.75, surprisal_bonus=0.45)
 
 
 class Choice(NamedTuple):

@@ -52,11 +52,12 @@ class Lexicon:
         known = zip(model.vocabulary, ((1 - rate) * unigram).tolist(), strict=True)
         new_listed = ((word, new * prob) for word, prob in listed.items())
         masses, forms = prefix_masses([*list(known)[len(MARKS) :], *new_listed]), model.forms
-        mass: Callable[[str, float], float] = masses.get
-        if forms:
-            mass = lru_cache(CACHED_PREFIXES)(
-                lambda p, none: masses.get(p, none) + forms.lookahead(p)
-            )
+
+        @lru_cache(CACHED_PREFIXES)
+        def with_new_forms(prefix: str, default: float) -> float:
+            return masses.get(prefix, default) + (forms.lookahead(prefix) if forms else 0)
+
+        mass = with_new_forms if forms else masses.get
         speller = Speller.of([*model.vocabulary, *listed]) if listed else model.speller
         table, unlisted = speller.table, (1 - share) / np.exp(speller.log_not_empty)
         automaton, tokens = BackoffAutomaton.of(table), token_rows(letters, table.vocabulary)
