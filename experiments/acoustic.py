@@ -14,8 +14,8 @@ from experiments.bench import Bench, Row
 from jlrlm import acoustic
 from jlrlm.acoustic.features import analyse
 from jlrlm.acoustic.speech import SpeechReader
-from jlrlm.analysis.bootstrap import Interval
 from jlrlm.clustering import ward
+from jlrlm.inference.bootstrap import Interval
 
 THIRD: Row = {"stride": 3}
 POOLED_FRAMES = 100  # A Gaussian's covariance starts from this much of the pooled one.

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import jlrlm
 from experiments.bench import Bench, Row, fair_perplexity, median_cost
 from experiments.trials import Trials
-from jlrlm.analysis.bootstrap import Interval
+from jlrlm.inference.bootstrap import Interval
 from jlrlm.text.vocabulary import VocabularyRule
 
 COLUMNS: dict[str, tuple[str, Row]] = {

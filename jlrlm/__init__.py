@@ -9,7 +9,6 @@ Examples:
     ['fox', 'hen']
 """
 
-from jlrlm.analysis.bootstrap import Interval
 from jlrlm.analysis.clusters import Cluster
 from jlrlm.analysis.keywords import Keyword
 from jlrlm.api.adaptation import adapt
@@ -24,14 +23,15 @@ from jlrlm.api.language_model import LanguageModel, load
 from jlrlm.api.mixing import mix
 from jlrlm.api.multiwords import Multiwords, multiwords
 from jlrlm.api.rescoring import rescore
-from jlrlm.api.scoring import SentenceScore
 from jlrlm.api.sweep import sweep_ranks
 from jlrlm.api.training import train
 from jlrlm.core.perplexity import Evaluation
 from jlrlm.decoding.ctc.transcripts import Transcript
-from jlrlm.decoding.prediction import Prediction
 from jlrlm.errors import DivergenceError, InputError, JlrlmError, SettingError
 from jlrlm.formats.bad_rows import skipping_bad_rows
+from jlrlm.inference.bootstrap import Interval
+from jlrlm.inference.completion import Prediction
+from jlrlm.inference.scoring import SentenceScore
 from jlrlm.runtime.hosts import devices
 from jlrlm.text.history_features import HistoryFeature
 from jlrlm.version import __version__

@@ -8,7 +8,7 @@ import numpy as np
 
 from jlrlm.api.language_model import LanguageModel
 from jlrlm.core.perplexity import Evaluation
-from jlrlm.data.factors import Labeller, labels_in
+from jlrlm.data.factors import labels_in
 from jlrlm.errors import SettingError, check_whole, notice, suggest
 from jlrlm.formats.records import Reader, Text
 from jlrlm.models.slr.model import SlrModel
@@ -76,24 +76,15 @@ def adapt(
     check_whole("The seed", seed, 0)
     from jlrlm.models.slr import adaptation  # Imports JAX.
 
-    reader, scopes = (
-        Reader(format, text_column, encoding),
-        Scopes.of([*base.scopes.labels, *labels]),
-    )
-    labeller = Labeller(base.scopes, {**lm.values, factor: None})
+    scopes = Scopes.of([*base.scopes.labels, *labels])
+    general = replace(lm, values={**lm.values, factor: None})
 
     def read(source: Text) -> Corpus:
-        corpus = labeller.read(reader.records(source), lm.tokenizer, source)
-        others = (
-            np.empty((corpus.num_sentences, 0), np.int32)
-            if corpus.values is None
-            else corpus.values
-        )
-        return replace(
-            corpus,
-            scopes=scopes,
-            values=np.pad(others, ((0, 0), (0, 1)), constant_values=len(scopes) - 1),
-        )
+        """The text, with the new value added to those that each sentence has."""
+        corpus = general.corpus(source, Reader(format, text_column, encoding))
+        new = np.full((corpus.num_sentences, 1), len(scopes) - 1, np.int32)
+        values = new if corpus.values is None else np.hstack([corpus.values, new])
+        return replace(corpus, scopes=scopes, values=values)
 
     corpus = read(text)
     if new_words := adaptation.missing_words(base, corpus):

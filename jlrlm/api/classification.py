@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from jlrlm.api import scoring
 from jlrlm.api.language_model import LanguageModel
 from jlrlm.arrays.softmax import logsumexp
 from jlrlm.core.perplexity import LN_10
-from jlrlm.data.documents import LINES, Documents
-from jlrlm.data.factors import check_factor, labels_in
-from jlrlm.data.reading import no_text
-from jlrlm.formats.records import Reader, Text
+from jlrlm.data.factors import labels_in
+from jlrlm.data.reading import LINES, Documents, no_text
+from jlrlm.formats.records import Reader, Record, Text
+from jlrlm.inference.scoring import totals_by_value
+from jlrlm.models.cache.model import notice_base_only
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.text.scopes import Label
 
@@ -61,13 +61,19 @@ def classify(
         text: As for `score`, a string is a sentence and a `Path` is a file.
         documents: What is classified as one: "lines", "paragraphs", "files", or a column's name.
     """
-    check_factor(factor, list(lm.factors))
-    numbers: list[int] = []
-    read = scoring.sentences_in(text, Reader(format, text_column, encoding))
-    if not (records := list(Documents(documents).noting(read, lm.tokenizer, numbers))):
+    encoder = lm.without_cache().given({factor: None}).encoder()
+    notice_base_only(lm.cache, "Each value is scored by")
+    marker = Documents(documents)
+    records, numbers, scores = list[Record](), list[int](), []
+    reader = Reader(format, text_column, encoding)
+    for chunk in encoder.chunks(reader.sentences(text), blanks=False):
+        records += chunk.records
+        numbers += map(marker.number, chunk.records)
+        scores.append(totals_by_value(lm.model, chunk.corpus, factor))
+    if not records:
         raise no_text(text)
     firsts, values = np.flatnonzero(np.diff(numbers, prepend=0)), lm.factors[factor]
-    joint = LN_10 * np.add.reduceat(scoring.score_each(lm, records, factor), firsts)
+    joint = LN_10 * np.add.reduceat(np.vstack(scores), firsts)
     if isinstance(model := lm.model, SlrModel):
         ids = [model.scopes.ids[Label(factor, value)] for value in values]
         joint += np.log(model.phrases.sentences(len(model.scopes))[None, ids].clip(min=1))
@@ -79,5 +85,5 @@ def classify(
         values,
         np.exp(joint - logsumexp(joint.copy())[:, None]),
         list(map(list, truths)),
-        [own if isinstance(own, str) else lm.tokenizer.join(own) for own in openings],
+        [line if isinstance(line, str) else lm.tokenizer.join(line) for line in openings],
     )

@@ -1,11 +1,10 @@
 """`keystrokes`: how much typing a model's completions save."""
 
 from jlrlm.api.language_model import LanguageModel
-from jlrlm.data.documents import FILES
-from jlrlm.data.reading import chunks, no_text
-from jlrlm.decoding.keystrokes import Keystrokes, count_keystrokes
+from jlrlm.data.reading import FILES, no_text
 from jlrlm.errors import SettingError, check_whole
 from jlrlm.formats.records import Reader, Text
+from jlrlm.inference.keystrokes import Keystrokes, count_keystrokes
 
 SUGGESTIONS = 3  # As on a phone's keyboard.
 
@@ -35,10 +34,9 @@ def keystrokes(
         raise SettingError(
             f"A model of {lm.tokenizer.unit} does not suggest whole words. Use a model of words."
         )
-    records, labeller = Reader(format, text_column, encoding).records(text), lm._labeller(documents)
-    pieces = chunks(records, lm.tokenizer, blanks=False)
-    corpora = (labeller.encode(chunk, lm.vocabulary) for chunk in pieces)
-    counted = count_keystrokes(lm._model(is_open=lm.cache is not None), corpora, suggestions)
+    records = Reader(format, text_column, encoding).records(text)
+    corpora = (chunk.corpus for chunk in lm.encoder(documents).chunks(records, blanks=False))
+    counted = count_keystrokes(lm.full_model(is_open=lm.cache is not None), corpora, suggestions)
     if not counted.unaided:
         raise no_text(text)
     return counted

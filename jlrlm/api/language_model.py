@@ -6,29 +6,32 @@ from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from jlrlm.analysis.bootstrap import Bootstrap, bootstrap
-from jlrlm.analysis.components import Component, components
-from jlrlm.api import exporting, prediction, scoring, storage
-from jlrlm.api.prediction import Sentence
-from jlrlm.api.scoring import HeldOutText, SentenceScore
+from jlrlm.api import storage
 from jlrlm.api.summary import Summary
 from jlrlm.core import perplexity
 from jlrlm.core.model import Model, scopes_of
-from jlrlm.data.documents import FILES, Documents
 from jlrlm.data.factors import Given, Labeller, check_factor
-from jlrlm.decoding.prediction import Prediction
-from jlrlm.errors import check_whole
+from jlrlm.data.reading import FILES, Encoder, read_corpus
+from jlrlm.export.arpa_file import Export, Request, export
 from jlrlm.export.decoders import notice_if_not_binary
 from jlrlm.formats import model_file
 from jlrlm.formats.files import PathLike
 from jlrlm.formats.model_file import State
 from jlrlm.formats.records import Reader, Text
+from jlrlm.inference import completion, scoring
+from jlrlm.inference.bootstrap import Bootstrap, bootstrap
+from jlrlm.inference.completion import Prediction, Sentence
+from jlrlm.inference.components import Component, components
+from jlrlm.inference.sampling import Sampler
+from jlrlm.inference.scoring import HeldOutText, SentenceScore
 from jlrlm.models.cache.model import Cache, cached, notice_base_only
 from jlrlm.models.mixture import Mixture
 from jlrlm.models.open_vocabulary import OpenVocabulary
 from jlrlm.models.task import Progress, silent
+from jlrlm.runtime.memory import memory_limit
+from jlrlm.text.corpus import Corpus
 from jlrlm.text.documents import Document, extended
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import Vocabulary
@@ -75,7 +78,7 @@ class LanguageModel:
     def factors(self) -> dict[str, list[str]]:
         """The values of each factor."""
         scopes = scopes_of(self.model)
-        return {f: [value for own, value in scopes.labels if own == f] for f in scopes.factors}
+        return {f: [value for name, value in scopes.labels if name == f] for f in scopes.factors}
 
     def given(self, values: Given | None = None, /, **more: Any) -> "LanguageModel":
         """The same model, taking all text to have these values, whatever a table's columns say.
@@ -90,7 +93,7 @@ class LanguageModel:
     def after(self, text: Text, *, encoding: str | None = None) -> "LanguageModel":
         """The same model, with some lines, or a `Path`'s, added to the document so far."""
         lines = text.split("\n") if isinstance(text, str) else text
-        records = scoring.sentences_in(lines, Reader(encoding=encoding))
+        records = Reader(encoding=encoding).sentences(lines)
         sentences = (self.tokenizer.split(record.text) for record in records)
         return replace(self, document=extended(self.document, sentences))
 
@@ -114,7 +117,7 @@ class LanguageModel:
         result has `bits_per_character` too.
         """
         test = self._held_out(text, Reader(format, text_column, encoding), open, documents)
-        return test.completed(perplexity.evaluate(self._model(open), test))
+        return test.completed(perplexity.evaluate(self.full_model(open), test))
 
     def bootstrap(
         self,
@@ -129,10 +132,8 @@ class LanguageModel:
         encoding: str | None = None,
     ) -> Bootstrap:
         """As `evaluate`, with intervals from texts drawn from its sentences with replacement."""
-        check_whole("The number of resamples", resamples, 2, 1_000_000)
-        check_whole("The seed", seed, 0)
         test = self._held_out(text, Reader(format, text_column, encoding), open, documents)
-        drawn = bootstrap(self._model(open), test, resamples, np.random.default_rng(seed))
+        drawn = bootstrap(self.full_model(open), test, resamples, seed)
         return replace(drawn, evaluation=test.completed(drawn.evaluation))
 
     def score(
@@ -153,8 +154,10 @@ class LanguageModel:
             unknown_penalty: Subtracted from the log10 probability of each unknown word.
             open: Whether an unknown word is scored by its spelling instead of as `<unk>`.
         """
-        records = scoring.sentences_in(sentences, Reader())
-        scored = scoring.score_chunks(self, records, documents, open, bos, eos, unknown_penalty)
+        records = Reader().sentences(sentences)
+        scored = scoring.score_chunks(
+            self.full_model(open), self.encoder(documents), records, bos, eos, unknown_penalty
+        )
         return np.concatenate([[], *(chunk.totals() for chunk in scored)])
 
     def score_tokens(
@@ -171,8 +174,10 @@ class LanguageModel:
         encoding: str | None = None,
     ) -> Iterator[SentenceScore]:
         """As `score`, but lazily, and with each sentence's record, tokens and unknown words."""
-        records = scoring.sentences_in(sentences, Reader(format, text_column, encoding))
-        scored = scoring.score_chunks(self, records, documents, open, bos, eos, unknown_penalty)
+        records = Reader(format, text_column, encoding).sentences(sentences)
+        scored = scoring.score_chunks(
+            self.full_model(open), self.encoder(documents), records, bos, eos, unknown_penalty
+        )
         return (sentence for chunk in scored for sentence in chunk.sentences(self.tokenizer))
 
     def score_each(
@@ -185,21 +190,27 @@ class LanguageModel:
         encoding: str | None = None,
     ) -> Float[np.ndarray, "sentences values"]:
         """The log10 probability of each sentence under each value in `factors[factor]`."""
-        records = scoring.sentences_in(sentences, Reader(format, text_column, encoding))
-        return scoring.score_each(self, records, factor)
+        records = Reader(format, text_column, encoding).sentences(sentences)
+        chunks = self.without_cache().given({factor: None}).encoder().chunks(records, blanks=True)
+        notice_base_only(self.cache, "Each value is scored by")
+        totals = (scoring.totals_by_value(self.model, chunk.corpus, factor) for chunk in chunks)
+        return np.vstack([np.empty((0, len(self.factors[factor]))), *totals])
 
     def next_log_probs(
         self, openings: Iterable[Sentence], *, bos: bool = True
     ) -> Float[np.ndarray, "openings vocabulary"]:
         """The natural log probability of every word of `vocabulary` after each opening."""
-        return prediction.next_log_probs(self, openings, bos=bos)
+        openings = [openings] if isinstance(openings, str) else openings
+        tokens = list(map(self.tokenizer.split_opening, openings))
+        model, histories = completion.after(self.full_model(), tokens, self.value_ids(), bos=bos)
+        return model.next_log_probs(histories)
 
     def scorer(self) -> "Scorer":
         """`next_log_probs` as a pure JAX function of word ids, for a decoder inside `jit`."""
         from jlrlm.models.scorer import Scorer  # Imports JAX.
 
         notice_base_only(self.cache, "The scorer is that of")
-        return Scorer.of(self.model, self._labeller().values([None]))
+        return Scorer.of(self.model, self.value_ids())
 
     def predict(
         self,
@@ -217,7 +228,12 @@ class LanguageModel:
             marks: Whether `</s>` and `<unk>` may be among the results.
             bos: Whether the opening is the start of a sentence.
         """
-        return prediction.predict(self, opening, top, starts_with, marks=marks, bos=bos)
+        tokens = self.tokenizer.split_opening(opening)
+        has_unknown = any(token not in self.vocabulary for token in (*self.document, *tokens))
+        # A cache can offer an unknown word that it has seen, if the vocabulary is open.
+        is_open = has_unknown and self.cache is not None and self.tokenizer.unit == "words"
+        model, history = completion.after(self.full_model(is_open), [tokens], self.value_ids(), bos)
+        return completion.predict(model, self.tokenizer, history, top, starts_with, marks)
 
     def sample(
         self,
@@ -236,12 +252,11 @@ class LanguageModel:
             max_tokens: A sentence is cut off after this many drawn tokens.
             unknown: Whether `<unk>` may be drawn.
         """
-        return prediction.sample(self, count, seed, temperature, opening, max_tokens, unknown)
+        sampler = Sampler(count, seed, temperature, max_tokens, unknown)
+        return sampler.sentences(self.full_model(), self.tokenizer, opening, self.value_ids())
 
     def components(self, count: int | None = None, *, top: int = 5) -> list[Component]:
         """The `count` heaviest components of an `lrlm` model, each with its likeliest n-grams."""
-        check_whole("The number of components", 1 if count is None else count, 1)
-        check_whole("The number of n-grams", top, 1, 1000)
         return components(self.model, count, top)
 
     def info(self) -> dict[str, Any]:
@@ -277,7 +292,7 @@ class LanguageModel:
         text_column: str | None = None,
         encoding: str | None = None,
         progress: Progress | None = None,
-    ) -> exporting.Export:
+    ) -> Export:
         """Write an ARPA file, compressed if its name says so. A back-off model is written exactly.
 
         Args:
@@ -292,20 +307,36 @@ class LanguageModel:
             lexicon: Where flashlight's lexicon goes; by default `lm.lexicon` for `lm.arpa`.
             dev: Text on which to measure what the file loses.
         """
-        return exporting.export(
-            self,
-            path,
-            size=size,
-            order=order,
-            decoder=decoder,
-            alphabet=alphabet,
-            case=case,
-            unk=unk,
-            lexicon=lexicon,
-            dev=dev,
-            reader=Reader(format, text_column, encoding),
-            progress=progress or silent,
-        )
+        corpus = None
+        if dev is not None:  # The file holds only the given values, so dev's columns are not read.
+            as_exported = self.given(dict.fromkeys(self.factors) | dict(self.values))
+            corpus = as_exported.corpus(dev, Reader(format, text_column, encoding))
+        self.value_ids()  # Notices a value that training never saw.
+        notice_base_only(self.cache, "An ARPA file cannot remember a document, so this one holds")
+        request = Request(path, size, order, decoder, alphabet, case, unk, lexicon)
+        return export(self.model, self.tokenizer, self.values, request, corpus, progress or silent)
+
+    def full_model(self, is_open: bool = False) -> Model:
+        """The base `model` under an open vocabulary, if asked for, and then under its cache."""
+        model = self._opened(self.model) if is_open else self.model
+        return cached(model, self.cache, self.document) if self.cache else model
+
+    _model = full_model
+
+    def encoder(self, documents: str = FILES) -> Encoder:
+        """The reader of text for `full_model`, which knows the values that `given` set."""
+        labeller = Labeller(scopes_of(self.model), self.values)
+        return Encoder(self.tokenizer, self.vocabulary, labeller, documents if self.cache else None)
+
+    def value_ids(self) -> Int[np.ndarray, "1 active"]:
+        """The values that `given` set, as a row of `Histories.values`."""
+        return self.encoder().labeller.values([None])
+
+    def corpus(self, text: Text, reader: Reader) -> Corpus:
+        """All of a text in memory, with its factor values, and every word in its vocabulary."""
+        labeller = self.encoder().labeller
+        records = reader.records(text)
+        return read_corpus(records, self.tokenizer, labeller, source=text, memory=memory_limit())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _from_state, (self._to_state(), self.values, self.document)  # No derived tables.
@@ -313,19 +344,10 @@ class LanguageModel:
     def __repr__(self) -> str:
         return f"<LanguageModel {self.family}, order {self.order}, {len(self.vocabulary):,} words>"
 
-    def _model(self, is_open: bool = False) -> Model:
-        """The base model under an open vocabulary, if asked for, and then under its cache."""
-        model = self._opened(self.model) if is_open else self.model
-        return cached(model, self.cache, self.document) if self.cache else model
-
     def _held_out(
         self, text: Text, reader: Reader, is_open: bool, documents: str = FILES
     ) -> HeldOutText:
-        labeller = self._labeller(documents)
-        return HeldOutText(text, reader, self.tokenizer, self.vocabulary, labeller, is_open)
-
-    def _labeller(self, documents: str = FILES) -> Labeller:
-        return Labeller(scopes_of(self.model), self.values, self.cache and Documents(documents))
+        return HeldOutText(reader.records(text), text, self.encoder(documents), is_open)
 
     def _to_state(self) -> State:
         parts = self.family, self.model, self.tokenizer, self.summary, self.cache
@@ -354,5 +376,5 @@ def load(
     return LanguageModel(**parts._asdict(), values=values)
 
 
-def _from_state(state: State, values: Given, document: Document = ()) -> LanguageModel:
+def _from_state(state: State, values: Given, document: Document) -> LanguageModel:
     return LanguageModel(**storage.from_state(state)._asdict(), values=values, document=document)

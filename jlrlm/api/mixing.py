@@ -8,7 +8,7 @@ from itertools import permutations
 
 from jlrlm.api.language_model import LanguageModel, load
 from jlrlm.api.storage import ARPA, MIXTURE
-from jlrlm.data.factors import Labeller, labels_in
+from jlrlm.data.factors import labels_in
 from jlrlm.errors import SettingError, notice
 from jlrlm.formats.files import PathLike
 from jlrlm.formats.records import Reader, Text
@@ -49,8 +49,8 @@ def mix(
         notice_base_only(part.cache, f"For model {number}, the mixture holds")
     components = tuple(Component(part.family, part.model) for part in parts)
     mixture = Mixture(components, (1 / len(parts),) * len(parts), values)
-    labeller = Labeller(mixture.scopes, values)
-    labeller.values([None])  # Notices a value that training never saw.
+    lm = LanguageModel(MIXTURE, mixture, tokenizer, values=values)
+    lm.value_ids()  # Notices a value that training never saw.
     if weights is not None and dev is not None:
         raise SettingError("Give either --weights, or --dev text to fit them on; not both.")
     if weights is not None:
@@ -66,13 +66,11 @@ def mix(
     elif dev is None:
         notice("Mixing with equal weights. Give --dev text to fit them, or --weights.")
     else:
-        records = Reader(format, text_column, encoding).records(dev)
-        corpus = labeller.read(records, tokenizer, dev)
-        corpus = corpus.with_vocabulary(mixture.vocabulary)
-        weights = mixture.likeliest_weights(corpus).tolist()
+        corpus = lm.corpus(dev, Reader(format, text_column, encoding))
+        weights = mixture.likeliest_weights(corpus.with_vocabulary(mixture.vocabulary)).tolist()
     if weights is not None:
         mixture = replace(mixture, weights=tuple(float(w / sum(weights)) for w in weights))
-    return LanguageModel(MIXTURE, mixture, tokenizer, values=values)
+    return replace(lm, model=mixture)
 
 
 def _shared_tokenizer(parts: list[LanguageModel]) -> Tokenizer:
@@ -92,8 +90,8 @@ def _shared_values(parts: list[LanguageModel]) -> dict[str, list[str]]:
     values: dict[str, list[str]] = {}
     for part in parts:
         for factor in part.values:
-            own = sorted(label.value for label in labels_in(part.values, [factor]))
-            if values.setdefault(factor, own) != own:
+            chosen = sorted(label.value for label in labels_in(part.values, [factor]))
+            if values.setdefault(factor, chosen) != chosen:
                 raise SettingError(
                     f"The models were given different values of {factor!r}. Give one."
                 )

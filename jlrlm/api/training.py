@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,9 +10,8 @@ from jlrlm.api.families import family_named
 from jlrlm.api.language_model import LanguageModel
 from jlrlm.api.summary import Summary
 from jlrlm.core.ngrams import HIGHEST_ORDER
-from jlrlm.data.documents import FILES, Documents
 from jlrlm.data.factors import Columns, Labeller, check_factor
-from jlrlm.data.reading import no_text, tokenizer_for
+from jlrlm.data.reading import FILES, no_text, read_corpus, tokenizer_for
 from jlrlm.data.word_features import Source, feature_sources
 from jlrlm.data.word_lists import read_word_list
 from jlrlm.errors import SettingError, check_whole, notice
@@ -24,6 +23,7 @@ from jlrlm.models.checkpoints import Checkpoints
 from jlrlm.models.task import Progress, Task, silent
 from jlrlm.models.training import Plan
 from jlrlm.runtime.hosts import is_first_process
+from jlrlm.runtime.memory import memory_limit
 from jlrlm.text.history_features import HistoryFeature
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import EOS, UNK, VocabularyRule
@@ -116,15 +116,11 @@ def train(
         notice(f"The {model} model has no settings to tune.")
         tuning_budget = None
     names = factors.split(",") if isinstance(factors, str) else factors or ()
-    columns = Columns(
-        tuple(dict.fromkeys(filter(None, map(str.strip, names)))),
-        weight_column,
-        weights or {},
-        Documents(documents) if cache else None,
-    )
+    distinct_names = tuple(dict.fromkeys(filter(None, map(str.strip, names))))
+    columns = Columns(distinct_names, weight_column, weights or {})
     of_history = HistoryFeature.listed(history_features)
     has_features = bool(features or vectors or of_history)
-    if (columns.factors or weight_column or weights or has_features) and not family.takes_factors:
+    if (columns.are_wanted or has_features) and not family.takes_factors:
         raise SettingError(
             f"The {model} model takes no factors, weights or features. Use --model slr."
         )
@@ -143,13 +139,16 @@ def train(
     word_list = tokenizer.piece_ids if vocab is None else read_word_list(vocab, tokenizer, encoding)
     rule = VocabularyRule(vocab_size, min_count, tuple(word_list) if word_list else None)
 
-    corpus = columns.read(records, tokenizer, text).restricted(rule)
+    read = partial(read_corpus, documents=documents if cache else None, memory=memory_limit())
+    corpus = read(records, tokenizer, columns, source=text).restricted(rule)
     if vocab is not None and (unlisted := np.mean(corpus.targets[corpus.ids != EOS] == UNK)) > 0.5:
         notice(
             f"{unlisted:.0%} of the text is outside the word list. Check its format and its case."
         )
-    labeller = Labeller(corpus.scopes, {}, Documents(documents) if cache else None)
-    dev_corpus = None if dev is None else labeller.read(reader.records(dev), tokenizer, dev)
+    dev_corpus = None
+    if dev is not None:
+        dev_corpus = read(reader.records(dev), tokenizer, Labeller(corpus.scopes, {}), source=dev)
+        dev_corpus = dev_corpus.with_vocabulary(corpus.vocabulary)
     sentences, words = corpus.num_sentences, len(corpus) - corpus.num_sentences
     _log.info(
         f"Read {sentences:,} sentences, {words:,} {tokenizer.unit}; "
@@ -159,14 +158,12 @@ def train(
     limits.check_memory(start, corpus, order)
 
     sources = feature_sources(features, vectors, corpus.vocabulary, tokenizer, encoding, seed)
-    task = Task(corpus, int(order), None, int(seed), progress or silent, sources, kept, of_history)
-    fixed = frozenset(changes)
-    plan = Plan(family.fit, start, tuning_budget, fixed, with_cache=cache)
-    if dev_corpus is not None:
-        task = replace(task, dev=dev_corpus.with_vocabulary(corpus.vocabulary))
+    progress = progress or silent
+    task = Task(corpus, int(order), dev_corpus, int(seed), progress, sources, kept, of_history)
+    plan = Plan(family.fit, start, tuning_budget, frozenset(changes), with_cache=cache)
     fit, comparison, fitted = plan.run(task, rule, needs_dev=family.needs_dev)
     if fit.remark:
         notice(fit.remark)
-    own_cache, gain = fitted or (None, None)
+    fitted_cache, gain = fitted or (None, None)
     summary = Summary(sentences, words, int(seed), fit.settings.values(), comparison, gain)
-    return LanguageModel(model, fit.model, tokenizer, summary, cache=own_cache)
+    return LanguageModel(model, fit.model, tokenizer, summary, cache=fitted_cache)

@@ -10,14 +10,14 @@ import click
 import jlrlm
 from jlrlm.cli.options import FILE
 from jlrlm.cli.unused_options import notice_no_effect
-from jlrlm.data.documents import FILES, RULES
+from jlrlm.data.reading import DOCUMENT_RULES, FILES
 from jlrlm.models.cache.fit import CacheGain
 
 documents_option = click.option(
     "--documents",
     default=FILES,
     show_default=True,
-    metavar="|".join([*RULES, "COLUMN"]),
+    metavar="|".join([*DOCUMENT_RULES, "COLUMN"]),
     help="What a cache, or score --classify, reads as one document.",
 )
 recordings_option = click.option(

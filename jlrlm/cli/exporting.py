@@ -6,7 +6,6 @@ from typing import Any
 import click
 
 import jlrlm
-from jlrlm.api.exporting import lexicon_path
 from jlrlm.cli.display import perplexity_table, progress_bar
 from jlrlm.cli.options import (
     FILE,
@@ -15,6 +14,7 @@ from jlrlm.cli.options import (
     reading_options,
 )
 from jlrlm.errors import InputError
+from jlrlm.export.arpa_file import lexicon_path
 from jlrlm.export.decoders import DECODERS
 from jlrlm.formats.files import STANDARD_STREAM
 from jlrlm.text.letter_case import CASES

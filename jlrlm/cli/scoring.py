@@ -14,7 +14,7 @@ from jlrlm.cli.devices import device_options
 from jlrlm.cli.display import number, plain, table, to_json
 from jlrlm.cli.options import FILE, bos_option, json_option, model_argument, reading_options
 from jlrlm.core.perplexity import OpenEvaluation
-from jlrlm.data.documents import LINES
+from jlrlm.data.reading import LINES
 from jlrlm.formats.files import STANDARD_STREAM, is_stream
 
 open_option = click.option(

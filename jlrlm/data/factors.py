@@ -9,17 +9,14 @@ from itertools import chain, combinations
 from typing import Any
 
 import numpy as np
+from jaxtyping import Int
 
-from jlrlm.data.documents import Documents
-from jlrlm.data.reading import Chunk, read_corpus
 from jlrlm.errors import InputError, SettingError, notice, suggest
 from jlrlm.formats import tables
 from jlrlm.formats.records import Record
 from jlrlm.formats.tables import match_column
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.scopes import Label, Scopes
-from jlrlm.text.tokenizer import Tokenizer
-from jlrlm.text.vocabulary import Vocabulary
 
 SEPARATOR = "|"
 Given = Mapping[str, Any]  # From a factor to its value or values, as in a table's row.
@@ -58,107 +55,93 @@ class Labeller:
     """Finds the values of each record for a trained model, and says once what it could not use.
 
     Attributes:
-        given: Values for all records, which take the place of their factors' columns.
-        documents: Marks the text's documents, for a model with a cache.
+        fixed: Values for all records, which take the place of their factors' columns.
     """
 
     scopes: Scopes
-    given: Given
-    documents: Documents | None = None
+    fixed: Given
+    _rows: list[Given | None] = field(default_factory=list, init=False)
     _has_noticed: bool = field(default=False, init=False)
 
-    def values(self, rows: Sequence[Given | None]) -> np.ndarray:
-        from_rows = [factor for factor in self.scopes.factors if factor not in self.given]
-        fixed = labels_in(self.given, self.given)
-        labels = [(*fixed, *labels_in(row, from_rows)) for row in rows]
-        if not self._has_noticed:
-            new = [
-                str(label)
-                for label in dict.fromkeys(chain(*labels))
-                if label not in self.scopes.ids
-            ]
-            absent = [
-                f
-                for f in from_rows
-                if rows
-                and rows[0]
-                and not any(row and match_column(f, map(str, row)) for row in rows)
-            ]
-            faults = [
-                f"training never saw {', '.join(new[:3])}{' and others' * (len(new) > 3)}"
-            ] * bool(new)
-            faults += [f"the table has no column {', '.join(absent)}"] * bool(absent)
-            if faults:
-                self._has_noticed = True
-                notice(f"Falling back to the general model where {', and where '.join(faults)}.")
-        return self.scopes.encode(labels)
+    def add(self, records: Sequence[Record]) -> None:
+        if self.scopes:
+            self._rows += [record.row for record in records]
 
-    def encode(self, chunk: Chunk, vocabulary: Vocabulary) -> Corpus:
-        corpus = Corpus.encode(chunk.sentences, vocabulary)
-        if self.documents:
-            corpus = self.documents.marked(corpus, chunk.records, chunk.sentences)
+    def attach(self, corpus: Corpus) -> Corpus:
+        """The corpus of the records that were added since the last call, with their values."""
         if not self.scopes:
             return corpus
-        return replace(
-            corpus, scopes=self.scopes, values=self.values([r.row for r in chunk.records])
-        )
-
-    def read(self, records: Iterable[Record], tokenizer: Tokenizer, source: object) -> Corpus:
-        """All of a text, with every word in its vocabulary."""
-        if not self.scopes:
-            return read_corpus(records, tokenizer, source, self.documents)
-        kept = [record for record in records if tokenizer.split(record.text)]
-        values = self.values([record.row for record in kept])
-        corpus = read_corpus(kept, tokenizer, source, self.documents)
+        values = self.values(self._rows)
+        self._rows = []
         return replace(corpus, scopes=self.scopes, values=values)
 
+    def values(self, rows: Sequence[Given | None]) -> Int[np.ndarray, "rows active"]:
+        """The ids of each row's values. None stands for a sentence outside any table."""
+        columns = [factor for factor in self.scopes.factors if factor not in self.fixed]
+        fixed = labels_in(self.fixed, self.fixed)
+        labels = [(*fixed, *labels_in(row, columns)) for row in rows]
+        if not self._has_noticed and (faults := list(self._faults(rows, columns, labels))):
+            self._has_noticed = True
+            notice(f"Falling back to the general model where {', and where '.join(faults)}.")
+        return self.scopes.encode(labels)
 
-@dataclass(frozen=True)
+    def _faults(
+        self, rows: Sequence[Given | None], columns: list[str], labels: list[tuple[Label, ...]]
+    ) -> Iterator[str]:
+        if new := [str(x) for x in dict.fromkeys(chain(*labels)) if x not in self.scopes.ids]:
+            yield f"training never saw {', '.join(new[:3])}{' and others' * (len(new) > 3)}"
+        absent = [f for f in columns if not any(r and match_column(f, map(str, r)) for r in rows)]
+        if rows and rows[0] and absent:
+            yield f"the table has no column {', '.join(absent)}"
+
+
+@dataclass
 class Columns:
-    """The columns that training reads beside the text.
+    """Gathers the factor values and the weights of a training text, and numbers the values.
 
     Attributes:
+        weight: The column that says how much each row counts.
         value_weights: For "FACTOR=VALUE", what the weight of each row that has it is multiplied by.
     """
 
     factors: tuple[str, ...]
     weight: str | None
     value_weights: Mapping[str, float]
-    documents: Documents | None = None
+    _labels: list[tuple[Label, ...]] = field(default_factory=list, init=False)
+    _weights: list[float] = field(default_factory=list, init=False)
+    _names: dict[str, None] = field(default_factory=dict, init=False)  # Of every column seen.
+    _source: str = field(default="", init=False)
 
-    def read(self, records: Iterable[Record], tokenizer: Tokenizer, source: object) -> Corpus:
-        if not (self.factors or self.weight or self.value_weights):
-            return read_corpus(records, tokenizer, source, self.documents)
-        labels, weights, columns = list[tuple[Label, ...]](), list[float](), dict[str, None]()
-        last_source = ""
+    @property
+    def are_wanted(self) -> bool:
+        return bool(self.factors or self.weight or self.value_weights)
 
-        def noted() -> Iterator[Record]:
-            nonlocal last_source
-            for record in records:
-                if tokenizer.split(record.text):
-                    last_source = record.source
-                    columns.update(dict.fromkeys(map(str, record.row or ())))
-                    labels.append(labels_in(record.row, self.factors))
-                    weights.append(self._row_weight(record))
-                    yield record
+    def add(self, records: Sequence[Record]) -> None:
+        for record in records if self.are_wanted else ():
+            self._source = record.source
+            self._names.update(dict.fromkeys(map(str, record.row or ())))
+            self._labels.append(labels_in(record.row, self.factors))
+            self._weights.append(self._row_weight(record))
 
-        corpus = read_corpus(noted(), tokenizer, source, self.documents)
+    def attach(self, corpus: Corpus) -> Corpus:
+        """The corpus of the added records, with values and weights. A row of weight 0 goes."""
+        if not self.are_wanted:
+            return corpus
         for factor in self.factors:
-            if not match_column(factor, columns):
-                advice = (
-                    suggest(factor, columns) if columns else "Factors need a table with a header."
-                )
-                raise InputError(f"{last_source}: there is no column {factor!r}. {advice}")
-        ranks = {factor: rank for rank, factor in enumerate(self.factors)}
-        ordered = sorted(set(chain(*labels)), key=lambda label: (ranks[label.factor], label.value))
-        scopes = Scopes(tuple(ordered))
-        _notice_weak_factors(labels, self.factors)
-        values = scopes.encode(labels)
-        scaled = np.array(weights) * self._value_weights(scopes)[values].prod(axis=1)
-        corpus = replace(corpus, scopes=scopes, values=values, weights=scaled.astype(np.float32))
-        if not scaled.any():
-            raise InputError(f"{last_source}: every row has weight 0. Give some a weight above 0.")
-        return corpus.select((scaled > 0).repeat(np.diff(corpus.bounds)))
+            if not match_column(factor, self._names):
+                no_table = "Factors need a table with a header."
+                advice = suggest(factor, self._names) if self._names else no_table
+                raise InputError(f"{self._source}: there is no column {factor!r}. {advice}")
+        _notice_weak_factors(self._labels, self.factors)
+        distinct = set(chain(*self._labels))
+        scopes = Scopes.of(sorted(distinct, key=lambda x: (self.factors.index(x.factor), x.value)))
+        values = scopes.encode(self._labels)
+        weights = np.array(self._weights) * self._value_weights(scopes)[values].prod(axis=1)
+        if not weights.any():
+            raise InputError(f"{self._source}: every row has weight 0. Give some a weight above 0.")
+        self._labels, self._weights = [], []  # Training has use for their memory.
+        corpus = replace(corpus, scopes=scopes, values=values, weights=weights.astype(np.float32))
+        return corpus.select((weights > 0).repeat(np.diff(corpus.bounds)))
 
     def _row_weight(self, record: Record) -> float:
         if self.weight is None:
@@ -172,7 +155,7 @@ class Columns:
         return _weight(1 if cell is None or cell == "" else cell, record.place)
 
     def _value_weights(self, scopes: Scopes) -> np.ndarray:
-        """By value, with a last 1 for no value."""
+        """The weight of each value, with a last 1 for no value."""
         ids, weights = (
             {str(label): at for label, at in scopes.ids.items()},
             np.ones(len(scopes) + 1),
@@ -185,14 +168,14 @@ class Columns:
         return weights
 
 
-def _weight(given: Any, place: str) -> float:
+def _weight(cell: Any, place: str) -> float:
     try:
-        weight = float(given)
+        weight = float(cell)
     except (TypeError, ValueError):
         weight = math.nan
     if not 0 <= weight <= 1e6:
         raise InputError(
-            f"{place}: the weight is {given!r:.30}. Give a number from 0 to a million, as in 2.5."
+            f"{place}: the weight is {cell!r:.30}. Give a number from 0 to a million, as in 2.5."
         )
     return weight
 

@@ -65,14 +65,19 @@ class Reader:
         if isinstance(text, str | os.PathLike):
             text = [text]
         elif not _names_files(text):
-            return self.items(text, live=False)
+            return self._items(text, live=False)
         return chain.from_iterable(map(self._file, text))  # type: ignore[arg-type]
 
-    def items(self, items: Iterable[Any], *, live: bool = True) -> Iterator[Record]:
-        """Read Python objects. A string is always a sentence here, and a `Path` a file.
+    def sentences(self, text: Text) -> Iterator[Record]:
+        """Read text to score. A string is always a sentence here, and only a `Path` is a file.
 
-        With `live`, a pipe's lines are passed on as they arrive, so that each can be answered.
+        A pipe's lines are passed on as they arrive, so that each can be answered.
         """
+        if isinstance(text, str) and os.path.isfile(text):  # noqa: PTH113
+            notice(f"Scoring {text!r} as a sentence. To score that file, pass it as a Path.")
+        return self._items([text] if isinstance(text, str | os.PathLike) else text, live=True)
+
+    def _items(self, items: Iterable[Any], *, live: bool) -> Iterator[Record]:
         if hasattr(items, "columns"):  # Iterating over a data frame gives its column names.
             items = items.to_dicts() if hasattr(items, "to_dicts") else items.to_dict("records")  # type: ignore[attr-defined]
         if not isinstance(items, Iterable) or isinstance(items, bytes | Mapping):

@@ -84,20 +84,11 @@ class Corpus:
 
     @classmethod
     def collect(cls, chunks: Iterable[Sentences | Fields]) -> "Corpus":
-        """Read a chunk at a time, keeping every word, no string twice, and no empty sentence.
-
-        A chunk is token lists, or fields among which `</s>` ends each sentence.
-        """
-        ids: dict[str, int] = defaultdict(count(len(MARKS)).__next__, Vocabulary.of([]).ids)
-        number, parts = Numbering(ids.__getitem__), [np.empty(0, np.int32)]
+        """All the chunks of a text, as a `Collector` joins them."""
+        collector = Collector()
         for chunk in chunks:
-            if isinstance(chunk, Fields):
-                part = number(chunk)
-            else:
-                words = chain.from_iterable(chunk)
-                part = _close(np.fromiter(map(ids.__getitem__, words), np.int32), chunk)
-            parts.append(part[(part != EOS) | (np.roll(part, 1) != EOS)])
-        return cls(np.concatenate(parts), Vocabulary(tuple(ids)))
+            collector.add(chunk)
+        return collector.corpus()
 
     @classmethod
     def encode(cls, sentences: Sentences, vocabulary: Vocabulary) -> "Corpus":
@@ -165,6 +156,32 @@ class Corpus:
             x if x is None else x[sentences] for x in (self.values, self.weights, self.documents)
         )
         return replace(self, ids=ids, values=values, weights=weights, documents=documents)
+
+
+class Collector:
+    """Numbers a text a chunk at a time: it keeps every word, once, and no empty sentence."""
+
+    def __init__(self) -> None:
+        self.tokens = 0
+        self._ids = defaultdict(count(len(MARKS)).__next__, Vocabulary.of([]).ids)
+        self._numbering = Numbering(self._ids.__getitem__)
+        self._parts = [np.empty(0, np.int32)]
+
+    def add(self, chunk: Sentences | Fields) -> Bool[np.ndarray, " sentences"]:
+        """Take token lists, or fields with `</s>` after each sentence. Returns which were kept."""
+        if isinstance(chunk, Fields):
+            ids = self._numbering(chunk)
+        else:
+            words = chain.from_iterable(chunk)
+            ids = _close(np.fromiter(map(self._ids.__getitem__, words), np.int32), chunk)
+        is_end = ids == EOS
+        is_empty = is_end & np.roll(is_end, 1)
+        self._parts.append(ids[~is_empty])
+        self.tokens += len(self._parts[-1])
+        return ~is_empty[is_end]
+
+    def corpus(self) -> Corpus:
+        return Corpus(np.concatenate(self._parts), Vocabulary(tuple(self._ids)))
 
 
 def _look_up(words: Sequence[str], vocabulary: Vocabulary) -> tuple[np.ndarray, tuple[str, ...]]:

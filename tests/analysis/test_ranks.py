@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.analysis.components import likeliest
+from jlrlm.inference.components import likeliest
 from tests.models.test_every_family import DEV, TRAIN, trained
 from tests.support import PATTERNS
 

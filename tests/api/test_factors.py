@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.api import scoring
+from jlrlm.inference import scoring
 from tests.support import PHRASES, labelled_story, story
 
 TEST = labelled_story(200, seed=2)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jlrlm.core.model import Model
-from jlrlm.errors import SettingError
+from jlrlm.errors import SettingError, check_whole
 from jlrlm.models.lrlm.model import LrlmModel
 
 
@@ -20,14 +20,16 @@ class Component(NamedTuple):
 
 def components(model: Model, count: int | None, top: int) -> list[Component]:
     """The `count` heaviest components, each with its `top` n-grams."""
+    check_whole("The number of components", 1 if count is None else count, 1)
+    check_whole("The number of n-grams", top, 1, 1000)
     if not isinstance(model, LrlmModel):
         raise SettingError("Only an lrlm model has such components. Train one with --model lrlm.")
-    found = []
+    heaviest = []
     for number, weight in enumerate(model.weights[:count].tolist()):
         ngrams, probs = likeliest(model.factors[:, :, number], top)
         spelled = [tuple(model.vocabulary[word] for word in ngram) for ngram in ngrams.tolist()]
-        found.append(Component(weight, spelled, probs.tolist()))
-    return found
+        heaviest.append(Component(weight, spelled, probs.tolist()))
+    return heaviest
 
 
 def likeliest(

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jlrlm.core.model import Model
 from jlrlm.core.perplexity import Evaluation, tally, token_log_probs
-from jlrlm.errors import notice
+from jlrlm.errors import check_whole, notice
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.vocabulary import UNK
 
@@ -63,10 +63,10 @@ class Bootstrap:
         return {name: getattr(self, name)._asdict() for name in ("perplexity", "perplexity_known")}
 
 
-def bootstrap(
-    model: Model, corpora: Iterable[Corpus], resamples: int, rng: np.random.Generator
-) -> Bootstrap:
+def bootstrap(model: Model, corpora: Iterable[Corpus], resamples: int, seed: int) -> Bootstrap:
     """Score the pieces of a text once, keeping four numbers for each sentence."""
+    check_whole("The number of resamples", resamples, 2, 1_000_000)
+    check_whole("The seed", seed, 0)
     evaluation, pieces = Evaluation(), []
     for corpus in corpora:
         log_probs, is_known = token_log_probs(model, corpus), corpus.targets != UNK
@@ -79,6 +79,7 @@ def bootstrap(
             "The text is a single line, so every draw is the same and the interval says nothing. "
             "Put each sentence on a line of its own."
         )
+    rng = np.random.default_rng(seed)
     draws = (rng.integers(len(sentences), size=len(sentences)) for _ in range(resamples))
     totals = np.array([sentences[draw].sum(axis=0) for draw in draws])
     with np.errstate(over="ignore"):

@@ -4,11 +4,12 @@ import logging
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from jlrlm.core.arpa import write_table
+from jlrlm.core.model import Model, scopes_of
 from jlrlm.core.perplexity import Evaluation
-from jlrlm.data.factors import labels_in
+from jlrlm.data.factors import Given, labels_in
 from jlrlm.data.labels import read_labels
 from jlrlm.errors import SettingError, check_whole, notice
 from jlrlm.export import decoders
@@ -25,15 +26,11 @@ from jlrlm.formats.files import (
     is_stream,
     writing,
 )
-from jlrlm.formats.records import Reader, Text
-from jlrlm.models.cache.model import notice_base_only
 from jlrlm.models.comparison import evaluate_on_sample
 from jlrlm.models.task import Progress
+from jlrlm.text.corpus import Corpus
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import MARKS
-
-if TYPE_CHECKING:
-    from jlrlm.api.language_model import LanguageModel
 
 LARGEST_SIZE = 2**31 - 1  # Rows are numbered in 32 bits. A table this large takes 60 GB as text.
 
@@ -54,31 +51,32 @@ class Export(NamedTuple):
     table: Evaluation | None = None
 
 
+class Request(NamedTuple):
+    """The file that is wanted. The fields are the arguments of `LanguageModel.export`."""
+
+    path: PathLike
+    size: int | None
+    order: int | None
+    decoder: str | None
+    alphabet: PathLike | Iterable[str] | None
+    case: str | None
+    unk: str | None
+    lexicon: PathLike | None
+
+
 def export(
-    lm: "LanguageModel",
-    path: PathLike,
-    *,
-    size: int | None,
-    order: int | None,
-    decoder: str | None,
-    alphabet: PathLike | Iterable[str] | None,
-    case: str | None,
-    unk: str | None,
-    lexicon: PathLike | None,
-    dev: Text | None,
-    reader: Reader,
+    model: Model,
+    tokenizer: Tokenizer,
+    values: Given,
+    request: Request,
+    dev: Corpus | None,
     progress: Progress,
 ) -> Export:
-    """Check the request, then make and write the table."""
-    model, tokenizer, corpus = lm.model, lm.tokenizer, None
-    if dev is not None:
-        fixed = lm.without_cache().given(dict.fromkeys(lm.factors) | dict(lm.values))._labeller()
-        corpus = fixed.read(reader.records(dev), tokenizer, dev).with_vocabulary(lm.vocabulary)
-    lm._labeller().values([None])  # Notices a value that training never saw.
-    if lm.factors and not lm.values:
+    """Check the request, then make and write the table of the model under these factor values."""
+    path, size, order, decoder, alphabet, case, unk, lexicon = request
+    if scopes_of(model) and not values:
         notice("Exporting the general model. To export it for a factor's value, add --value.")
-    notice_base_only(lm.cache, "An ARPA file cannot remember a document, so this one holds")
-    labels = labels_in(lm.values, lm.values)
+    labels = labels_in(values, values)
     rules = decoders.decoder_named(decoder)
     decoders.check_name(rules, path)
     lexicon = lexicon_path(path, lexicon, decoder, tokenizer)
@@ -111,24 +109,26 @@ def export(
         notice(
             "An ARPA file cannot ask for lower case or NFC: its decoder must be given such text."
         )
-    scores = [] if corpus is None else evaluate_on_sample([model, table], corpus)
+    if dev is None:
+        return Export(table.index.sizes, is_exact)
+    scores = evaluate_on_sample([model, table], dev.with_vocabulary(model.vocabulary))
     return Export(table.index.sizes, is_exact, *scores)
 
 
 def lexicon_path(
-    path: PathLike, given: PathLike | None, decoder: str | None, tokenizer: Tokenizer
+    path: PathLike, named: PathLike | None, decoder: str | None, tokenizer: Tokenizer
 ) -> Path | None:
     """Where the lexicon goes, if the decoder needs one: by default, `lm.lexicon` for `lm.arpa`."""
     if not (decoders.decoder_named(decoder).has_lexicon and tokenizer.unit == "words"):
-        if given is not None:
+        if named is not None:
             raise SettingError("A lexicon is written only --for flashlight, for a model of words.")
         return None
-    if given is None and (
+    if named is None and (
         os.fspath(path) == STANDARD_STREAM or descriptor(path) or is_stream(path)
     ):
         raise SettingError("The lexicon needs a file of its own. Name one with --lexicon.")
     plain = Path(path).with_suffix("") if Path(path).suffix in COMPRESSED_SUFFIXES else Path(path)
-    lexicon = plain.with_suffix(".lexicon") if given is None else Path(given)
+    lexicon = plain.with_suffix(".lexicon") if named is None else Path(named)
     if os.path.realpath(lexicon) == os.path.realpath(path):
         raise SettingError(f"{path} cannot hold both the table and the lexicon. Give --lexicon.")
     return lexicon

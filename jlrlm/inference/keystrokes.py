@@ -71,7 +71,7 @@ def _distributions(
         )
     else:
         scores = (model.next_log_probs(corpus.histories(model.window, part)) for part in parts)
-        novel, blocks = corpus.novel, chain((own, np.arange(size)) for own in scores)
+        novel, blocks = corpus.novel, chain((block, np.arange(size)) for block in scores)
     return (*model.vocabulary, *novel), ((row, ids) for rows, ids in blocks for row in rows)
 
 

@@ -1,0 +1,1 @@
+"""What is asked of a trained model: scores, intervals, completions, samples and components."""
