@@ -9,21 +9,20 @@ Examples:
     ['fox', 'hen']
 """
 
-from jlrlm.analysis.clusters import Cluster
-from jlrlm.analysis.keywords import Keyword
+from jlrlm.analysis.clusters import Cluster, clusters
+from jlrlm.analysis.embeddings import neighbors, plot, vectors
+from jlrlm.analysis.keywords import Keyword, keywords
+from jlrlm.analysis.multiwords import Multiwords, multiwords
+from jlrlm.analysis.report.page import report
+from jlrlm.analysis.sweep import sweep_ranks
 from jlrlm.api.adaptation import adapt
 from jlrlm.api.classification import Classification, classify
-from jlrlm.api.clusters import clusters
 from jlrlm.api.decoding import Decoder
 from jlrlm.api.demo import demo_text
-from jlrlm.api.embeddings import neighbors, plot, vectors
 from jlrlm.api.keystrokes import keystrokes
-from jlrlm.api.keywords import keywords, report
 from jlrlm.api.language_model import LanguageModel, load
 from jlrlm.api.mixing import mix
-from jlrlm.api.multiwords import Multiwords, multiwords
 from jlrlm.api.rescoring import rescore
-from jlrlm.api.sweep import sweep_ranks
 from jlrlm.api.training import train
 from jlrlm.core.perplexity import Evaluation
 from jlrlm.decoding.ctc.transcripts import Transcript

@@ -1,1 +1,1 @@
-"""What a model has learned, and how far its figures can be trusted."""
+"""What a model has learned: keywords, the report, multiwords, vectors, clusters and plots."""

@@ -1,13 +1,18 @@
-"""The words and phrases that set each factor value apart."""
+"""`keywords`: the words and phrases that set each factor value apart."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from itertools import islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from jlrlm.analysis.rankings import scores_by
+from jlrlm.analysis.rankings import DEFAULT_METHOD, METHODS, scores_by
+from jlrlm.api.language_model import LanguageModel
+from jlrlm.data.factors import check_factor
+from jlrlm.data.word_lists import read_word_list
+from jlrlm.errors import SettingError, check_whole, suggest
+from jlrlm.formats.files import PathLike
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.phrases import Phrases
 from jlrlm.text.vocabulary import MARKS, NOTHING
@@ -17,6 +22,7 @@ MOSTLY = 0.6  # The share of an n-gram's occurrences that lets a longer phrase s
 LONGEST = 6
 
 Ngram = tuple[int, ...]
+StopWords = PathLike | Iterable[str] | None
 
 
 class Keyword(NamedTuple):
@@ -27,12 +33,63 @@ class Keyword(NamedTuple):
 
 
 def keywords(
-    model: SlrModel, factor: str, method: str, top: int, stop: Collection[int] = ()
-) -> Iterator[tuple[int, Ngram, float]]:
-    """The best phrases of each of a factor's values: the value, the words and the weight.
+    lm: LanguageModel,
+    top: int = 20,
+    *,
+    method: str = DEFAULT_METHOD,
+    factor: str | None = None,
+    stop_words: StopWords = None,
+    encoding: str | None = None,
+) -> list[Keyword]:
+    """The phrases that set each value apart, best first, as (factor, value, ngram, weight).
 
-    No phrase consists only of `stop` words.
+    Args:
+        top: The most for each value.
+        method: "weighted" ranks by the model's weights and the counts together; "sparse" by its
+            sparse weights alone; "tfidf", "mi" and "logodds" by counts alone.
+        factor: List only this factor's values.
+        stop_words: A list, or a file with one on each line. No keyword is made of these alone.
+        encoding: Of that file, if it is not UTF-8.
     """
+    ranked = spelled_keywords(lm, top, method, factor, stop_words, encoding)
+    return [keyword for keyword, _ in ranked]
+
+
+def spelled_keywords(
+    lm: LanguageModel,
+    top: int,
+    method: str,
+    factor: str | None,
+    stop_words: StopWords,
+    encoding: str | None,
+) -> Iterator[tuple[Keyword, list[str]]]:
+    """Each keyword with its tokens."""
+    listed = read_word_list(stop_words, lm.tokenizer, encoding) if stop_words else ()
+    stop = [lm.vocabulary.ids[word] for word in listed if word in lm.vocabulary]
+    check_whole("The number of keywords", top, 1)
+    if method not in METHODS:
+        raise SettingError(f"There is no method {method!r}. {suggest(method, METHODS)}")
+    model = factored_model(lm)
+    if factor is not None:
+        check_factor(factor, list(lm.factors))
+    for name in lm.factors if factor is None else [factor]:
+        for value, words, weight in _best_phrases(model, name, method, top, stop):
+            tokens = [lm.vocabulary[word] for word in words]
+            yield Keyword(*model.scopes.labels[value], lm.tokenizer.join(tokens), weight), tokens
+
+
+def factored_model(lm: LanguageModel) -> SlrModel:
+    if not (isinstance(lm.model, SlrModel) and lm.factors):
+        raise SettingError(
+            "Keywords need an slr model with factors. Train with --factors, or adapt."
+        )
+    return lm.model
+
+
+def _best_phrases(
+    model: SlrModel, factor: str, method: str, top: int, stop: Collection[int]
+) -> Iterator[tuple[int, Ngram, float]]:
+    """For each of a factor's values: the value, and the words and weight of each best phrase."""
     in_factor = model.scopes.factor_ids[model.phrases.values] == model.scopes.factors.index(factor)
     at = np.flatnonzero(in_factor)
     at = at[np.argsort(model.phrases.values[at], kind="stable")]
@@ -44,18 +101,18 @@ def keywords(
         (phrases.previous >= 0) & (phrases.previous < len(MARKS))
     )
     usable = np.flatnonzero((phrases.counts >= LEAST_COUNT) & ~has_mark)
-    for own in np.split(usable, np.flatnonzero(np.diff(phrases.values[usable])) + 1):
-        pairs = zip(phrases.previous[own].tolist(), phrases.words[own].tolist(), strict=True)
+    for rows in np.split(usable, np.flatnonzero(np.diff(phrases.values[usable])) + 1):
+        pairs = zip(phrases.previous[rows].tolist(), phrases.words[rows].tolist(), strict=True)
         ngrams = [pair[pair[0] == NOTHING :] for pair in pairs]
-        merger = _Merger(model, dict(zip(ngrams, phrases.counts[own].tolist(), strict=True)))
+        merger = _Merger(model, dict(zip(ngrams, phrases.counts[rows].tolist(), strict=True)))
         # Among equal scores the pair comes first, since it says more.
-        ranked = np.lexsort([-phrases.previous[own], -scores[own]])[
-            : np.count_nonzero(scores[own] > 0)
+        ranked = np.lexsort([-phrases.previous[rows], -scores[rows]])[
+            : np.count_nonzero(scores[rows] > 0)
         ]
         merged = merger.merge(
-            [(ngrams[i], float(scores[own[i]])) for i in ranked[: 10 * top + 100]]
+            [(ngrams[i], float(scores[rows[i]])) for i in ranked[: 10 * top + 100]]
         )
-        yield from ((int(phrases.values[own[0]]), *phrase) for phrase in islice(merged, top))
+        yield from ((int(phrases.values[rows[0]]), *phrase) for phrase in islice(merged, top))
 
 
 class _Merger:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jlrlm.api import storage
-from jlrlm.api.summary import Summary
+from jlrlm.api.storage import Summary
 from jlrlm.core import perplexity
 from jlrlm.core.model import Model, scopes_of
 from jlrlm.data.factors import Given, Labeller, check_factor

@@ -1,15 +1,15 @@
 """Models to and from files. A file's content, not its name, says whether it is ARPA."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import asdict, dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jlrlm.api.families import FAMILIES
-from jlrlm.api.summary import Summary
 from jlrlm.core.arpa import read_table
 from jlrlm.core.backoff import BackoffModel
 from jlrlm.core.model import Model
+from jlrlm.core.perplexity import Evaluation
 from jlrlm.data.labels import read_tokens
 from jlrlm.data.reading import UNITS
 from jlrlm.errors import InputError
@@ -18,13 +18,39 @@ from jlrlm.formats import checks, model_file
 from jlrlm.formats.files import PathLike, display_name, reading
 from jlrlm.formats.lines import read_blocks
 from jlrlm.formats.model_file import State, nest, unnest, unpack_json
+from jlrlm.models.cache.fit import CacheGain
 from jlrlm.models.cache.model import Cache
+from jlrlm.models.comparison import Comparison
 from jlrlm.models.mixture import Component, Mixture
 from jlrlm.models.saving import pack
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import MARKS, Vocabulary
 
 ARPA, MIXTURE = "arpa", "mixture"  # The kinds of model that are not trained.
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a model was trained on and with. It is saved in the model's file."""
+
+    sentences: int
+    words: int
+    seed: int
+    settings: dict[str, Any]
+    comparison: Comparison | None
+    cache: CacheGain | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> "Summary":
+        if comparison := saved["comparison"]:
+            scores = {name: Evaluation(**comparison[name]) for name in ("model", "kneser_ney")}
+            comparison = Comparison(**comparison | scores)
+        cache = saved.get("cache") and CacheGain(**saved["cache"])
+        nested: dict[str, Any] = {"comparison": comparison, "cache": cache}
+        return cls(**saved | nested)
 
 
 class Parts(NamedTuple):
@@ -37,17 +63,16 @@ class Parts(NamedTuple):
 
 def to_state(parts: Parts) -> State:
     header, arrays = pack(parts.family, parts.model)
-    reading = {
+    header = {
+        **header,
         "tokenizer": parts.tokenizer.options(),
         "summary": parts.summary and parts.summary.to_dict(),
     }
-    pieces = (
-        {"pieces": np.frombuffer(parts.tokenizer.pieces, np.uint8)}
-        if parts.tokenizer.pieces
-        else {}
-    )
-    cache = nest("cache", parts.cache.to_arrays()) if parts.cache else {}
-    return State({**header, **reading}, {**arrays, **pieces, **cache})
+    if parts.tokenizer.pieces:
+        arrays = {**arrays, "pieces": np.frombuffer(parts.tokenizer.pieces, np.uint8)}
+    if parts.cache:
+        arrays = {**arrays, **nest("cache", parts.cache.to_arrays())}
+    return State(header, arrays)
 
 
 def from_state(state: State, name: str = "The file") -> Parts:
@@ -57,33 +82,32 @@ def from_state(state: State, name: str = "The file") -> Parts:
     is_known = tokenizer.unit in (("pieces",) if pieces else UNITS)
     checks.require(is_known, f"its tokens cannot be {tokenizer.unit!r:.40}")
     summary = header["summary"] and Summary.from_dict(header["summary"])
-    (family, model), own = _unpack(state, name), unnest("cache", arrays)
-    cache = Cache.from_arrays(own, len(model.vocabulary)) if own else None
+    family, model = _unpack(state, name)
+    cache_arrays = unnest("cache", arrays)
+    cache = Cache.from_arrays(cache_arrays, len(model.vocabulary)) if cache_arrays else None
     return Parts(family, model, tokenizer, summary, cache)
 
 
 def _unpack(state: State, name: str) -> Component:
-    family, own = (
-        state.header["family"],
-        State(state.header["model"], unnest("model", state.arrays)),
-    )
+    family = state.header["family"]
+    saved = State(state.header["model"], unnest("model", state.arrays))
     vocabulary = Vocabulary(checks.names(unpack_json(state.arrays["vocabulary"]), "words"))
     checks.require(vocabulary.words[: len(MARKS)] == MARKS, "its vocabulary lacks the marks")
     if family == MIXTURE:
-        parts = own.header["components"]
-        states = (State(part, unnest(str(number), own.arrays)) for number, part in enumerate(parts))
+        parts = saved.header["components"]
+        states = (State(part, unnest(str(at), saved.arrays)) for at, part in enumerate(parts))
         components = tuple(_unpack(part, name) for part in states)
         weights = tuple(checks.number(part, "weight", most=1) for part in parts)
         checks.require(abs(sum(weights) - 1) < checks.ROUNDING, "its weights do not sum to one")
-        values = checks.typed(own.header.get("values", {}), dict[str, list[str]], "values")
+        values = checks.typed(saved.header.get("values", {}), dict[str, list[str]], "values")
         mixture = Mixture(components, weights, values)
         checks.require(mixture.vocabulary == vocabulary, "its words are not its components'")
         return Component(family, mixture)
     if family == ARPA:
-        return Component(family, BackoffModel.from_state(own, vocabulary))
+        return Component(family, BackoffModel.from_state(saved, vocabulary))
     if family not in FAMILIES:
         raise InputError(f"{name} holds a {family!r} model, which this jlrlm lacks. Upgrade jlrlm.")
-    return Component(family, FAMILIES[family].restore(own, vocabulary))
+    return Component(family, FAMILIES[family].restore(saved, vocabulary))
 
 
 def read(path: PathLike, tokens: PathLike | None, unk: str | None, encoding: str | None) -> Parts:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jlrlm.api.families import family_named
 from jlrlm.api.language_model import LanguageModel
-from jlrlm.api.summary import Summary
+from jlrlm.api.storage import Summary
 from jlrlm.core.ngrams import HIGHEST_ORDER
 from jlrlm.data.factors import Columns, Labeller, check_factor
 from jlrlm.data.reading import FILES, no_text, read_corpus, tokenizer_for

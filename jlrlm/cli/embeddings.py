@@ -6,8 +6,7 @@ from typing import Any
 import click
 
 import jlrlm
-from jlrlm.analysis.embeddings import SPACES
-from jlrlm.api.embeddings import PLOTS
+from jlrlm.analysis.embeddings import PLOTS, SPACES
 from jlrlm.cli.display import plain, to_json
 from jlrlm.cli.options import (
     FILE,

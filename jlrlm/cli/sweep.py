@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import jlrlm
-from jlrlm.api.sweep import RANKS
+from jlrlm.analysis.sweep import RANKS
 from jlrlm.cli.devices import DEVICE_OPTIONS
 from jlrlm.cli.display import number, progress_bar, table, to_json
 from jlrlm.cli.options import FILE, check_output, json_option

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import jlrlm
-from jlrlm.analysis.report import contents
+from jlrlm.analysis.report import page as report_page
 from tests.support import labelled_story
 
 MARKUP = '</script><img/src=x/onerror="document.title=1"> <!--$data'
@@ -55,8 +55,8 @@ def test_the_page_holds_the_texts_own_counts(run, lm, with_text):
 
 
 def test_a_long_text_is_thinned_evenly(monkeypatch):
-    monkeypatch.setattr(contents, "MOST_TOKENS", 30)
-    kept, stride = contents.thinned(contents.Sentence((), [str(n)]) for n in range(100))
+    monkeypatch.setattr(report_page, "MOST_TOKENS", 30)
+    kept, stride = report_page.thinned(report_page.Sentence((), [str(n)]) for n in range(100))
     assert (stride, [int(own.tokens[0]) for own in kept]) == (4, list(range(0, 100, 4)))
 
 

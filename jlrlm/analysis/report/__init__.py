@@ -1,1 +1,1 @@
-"""The HTML report: what goes into it, and the page that shows it."""
+"""The HTML report. `page.py` gathers what it shows, and fills in the three files beside it."""

@@ -50,8 +50,8 @@ def sweep_ranks(
     text, dev, trials = _rereadable(text), _rereadable(dev), []
     options |= {name: _rereadable(options[name]) for name in REREAD if name in options}
     for rank in parsed:
-        own = settings | {"rank": rank}
-        summary = train(text, dev=dev, model=model, order=order, settings=own, **options).summary
+        options["settings"] = settings | {"rank": rank}
+        summary = train(text, dev=dev, model=model, order=order, **options).summary
         assert summary
         assert summary.comparison
         trials.append(RankTrial(rank, *summary.comparison.perplexities))
