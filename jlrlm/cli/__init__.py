@@ -8,63 +8,51 @@ import click
 
 from jlrlm.cli import (
     acoustic,
-    adaptation,
-    benchmark,
-    clusters,
-    components,
     decoding,
-    demo,
     devices,
-    embeddings,
+    exploring,
     exporting,
-    info,
-    keywords,
-    mixing,
-    multiwords,
-    prediction,
+    inspecting,
     rescoring,
-    sampling,
     scoring,
-    sweep,
     tagger,
     training,
 )
 from jlrlm.cli.display import StderrHandler
 from jlrlm.cli.guards import guard
-from jlrlm.cli.options import LOADING
-from jlrlm.cli.unused_options import ARGUMENTS
+from jlrlm.cli.options import ARGUMENTS, LOADING
 from jlrlm.errors import JlrlmError
 from jlrlm.version import __version__
 
 TASKS: dict[str, list[click.Command]] = {  # The sections of --help.
     "Train a model": [
-        demo.demo,
+        training.demo,
         training.train,
-        adaptation.adapt,
-        mixing.mix,
-        info.models,
-        benchmark.benchmark,
+        training.adapt,
+        training.mix,
+        training.models,
+        training.benchmark,
     ],
     "Correct a recogniser": [decoding.decode, rescoring.rescore, exporting.export],
     "Score and predict text": [
         scoring.evaluate,
         scoring.score,
-        prediction.predict,
-        sampling.sample,
+        scoring.predict,
+        scoring.sample,
     ],
     "Explore a corpus": [
-        keywords.keywords,
-        keywords.report,
-        multiwords.multiwords,
-        embeddings.neighbors,
-        embeddings.vectors,
+        exploring.keywords,
+        exploring.report,
+        exploring.multiwords,
+        exploring.neighbors,
+        exploring.vectors,
     ],
     "Look inside a model": [
-        info.info,
-        embeddings.plot,
-        sweep.sweep,
-        components.components,
-        clusters.clusters,
+        inspecting.info,
+        inspecting.plot,
+        inspecting.sweep,
+        inspecting.components,
+        inspecting.clusters,
     ],
     "Tag words and classify speech": [tagger.tagger, acoustic.commands],
 }

@@ -1,5 +1,6 @@
 """`jlrlm acoustic` and its commands."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,8 @@ from jlrlm import acoustic
 from jlrlm.acoustic import grammar
 from jlrlm.acoustic.model import OUTPUTS
 from jlrlm.acoustic.settings import KINDS, AcousticSettings
-from jlrlm.cli.display import plain, progress_bar, table, to_json
-from jlrlm.cli.options import FILE, Command, check_output, json_option, set_option
+from jlrlm.cli.display import plain, progress_bar, report_saved, table, to_json
+from jlrlm.cli.options import FILE, json_option, option, set_option, together
 from jlrlm.errors import InputError
 from jlrlm.formats import alignments, audio
 from jlrlm.formats.files import STANDARD_STREAM, writing_text
@@ -22,22 +23,20 @@ speech_argument = click.argument("speech", nargs=-1, required=True, type=FILE)
 fold_option = click.option(
     "--fold", metavar="timit|FILE", help="Rename phones: TIMIT's 61 to 39, or by a table."
 )
-
-
-def alignment_options(command: Command) -> Command:
-    folder = click.option("--alignments", type=FILE, help="Their folder, or one CTM for all.")
-    encoding = click.option("--encoding", metavar="NAME", help="Of text files.  [default: utf-8]")
-    return folder(encoding(command))
-
-
-def decoder_options(command: Command) -> Command:
-    for name, default, text in [
-        ("--prior-weight", grammar.PRIOR_WEIGHT, "Higher favours rare phones; from 0 to 1."),
-        ("--phone-bonus", grammar.BONUS, "Higher gives more phones."),
-        ("--lm-weight", grammar.WEIGHT, "Of the phone model."),
-    ]:
-        command = click.option(name, default=default, show_default=True, help=text)(command)
-    return command
+alignment_options = together(
+    click.option("--alignments", type=FILE, help="Their folder, or one CTM for all."),
+    click.option("--encoding", metavar="NAME", help="Of text files.  [default: utf-8]"),
+)
+_weight = functools.partial(option, needs=["--lm"], show_default=True)
+decoder_options = together(
+    _weight("--lm-weight", default=grammar.WEIGHT, help="Of the phone model."),
+    _weight("--phone-bonus", default=grammar.BONUS, help="Higher gives more phones."),
+    _weight(
+        "--prior-weight",
+        default=grammar.PRIOR_WEIGHT,
+        help="Higher favours rare phones; from 0 to 1.",
+    ),
+)
 
 
 def _settings_help() -> str:
@@ -65,10 +64,10 @@ def train(speech: tuple[Path, ...], output: Path, dev: tuple[Path, ...], **optio
     """Train on SPEECH: audio files or folders, each with a .phn, .TextGrid, .lab or .ctm."""
     if str(output) == STANDARD_STREAM:
         raise InputError("A model is not written to standard output. Give a name ending in .jlm.")
-    _check_output(output, options["classes"], options["fold"])
+    _check_name(output)
     model = acoustic.train(speech, dev=dev or None, progress=progress_bar, **options)
     model.save(output)
-    click.echo(f"Saved {output} ({output.stat().st_size / 1e6:.1f} MB)", err=True)
+    report_saved(output)
     click.echo(_description(model))
 
 
@@ -103,7 +102,6 @@ def posteriors(model: Path, speech: tuple[Path, ...], output: Path, **options: A
 
     Posteriors and scaled likelihoods are natural logarithms, in the columns that 'info' lists.
     """
-    check_output(output, model)
     matrices = acoustic.load(model).posteriors(speech, progress=progress_bar, **options)
     acoustic.write_matrices(output, matrices)
 
@@ -126,7 +124,7 @@ def decode(model: Path, speech: tuple[Path, ...], lm: Path, **options: Any) -> N
 @alignment_options
 def transcripts(speech: tuple[Path, ...], output: Path, **options: Any) -> None:
     """Write the phones of each utterance in SPEECH on a line, for 'jlrlm train'."""
-    _check_output(output, options["fold"])
+    _check_name(output)
     text = "".join(f"{plain(' '.join(p))}\n" for p in acoustic.transcripts(speech, **options))
     with writing_text(output) as stream:
         stream.write(text.encode())
@@ -151,10 +149,9 @@ def info(model: Path, as_json: bool) -> None:
     click.echo(to_json(loaded.info()) if as_json else _description(loaded))
 
 
-def _check_output(output: Path, *tables: Path | str | None) -> None:
+def _check_name(output: Path) -> None:
     if output.suffix.lower() in audio.SUFFIXES + alignments.SUFFIXES:
         raise InputError(f"{output} is named like audio or an alignment. Name another output.")
-    check_output(output, *(Path(table) for table in tables if table))
 
 
 def _description(model: acoustic.AcousticModel) -> str:

@@ -9,9 +9,8 @@ import click
 
 import jlrlm
 from jlrlm.api.decoding import BEAM, BEAM_WIDTH, HOT_WEIGHT
-from jlrlm.cli.cache import cache_options, recordings_option
 from jlrlm.cli.display import progress_bar, to_json
-from jlrlm.cli.options import FILE, json_option, model_argument
+from jlrlm.cli.options import FILE, cache_options, json_option, model_argument, recordings_option
 from jlrlm.cli.transcripts import error_table, write_rows
 from jlrlm.data.posteriors import Utterances
 from jlrlm.data.weighted_lists import read_weighted

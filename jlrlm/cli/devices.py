@@ -15,7 +15,7 @@ from typing import Any
 import click
 
 import jlrlm
-from jlrlm.cli.unused_options import notice_no_effect
+from jlrlm.cli.options import notice_no_effect
 
 CACHE_BYTES = 200_000_000
 DEVICE_OPTIONS = ("devices", "coordinator", "processes", "process")
@@ -25,13 +25,13 @@ _CACHE_FAULT = re.compile(r"Error (reading|writing) persistent compilation cache
 
 def use_compilation_cache() -> None:
     """Through the environment, so that a command which needs no JAX does not import it."""
-    given = os.environ.get("JLRLM_CACHE", "")
-    if given == "off" or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+    setting = os.environ.get("JLRLM_CACHE", "")
+    if setting == "off" or "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     with suppress(OSError, RuntimeError):  # There is no home, or none that may be written to.
         caches = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
         # The entries are machine code: keep them private, and apart where hosts share a home.
-        folder = Path(given or caches / "jlrlm") / platform.node()
+        folder = Path(setting or caches / "jlrlm") / platform.node()
         folder.mkdir(0o700, parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)

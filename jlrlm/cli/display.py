@@ -8,12 +8,15 @@ import sys
 import time
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
 from jlrlm.core.perplexity import Evaluation
+from jlrlm.formats.files import STANDARD_STREAM
 from jlrlm.models.comparison import Comparison
+from jlrlm.models.settings import AUTO
 
 T = TypeVar("T")
 
@@ -77,6 +80,17 @@ def to_json(value: Any) -> str:
 
 def number(value: float, places: int = 2) -> str:
     return "-" if math.isnan(value) else f"{value:.{places}f}"
+
+
+def setting_text(value: object) -> str:
+    if isinstance(value, list | tuple):
+        return ",".join(map(str, value)) or "none"
+    return AUTO if value is None else str(value).lower()
+
+
+def report_saved(path: Path) -> None:
+    if str(path) != STANDARD_STREAM:
+        click.echo(f"Saved {path} ({path.stat().st_size / 1e6:.1f} MB)", err=True)
 
 
 def perplexity_table(scores: Mapping[str, Evaluation]) -> str:

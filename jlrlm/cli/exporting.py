@@ -7,13 +7,12 @@ import click
 
 import jlrlm
 from jlrlm.cli.display import perplexity_table, progress_bar
+from jlrlm.cli.guards import check_output
 from jlrlm.cli.options import (
     FILE,
     model_argument,
-    model_path,
     reading_options,
 )
-from jlrlm.errors import InputError
 from jlrlm.export.arpa_file import lexicon_path
 from jlrlm.export.decoders import DECODERS
 from jlrlm.formats.files import STANDARD_STREAM
@@ -37,13 +36,11 @@ from jlrlm.text.letter_case import CASES
 @click.option("--case", type=click.Choice(list(CASES)), help="Write the words in this letter case.")
 @click.option("--unk", metavar="WORD", help="How to spell the unknown word.  [default: <unk>]")
 @click.option("--dev", type=FILE, help="Text on which to measure what the file loses.")
-@reading_options
+@reading_options(needs=["--dev"])
 def export(lm: jlrlm.LanguageModel, output: Path, **options: Any) -> None:
     """Write MODEL as an ARPA file: exactly if it is a back-off model, and otherwise converted."""
-    lexicon = lexicon_path(output, options["lexicon"], options["decoder"], lm.tokenizer)
-    inputs = filter(None, (model_path(), options["dev"], options["alphabet"]))
-    if lexicon and lexicon.exists() and any(p.exists() and lexicon.samefile(p) for p in inputs):
-        raise InputError(f"{lexicon} is both read and written. Name another with --lexicon.")
+    if lexicon := lexicon_path(output, options["lexicon"], options["decoder"], lm.tokenizer):
+        check_output(lexicon, "Name another with --lexicon.")
     result = lm.export(output, progress=progress_bar, **options)
     sizes = " + ".join(f"{size:,}" for size in result.ngrams)
     how = "exactly the model" if result.exact else "an approximation of the model"

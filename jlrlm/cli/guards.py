@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from jlrlm.cli.unused_options import notice_unused
+from jlrlm.cli.options import notice_idle_options
 from jlrlm.errors import InputError
 from jlrlm.formats import files
 from jlrlm.formats.files import STANDARD_STREAM, PathLike, display_name
@@ -32,25 +32,34 @@ def leaves(group: click.Group) -> Iterator[click.Command]:
         yield from leaves(command) if isinstance(command, click.Group) else [command]
 
 
+def check_output(path: Path, cure: str = "Name another output.") -> None:
+    """Refuse an output that the command line names as an input, and keep it from being read."""
+    context = click.get_current_context()
+    with suppress(OSError, ValueError):
+        status = os.fstat(sys.stdout.fileno()) if str(path) == STANDARD_STREAM else path.stat()
+        if stat.S_ISREG(status.st_mode):
+            _faults()[status.st_dev, status.st_ino] = f"is both read and written. {cure}"
+    for name, value in context.params.items():
+        for named in value if isinstance(value, tuple) else [value]:
+            if isinstance(named, Path) and name not in (*OUTPUTS, "lexicon"):
+                _check_input(named)
+
+
 def _guarded(callback: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(callback)
     def checked(**params: Any) -> None:
+        context = click.get_current_context()
         outputs = {name: _output(params[name]) for name in OUTPUTS if params.get(name)}
         if len({os.path.realpath(path) for path in outputs.values()}) < len(outputs):
             raise InputError(f"{params['output']} is named for two outputs. Give each its own.")
-        ledger = _Ledger()
         for path in outputs.values():
             files.check_writable(path)
             is_model = _identity(path) == _identity(params.get("model") or "")
-            if not (is_model and click.get_current_context().command.name in IN_PLACE):
-                ledger.will_write(path)
-        ledger.will_write(Path(STANDARD_STREAM))
-        for name, value in params.items():
-            for path in value if isinstance(value, tuple) else [value]:
-                if isinstance(path, Path) and name not in OUTPUTS:
-                    ledger.check(path)
-        notice_unused(click.get_current_context(), params | outputs)
-        token = files.on_reading.set(ledger.reads)
+            if not (is_model and context.command.name in IN_PLACE):
+                check_output(path)
+        check_output(Path(STANDARD_STREAM))
+        notice_idle_options(context)
+        token = files.on_reading.set(_before_reading)
         try:
             callback(**params | outputs)
         finally:
@@ -67,31 +76,24 @@ def _output(path: Path) -> Path:
     return path
 
 
-class _Ledger:
-    """The files that a command may not open, whatever they are called, and why not."""
+def _faults() -> dict[object, str]:
+    """The files that this command may not open, whatever they are called, and why not."""
+    return click.get_current_context().meta.setdefault("jlrlm.faults", {})
 
-    def __init__(self) -> None:
-        self.faults: dict[object, str] = {}
 
-    def will_write(self, path: Path) -> None:
-        with suppress(OSError, ValueError):
-            found = os.fstat(sys.stdout.fileno()) if str(path) == STANDARD_STREAM else path.stat()
-            if stat.S_ISREG(found.st_mode):
-                fault = "is both read and written. Name another output."
-                self.faults[found.st_dev, found.st_ino] = fault
+def _check_input(path: PathLike) -> None:
+    if fault := _faults().get(_identity(path)):
+        raise InputError(f"{display_name(path)} {fault}")
 
-    def check(self, path: PathLike) -> None:
-        if fault := self.faults.get(_identity(path)):
-            raise InputError(f"{display_name(path)} {fault}")
 
-    def reads(self, path: PathLike) -> None:
-        self.check(path)
-        found = files.status(path)
-        if os.fspath(path) == STANDARD_STREAM or (found and stat.S_ISFIFO(found.st_mode)):
-            fault = "is a pipe, which can be read only once. Save it as a file, and name that."
-            self.faults[_identity(path)] = fault
+def _before_reading(path: PathLike) -> None:
+    _check_input(path)
+    status = files.status(path)
+    if os.fspath(path) == STANDARD_STREAM or (status and stat.S_ISFIFO(status.st_mode)):
+        fault = "is a pipe, which can be read only once. Save it as a file, and name that."
+        _faults()[_identity(path)] = fault
 
 
 def _identity(path: PathLike) -> object:
-    found = files.status(path)
-    return (found.st_dev, found.st_ino) if found and found.st_ino else os.fspath(path)
+    status = files.status(path)
+    return (status.st_dev, status.st_ino) if status and status.st_ino else os.fspath(path)

@@ -1,42 +1,88 @@
-"""Arguments and options that several commands share."""
+"""Arguments and options that several commands share, and notices for those that have no effect."""
 
 import functools
-import os
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import click
+from click.core import ParameterSource
 
 import jlrlm
 from jlrlm.api.storage import ARPA
-from jlrlm.cli.display import progress_bar
-from jlrlm.cli.unused_options import notice_no_effect
 from jlrlm.data.factors import check_factor
-from jlrlm.errors import InputError
-from jlrlm.formats.files import STANDARD_STREAM, check_writable, plain_suffix
+from jlrlm.data.reading import DOCUMENT_RULES, FILES
+from jlrlm.errors import notice
 from jlrlm.formats.records import FORMATS
-from jlrlm.runtime.hosts import is_first_process
 
 Command = TypeVar("Command", bound=Callable[..., Any])
-
 Loader = Callable[..., list[jlrlm.LanguageModel]]
 
+ARGUMENTS = "jlrlm.arguments"  # Where a context's `meta` keeps the command line.
 FILE = click.Path(path_type=Path, readable=False)  # The library words its own refusals.
 LOADING = ("values", "arpa_tokens", "arpa_unk", "arpa_encoding")  # Those of `loading_options`.
-json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-bos_option = click.option(
-    "--bos/--no-bos", default=True, help="Whether the text is the start of a sentence (default)."
-)
 
 
-def _assignments(
-    _: click.Context, __: click.Parameter, given: tuple[str, ...]
-) -> list[tuple[str, str]]:
-    for assignment in given:
+class Option(click.Option):
+    """An option that has no effect without one of those that it `needs`, or with any `unless`."""
+
+    def __init__(
+        self, *args: Any, needs: Sequence[str] = (), unless: Sequence[str] = (), **kwargs: Any
+    ) -> None:
+        super().__init__(*args, **kwargs)
+        self.needs = needs
+        self.unless = unless
+
+
+option = functools.partial(click.option, cls=Option)
+
+
+def flag_of(param: click.Parameter) -> str:
+    """What the user calls a parameter: `--output`, or `TEXT`."""
+    return param.opts[-1] if isinstance(param, click.Option) else param.human_readable_name
+
+
+def is_typed(name: str | None) -> bool:
+    """Whether the parameter of that name is on the command line."""
+    source = click.get_current_context().get_parameter_source(name or "")
+    return source is ParameterSource.COMMANDLINE
+
+
+def notice_idle_options(context: click.Context) -> None:
+    """Say which options the rest of the command line makes idle, and which are repeated."""
+    typed = {flag_of(param) for param in context.command.params if is_typed(param.name)}
+    for param in context.command.params:
+        if isinstance(param, Option) and param.needs and typed.isdisjoint(param.needs):
+            notice_no_effect(flag_of(param), f"without {' or '.join(param.needs)}")
+        if isinstance(param, Option) and typed.intersection(param.unless):
+            notice_no_effect(flag_of(param), f"with {' or '.join(param.unless)}")
+    # Only the parser knows how often each option came. The commands' names pass for arguments.
+    arguments = list(context.meta.get(ARGUMENTS, ()))
+    parsed = context.command.make_parser(context).parse_args(arguments)[2]
+    counts = Counter(p.name for p in parsed if isinstance(p, click.Option) and not p.multiple)
+    for name, flag in {param.name: flag_of(param) for param in parsed}.items():
+        if counts[name] > 1:
+            notice(f"{flag} is given {counts[name]} times, and only the last counts.")
+
+
+def notice_no_effect(flags: str, when: str) -> None:
+    """Say that these options have no effect, if the user typed them."""
+    for param in click.get_current_context().command.params:
+        if flag_of(param) in flags.split() and is_typed(param.name):
+            notice(f"{flag_of(param)} has no effect {when}.")
+
+
+def together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    """One decorator for several options, which `--help` lists in this order."""
+    return lambda command: functools.reduce(lambda inner, add: add(inner), options[::-1], command)
+
+
+def _assignments(_: click.Context, __: click.Parameter, texts: list[str]) -> list[tuple[str, str]]:
+    for assignment in texts:
         if "=" not in assignment:
             raise click.BadParameter(f"{assignment!r} has no value. Write NAME=VALUE.")
-    pairs = (assignment.split("=", 1) for assignment in given)
+    pairs = (assignment.split("=", 1) for assignment in texts)
     return [(name.strip(), value.strip()) for name, value in pairs]
 
 
@@ -52,12 +98,76 @@ def set_option(listed: str) -> Callable[[Command], Command]:
     )
 
 
+def _skip(context: click.Context, _: click.Parameter, is_wanted: bool) -> None:
+    if is_wanted:
+        context.with_resource(jlrlm.skipping_bad_rows())
+
+
+_skip_option = functools.partial(
+    option,
+    "--skip-bad-rows",
+    is_flag=True,
+    callback=_skip,
+    expose_value=False,
+    help="Skip and count a table's malformed rows.",
+)
+
+
+def reading_options(needs: Sequence[str] = ()) -> Callable[[Command], Command]:
+    """How to read text. The command gets `format`, `text_column` and `encoding`."""
+    named = functools.partial(option, needs=needs, metavar="NAME")
+    formats = click.Choice(FORMATS)
+    return together(
+        option(
+            "--format",
+            needs=needs,
+            type=formats,
+            help="The text's format, if its name does not tell.",
+        ),
+        named("--text-column", help="A table's column of text.  [default: text]"),
+        named("--encoding", help="The text's encoding.  [default: utf-8]"),
+        _skip_option(needs=needs),
+    )
+
+
+documents_option = functools.partial(
+    option,
+    "--documents",
+    default=FILES,
+    show_default=True,
+    metavar="|".join([*DOCUMENT_RULES, "COLUMN"]),
+    help="What a cache, or score --classify, reads as one document.",
+)
+skip_option = _skip_option()
 settings_option = set_option("See: jlrlm models NAME")
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+recordings_option = click.option(
+    "--recordings",
+    metavar="one|prefix|REGEX",
+    help="Carry the cache along each recording, which an utterance's name gives.",
+)
 
 
 def loading_options(command: Callable[..., None]) -> Callable[..., None]:
     """Options on how to open a model. The command gets them as a function, `load`."""
 
+    @click.option(
+        "--value",
+        "values",
+        multiple=True,
+        callback=_assignments,
+        metavar="FACTOR=VALUE",
+        help="Use the model for one topic or speaker, as in --value topic=sport.",
+    )
+    @click.option(
+        "--arpa-tokens",
+        metavar="words|chars|FILE",
+        help="An ARPA file's tokens. FILE is a SentencePiece model, or NeMo's alphabet.",
+    )
+    @click.option(
+        "--arpa-unk", metavar="WORD", help="An ARPA file's unknown word, if it is not <unk>."
+    )
+    @click.option("--arpa-encoding", metavar="NAME", help="The encoding of an ARPA file.")
     @functools.wraps(command)
     def with_loader(
         arpa_tokens: str | None,
@@ -66,7 +176,9 @@ def loading_options(command: Callable[..., None]) -> Callable[..., None]:
         values: list[tuple[str, str]],
         **options: Any,
     ) -> None:
-        given = {factor: [value for own, value in values if own == factor] for factor, _ in values}
+        chosen = {
+            factor: [value for name, value in values if name == factor] for factor, _ in values
+        }
 
         def load(*paths: Path) -> list[jlrlm.LanguageModel]:
             models = [
@@ -75,34 +187,13 @@ def loading_options(command: Callable[..., None]) -> Callable[..., None]:
             ]
             if all(lm.family != ARPA for lm in models):
                 notice_no_effect("--arpa-encoding --arpa-unk --arpa-tokens", "on a model file")
-            for factor in given:
-                check_factor(factor, [own for lm in models for own in lm.factors])
-            return [lm.given({f: v for f, v in given.items() if f in lm.factors}) for lm in models]
+            for factor in chosen:
+                check_factor(factor, [name for lm in models for name in lm.factors])
+            return [lm.given({f: v for f, v in chosen.items() if f in lm.factors}) for lm in models]
 
         command(load=load, **options)
 
-    decorators = [
-        click.option("--arpa-encoding", metavar="NAME", help="The encoding of an ARPA file."),
-        click.option(
-            "--arpa-unk", metavar="WORD", help="An ARPA file's unknown word, if it is not <unk>."
-        ),
-        click.option(
-            "--arpa-tokens",
-            metavar="words|chars|FILE",
-            help="An ARPA file's tokens. FILE is a SentencePiece model, or NeMo's alphabet.",
-        ),
-        click.option(
-            "--value",
-            "values",
-            multiple=True,
-            callback=_assignments,
-            metavar="FACTOR=VALUE",
-            help="Use the model for one topic or speaker, as in --value topic=sport.",
-        ),
-    ]
-    return functools.reduce(
-        lambda inner, decorate: decorate(inner), decorators, cast(Any, with_loader)
-    )
+    return with_loader
 
 
 def model_argument(command: Callable[..., None]) -> Callable[..., None]:
@@ -115,63 +206,39 @@ def model_argument(command: Callable[..., None]) -> Callable[..., None]:
     return click.argument("model", type=FILE)(loading_options(with_model))
 
 
-def model_path() -> Path:
-    return click.get_current_context().params["model"]
+def whole_model_argument(command: Callable[..., None]) -> Callable[..., None]:
+    """As `model_argument`, for a command that shows the model under all factor values."""
+
+    @functools.wraps(command)
+    def with_notice(**options: Any) -> None:
+        notice_no_effect("--value", "here, where the whole model is shown")
+        command(**options)
+
+    return model_argument(with_notice)
 
 
-def _skip(context: click.Context, _: click.Parameter, given: bool) -> None:
-    if given:
-        context.with_resource(jlrlm.skipping_bad_rows())
+def cache_options(command: Callable[..., None]) -> Callable[..., None]:
+    """`--after` and `--no-cache`, applied to the `lm` that `model_argument` has loaded."""
 
+    @click.option(
+        "--after",
+        multiple=True,
+        type=FILE,
+        help="Earlier text of the document, for the cache to start from.",
+    )
+    @click.option("--no-cache", is_flag=True, help="Turn the cache off, for unrelated lines.")
+    @functools.wraps(command)
+    def with_cache(
+        lm: jlrlm.LanguageModel, after: tuple[Path, ...], no_cache: bool, **options: Any
+    ) -> None:
+        unused = "--after --recordings" + " --documents" * (not options.get("classify"))
+        if no_cache:
+            notice_no_effect(unused, "with --no-cache")
+            lm = lm.without_cache()
+        elif lm.cache is None:
+            notice_no_effect(unused, "on a model without a cache")
+        else:
+            lm = lm.after(after, encoding=options.get("encoding"))
+        command(lm=lm, **options)
 
-skip_option = click.option(
-    "--skip-bad-rows",
-    is_flag=True,
-    callback=_skip,
-    expose_value=False,
-    help="Skip and count a table's malformed rows.",
-)
-
-
-def reading_options(command: Command) -> Command:
-    """How to read text. The command gets `format`, `text_column` and `encoding`."""
-    options = [
-        click.option(
-            "--format",
-            type=click.Choice(FORMATS),
-            help="The text's format, if its name does not tell.",
-        ),
-        click.option(
-            "--text-column", metavar="NAME", help="A table's column of text.  [default: text]"
-        ),
-        click.option("--encoding", metavar="NAME", help="The text's encoding.  [default: utf-8]"),
-        skip_option,
-    ]
-    for option in reversed(options):
-        command = option(command)
-    return command
-
-
-def check_output(output: Path, *inputs: Path | None) -> None:
-    """Refuse, before any work, an output that cannot be written or that would destroy an input."""
-    inside = (file for path in inputs if path and path.is_dir() for file in path.iterdir())
-    for path in (*inputs, *inside):
-        if (
-            path
-            and str(path) != STANDARD_STREAM
-            and os.path.realpath(path) == os.path.realpath(output)
-        ):
-            raise InputError(f"{output} is both read and written. Name another output.")
-    check_writable(output)
-
-
-def save(lm: jlrlm.LanguageModel, output: Path) -> None:
-    """Write a model file or, if the name asks for one, an ARPA file."""
-    if not is_first_process():
-        return
-    if plain_suffix(output) == ".arpa" or str(output) == STANDARD_STREAM:
-        lm.export(output, progress=progress_bar)
-    else:
-        lm.save(output)
-    if str(output) != STANDARD_STREAM:
-        click.echo(f"Saved {output} ({output.stat().st_size / 1e6:.1f} MB)", err=True)
+    return with_cache

@@ -7,12 +7,13 @@ import click
 
 import jlrlm
 from jlrlm.api.rescoring import BEAM
-from jlrlm.cli.cache import cache_options, recordings_option
 from jlrlm.cli.display import to_json
 from jlrlm.cli.options import (
     FILE,
+    cache_options,
     json_option,
     model_argument,
+    recordings_option,
     skip_option,
 )
 from jlrlm.cli.scoring import open_option

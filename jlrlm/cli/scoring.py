@@ -1,22 +1,33 @@
-"""`jlrlm eval` and `score`."""
+"""Score and predict text: `eval`, `score`, `predict` and `sample`."""
 
 import sys
 from pathlib import Path
 from typing import Any
 
 import click
-from click.core import ParameterSource
+import numpy as np
 
 import jlrlm
-from jlrlm.cli.cache import cache_options, documents_option
-from jlrlm.cli.classification import print_classes, print_scores
 from jlrlm.cli.devices import device_options
 from jlrlm.cli.display import number, plain, table, to_json
-from jlrlm.cli.options import FILE, bos_option, json_option, model_argument, reading_options
+from jlrlm.cli.options import (
+    FILE,
+    cache_options,
+    documents_option,
+    is_typed,
+    json_option,
+    model_argument,
+    notice_no_effect,
+    option,
+    reading_options,
+)
 from jlrlm.core.perplexity import OpenEvaluation
 from jlrlm.data.reading import LINES
 from jlrlm.formats.files import STANDARD_STREAM, is_stream
 
+bos_option = click.option(
+    "--bos/--no-bos", default=True, help="Whether the text is the start of a sentence (default)."
+)
 open_option = click.option(
     "--open", is_flag=True, help="Score unknown words by their spelling, instead of as <unk>."
 )
@@ -25,14 +36,14 @@ open_option = click.option(
 @click.command("eval", short_help="Measure a model's perplexity on text.")
 @model_argument
 @cache_options
-@documents_option
+@documents_option()
 @click.argument("text", nargs=-1, required=True, type=FILE)
 @click.option("--bootstrap", type=int, metavar="N", help="Add intervals, from N resampled texts.")
-@click.option("--seed", default=0, show_default=True, help="For --bootstrap.")
+@option("--seed", needs=["--bootstrap"], default=0, show_default=True, help="For --bootstrap.")
 @open_option
 @click.option("--keystrokes", is_flag=True, help="Add the typing that three suggestions save.")
 @json_option
-@reading_options
+@reading_options()
 @device_options
 def evaluate(
     lm: jlrlm.LanguageModel,
@@ -65,7 +76,7 @@ def evaluate(
         rows.append(["keystrokes saved", f"{keys.saved:.1%}"])
     if as_json:
         added = {"bootstrap": drawn, "keystrokes": keys}
-        fields = {name: own.to_dict() for name, own in added.items() if own}
+        fields = {name: part.to_dict() for name, part in added.items() if part}
         click.echo(to_json(result.to_dict() | fields))
         return
     click.echo(table(rows, "<>"))
@@ -83,7 +94,7 @@ def evaluate(
 @click.command(short_help="Score each line of a text.")
 @model_argument
 @cache_options
-@documents_option
+@documents_option()
 @click.argument("text", nargs=-1, type=FILE)
 @click.option("--json", "as_json", is_flag=True, help="Print each record with its scores added.")
 @click.option("--per-token", is_flag=True, help="Add each token's log10 probability.")
@@ -102,7 +113,7 @@ def evaluate(
 @click.option(
     "--classify", is_flag=True, help="With --each, print the likeliest value and its posterior."
 )
-@reading_options
+@reading_options()
 @device_options
 def score(
     lm: jlrlm.LanguageModel,
@@ -114,6 +125,7 @@ def score(
     **options: Any,
 ) -> None:
     """Print the log10 probability of each line of TEXT (by default stdin), then the line."""
+    source = text or Path(STANDARD_STREAM)
     if classify and each is None:
         raise click.UsageError("--classify needs a factor, as in --each topic.")
     if each is not None:
@@ -126,16 +138,20 @@ def score(
             raise click.UsageError(
                 "--each scores whole sentences, and takes only --json and --classify."
             )
-        documents, source = options.pop("documents"), text or Path(STANDARD_STREAM)
-        if click.get_current_context().get_parameter_source("documents") is ParameterSource.DEFAULT:
-            documents = LINES
+        if each in lm.values:
+            notice_no_effect("--value", "on the factor of --each")
+        notice_no_effect("--after" if classify else "--after --documents", "with --each")
+        documents = options.pop("documents")
         if classify:
-            print_classes(lm, source, each, as_json, documents=documents, **options)
+            documents = documents if is_typed("documents") else LINES
+            _print_classes(
+                jlrlm.classify(lm, source, each, documents=documents, **options), as_json
+            )
         else:
-            print_scores(lm, source, each, as_json, **options)
+            _print_scores(lm.score_each(source, each, **options), lm.factors[each], as_json)
         return
     layout = _json_line if as_json else _text_line
-    for sentence in lm.score_tokens(text or Path(STANDARD_STREAM), **options):
+    for sentence in lm.score_tokens(source, **options):
         sys.stdout.write(layout(sentence, per_token) + "\n")
     sys.stdout.flush()
 
@@ -167,3 +183,63 @@ def _json_line(sentence: jlrlm.SentenceScore, per_token: bool) -> str:
             name = f"jlrlm_{name}"
         record[name] = value
     return to_json(record)
+
+
+def _print_scores(scores: np.ndarray, values: list[str], as_json: bool) -> None:
+    if not as_json:
+        click.echo("\t".join(map(plain, values)))
+    for row in scores.tolist():
+        cells = (f"{score:.6f}" for score in row)
+        click.echo(to_json(dict(zip(values, row, strict=True))) if as_json else "\t".join(cells))
+
+
+def _print_classes(classes: jlrlm.Classification, as_json: bool) -> None:
+    if not as_json:
+        click.echo("value\tposterior\ttruth\ttext")
+    posteriors = classes.posteriors.max(axis=1).tolist()
+    rows = zip(classes.likeliest, posteriors, classes.truths, classes.openings, strict=True)
+    for value, posterior, truth, opening in rows:
+        fields = {"value": value, "posterior": posterior, "truth": truth, "text": opening}
+        cells = value, f"{posterior:.4f}", "|".join(truth), opening
+        click.echo(to_json(fields) if as_json else "\t".join(map(plain, cells)))
+    if classes.accuracy is not None:
+        labelled = sum(map(bool, classes.truths))
+        click.echo(f"Accuracy {classes.accuracy:.1%}, on {labelled:,} with a true value", err=True)
+
+
+@click.command(short_help="List the likeliest next words.")
+@model_argument
+@cache_options
+@click.argument("opening", nargs=-1)
+@click.option("--top", default=10, show_default=True, help="How many to list.")
+@click.option("--starts-with", default="", metavar="LETTERS", help="Complete a partly typed word.")
+@click.option("--marks", is_flag=True, help="Also list </s> and <unk>.")
+@bos_option
+@json_option
+def predict(
+    lm: jlrlm.LanguageModel, opening: tuple[str, ...], as_json: bool, **options: Any
+) -> None:
+    """List the likeliest words after OPENING, each with its probability."""
+    predictions = lm.predict(" ".join(opening), **options)
+    if as_json:
+        click.echo(to_json([prediction._asdict() for prediction in predictions]))
+    else:
+        for word, probability in predictions:
+            click.echo(f"{plain(word)}\t{probability:.4g}")
+
+
+@click.command(short_help="Draw sentences from a model.")
+@model_argument
+@cache_options
+@click.argument("opening", nargs=-1)
+@click.option("-n", "--count", default=5, show_default=True, help="How many sentences.")
+@click.option("--seed", type=int, help="The same seed gives the same sentences.")
+@click.option("--temperature", default=1.0, show_default=True, help="Lower favours likely words.")
+@click.option("--max-tokens", default=200, show_default=True, help="Cut a sentence off here.")
+@click.option("--unknown", is_flag=True, help="Let <unk> be drawn.")
+def sample(lm: jlrlm.LanguageModel, opening: tuple[str, ...], **options: Any) -> None:
+    """Draw sentences from MODEL that begin with OPENING."""
+    if options["temperature"] == 0:
+        notice_no_effect("--seed", "at temperature 0")
+    for sentence in lm.sample(opening=" ".join(opening), **options):
+        click.echo(plain(sentence))

@@ -6,25 +6,21 @@ from typing import Any
 import click
 
 from jlrlm import tagging
-from jlrlm.cli.display import number, progress_bar, table, to_json
-from jlrlm.cli.options import FILE, Command, check_output, json_option, set_option, skip_option
+from jlrlm.cli.display import number, progress_bar, report_saved, table, to_json
+from jlrlm.cli.options import FILE, json_option, set_option, skip_option, together
 from jlrlm.errors import SettingError
 from jlrlm.formats.files import STANDARD_STREAM, writing_text
 from jlrlm.formats.tag_layout import FORMATS
 from jlrlm.tagging.features import FEATURE_SETS
 from jlrlm.tagging.settings import KINDS, TaggerSettings
 
-
-def _layout_options(command: Command) -> Command:
-    for option in (
-        skip_option,
-        click.option("--encoding", metavar="NAME", help="Of the files.  [default: utf-8]"),
-        click.option("--tag-column", metavar="NAME|N", help="Such as xpos, or 3."),
-        click.option("--token-column", metavar="NAME|N", help="A name, or a number from 1."),
-        click.option("--format", type=click.Choice(FORMATS), help="If the content does not tell."),
-    ):
-        command = option(command)
-    return command
+_layout_options = together(
+    click.option("--format", type=click.Choice(FORMATS), help="If the content does not tell."),
+    click.option("--token-column", metavar="NAME|N", help="A name, or a number from 1."),
+    click.option("--tag-column", metavar="NAME|N", help="Such as xpos, or 3."),
+    click.option("--encoding", metavar="NAME", help="Of the files.  [default: utf-8]"),
+    skip_option,
+)
 
 
 def _models_and_settings() -> str:
@@ -33,8 +29,8 @@ def _models_and_settings() -> str:
         values = {key: getattr(kind.defaults, key) for key in ("nuclear", "l1", "ridge")}
         models.append([name, kind.summary, " ".join(f"{k}={v:g}" for k, v in values.items() if v)])
     settings = [
-        [name, f"{default:g}" if (default := getattr(TaggerSettings, name)) else "", own.help]
-        for name, own in TaggerSettings.declared().items()
+        [name, f"{default:g}" if (default := getattr(TaggerSettings, name)) else "", setting.help]
+        for name, setting in TaggerSettings.declared().items()
     ]
     return f"\b\nModels:\n{table(models, '<<<')}\n\n\b\nSettings:\n{table(settings, '<<<')}"
 
@@ -60,10 +56,9 @@ def train(tagged: tuple[Path, ...], output: Path, **options: Any) -> None:
     """Train on TAGGED: CoNLL-U, a token and its tag on each line, or a table of sequences."""
     if str(output) == STANDARD_STREAM:
         raise SettingError("A tagger cannot go to standard output. Name a file, as in -o pos.jlm.")
-    check_output(output, *tagged, options["dev"])
     trained = tagging.train(tagged, progress=progress_bar, **options)
     trained.save(output)
-    click.echo(f"Saved {output} ({output.stat().st_size / 1e6:.1f} MB)", err=True)
+    report_saved(output)
     click.echo(_description(trained.info()))
 
 
@@ -77,8 +72,8 @@ def _description(facts: dict[str, Any]) -> str:
     ]
     for name in ("labels", "features", "nonzeros", "rank", "tensor", "n_rank", "iterations"):
         if (size := facts.get(name)) is not None:
-            shown = " x ".join(map(str, size)) if isinstance(size, list) else f"{size:,}"
-            rows.append([name.replace("_", "-"), shown])
+            size_text = " x ".join(map(str, size)) if isinstance(size, list) else f"{size:,}"
+            rows.append([name.replace("_", "-"), size_text])
     if "dev_accuracy" in facts:
         rows.append(["dev accuracy", f"{facts['dev_accuracy']:.2%}"])
     return table(rows, "<<")
@@ -92,7 +87,6 @@ def _description(facts: dict[str, Any]) -> str:
 @_layout_options
 def tag(model: Path, text: Path, output: Path, as_json: bool, **layout: Any) -> None:
     """Write TEXT back with the tags of MODEL. It may be tagged, untagged, or plain sentences."""
-    check_output(output, model, text)
     loaded = tagging.load(model)
     if not as_json:
         loaded.tag_file(text, output, **layout)
@@ -101,8 +95,8 @@ def tag(model: Path, text: Path, output: Path, as_json: bool, **layout: Any) -> 
     results = zip(sentences, loaded.tag(sentences), loaded.marginals(sentences), strict=True)
     with writing_text(output) as stream:
         for tokens, tags, marginals in results:
-            own = marginals[range(len(tags)), list(map(loaded.labels.index, tags))]
-            shares = [round(share, 4) for share in own.tolist()]
+            chosen = marginals[range(len(tags)), list(map(loaded.labels.index, tags))]
+            shares = [round(share, 4) for share in chosen.tolist()]
             line = to_json({"tokens": tokens, "tags": tags, "probabilities": shares})
             stream.write(f"{line}\n".encode())
 

@@ -7,11 +7,10 @@ import sys
 import threading
 from pathlib import Path
 
-import click
 import pytest
 
 import jlrlm
-from jlrlm.cli import guards, unused_options
+from jlrlm.cli import guards, options
 from jlrlm.cli import jlrlm as commands
 from tests.support import story
 
@@ -25,9 +24,9 @@ def _files(run, tiny):
     Path("t.txt").write_text(TEXT)
 
 
-def shell(line, **options):
+def shell(line, **arguments):
     line = line.replace("jlrlm", f'"{sys.executable}" -m jlrlm')
-    return subprocess.run(line, shell=True, capture_output=True, text=True, **options)
+    return subprocess.run(line, shell=True, capture_output=True, text=True, **arguments)
 
 
 @pytest.fixture
@@ -67,6 +66,8 @@ def test_a_redirected_input_is_not_written_to(line):
         "train m.jlm --tokens t.txt -o t.txt",
         "export m.jlm --arpa-tokens t.txt -o t.txt",
         "multiwords t.txt --dictionary m.jlm --plot t.txt",
+        "train t.txt --features lattices/u.slf -o lattices/u.slf",
+        "export m.jlm --for flashlight --dev t.txt --lexicon link.txt -o a.arpa",
         "rescore m.jlm lattices --weight 1 -o lattices/u.slf",
     ],
 )
@@ -145,6 +146,8 @@ compiled()
         ("train t.txt --model kn -o a --devices 1", "no effect on a kn model"),
         ("train t.txt --model kn -o a --dev m.jlm --dev t.txt", "--dev is given 2 times"),
         ("multiwords t.txt --method product --combine zipper", "with one ranking"),
+        ("export m.jlm -o a --skip-bad-rows", "--skip-bad-rows has no effect without --dev"),
+        ("sample m.jlm --seed 1 --temperature 0", "--seed has no effect at temperature 0"),
     ],
 )
 def test_an_option_without_effect_draws_a_notice(run, line, said):
@@ -157,10 +160,8 @@ def test_options_that_take_effect_draw_none(run):
     assert not stderr
 
 
-def test_each_rule_is_about_options_that_its_commands_have():
-    for rule in unused_options.RULES:
-        for path in rule.commands.split(", "):
-            command = commands
-            for name in path.split():
-                command = command.get_command(click.Context(command), name)
-            assert set(rule.options.split()) <= {param.opts[-1] for param in command.params}
+def test_an_option_depends_only_on_others_of_its_command():
+    for command in guards.leaves(commands):
+        flags = set(map(options.flag_of, command.params))
+        for param in command.params:
+            assert not isinstance(param, options.Option) or {*param.needs, *param.unless} <= flags
