@@ -27,7 +27,7 @@ from jlrlm.api.training import train
 from jlrlm.core.perplexity import Evaluation
 from jlrlm.decoding.ctc.transcripts import Transcript
 from jlrlm.errors import DivergenceError, InputError, JlrlmError, SettingError
-from jlrlm.formats.bad_rows import skipping_bad_rows
+from jlrlm.formats.tables import skipping_bad_rows
 from jlrlm.inference.bootstrap import Interval
 from jlrlm.inference.completion import Prediction
 from jlrlm.inference.scoring import SentenceScore

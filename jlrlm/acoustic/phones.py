@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from jlrlm.errors import InputError
-from jlrlm.formats.alignments import read_phone_table
-from jlrlm.formats.files import PathLike
+from jlrlm.formats.alignments import as_label
+from jlrlm.formats.cells import SPACES, Dialect
+from jlrlm.formats.files import PathLike, display_name
+from jlrlm.formats.lines import read_lines
 
 PhoneTable = PathLike | Mapping[str, str]
 
@@ -28,16 +30,37 @@ _TIMIT_GROUPS = {
 TIMIT = {phone: kept for kept, group in _TIMIT_GROUPS.items() for phone in group.split()}
 
 
-def phone_table(given: PhoneTable | None, encoding: str | None = None) -> dict[str, str]:
+def phone_table(source: PhoneTable | None, encoding: str | None = None) -> dict[str, str]:
     """A mapping as it is, or the table in a file."""
-    if given is None or isinstance(given, Mapping):
-        return dict(given or {})
-    if not (table := read_phone_table(given, encoding)):
-        raise InputError(f"{given} lists no phones. Give each a line, with what it stands for.")
+    if source is None or isinstance(source, Mapping):
+        return dict(source or {})
+    if not (table := read_phone_table(source, encoding)):
+        raise InputError(f"{source} lists no phones. Give each a line, with what it stands for.")
     return table
 
 
-def folding(given: PhoneTable | None, encoding: str | None = None) -> dict[str, str]:
+def folding(source: PhoneTable | None, encoding: str | None = None) -> dict[str, str]:
     """As `phone_table`, or the one called "timit". Phones that it lacks stay as they are."""
-    is_timit = isinstance(given, str) and given.lower() == "timit" and not Path(given).is_file()
-    return dict(TIMIT) if is_timit else phone_table(given, encoding)
+    is_timit = isinstance(source, str) and source.lower() == "timit" and not Path(source).is_file()
+    return dict(TIMIT) if is_timit else phone_table(source, encoding)
+
+
+def read_phone_table(path: PathLike, encoding: str | None = None) -> dict[str, str]:
+    """From the first cell of each line to its second, or to "" if it stands alone."""
+    table: dict[str, str] = {}
+    for number, line in enumerate(read_lines(path, encoding), 1):
+        delimiter = next((d for d in "\t;," if d in line.strip()[1:]), SPACES)
+        cells = list(filter(None, map(as_label, Dialect(delimiter, True).cells(line))))
+        if not cells or line.lstrip().startswith("# "):
+            continue
+        place, (phone, target, *more) = f"{display_name(path)}, line {number}", [*cells, ""]
+        if any(more):
+            raise InputError(
+                f"{place} has {len(cells)} columns. Keep two: a phone, and what it stands for."
+            )
+        if table.setdefault(phone, target) != target:
+            raise InputError(
+                f"{place}: {phone!r} is listed before, with {table[phone]!r}. Give each phone "
+                f"one line."
+            )
+    return table

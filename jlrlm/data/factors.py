@@ -13,8 +13,8 @@ from jaxtyping import Int
 
 from jlrlm.errors import InputError, SettingError, notice, suggest
 from jlrlm.formats import tables
+from jlrlm.formats.cells import match_column
 from jlrlm.formats.records import Record
-from jlrlm.formats.tables import match_column
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.scopes import Label, Scopes
 

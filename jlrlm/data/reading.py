@@ -18,9 +18,10 @@ from jlrlm.data.factors import Columns, Labeller
 from jlrlm.data.spellings import notice_spellings
 from jlrlm.errors import InputError, SettingError, suggest
 from jlrlm.formats.alphabet import Labels
+from jlrlm.formats.cells import match_column
 from jlrlm.formats.files import PathLike, name_of, reading
 from jlrlm.formats.records import Record
-from jlrlm.formats.tables import cell, match_column
+from jlrlm.formats.tables import cell
 from jlrlm.text import pieces
 from jlrlm.text.corpus import Collector, Corpus, Sentences
 from jlrlm.text.documents import Document, extended

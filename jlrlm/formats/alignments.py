@@ -1,4 +1,4 @@
-"""Which phone is spoken when: TIMIT's `.phn`, labels, TextGrids and CTM; and tables of phones."""
+"""Which phone is spoken when: TIMIT's `.phn`, labels, TextGrids and CTM."""
 
 import re
 import unicodedata
@@ -56,7 +56,7 @@ def read_ctm(path: PathLike, encoding: str | None = None) -> dict[str, list[Segm
     for number, line in enumerate(read_lines(path, encoding), 1):
         place, cells = f"{display_name(path)}, line {number}", line.split()
         if len(cells) > 4 and _times(cells[2:]) == 2:
-            start, phone = _number(cells[2]), _WORD_POSITION.sub("", _label(cells[4]))
+            start, phone = _number(cells[2]), _WORD_POSITION.sub("", as_label(cells[4]))
             segment = Segment(start, start + _number(cells[3]), phone, place)
             recordings.setdefault(cells[0], []).append(segment)
         elif cells and not cells[0].startswith((";;", "#")):
@@ -91,27 +91,6 @@ def in_order(segments: list[Segment]) -> list[Segment]:
     return ordered
 
 
-def read_phone_table(path: PathLike, encoding: str | None = None) -> dict[str, str]:
-    """From the first cell of each line to its second, or to "" if it stands alone."""
-    table: dict[str, str] = {}
-    for number, line in enumerate(read_lines(path, encoding), 1):
-        delimiter = next((d for d in "\t;," if d in line.strip()[1:]), SPACES)
-        cells = [label for cell in Dialect(delimiter, True).cells(line) if (label := _label(cell))]
-        if not cells or line.lstrip().startswith("# "):
-            continue
-        place, (phone, target, *more) = f"{display_name(path)}, line {number}", [*cells, ""]
-        if any(more):
-            raise InputError(
-                f"{place} has {len(cells)} columns. Keep two: a phone, and what it stands for."
-            )
-        if table.setdefault(phone, target) != target:
-            raise InputError(
-                f"{place}: {phone!r} is listed before, with {table[phone]!r}. Give each phone "
-                f"one line."
-            )
-    return table
-
-
 def _read_rows(lines: list[str], name: str) -> Iterator[Segment]:
     """Lines of two times and a label. Titles may stand above them, and comments among them."""
     has_begun = False
@@ -119,7 +98,7 @@ def _read_rows(lines: list[str], name: str) -> Iterator[Segment]:
         place, splits = f"{name}, line {number}", [dialect.cells(line) for dialect in _DIALECTS]
         if row := next((c for c in splits if _times(c) == 2 and c[2:] and c[2]), None):
             has_begun = True
-            yield Segment(_number(row[0]), _number(row[1]), _label(row[2]), place)
+            yield Segment(_number(row[0]), _number(row[1]), as_label(row[2]), place)
         elif not _REMARK.fullmatch(line) and (has_begun or any(map(_is_like_a_row, splits))):
             raise InputError(
                 f"{place}: {line.strip()[:40]!r} is not a start, an end and a phone. "
@@ -173,7 +152,9 @@ def _read_textgrid(text: str, name: str) -> list[Segment]:
             rows = [(take(3 if kind == "IntervalTier" else 2), line) for _ in range(int(size))]
             if kind == "IntervalTier":
                 tiers[tier] = [
-                    Segment(_number(a), _number(b), _label(label) or SILENCE, f"{name}, line {at}")
+                    Segment(
+                        _number(a), _number(b), as_label(label) or SILENCE, f"{name}, line {at}"
+                    )
                     for (a, b, label), at in rows
                 ]
     except (StopIteration, ValueError):
@@ -201,6 +182,6 @@ def _number(text: str) -> float:
     return float(text.replace(",", "."))
 
 
-def _label(text: str) -> str:
+def as_label(text: str) -> str:
     """One token, however its accents were typed."""
     return "_".join(unicodedata.normalize("NFC", re.sub(r'^"(.+)"$', r"\1", text)).split())

@@ -1,22 +1,45 @@
-"""One stream of records from whatever a user gives as text: files, tables or Python objects."""
+"""One stream of records from whatever a user gives as text: files, tables or Python objects.
+
+A toolkit may keep its text among ids or annotations, which must not be learned as words.
+"""
 
 import json
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, count, repeat
 from typing import Any, NamedTuple
 
 from jlrlm.errors import InputError, SettingError, notice, suggest
-from jlrlm.formats import tables, transcripts
+from jlrlm.formats import tables
+from jlrlm.formats.cells import match_column
 from jlrlm.formats.files import COMPRESSED_SUFFIXES, PathLike
 from jlrlm.formats.lines import BOM, LONGEST_LINE, Lines, too_long
+from jlrlm.formats.tables import Row, reject_row
 
 Text = PathLike | Iterable[PathLike | Sequence[str] | Mapping[str, Any]]
 
-FORMATS = ("text", "tsv", "csv", "jsonl", *transcripts.READERS)
+FORMATS = ("text", "tsv", "csv", "jsonl", "conllu", "kaldi", "trn")
 DEFAULT_COLUMN = "text"
-_FILE_SUFFIXES = (".txt", *tables.SUFFIXES, *transcripts.SUFFIXES, *COMPRESSED_SUFFIXES)
+_CONLLU_SUFFIXES = (".conllu", ".conllup")
+CONLLU_COLUMNS = ("id", "form", "lemma", "upos", "xpos", "feats", "head", "deprel", "deps", "misc")
+NOT_A_WORD = re.compile(r"\d+[-.]\d+")  # CoNLL-U's id of a multiword token or of an empty node.
+_CONLLU_ROW = re.compile(  # An id, and a head in the seventh of at least ten columns.
+    r"\d+([-.]\d+)?((\t[^\t]*){5}\t(\d+|_)(\t[^\t]*){3}|( +\S+){5} +(\d+|_)( +\S+){3} *$)"
+)
+_FEWEST_TO_JUDGE = 3  # Lines.
+_NOT_SENTENCES = {  # By how the file begins.
+    r"(?s:.*\n)?\\data\\\s+ngram\s+1\s*=": "an ARPA model",
+    r"(?i:<!doctype html|<html|<\?xml)": "HTML or XML",
+    r"WEBVTT|\d+\n\d[\d:,.]+ --> ": "subtitles",
+    r'File type = "ooTextFile': "a Praat TextGrid",
+    r"#!MLF!#": "an HTK label file",
+    r"(#.*\n)*+VERSION=\d": "an HTK lattice",
+    r"(;;.*\n)*+(\S+ +\w+ +(\S+ +)?\d+\.\d+ +\d+\.\d+ .*\n){2}": "time-marked text (CTM or STM)",
+    r"-DOCSTART-": "tagged text",
+}
+_FILE_SUFFIXES = (".txt", ".trn", *tables.SUFFIXES, *_CONLLU_SUFFIXES, *COMPRESSED_SUFFIXES)
 
 
 class Record(NamedTuple):
@@ -101,26 +124,29 @@ class Reader:
                 notice(f"{lines.name} is read as plain text, so --text-column does not apply.")
             records: Iterator[Record] = map(Record, lines, repeat(lines.name), count(1))
         else:
-            own = transcripts.READERS.get(kind)
-            rows = own(lines) if own else tables.read_rows(lines, kind, [self.column])
+            read = {"conllu": _read_conllu, "kaldi": _read_kaldi, "trn": _read_trn}.get(kind)
+            rows = read(lines) if read else tables.read_rows(lines, kind, [self.column])
             records = (self._from_row(row, lines.name, line) for line, row in rows)
         if lines.is_live:
             return (r._replace(is_last_ready=True) if lines.is_drained else r for r in records)
         return records
 
     def _format_of(self, lines: Lines) -> str:
-        if kind := transcripts.format_of(lines) or tables.table_format(lines, [self.column]):
+        if lines.suffix == ".trn":  # It is also a name for any training text.
+            if any(map(_ends_in_id, lines.top)):
+                return "trn"
+        elif lines.suffix in _CONLLU_SUFFIXES or is_conllu(lines.top):
+            return "conllu"
+        if kind := tables.table_format(lines, [self.column]):
             return kind
         if self.text_column and lines.suffix != ".txt":
             return "tsv" if any("\t" in line for line in lines.top) else "csv"
-        transcripts.check_plain(lines)
+        _check_plain(lines)
         return "text"
 
     def _from_row(self, row: Mapping[str, Any], source: str, line: int) -> Record:
         place = f"{source}, line {line}"
-        column = (
-            self.column if self.column in row else tables.match_column(self.column, map(str, row))
-        )
+        column = self.column if self.column in row else match_column(self.column, map(str, row))
         if column is None:
             raise tables.missing_column(place, self.column, map(str, row))
         cell = row[column]
@@ -165,3 +191,82 @@ def _sentence(item: Any, place: str) -> str | list[str]:
     if len(whole) > LONGEST_LINE:
         raise too_long(place)
     return sentence
+
+
+def is_conllu(top: list[str]) -> bool:
+    first = next((line for line in top if line.strip() and line[0] != "#"), "")
+    return bool(_CONLLU_ROW.match(first)) or "".join(top[:1]).startswith("# global.columns")
+
+
+def _check_plain(lines: Lines) -> None:
+    """Refuse what is surely not a sentence a line, and give notice of what is probably not."""
+    top = "\n".join(lines.top).lstrip() + "\n"
+    kinds = [what for start, what in _NOT_SENTENCES.items() if re.match(start, top)]
+    if kinds or lines.suffix in (".conll", ".iob", ".bio"):
+        raise InputError(
+            f"{lines.name} is {[*kinds, 'tagged text'][0]}, not a sentence a line. Check the order "
+            f"of the arguments, or extract its text. To read it as it is, give --format text."
+        )
+    filled = [line for line in lines.top if line.strip()]
+    if len(filled) < _FEWEST_TO_JUDGE:
+        return
+    firsts = {word for line in filled if re.search(r"[\d_]", word := line.split(None, 1)[0])}
+    if len(firsts) == len(filled):
+        fault, cure = "starts with what looks like an id", "give --format kaldi"
+    elif all(map(_ends_in_id, filled)):
+        fault, cure = "ends with what looks like an id", "give --format trn"
+    elif all("\t" in line.strip() for line in filled):
+        fault, cure = "has columns", "name them in a header and give --text-column"
+    else:
+        return
+    notice(f"Each line of {lines.name} {fault}, but is read whole. To read only the text, {cure}.")
+
+
+def conllu_columns(first_line: str) -> tuple[str, ...]:
+    """CoNLL-U Plus declares its own."""
+    before, _, names = first_line.partition("# global.columns =")
+    return tuple(names.lower().split()) if names.strip() and not before else CONLLU_COLUMNS
+
+
+def _read_conllu(lines: Lines) -> Iterator[Row]:
+    """Each sentence's word forms. Its comments, such as `sent_id` and `newdoc id`, are columns."""
+    names = conllu_columns("".join(lines.top[:1]))
+    row, words, start = dict[str, str](), list[str](), 0
+    form = names.index("form") if "form" in names else 0
+    for number, line in enumerate(chain(lines, [""]), 1):
+        cells = line.split("\t") if "\t" in line else line.split()
+        is_comment = line.startswith("#") and (form > 0 or "\t" not in line)
+        if words and (is_comment or not line.strip() or (names[0], cells[0]) == ("id", "1")):
+            yield start, row | {"text": " ".join(words)}
+            row, words = {key: row[key] for key in row if key == "newdoc id"}, []
+        if is_comment and "=" in line:
+            key, value = map(str.strip, line[1:].split("=", 1))
+            row[key] = value
+        elif is_comment or not line.strip() or (form and NOT_A_WORD.fullmatch(cells[0])):
+            continue
+        elif len(cells) > form:
+            start = start if words else number
+            words.append(cells[form])
+        else:
+            reject_row(lines.name, number, "there is no word form", "Mend the line")
+
+
+def _read_kaldi(lines: Lines) -> Iterator[Row]:
+    """An utterance's id, and then its words."""
+    for number, line in enumerate(lines, 1):
+        if fields := line.split(None, 1):
+            yield number, {"utterance": fields[0], "text": "".join(fields[1:])}
+
+
+def _read_trn(lines: Lines) -> Iterator[Row]:
+    """An utterance's words, and then its id in brackets, as sclite and Sphinx have it."""
+    for number, line in enumerate(lines, 1):
+        if _ends_in_id(line):
+            text, _, utterance = line.rstrip()[:-1].rpartition("(")
+            yield number, {"utterance": utterance, "text": text.rstrip()}
+        elif line.strip():
+            reject_row(lines.name, number, "there is no id at its end", "Add one in brackets")
+
+
+def _ends_in_id(line: str) -> bool:
+    return bool(re.search(r"(^|\s)\([^\s()]+\)\s*$", line))

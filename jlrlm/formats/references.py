@@ -11,9 +11,8 @@ from jlrlm.formats.lines import Lines
 from jlrlm.formats.slf import unescaped
 from jlrlm.formats.utterance_tables import MLF_HEADER, opening_of, text_rows
 
-COLUMNS = ("utterance", "text")
-# The same two columns in NeMo's manifests and in Common Voice's tables.
-OTHER_COLUMNS = (("audio_filepath", "text"), ("path", "sentence"))
+# The two columns of a table: as we call them, in NeMo's manifests, and in Common Voice.
+TABLES = (("utterance", "text"), ("audio_filepath", "text"), ("path", "sentence"))
 
 _NAME_LAST = re.compile(r"\(\s*([^\s()]+)(?: +-?\d+)?\s*\)$")  # Sphinx puts a score after the name.
 _ALTERNATION = re.compile(r"\{[^{}/]*/[^{}]*\}")
@@ -77,7 +76,7 @@ def _finder(names: Collection[str]) -> Callable[[str], str | None]:
             return written
         match = by_stem.get(_FOLDER_OR_SUFFIX.sub("", written))
         # Speakers' folders tell recordings apart, as in TIMIT's faem0/sa1 and mbma1/sa1.
-        folders = {own.split("/")[-2] for own in (written, match or "") if "/" in own}
+        folders = {path.split("/")[-2] for path in (written, match or "") if "/" in path}
         return match if len(folders - {"*"}) < 2 else None
 
     return find
@@ -100,8 +99,7 @@ def _entries(
         return _sclite(placed)
     if first and find(first.split()[0]):
         return _kaldi(placed, find)
-    heading = {cell.strip().lower() for cell in re.split(r'[\t,;|"]', first)}
-    key, text = columns = next(filter(heading.issuperset, (COLUMNS, *OTHER_COLUMNS)), COLUMNS)
+    key, text = columns = next((c for c in TABLES if tables.has_columns(lines, c)), TABLES[0])
     if kind := tables.table_format(lines, [key]):
         return ((at, row[key], row[text]) for at, row in text_rows(lines, kind, columns))
     if set(names) == set(map(str, range(len(names)))):  # Moses numbers the source's lines.

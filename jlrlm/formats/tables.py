@@ -4,12 +4,13 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 from jlrlm.errors import InputError, notice, suggest
-from jlrlm.formats import bad_rows
-from jlrlm.formats.cells import DELIMITERS, Dialect, csv
+from jlrlm.formats.cells import Header, csv, find_header, match_column, possible_headers
 from jlrlm.formats.lines import Lines
 
 Row = tuple[int, dict[str, Any]]  # A line number, and the cells by column.
@@ -18,29 +19,31 @@ SUFFIXES = {".tsv": "tsv", ".tab": "tsv", ".csv": "csv"} | dict.fromkeys(
     (".jsonl", ".ndjson", ".json"), "jsonl"
 )
 _JSON_OBJECT = re.compile(r'\s*+(\[\s*+)?\{\s*+"[^"\n]*"\s*:')
+_skipped: ContextVar[dict[str, set[int]] | None] = ContextVar("skipped", default=None)
 
 
-class _Header(NamedTuple):
-    """A line that could be the header, if cells are split in this dialect."""
+@contextmanager
+def skipping_bad_rows() -> Iterator[dict[str, set[int]]]:
+    """Skip, instead of refusing, the malformed rows of every table that is read in this block.
 
-    line: int
-    dialect: Dialect
-    columns: list[str]
-    is_prose: bool  # Whether a space follows each of its commas.
-    is_first: bool  # Whether only blank lines and comments are above it.
-    below: list[list[str]]  # The first rows.
+    It gives the numbers of the skipped lines by file, and logs how many there were at its end.
+    """
+    token = _skipped.set(skipped := dict[str, set[int]]())
+    try:
+        yield skipped
+    finally:
+        _skipped.reset(token)
+        for name, lines in skipped.items():
+            notice(f"Skipped {len(lines):,} bad row{'s' * (len(lines) > 1)} of {name}.")
 
-    def matches(self, required: Sequence[str]) -> int:
-        return sum(match_column(wanted, self.columns) is not None for wanted in required)
 
-
-def match_column(wanted: str, columns: Iterable[str]) -> str | None:
-    """The column of that name; failing that, one that differs only in case and spacing."""
-    columns = list(columns)
-    if wanted in columns:
-        return wanted
-    folded = wanted.strip().casefold()
-    return next((column for column in columns if column.strip().casefold() == folded), None)
+def reject_row(name: str, line: int, fault: str, cure: str) -> None:
+    """Refuse a row. If this returns, the caller is to skip it."""
+    if (skipped := _skipped.get()) is None:
+        raise InputError(f"{name}, line {line}: {fault}. {cure}, or give --skip-bad-rows.")
+    if name not in skipped:
+        notice(f"{name}, line {line}: {fault}. Skipping such rows.")
+    skipped.setdefault(name, set()).add(line)
 
 
 def cell(row: Mapping[str, Any] | None, column: str) -> Any:
@@ -51,9 +54,9 @@ def cell(row: Mapping[str, Any] | None, column: str) -> Any:
 
 
 def missing_column(place: str, wanted: str, columns: Iterable[str]) -> InputError:
-    shown = [column if len(column) <= 30 else f"{column[:27]}..." for column in columns]
+    names = [column if len(column) <= 30 else f"{column[:27]}..." for column in columns]
     return InputError(
-        f"{place}: there is no column {wanted!r}. {suggest(wanted, shown[:20])} "
+        f"{place}: there is no column {wanted!r}. {suggest(wanted, names[:20])} "
         f"Rename a column or, where the command has it, give --text-column."
     )
 
@@ -64,7 +67,7 @@ def table_format(lines: Lines, required: Sequence[str]) -> str | None:
         return SUFFIXES[lines.suffix]
     if _JSON_OBJECT.match("\n".join(lines.top)):
         return "jsonl"
-    header = _best(_candidates(lines.top, "tsv"), required)
+    header = find_header(lines.top, "tsv", required)
     if header is None or header.is_prose or len(header.columns) < 2:
         return None
     if header.below and not (with_cells := sum(len(row) > 1 for row in header.below)):
@@ -78,6 +81,13 @@ def table_format(lines: Lines, required: Sequence[str]) -> str | None:
     return kind
 
 
+def has_columns(lines: Lines, required: Sequence[str]) -> bool:
+    """Whether a header, or the first JSON objects, name all of these."""
+    if _JSON_OBJECT.match(top := "\n".join(lines.top)):
+        return all(f'"{column}"' in top.casefold() for column in required)
+    return find_header(lines.top, "tsv", required) is not None
+
+
 def read_rows(lines: Lines, kind: str, required: Sequence[str]) -> Iterator[Row]:
     """The rows of a table in one of `table_format`'s formats. Each has the required columns."""
     if kind != "jsonl":
@@ -86,8 +96,8 @@ def read_rows(lines: Lines, kind: str, required: Sequence[str]) -> Iterator[Row]
     for line, row in _read_json_lines(iter(lines), lines.name):
         if (wanted := next((c for c in required if not match_column(c, row)), None)) is None:
             yield line, row
-        elif bad_rows.are_skipped():
-            bad_rows.reject(lines.name, line, f"there is no column {wanted!r}", "Add it")
+        elif _skipped.get() is not None:
+            reject_row(lines.name, line, f"there is no column {wanted!r}", "Add it")
         else:
             raise missing_column(f"{lines.name}, line {line}", wanted, row)
 
@@ -100,7 +110,7 @@ def _read_delimited(lines: Lines, kind: str, required: Sequence[str]) -> Iterato
     name, top = lines.name, lines.top
     if not any(line.strip() for line in top):
         return
-    header = _find_header(top, name, kind, required)
+    header = _checked_header(top, name, kind, required)
     columns, width = header.columns, len(header.columns)
     # Where the last column may be empty, a stray delimiter pushes only an empty cell off the end.
     may_trail = not any(len(row) == width and not row[-1].strip() for row in header.below)
@@ -111,10 +121,10 @@ def _read_delimited(lines: Lines, kind: str, required: Sequence[str]) -> Iterato
             continue
         is_long = len(cells) > width and (any(stripped[width:]) or (stripped[-2] and not may_trail))
         is_short = len(cells) < width and any(columns[len(cells) :])
-        if is_long or (is_short and bad_rows.are_skipped()):
+        if is_long or (is_short and _skipped.get() is not None):
             verb = "Quote or remove" if header.dialect.quoted else "Remove"
             cure = f"{verb} the {header.dialect.delimiter!r} inside the cell that holds one"
-            bad_rows.reject(name, line, f"{len(cells)} cells, but the header has {width}", cure)
+            reject_row(name, line, f"{len(cells)} cells, but the header has {width}", cure)
             continue
         if is_short and not has_noticed:
             has_noticed = True
@@ -126,59 +136,8 @@ def _read_delimited(lines: Lines, kind: str, required: Sequence[str]) -> Iterato
         yield line, {column: cells[at] for at, column in enumerate(columns) if column}
 
 
-def _candidates(top: list[str], kind: str) -> Iterator[_Header]:
-    """Each line that has only titles above it, under each delimiter, the expected one first."""
-    for delimiter in sorted(DELIMITERS, key=("\t" if kind == "tsv" else ",").__ne__):
-        rows = [Dialect(delimiter, quoted=True).split(text) for text in top]
-        widths = [len(Dialect(delimiter, quoted=True).cells(text)) for text in top]
-        is_prose = [delimiter != "\t" and not re.search(f"[{delimiter}][^ ]", t) for t in top]
-        above: list[int] = []
-        for at in filter(widths.__getitem__, range(len(top))):
-            # A title is one cell or prose. If a blank line sets it off, it may be a few cells.
-            if all(
-                widths[x] == 1
-                or (is_prose[x] and not is_prose[at])
-                or (not widths[at - 1] and (widths[x] < widths[at] or re.search(r"\d\d", top[x])))
-                for x in above
-            ):
-                # TSV has no quoting, unless a program has quoted the header too.
-                cells = top[at].split(delimiter)
-                quoted = (kind, delimiter) != ("tsv", "\t") or all(c[:1] == '"' for c in cells)
-                dialect, columns = Dialect(delimiter, quoted), [cell.strip() for cell in rows[at]]
-                rest = top[at + 1 :]
-                below = dialect.reader(rest, strict=False) if quoted else map(dialect.split, rest)
-                filled = [row for row in below if "".join(row).strip()]
-                is_first = not above or (len(columns) == 1 and not widths[at - 1])
-                yield _Header(at + 1, dialect, columns, is_prose[at], is_first, filled)
-            if not top[at].startswith(("# ", "sep=")):
-                above.append(at)
-
-
-def _best(candidates: Iterable[_Header], required: Sequence[str]) -> _Header | None:
-    """The header names the columns. Below a title, the rows must also be as wide as it is."""
-
-    def is_header(header: _Header) -> bool:
-        if header.matches(required) < len(required):
-            return False
-        at = header.columns.index(match_column(required[0], header.columns) or "")
-        rows = [row for row in header.below if [cell.strip() for cell in row] != header.columns]
-        recurs = sum(row[at : at + 1] == [header.columns[at]] for row in rows)
-        if recurs > max(len(rows) / 2, 1):  # It is a row of data, and "text" is a common value.
-            return False
-        as_wide = sum(len(row) >= len(header.columns) > 1 for row in rows)
-        return header.is_first or 2 * as_wide > len(rows)
-
-    # A title may be just a column's name, and prose may hold one between commas.
-    return min(
-        filter(is_header, candidates),
-        key=lambda header: 1 if len(header.columns) == 1 else 2 * header.is_prose,
-        default=None,
-    )
-
-
-def _find_header(top: list[str], name: str, kind: str, required: Sequence[str]) -> _Header:
-    candidates = list(_candidates(top, kind))
-    if header := _best(candidates, required):
+def _checked_header(top: list[str], name: str, kind: str, required: Sequence[str]) -> Header:
+    if header := find_header(top, kind, required):
         counts = Counter(filter(None, header.columns))
         for column in (column for column, count in counts.items() if count > 1):
             fault = f"{name}, line {header.line}: two columns are called {column!r}"
@@ -188,7 +147,7 @@ def _find_header(top: list[str], name: str, kind: str, required: Sequence[str]) 
         return header
     # Which line was meant as the header? The first with some of the columns, or with several.
     meant = max(
-        candidates,
+        (header for header in possible_headers(top, kind) if header.follows_titles),
         key=lambda h: (h.matches(required), min(sum(map(bool, h.columns)), 2), -h.line),
     )
     for wanted in required:
@@ -200,9 +159,7 @@ def _find_header(top: list[str], name: str, kind: str, required: Sequence[str]) 
     )
 
 
-def _split_rows(
-    lines: Iterator[str], header: _Header, name: str
-) -> Iterator[tuple[int, list[str]]]:
+def _split_rows(lines: Iterator[str], header: Header, name: str) -> Iterator[tuple[int, list[str]]]:
     line, dialect = header.line + 1, header.dialect
     if len(header.columns) == 1:  # A lone column is often saved with its commas unquoted.
         dialect = dialect._replace(delimiter="\x1f")
@@ -218,7 +175,7 @@ def _split_rows(
             yield line, cells
         except csv.Error:
             fault = "a quoted cell is not closed where it should be"
-            bad_rows.reject(name, line, fault, 'Inside a quoted cell, write each " twice')
+            reject_row(name, line, fault, 'Inside a quoted cell, write each " twice')
             yield from enumerate(map(dialect.split, taken[1:]), line + 1)
         line += len(taken)
         taken.clear()
@@ -234,10 +191,10 @@ def _read_json_lines(lines: Iterator[str], name: str) -> Iterator[Row]:
         except (ValueError, RecursionError) as error:
             fault = f"this is not JSON ({getattr(error, 'msg', error)})"
             cure = "Put one whole object on each line, read plain lines with --format text"
-            bad_rows.reject(name, line + getattr(error, "lineno", 1) - 1, fault, cure)
+            reject_row(name, line + getattr(error, "lineno", 1) - 1, fault, cure)
             continue
         for row in value if is_array else [value]:
             if isinstance(row, dict):
                 yield line, row
             else:
-                bad_rows.reject(name, line, "expected an object", 'Write it as {"text": "a cat"}')
+                reject_row(name, line, "expected an object", 'Write it as {"text": "a cat"}')

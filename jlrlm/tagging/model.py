@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,8 @@ from scipy.sparse import coo_array, csr_array
 from jlrlm.formats import checks
 from jlrlm.formats.model_file import State, pack_json, unpack_json
 from jlrlm.optim import unfoldings
-from jlrlm.tagging import batches, likelihood, short
+from jlrlm.tagging import batches, likelihood
+from jlrlm.tagging.chain import BOUNDARY
 from jlrlm.tagging.design import Design, FeatureIndex
 from jlrlm.tagging.likelihood import Params, Support, Weights
 
@@ -99,7 +101,7 @@ class Crf:
         """Each sentence's likeliest labels, as places in `labels`."""
         if self.tensor is None and design.shape[0] <= FEW_TOKENS:
             sentences = np.split(design @ self._emissions, np.cumsum(lengths[:-1]))
-            return np.concatenate([short.viterbi(own, self.transitions) for own in sentences]) - 1
+            return np.concatenate([_viterbi(scores, self.transitions) for scores in sentences]) - 1
         return self._by_token(likelihood.best_labels, design, lengths) - 1
 
     def marginals(self, design: Design, lengths: Lengths) -> Float[np.ndarray, "tokens labels"]:
@@ -137,9 +139,9 @@ class Crf:
         tokens, results = [], []
         for places in batches.buckets(lengths, self.order, self._weights.transitions[0].size):
             stack = batches.stack(places, inside, *designs, SLOTS)
-            for number, own in enumerate(places):
-                tokens.append(own[own >= 0])
-                results.append(np.asarray(infer(self._weights, _batch(stack, number)))[own >= 0])
+            for number, lanes in enumerate(places):
+                tokens.append(lanes[lanes >= 0])
+                results.append(np.asarray(infer(self._weights, _batch(stack, number)))[lanes >= 0])
         return np.concatenate(results)[np.argsort(np.concatenate(tokens))]
 
     def pruned(self) -> "Crf":
@@ -218,3 +220,22 @@ class Crf:
 
 def _batch(stack: batches.Lanes, number: int) -> batches.Lanes:
     return jax.tree.map(lambda leaf: leaf[number], stack)
+
+
+def _viterbi(
+    emissions: Float[np.ndarray, "tokens labels"], transitions: Float[np.ndarray, "labels labels"]
+) -> Int[np.ndarray, " tokens"]:
+    """The best first-order path through one sentence, from the boundary and back to it.
+
+    This is for a few tokens, where a call to the device would cost more than the search.
+    """
+    into = transitions[1:, 1:].T  # Label 0, the boundary, is left out.
+    best = emissions[:, 1:].copy()
+    best[0] += transitions[BOUNDARY, 1:]
+    for before, now in pairwise(best):
+        now += (into + before).max(axis=1)
+    path, onward = [], transitions[1:, BOUNDARY]
+    for scores in best[::-1]:
+        path.append(label := (scores + onward).argmax())
+        onward = into[label]
+    return np.array(path[::-1]) + 1

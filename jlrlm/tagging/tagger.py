@@ -13,10 +13,9 @@ from jlrlm.formats import model_file
 from jlrlm.formats.files import PathLike, display_name, writing_text
 from jlrlm.formats.model_file import State, nest, unnest
 from jlrlm.formats.tag_layout import Conventions, Request
-from jlrlm.formats.tagged import TaggedFile
 from jlrlm.tagging.accuracy import Accuracy, compare
 from jlrlm.tagging.features import FEATURE_SETS, Extractor
-from jlrlm.tagging.text import Tagged, TaggedText, Tokens, read_tagged, read_tokens
+from jlrlm.tagging.text import Tagged, TaggedFile, TaggedText, Tokens, read_tagged, read_tokens
 
 if TYPE_CHECKING:
     from jlrlm.tagging.embeddings import Embeddings

@@ -1,17 +1,181 @@
-"""Sentences for a tagger, from files or from Python objects, checked and in one Unicode form."""
+"""Sentences for a tagger, from files or Python objects, and the same file with other tags."""
 
+import io
 import os
+import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
-from jlrlm.errors import InputError
-from jlrlm.formats.files import PathLike, name_of
-from jlrlm.formats.tag_layout import Layout, Request
-from jlrlm.formats.tagged import TaggedFile
+from jlrlm.errors import InputError, notice
+from jlrlm.formats.cells import SPACES
+from jlrlm.formats.files import PathLike, display_name, name_of, reading
+from jlrlm.formats.lines import BOM, choose_encoding, read_blocks
+from jlrlm.formats.records import NOT_A_WORD
+from jlrlm.formats.tables import reject_row
+from jlrlm.formats.tag_layout import NO_TAG, Layout, Request, find_layout
 
 Tokens = str | Sequence[str]
 Tagged = PathLike | Iterable[PathLike | tuple[Sequence[str], Sequence[str]]]
+
+LONGEST_USUAL = 2_000  # Tokens in a sentence.
+
+
+class Sentence(NamedTuple):
+    tokens: list[str]
+    tags: list[str]  # Empty strings, where the file has none.
+    lines: list[int]  # From 0: one for each token, or one for them all.
+
+
+class TaggedFile:
+    """A file, held whole so that all but its tags can be written back byte for byte."""
+
+    def __init__(self, path: PathLike, request: Request) -> None:
+        self.name, self.request = display_name(path), request
+        with reading(path) as (head, stream):
+            self._content = stream.read()
+        blocks = read_blocks(head, io.BytesIO(self._content), self.name, request.encoding)
+        self._lines = [line for block in blocks for line in block.split("\n")]
+        self._encoding = choose_encoding(head, request.encoding)
+        self.layout = find_layout(self._lines, self.name, request)
+        if self.layout.token_column == self.layout.tag_column:
+            raise InputError(
+                f"{self.name}: column {self.layout.tag_column + 1} cannot hold both the tokens and "
+                f"the tags. Check --token-column and --tag-column."
+            )
+
+    @cached_property
+    def sentences(self) -> list[Sentence]:
+        readers = {"text": self._plain, "table": self._a_sentence_a_row}
+        sentences = list(readers.get(self.layout.format, self._a_token_a_row)())
+        if self.request.needs_tags and all(t in NO_TAG for s in sentences for t in s.tags):
+            raise InputError(
+                f"{self.name} has no tags in column {self.layout.name_of(self.layout.tag_column)}. "
+                f"Give a tagged file, or name another column with --tag-column."
+            )
+        if long := [s for s in sentences if len(s.lines) > LONGEST_USUAL]:
+            notice(
+                f"{self._place(long[0].lines[0])}: a sentence of {len(long[0].lines):,} tokens. "
+                f"If it is meant as several, put a blank line after each."
+            )
+        return sentences
+
+    def with_tags(self, tags: Iterable[Sequence[str]]) -> bytes:
+        """The file with these tags for its sentences, in its own encoding and line ends."""
+        layout, cells = self.layout, dict[int, str]()
+        if layout.header_line is not None and layout.tag_column == layout.width:
+            names = (self.request.tag_column, self.request.conventions.tag_column, "tags")
+            cells[layout.header_line] = next(str(x) for x in names if x and not str(x).isdecimal())
+        is_spaced = layout.format in ("table", "text") or layout.dialect.delimiter == SPACES
+        for sentence, new in zip(self.sentences, tags, strict=True):
+            if is_spaced and (spaced := [tag for tag in new if " " in tag]):
+                raise InputError(
+                    f"{self.name} parts its tags with spaces, so it cannot hold {spaced[0]!r}. "
+                    f"Give a file with a token on each line and tabs between its columns."
+                )
+            joined = new if len(sentence.lines) > 1 else [" ".join(new)]
+            cells.update(zip(sentence.lines, joined, strict=True))
+        pieces = re.split(r"(\r\n?|\n)", self._content.decode(self._encoding))
+        for number, cell in cells.items():
+            line = pieces[2 * number].lstrip(BOM)
+            marks = pieces[2 * number].removesuffix(line)
+            if layout.format == "text":
+                pieces[2 * number] += f"\t{cell}"
+            else:
+                pieces[2 * number] = marks + layout.dialect.replaced(line, layout.tag_column, cell)
+        try:
+            return "".join(pieces).encode(self._encoding)
+        except UnicodeEncodeError as error:
+            raise InputError(
+                f"{self.name} is in {self._encoding}, which lacks the "
+                f"{error.object[error.start]!r} of a tag. Save it as UTF-8."
+            ) from None
+
+    def _plain(self) -> Iterator[Sentence]:
+        for number, line in enumerate(self._lines):
+            if tokens := self._tokens(line):
+                yield Sentence(tokens, [""] * len(tokens), [number])
+
+    def _a_sentence_a_row(self) -> Iterator[Sentence]:
+        for number, cells in self._rows():
+            if not cells:
+                continue
+            tokens = self._tokens(cells[self.layout.token_column])
+            tags = cells[self.layout.tag_column].split()
+            if self.request.needs_tags and len(tokens) != len(tags):
+                fault = f"{len(tokens)} tokens but {len(tags)} tags"
+                cure = "Give each token one tag, such as '-' for a silent letter"
+                reject_row(self.name, number + 1, fault, cure)
+            elif tokens:
+                yield Sentence(tokens, tags, [number])
+
+    def _a_token_a_row(self) -> Iterator[Sentence]:
+        layout, sentence, key = self.layout, Sentence([], [], []), ""
+        blank: list[int] = []
+        for number, cells in self._rows():
+            is_new = not (cells or key)  # Where sentences are numbered, a blank line is nothing.
+            if cells and layout.format == "conllu":
+                if NOT_A_WORD.fullmatch(cells[0]):
+                    continue
+                is_new = layout.names[0] == "id" and cells[0] == "1"
+            elif cells and layout.sentence_column is not None:
+                before = key
+                key = unicodedata.normalize("NFKC", cells[layout.sentence_column] or key)
+                is_new = key != before
+            if is_new and sentence.tokens:
+                yield sentence
+                sentence = Sentence([], [], [])
+            if cells:
+                token, tag = cells[layout.token_column], cells[layout.tag_column]
+                if not token:
+                    blank.append(number)
+                    continue
+                if self.request.needs_tags and not tag:
+                    reject_row(self.name, number + 1, f"{token!r:.40} has no tag", "Add one")
+                    continue
+                sentence.tokens.append(token)
+                sentence.tags.append(tag)
+                sentence.lines.append(number)
+        if sentence.tokens:
+            yield sentence
+        if blank:
+            notice(f"{self._place(blank[0])}: a blank token. Skipped {len(blank):,} such in all.")
+
+    def _rows(self) -> Iterator[tuple[int, list[str]]]:
+        """The cells of each line below the header, with one to spare; none for a blank line."""
+        layout = self.layout
+        start, least = 0, layout.width
+        if layout.header_line is not None:
+            start, least = layout.header_line + 1, layout.token_column + 1
+        elif not self.request.needs_tags and layout.tag_column == layout.width - 1:
+            least -= 1
+        for number, line in enumerate(self._lines[start:], start):
+            if not (cells := layout.dialect.cells(line)):
+                yield number, cells
+            elif not layout.is_remark(line, cells):
+                if layout.format == "conllu":
+                    del cells[layout.width :]  # Treebanks add columns, such as semantic roles.
+                elif len(cells) == least - 1 > layout.token_column == 0 and line[0] == " ":
+                    cells.insert(0, "")  # The token is a space, and so is the delimiter.
+                if least <= len(cells) <= layout.width:
+                    yield number, cells + [""] * (layout.width + 1 - len(cells))
+                else:
+                    fault = (
+                        f"{len(cells)} column{'s' * (len(cells) > 1)} where there should be "
+                        f"{layout.width}, parted by {layout.dialect.name}"
+                    )
+                    cure = f"Mend the line, give --format if it is not '{layout.format}'"
+                    reject_row(self.name, number + 1, fault, cure)
+
+    def _tokens(self, cell: str) -> list[str]:
+        tokens = cell.split()
+        if self.layout.spelled and any(len(token) > 1 for token in tokens):
+            return list(unicodedata.normalize("NFC", "".join(tokens)))
+        return tokens
+
+    def _place(self, number: int) -> str:
+        return f"{self.name}, line {number + 1}"
 
 
 class TaggedText(NamedTuple):
@@ -30,7 +194,7 @@ def read_tagged(source: Tagged, request: Request) -> TaggedText:
         else:
             pairs = [_pair(item, f"Sentence {number}")]
         sentences += [composed(tokens) for tokens, _ in pairs if tokens]
-        tags += [composed(own) for _, own in pairs if own]
+        tags += [composed(labels) for _, labels in pairs if labels]
     if not sentences:
         raise InputError(f"{name_of(source)} holds no tagged sentence. Give at least one.")
     return TaggedText(sentences, tags, layout)

@@ -14,11 +14,12 @@ import pytest
 import soundfile
 
 import jlrlm
+from jlrlm.acoustic.phones import read_phone_table
 from jlrlm.data.word_lists import read_word_list
 from jlrlm.formats import alignments, audio, word_tables
 from jlrlm.formats.records import FORMATS, Reader
 from jlrlm.formats.tag_layout import Conventions, Request
-from jlrlm.formats.tagged import TaggedFile
+from jlrlm.tagging.text import TaggedFile
 from jlrlm.text.tokenizer import Tokenizer
 
 ROUNDS = int(os.environ.get("JLRLM_FUZZ", "300"))
@@ -93,7 +94,7 @@ READERS = {
     "tagged": (tagged, TAGGED),
     "alignment": (lambda path, _: alignments.read_alignment(path, 16000), ALIGNED),
     "ctm": (lambda path, _: alignments.read_ctm(path), {"a": "u 1 0 0.1 a_B\nu 1 0.1 0.2 b 1\n"}),
-    "phones": (lambda path, _: alignments.read_phone_table(path), {"a": 'a b\n"c","d"\nq\n'}),
+    "phones": (lambda path, _: read_phone_table(path), {"a": 'a b\n"c","d"\nq\n'}),
     "word list": (word_list, WORDS),
     "features": (
         lambda path, _: word_tables.read_features(path, str, None),

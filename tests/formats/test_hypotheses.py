@@ -203,6 +203,11 @@ def test_references_in_every_form(file, text):
     assert read_references(file(text, "said"), ["u1", "u2"], None) == ["a b", "utterance"]
 
 
+def test_a_table_of_common_voice_may_have_a_title(file):
+    said = file("Release 9\n\nclient_id\tpath\tsentence\nx\tu1.mp3\ta b\n", "said")
+    assert read_references(said, ["u1"], None) == ["a b"]
+
+
 def test_references_by_line_and_with_optional_words(file):
     assert read_references(file("a b\n\nc\n\n", "said"), ["2", "0", "1"], None) == ["c", "a b", ""]
     said = file("{a/b} (uh) c (u1)", "said")

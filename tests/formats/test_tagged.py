@@ -10,7 +10,7 @@ import jlrlm
 from jlrlm.errors import InputError
 from jlrlm.formats.cells import Dialect
 from jlrlm.formats.tag_layout import Conventions, Request
-from jlrlm.formats.tagged import TaggedFile
+from jlrlm.tagging.text import TaggedFile
 from tests.support import CASES
 
 WORDS = [(["The", "café", ","], ["DET", "NOUN", "PUNCT"]), (["#", '"'], ["SYM", "PUNCT"])]
