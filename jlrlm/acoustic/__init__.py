@@ -3,7 +3,7 @@
 See docs/models/acoustic.md. Importing this package loads neither JAX nor an audio library.
 """
 
-from jlrlm.acoustic.evaluation import Scores
+from jlrlm.acoustic.classifier import Scores
 from jlrlm.acoustic.model import AcousticModel, load
 from jlrlm.acoustic.speech import Utterance, transcripts
 from jlrlm.acoustic.training import train

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jlrlm.acoustic import likelihood
-from jlrlm.acoustic.classifier import Classifier
-from jlrlm.acoustic.evaluation import evaluate
+from jlrlm.acoustic.classifier import Classifier, evaluate
 from jlrlm.acoustic.features import Frames, front_end, stack
 from jlrlm.acoustic.settings import AcousticSettings, Kind
 from jlrlm.acoustic.states import States

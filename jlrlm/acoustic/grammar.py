@@ -2,30 +2,17 @@
 
 import math
 import os
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jlrlm.api.language_model import LanguageModel
 from jlrlm.errors import InputError, SettingError, notice
-from jlrlm.text.vocabulary import EOS, UNK, Vocabulary
+from jlrlm.text.vocabulary import EOS, UNK
 
 WEIGHT, BONUS, PRIOR_WEIGHT = 2.0, 0.0, 0.5  # The decoder's defaults.
-
-
-class PhoneModel(Protocol):
-    """What decoding asks of a `jlrlm.LanguageModel`."""
-
-    @property
-    def vocabulary(self) -> Vocabulary: ...
-
-    @property
-    def order(self) -> int: ...
-
-    def next_log_probs(
-        self, openings: Iterable[Sequence[str]], *, bos: bool = True
-    ) -> np.ndarray: ...
 
 
 class Grammar(NamedTuple):
@@ -36,7 +23,7 @@ class Grammar(NamedTuple):
     last: Float[np.ndarray, "before phones"]
 
 
-def tabulate(lm: PhoneModel, phones: Sequence[str], weight: float, bonus: float) -> Grammar:
+def tabulate(lm: LanguageModel, phones: Sequence[str], weight: float, bonus: float) -> Grammar:
     """`weight` times each log probability after two phones, plus `bonus` for each phone."""
     if isinstance(lm, str | os.PathLike):
         raise InputError(f"{lm} is a path. Open the phone model first, with jlrlm.load.")

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jlrlm.acoustic import grammar
-from jlrlm.acoustic.classifier import Classifier
-from jlrlm.acoustic.evaluation import Scores, evaluate
+from jlrlm.acoustic.classifier import Classifier, Scores, evaluate
 from jlrlm.acoustic.features import CEPSTRA, Affine, Frames, analyse
 from jlrlm.acoustic.settings import KINDS, AcousticSettings
 from jlrlm.acoustic.speech import Speech, SpeechReader
 from jlrlm.acoustic.states import States
+from jlrlm.api.language_model import LanguageModel
 from jlrlm.clustering import ward
 from jlrlm.errors import SettingError, notice, suggest
 from jlrlm.formats import checks, model_file
@@ -60,7 +60,7 @@ class AcousticModel:
     def evaluate(
         self,
         speech: Speech,
-        lm: grammar.PhoneModel | None = None,
+        lm: LanguageModel | None = None,
         *,
         lm_weight: float = grammar.WEIGHT,
         phone_bonus: float = grammar.BONUS,
@@ -107,7 +107,7 @@ class AcousticModel:
     def decode(
         self,
         speech: Speech,
-        lm: grammar.PhoneModel,
+        lm: LanguageModel,
         *,
         lm_weight: float = grammar.WEIGHT,
         phone_bonus: float = grammar.BONUS,
@@ -146,9 +146,7 @@ class AcousticModel:
         """What the model is, its sizes and its training, as JSON values."""
         states = self.classifier.states
         classes = {
-            name: [
-                phone for phone, own in zip(self.phones, states.class_of, strict=True) if own == at
-            ]
+            name: [phone for phone, n in zip(self.phones, states.class_of, strict=True) if n == at]
             for at, name in enumerate(states.classes)
         }
         return {
@@ -192,7 +190,7 @@ class AcousticModel:
         return (analyse(recording, self.rate) for recording in recordings)
 
     def _decoder(
-        self, lm: grammar.PhoneModel, weight: float, bonus: float, prior_weight: float
+        self, lm: LanguageModel, weight: float, bonus: float, prior_weight: float
     ) -> Callable[[Matrix], list[str]]:
         from jlrlm.acoustic.decoding import decode
 
@@ -229,21 +227,21 @@ class AcousticModel:
 def load(path: PathLike) -> AcousticModel:
     """Open a file that `AcousticModel.save` wrote."""
     with model_file.opening(path, FAMILY) as (header, arrays):
-        own, arrays = header["model"], unnest("model", arrays)
-        states = States.restored(own["states"], unnest("states", arrays))
-        settings = AcousticSettings().updated(own["settings"])
+        saved, arrays = header["model"], unnest("model", arrays)
+        states = States.restored(saved["states"], unnest("states", arrays))
+        settings = AcousticSettings().updated(saved["settings"])
         stacked = CEPSTRA * (settings.reach // 2 * 2 + 1)
         front_end = Affine.from_arrays(unnest("front_end", arrays), stacked)
         width = replace(settings, components=len(front_end.offset) - 1)
-        tensor = checks.floats(arrays, "tensor", *KINDS[own["kind"]].shape(width, states))
+        tensor = checks.floats(arrays, "tensor", *KINDS[saved["kind"]].shape(width, states))
         biases = checks.floats(arrays, "biases", len(states.seen))
         return AcousticModel(
-            own["kind"],
-            checks.typed(own["rate"], int, "rate"),
-            checks.typed(own["fold"], dict[str, str], "fold"),
+            saved["kind"],
+            checks.typed(saved["rate"], int, "rate"),
+            checks.typed(saved["fold"], dict[str, str], "fold"),
             Classifier(settings, states, front_end, tensor, biases),
             Affine.from_arrays(unnest("tandem", arrays), len(states.phones)),
-            own["training"],
+            saved["training"],
         )
 
 

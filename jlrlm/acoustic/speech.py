@@ -1,6 +1,7 @@
-"""Reading recordings and their alignments one at a time, and checking that they agree."""
+"""Finding recordings and their alignments, reading them one at a time, and checking they agree."""
 
 import os
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jlrlm.acoustic.folders import Files, find_audio, with_alignments
 from jlrlm.acoustic.phones import PhoneTable, folding
 from jlrlm.errors import InputError, notice
 from jlrlm.formats import alignments, audio
@@ -38,6 +38,13 @@ class Utterance(NamedTuple):
 Speech = PathLike | Utterance | Iterable[PathLike | Utterance]
 
 
+class Files(NamedTuple):
+    name: str
+    audio: Path
+    alignment: Path | None = None
+    segments: list[Segment] | None = None  # Its part of a CTM, which may serve many.
+
+
 class Recording(NamedTuple):
     """An utterance that has been checked, with one channel and folded phones."""
 
@@ -62,17 +69,17 @@ class SpeechReader:
     progress: Progress = silent
 
     def read(self, speech: Speech, *, aligned: bool = True) -> Iterator[Recording]:
-        given = [speech] if isinstance(speech, str | os.PathLike | Utterance) else list(speech)
-        if not given:
+        sources = [speech] if isinstance(speech, str | os.PathLike | Utterance) else list(speech)
+        if not sources:
             raise InputError("There is no speech. Give audio files, or folders of them.")
-        if odd := [item for item in given if not isinstance(item, str | os.PathLike | Utterance)]:
+        if odd := [item for item in sources if not isinstance(item, str | os.PathLike | Utterance)]:
             raise InputError(
                 f"Speech cannot be read from a {type(odd[0]).__name__}. Give paths, or "
                 f"acoustic.Utterance(name, samples, rate)."
             )
-        files = find_audio([Path(item) for item in given if not isinstance(item, Utterance)])
-        items: list[Files | Utterance] = [item for item in given if isinstance(item, Utterance)]
-        items += with_alignments(files, self.folder, self.encoding) if aligned and files else files
+        files = _find_audio([Path(item) for item in sources if not isinstance(item, Utterance)])
+        items: list[Files | Utterance] = [item for item in sources if isinstance(item, Utterance)]
+        items += _with_alignments(files, self.folder, self.encoding) if aligned and files else files
         for item in self.progress(items, desc="Reading", total=len(items)):
             if isinstance(item, Utterance):
                 yield self._checked(item if aligned else item._replace(phones=()), item.name)
@@ -112,8 +119,8 @@ def transcripts(
     return ([segment.phone for segment in recording.segments] for recording in recordings)
 
 
-def _mono(given: np.ndarray, source: str) -> Float[np.ndarray, " samples"]:
-    samples = np.asarray(given)
+def _mono(signal: np.ndarray, source: str) -> Float[np.ndarray, " samples"]:
+    samples = np.asarray(signal)
     if samples.dtype in (np.int16, np.int32):
         samples = samples / (np.iinfo(samples.dtype).max + 1.0)
     if samples.ndim == 2 and not 0 < len(samples) < samples.shape[1]:
@@ -153,3 +160,103 @@ def _folded(segments: list[Segment], fold: Mapping[str, str]) -> list[Segment]:
         elif phone:
             kept.append(segment._replace(phone=phone))
     return kept
+
+
+def _find_audio(paths: list[Path]) -> list[Files]:
+    """Each file once, named by its path below the folder that holds them all."""
+    files: dict[Path, Path] = {}
+    for path in paths:
+        if not path.exists():
+            raise InputError(f"{path}: there is no such file or folder. Check its name.")
+        if path.suffix.lower() in alignments.SUFFIXES and path.is_file():
+            raise InputError(f"{path} is an alignment. Name its audio file, or their folder.")
+        inside = [path]
+        if path.is_dir():
+            inside = [file for file in _walk(path) if file.suffix.lower() in audio.SUFFIXES]
+        if not inside:
+            raise InputError(f"{path} holds no audio. Give files in {', '.join(audio.SUFFIXES)}.")
+        files |= {Path(os.path.normpath(file.absolute())): file for file in inside}
+    root = os.path.commonpath([file.parent for file in files]) if files else ""
+    named: dict[str, Files] = {}
+    for whole, file in files.items():
+        name = "_".join(whole.relative_to(root).with_suffix("").as_posix().split())
+        if name in named:
+            raise InputError(f"{named[name].audio} and {file} are both {name!r}. Leave one out.")
+        named[name] = Files(name, file)
+    return list(named.values())
+
+
+def _with_alignments(
+    files: list[Files], folder: PathLike | None, encoding: str | None = None
+) -> list[Files]:
+    """Those that have an alignment of the same name, beside them or anywhere below `folder`.
+
+    In a CTM, which `folder` may also be, each recording has a name of its own.
+    """
+
+    def key(parent: Path, name: str) -> tuple[Path | None, str]:
+        return parent if folder is None else None, name.casefold()
+
+    namesakes: dict[object, list[tuple[Path, list[Segment] | None]]] = defaultdict(list)
+    for path in _alignment_files(files, folder):
+        if path.suffix.lower() in alignments.ONE_RECORDING:
+            namesakes[key(path.parent, path.stem)].append((path, None))
+            continue
+        for name, segments in (recordings := alignments.read_ctm(path, encoding)).items():
+            for alias in {name, path.stem} if len(recordings) == 1 else {name}:
+                namesakes[key(path.parent, alias)].append((path, segments))
+    paired, lacking = dict[tuple[Path, int], Files](), []
+    for file in files:
+        # Kaldi's recipes join the speaker's folder to the file's name.
+        names = [file.audio.stem, *(f"{file.audio.parent.name}{m}{file.audio.stem}" for m in "_-")]
+        candidates = next(filter(None, (namesakes[key(file.audio.parent, n)] for n in names)), [])
+        if not candidates:
+            lacking.append(file.audio)
+            continue
+        best, chosen = min(candidates, key=lambda pair: _distance(pair[0], file.audio))
+        if other := paired.get((best, id(chosen))):
+            raise InputError(
+                f"{best} is the nearest alignment to both {other.audio} and {file.audio}. "
+                f"Give each its own, or leave one of them out."
+            )
+        paired[best, id(chosen)] = file._replace(alignment=best, segments=chosen)
+    if not paired:
+        raise InputError(
+            f"{lacking[0]} has no alignment. Put a .phn, .TextGrid, .lab or .ctm file of the same "
+            f"name beside it, or give --alignments their folder, or a CTM that names it."
+        )
+    if lacking:
+        notice(f"Left out for want of an alignment: {len(lacking):,}, such as {lacking[0]}.")
+    return list(paired.values())
+
+
+def _alignment_files(files: list[Files], folder: PathLike | None) -> list[Path]:
+    if folder is None:
+        paths = sorted(
+            path for parent in {f.audio.parent for f in files} for path in parent.iterdir()
+        )
+    elif Path(folder).is_dir():
+        paths = _walk(Path(folder))
+    elif Path(folder).suffix.lower() in alignments.ONE_RECORDING:
+        raise InputError(f"{folder} is no folder. Name the one that has the alignments, or a CTM.")
+    else:
+        return [Path(folder)]
+    return [path for path in paths if path.suffix.lower() in alignments.SUFFIXES]
+
+
+def _walk(folder: Path) -> list[Path]:
+    """Every file below, through links, but for hidden ones such as macOS leaves."""
+    files, seen = [], set()
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        is_new = (real := os.path.realpath(parent)) not in seen
+        seen.add(real)
+        folders[:] = sorted(name for name in folders if is_new and not name.startswith("."))
+        files += [Path(parent, name) for name in sorted(names) if is_new and name[0] != "."]
+    return files
+
+
+def _distance(alignment: Path, sound: Path) -> tuple[int, int]:
+    """Least for the alignment whose folders are named most like the audio's."""
+    pairs = zip(*(path.absolute().parent.parts[::-1] for path in (alignment, sound)), strict=False)
+    shared = [*(ours == theirs for ours, theirs in pairs), False].index(False)
+    return -shared, [*alignments.SUFFIXES, alignment.suffix.lower()].index(alignment.suffix.lower())

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from itertools import chain
 
-from jlrlm.acoustic.evaluation import evaluate, nothing_to_score
+from jlrlm.acoustic.classifier import evaluate, nothing_to_score
 from jlrlm.acoustic.features import CEPSTRA, analyse, principal_axes
 from jlrlm.acoustic.model import AcousticModel
 from jlrlm.acoustic.phones import PhoneTable, folding, phone_table

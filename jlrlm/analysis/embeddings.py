@@ -9,8 +9,7 @@ from jaxtyping import Float, Int
 from jlrlm.analysis import plots
 from jlrlm.api.language_model import LanguageModel
 from jlrlm.errors import SettingError, check_whole, notice, suggest
-from jlrlm.formats.files import PathLike
-from jlrlm.formats.word_tables import write_vectors
+from jlrlm.formats.files import PathLike, writing_text
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.text.corpus import Histories
 from jlrlm.text.vocabulary import MARKS, NOTHING
@@ -85,7 +84,10 @@ def vectors(
         raise SettingError(f"There is no space {space!r}. {suggest(space, SPACES)}")
     points = getattr(_spaces(lm), space)
     if path is not None:
-        write_vectors(path, lm.vocabulary, points)
+        with writing_text(path) as stream:
+            stream.write("{} {}\n".format(*points.shape).encode())
+            for word, vector in zip(lm.vocabulary, points.tolist(), strict=True):
+                stream.write(f"{word} {' '.join(f'{x:.6g}' for x in vector)}\n".encode())
     return points
 
 

@@ -22,16 +22,16 @@ MATRIX = {"cpu": 1024, "accelerator": 8192}  # A side that keeps the device busy
 class Stopwatch:
     """A `Progress` that notes when each dispatch of training starts."""
 
-    shown: Progress
+    progress_bar: Progress
     stamps: list[tuple[float, float]] = field(default_factory=list)
 
     def __call__(self, items: Iterable[T], /, *, desc: str, total: int) -> Iterator[T]:
-        for item in self.shown(items, desc=desc, total=total):
+        for item in self.progress_bar(items, desc=desc, total=total):
             self.stamps.append((time.perf_counter(), time.thread_time()))
             yield item
 
     def seconds(self) -> tuple[float, float]:
-        """Of all the dispatches: on the clock, and of the host's thread alone.
+        """The time that all the dispatches took: on the clock, and in the host's thread alone.
 
         The first two wait for compilation, so they are taken to cost what the others do.
         """
@@ -52,8 +52,8 @@ def benchmark(tokens: int, settings: dict[str, object], progress: Progress) -> d
     plain = {"calibrate": False, "affixes": False, "bag": 0, "epochs": 2}
     lm = train(text, dev=test[:100], settings=plain | settings, progress=stopwatch)
     assert lm.summary
-    own, (wall, host) = lm.summary.settings, stopwatch.seconds()
-    trained = own["epochs"] * (lm.summary.words + lm.summary.sentences) / wall
+    used, (wall, host) = lm.summary.settings, stopwatch.seconds()
+    trained = used["epochs"] * (lm.summary.words + lm.summary.sentences) / wall
     scored = len(test) * (SENTENCE + 1) / _median_seconds(lambda: lm.evaluate(test))
     matrix = np.ones((MATRIX[mesh.kind],) * 2, np.float32)
     product, on_device = (
@@ -65,14 +65,14 @@ def benchmark(tokens: int, settings: dict[str, object], progress: Progress) -> d
         "device": on_device.device.device_kind,
         "devices": mesh.size,
         "jax": jax.__version__,
-        "batch_size": own["batch_size"],
+        "batch_size": used["batch_size"],
         "matmul_gflops": peak / 1e9,
         "training_tokens_a_second": trained,
         # A product, and the two products of its gradient.
-        "training_gflops": trained * 3 * 2 * own["samples"] * own["rank"] / 1e9,
+        "training_gflops": trained * 3 * 2 * used["samples"] * used["rank"] / 1e9,
         "host_share": host / wall,
         "scoring_tokens_a_second": scored,
-        "scoring_gflops": scored * 2 * len(lm.vocabulary) * own["rank"] / 1e9,
+        "scoring_gflops": scored * 2 * len(lm.vocabulary) * used["rank"] / 1e9,
     }
 
 
@@ -83,7 +83,7 @@ def _zipf_text(tokens: int, rng: np.random.Generator) -> list[list[str]]:
 
 
 def _median_seconds(work: Callable[[], object]) -> float:
-    """After a first run, which compiles."""
+    """The median time of a call, leaving out the first, which compiles."""
     stamps = []
     for _ in range(1 + REPEATS):
         work()

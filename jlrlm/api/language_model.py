@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -158,7 +159,8 @@ class LanguageModel:
         scored = scoring.score_chunks(
             self.full_model(open), self.encoder(documents), records, bos, eos, unknown_penalty
         )
-        return np.concatenate([[], *(chunk.totals() for chunk in scored)])
+        totals = (np.add.reduceat(scores, chunk.corpus.bounds[:-1]) for chunk, scores in scored)
+        return np.concatenate([[], *totals])
 
     def score_tokens(
         self,
@@ -178,7 +180,8 @@ class LanguageModel:
         scored = scoring.score_chunks(
             self.full_model(open), self.encoder(documents), records, bos, eos, unknown_penalty
         )
-        return (sentence for chunk in scored for sentence in chunk.sentences(self.tokenizer))
+        each = (scoring.sentence_scores(*pair, self.tokenizer, eos) for pair in scored)
+        return chain.from_iterable(each)
 
     def score_each(
         self,

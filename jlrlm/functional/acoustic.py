@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jlrlm.acoustic import AcousticModel
-from jlrlm.acoustic.evaluation import nothing_to_score
+from jlrlm.acoustic.classifier import nothing_to_score
 from jlrlm.acoustic.features import analyse
 from jlrlm.acoustic.likelihood import Batch, Params, log_probs, logits, loss, state_loss
 from jlrlm.acoustic.speech import Speech, SpeechReader

@@ -1,10 +1,10 @@
-"""Scores for each sentence and token of a text, as corpus filters and rescorers want them."""
+"""Scores for each sentence and token of a text, and a notice if many of its words are unknown."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -12,14 +12,17 @@ from jaxtyping import Bool, Float
 from jlrlm.core.model import Model, Spelling
 from jlrlm.core.perplexity import LN_10, Evaluation, OpenEvaluation, perplexity, token_log_probs
 from jlrlm.data.reading import Chunk, Encoder, no_text
-from jlrlm.errors import SettingError
+from jlrlm.errors import SettingError, notice
 from jlrlm.formats.records import Record
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.runtime import forks
 from jlrlm.text.corpus import Corpus
+from jlrlm.text.letter_case import advice_on_case, case_that_matches
 from jlrlm.text.tokenizer import Tokenizer
-from jlrlm.text.unknown_words import UnknownWords
-from jlrlm.text.vocabulary import EOS, MARKS, UNK
+from jlrlm.text.vocabulary import EOS, MARKS, UNK, Vocabulary
+
+HIGH_UNKNOWN_RATE = 0.3
+FEWEST_TO_JUDGE = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,25 +53,18 @@ class SentenceScore:
         return perplexity(self.log10_probability, len(self.tokens))
 
 
-class ScoredChunk(NamedTuple):
-    chunk: Chunk
-    log10_probabilities: Float[np.ndarray, " tokens"]  # Zero for a `</s>` that is left out.
-    eos: bool
-
-    def totals(self) -> Float[np.ndarray, " sentences"]:
-        return np.add.reduceat(self.log10_probabilities, self.chunk.corpus.bounds[:-1])
-
-    def sentences(self, tokenizer: Tokenizer) -> Iterator[SentenceScore]:
-        records, sentences, corpus = self.chunk
-        is_unknown, ending = corpus.targets == UNK, [MARKS[EOS]] * self.eos
-        spans = pairwise(corpus.bounds.tolist())
-        for record, tokens, (start, stop) in zip(records, sentences, spans, strict=True):
-            text = record.text if isinstance(record.text, str) else tokenizer.join(record.text)
-            span = slice(start, stop if self.eos else stop - 1)
-            row = record.row or {"text": text}
-            yield SentenceScore(
-                row, text, tokens + ending, self.log10_probabilities[span], is_unknown[span]
-            )
+def sentence_scores(
+    chunk: Chunk, scores: Float[np.ndarray, " tokens"], tokenizer: Tokenizer, eos: bool
+) -> Iterator[SentenceScore]:
+    """What `score_chunks` gave for a chunk, a sentence at a time."""
+    is_unknown = chunk.corpus.targets == UNK
+    spans = pairwise(chunk.corpus.bounds.tolist())
+    for record, tokens, (start, stop) in zip(chunk.records, chunk.sentences, spans, strict=True):
+        text = record.text if isinstance(record.text, str) else tokenizer.join(record.text)
+        span = slice(start, stop if eos else stop - 1)
+        predicted = tokens + [MARKS[EOS]] * eos
+        record_or_text = record.row or {"text": text}
+        yield SentenceScore(record_or_text, text, predicted, scores[span], is_unknown[span])
 
 
 @dataclass
@@ -107,7 +103,8 @@ def score_chunks(
     bos: bool,
     eos: bool,
     unknown_penalty: float,
-) -> Iterator[ScoredChunk]:
+) -> Iterator[tuple[Chunk, Float[np.ndarray, " _"]]]:
+    """Each chunk, with the log10 probability of its tokens. A `</s>` that is left out has 0."""
     if not 0 <= unknown_penalty < math.inf:
         raise SettingError(
             f"The penalty for unknown words is {unknown_penalty}. It is subtracted from their "
@@ -121,7 +118,7 @@ def score_chunks(
         if not eos:
             scores[corpus.ids == EOS] = 0
         tally.add(corpus)
-        yield ScoredChunk(chunk, scores, eos)
+        yield chunk, scores
     advice = "To rank or filter text, add --open or --unknown-penalty 5."
     tally.give_notice(None if unknown_penalty or isinstance(model, Spelling) else advice)
 
@@ -142,3 +139,34 @@ def totals_by_value(
             [model.log_probs(histories._replace(values=v), corpus.targets) for v in each]
         )
     return np.add.reduceat(log_probs.T, corpus.bounds[:-1]) / LN_10
+
+
+@dataclass
+class UnknownWords:
+    """A tally over the pieces of a text. Its first piece with any words tells the letter case."""
+
+    vocabulary: Vocabulary
+    words: int = 0
+    unknown: int = 0
+    case: str | None = None
+
+    def add(self, corpus: Corpus) -> None:
+        words, unknown = len(corpus) - corpus.num_sentences, int((corpus.targets == UNK).sum())
+        if not self.words and unknown > HIGH_UNKNOWN_RATE * words:
+            ids, counts = np.unique(corpus.ids[corpus.ids != EOS], return_counts=True)
+            spellings = (*self.vocabulary, *corpus.novel)
+            counted = {spellings[n]: int(count) for n, count in zip(ids, counts, strict=True)}
+            self.case = case_that_matches(counted, self.vocabulary)
+        self.words, self.unknown = self.words + words, self.unknown + unknown
+
+    def give_notice(self, advice: str | None) -> None:
+        """Without `advice`, unknown words have a fair price, and only their case is noted."""
+        if self.unknown <= HIGH_UNKNOWN_RATE * self.words:
+            return
+        rate = f"{self.unknown / self.words:.0%} of the words are unknown to the model."
+        if self.case:
+            notice(f"{rate} {advice_on_case(self.case, 'the model', 'the text')}")
+        elif advice and self.words >= FEWEST_TO_JUDGE:
+            notice(
+                f"{rate} Each is scored as <unk>, which can make foreign text look fluent. {advice}"
+            )

@@ -1,4 +1,4 @@
-"""A trained CRF: its weights, inference on whole texts, and its arrays in the model file."""
+"""A trained CRF: its weights, inference, embeddings, and its arrays in the model file."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Float, Int
 from scipy.sparse import coo_array, csr_array
 
+from jlrlm.errors import SettingError, suggest
 from jlrlm.formats import checks
 from jlrlm.formats.model_file import State, pack_json, unpack_json
 from jlrlm.optim import unfoldings
@@ -20,6 +21,7 @@ from jlrlm.tagging.chain import BOUNDARY
 from jlrlm.tagging.design import Design, FeatureIndex
 from jlrlm.tagging.likelihood import Params, Support, Weights
 
+SPACES = ("labels", "previous", "features")  # Of embeddings.
 SLOTS = 8  # Rounding to this many lets one compilation serve most short texts.
 FEW_TOKENS = 200  # NumPy tags up to this many sooner than a call to the device returns.
 NEGLIGIBLE = 1e-4  # A direction of L that is weaker than this share of the strongest is rounding.
@@ -239,3 +241,36 @@ def _viterbi(
         path.append(label := (scores + onward).argmax())
         onward = into[label]
     return np.array(path[::-1]) + 1
+
+
+class Embeddings(NamedTuple):
+    names: tuple[str, ...]
+    vectors: Float[np.ndarray, "names size"]  # The strongest direction first.
+
+
+def embed(model: Crf, space: str) -> Embeddings:
+    """The rows of an unfolding of the weights, in the basis of its singular vectors.
+
+    The weights are the tensor if there is one; otherwise A_1 for previous labels, and for the other
+    spaces L or, without L, S. The size is the unfolding's rank.
+    """
+    if space not in SPACES:
+        raise SettingError(f"There is no space {space!r}. {suggest(space, SPACES)}")
+    columns = np.arange(len(model.index.shares))
+    if model.tensor is not None and model.chosen is not None:
+        weights, columns = model.tensor, np.append(-1, model.chosen)
+    elif space == "previous":
+        weights = model.transitions
+    else:
+        weights = model.low_rank.dense() if model.low_rank else model.emissions()
+    mode = {"features": 0, "previous": weights.ndim - 2, "labels": weights.ndim - 1}[space]
+    tensor = jax.device_put(weights)
+    ranks = unfoldings.n_rank(tensor)
+    basis = np.asarray(unfoldings.tucker(tensor, ranks).factors[mode])
+    vectors = basis * np.asarray(unfoldings.singular_values(tensor, mode))[: ranks[mode]]
+    if space != "features":
+        return Embeddings(model.labels, vectors[1 : len(model.labels) + 1])
+    rows = {column: row for row, column in enumerate(columns.tolist())}
+    kept = {name: column for name, column in model.index.columns.items() if column in rows}
+    shares = model.index.shares[list(kept.values()), None].astype(vectors.dtype)
+    return Embeddings(tuple(kept), shares * vectors[[rows[column] for column in kept.values()]])

@@ -18,8 +18,7 @@ from jlrlm.tagging.features import FEATURE_SETS, Extractor
 from jlrlm.tagging.text import Tagged, TaggedFile, TaggedText, Tokens, read_tagged, read_tokens
 
 if TYPE_CHECKING:
-    from jlrlm.tagging.embeddings import Embeddings
-    from jlrlm.tagging.model import Crf
+    from jlrlm.tagging.model import Crf, Embeddings
 
 FAMILY = "tagger"
 CUSTOM = "custom"  # In place of a feature set's name.
@@ -76,7 +75,7 @@ class Tagger:
 
     def embeddings(self, space: str = "labels") -> "Embeddings":
         """Names and vectors of the "labels", of labels as "previous" ones, or of the "features"."""
-        from jlrlm.tagging.embeddings import embed
+        from jlrlm.tagging.model import embed
 
         return embed(self.crf, space)
 

@@ -15,8 +15,9 @@ import soundfile
 
 import jlrlm
 from jlrlm.acoustic.phones import read_phone_table
+from jlrlm.data import word_features
 from jlrlm.data.word_lists import read_word_list
-from jlrlm.formats import alignments, audio, word_tables
+from jlrlm.formats import alignments, audio
 from jlrlm.formats.records import FORMATS, Reader
 from jlrlm.formats.tag_layout import Conventions, Request
 from jlrlm.tagging.text import TaggedFile
@@ -97,11 +98,11 @@ READERS = {
     "phones": (lambda path, _: read_phone_table(path), {"a": 'a b\n"c","d"\nq\n'}),
     "word list": (word_list, WORDS),
     "features": (
-        lambda path, _: word_tables.read_features(path, str, None),
+        lambda path, _: word_features.read_features(path, str, None),
         {"a": "a\tx y\nb z\n"},
     ),
     "vectors": (
-        lambda path, _: word_tables.read_vectors(path, "ab", str, None),
+        lambda path, _: word_features.read_vectors(path, "ab", str, None),
         {"a": "1 2\na 1 2\n"},
     ),
     "audio": (lambda path, _: audio.read_audio(path), {"a.wav": wave()}),

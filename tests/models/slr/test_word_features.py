@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.formats.word_tables import read_features, read_vectors
+from jlrlm.data.word_features import read_features, read_vectors
 from jlrlm.text.morphology import Affixes, Lexicon
 from jlrlm.text.vocabulary import Vocabulary
 
