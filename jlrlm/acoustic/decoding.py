@@ -86,13 +86,13 @@ def _backward(trellis: list[_FinalStates], class_of: np.ndarray, grammar: Gramma
     frame, ahead = len(trellis) - 1, class_of[-1]
     ends = trellis[frame].scores[:, :, ahead] + grammar.last
     before, phone = divmod(int(ends.argmax()), ends.shape[1])
-    found = [phone]
+    path = [phone]
     while (frame := frame - int(trellis[frame].lengths[before, phone, ahead])) >= 0:
         ahead = class_of[phone]
         ends = trellis[frame].scores[:, before, ahead] + grammar.following[:, before, phone]
         before, phone = int(ends.argmax()), before
-        found.append(phone)
-    return found[::-1]
+        path.append(phone)
+    return path[::-1]
 
 
 @jax.jit

@@ -21,7 +21,7 @@ class Kind(NamedTuple):
         return {"strength": (1.4, 1 / 1.4) if self.is_nuclear else (2, 1 / 2)}
 
     def shape(self, settings: "AcousticSettings", states: States) -> tuple[int, ...]:
-        """Of the tensor: its acoustic modes, the phone, and any classes before and after."""
+        """The tensor's shape: its acoustic modes, the phone, and any classes before and after."""
         neighbours = (len(states.classes) + 1,) * 2 * states.is_factored
         return (*(settings.components + 1,) * self.degree, len(states.phones), *neighbours)
 

@@ -189,7 +189,7 @@ def _find_audio(paths: list[Path]) -> list[Files]:
 def _with_alignments(
     files: list[Files], folder: PathLike | None, encoding: str | None = None
 ) -> list[Files]:
-    """Those that have an alignment of the same name, beside them or anywhere below `folder`.
+    """The files that have an alignment of the same name, beside them or anywhere below `folder`.
 
     In a CTM, which `folder` may also be, each recording has a name of its own.
     """
@@ -256,7 +256,7 @@ def _walk(folder: Path) -> list[Path]:
 
 
 def _distance(alignment: Path, sound: Path) -> tuple[int, int]:
-    """Least for the alignment whose folders are named most like the audio's."""
+    """A sort key, least for the alignment whose folders are named most like the audio's."""
     pairs = zip(*(path.absolute().parent.parts[::-1] for path in (alignment, sound)), strict=False)
     shared = [*(ours == theirs for ours, theirs in pairs), False].index(False)
     return -shared, [*alignments.SUFFIXES, alignment.suffix.lower()].index(alignment.suffix.lower())

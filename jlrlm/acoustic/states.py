@@ -35,7 +35,7 @@ class States:
 
     @classmethod
     def of(cls, corpus: Sequence[Frames], classes: Mapping[str, str] | None = None) -> Self:
-        """Those in a corpus. With `classes` of neighbours, they are factored."""
+        """The states in a corpus. With `classes` of neighbours, they are factored."""
         heard = {u.phones[at] for u in corpus for at in np.unique(u.segments) if at >= 0}
         if len(phones := tuple(sorted(heard))) < 2:
             raise InputError(
@@ -137,7 +137,7 @@ class States:
         return code if self.is_factored else None
 
     def _ids(self, utterance: Frames) -> Int[np.ndarray, " segments"]:
-        """Of each segment's phone, and a last -1 for what lies outside them all."""
+        """The id of each segment's phone, and a last -1 for what lies outside them all."""
         index = {phone: at for at, phone in enumerate(self.phones)}
         return np.array([*(index.get(phone, -1) for phone in utterance.phones), -1])
 

@@ -31,9 +31,11 @@ def sparse(phrases: Phrases) -> Scores:
     pairs = np.flatnonzero(phrases.previous >= len(MARKS))
     shares, parts = [], []
     for words in (phrases.previous[pairs], phrases.words[pairs]):
-        own = singles[search(keys[singles], phrases.values[pairs].astype(np.int64) << 32 | words)]
-        shares.append(phrases.counts[pairs] / phrases.counts[own])
-        parts.append(phrases.weights[own] * shares[-1])
+        single = singles[
+            search(keys[singles], phrases.values[pairs].astype(np.int64) << 32 | words)
+        ]
+        shares.append(phrases.counts[pairs] / phrases.counts[single])
+        parts.append(phrases.weights[single] * shares[-1])
     scores = phrases.weights.astype(float)
     is_unit = (np.minimum(*shares) >= BOUND) | (
         np.minimum(*parts) + scores[pairs] > np.maximum(*parts) / 4

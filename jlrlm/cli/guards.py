@@ -69,7 +69,7 @@ def _guarded(callback: Callable[..., None]) -> Callable[..., None]:
 
 
 def _output(path: Path) -> Path:
-    """/dev/stdout means `-`, so that a command's reports keep out of its way."""
+    """The path, or `-` for /dev/stdout, so that a command's reports keep out of its way."""
     with suppress(OSError):
         if not path.suffix and files.descriptor(path) == 1:
             return Path(STANDARD_STREAM)

@@ -41,16 +41,16 @@ def _notice_mixed_forms(words: list[str], vocabulary: Vocabulary) -> None:
 
 
 def _notice_invisible(words: list[str], vocabulary: Vocabulary) -> None:
-    """Of words that show nothing, or look like another. A joiner inside a word is its spelling."""
-    found: dict[str, None] = {}
+    """Note words that show nothing, or look like another. A joiner inside a word is spelling."""
+    invisible: dict[str, None] = {}
     for word in filter(_INVISIBLE.search, words):
         visible = _INVISIBLE.sub("", word)
         if not visible:
-            found |= dict.fromkeys(word)
+            invisible |= dict.fromkeys(word)
         elif visible in vocabulary:
-            found |= dict.fromkeys(c for c in _INVISIBLE.findall(word) if c not in _JOINERS)
-    if found:
-        codes = ", ".join(f"U+{ord(character):04X}" for character in list(found)[:5])
+            invisible |= dict.fromkeys(c for c in _INVISIBLE.findall(word) if c not in _JOINERS)
+    if invisible:
+        codes = ", ".join(f"U+{ord(character):04X}" for character in list(invisible)[:5])
         notice(
             f"The text has invisible characters ({codes}) that count as words, or make two words "
             f"of one. Remove them from the text."

@@ -119,9 +119,9 @@ def _read_header(pieces: Iterator[tuple[int, str]], name: str) -> tuple[list[int
     )
 
 
-def _unexpected(name: str, line: int, found: str, expected: str) -> InputError:
+def _unexpected(name: str, line: int, text: str, expected: str) -> InputError:
     return InputError(
-        f"{name}, line {line}: expected '{expected}' but found '{found:.40}'. Mend that line."
+        f"{name}, line {line}: expected '{expected}' but found '{text:.40}'. Mend that line."
     )
 
 

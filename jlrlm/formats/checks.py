@@ -34,7 +34,7 @@ def require(holds: object, problem: str) -> None:
 def shaped(arrays: Arrays, name: str, *shape: int | None) -> np.ndarray:
     array = arrays[name]
     fits = array.ndim == len(shape) and all(
-        wanted in (None, found) for wanted, found in zip(shape, array.shape, strict=True)
+        wanted in (None, length) for wanted, length in zip(shape, array.shape, strict=True)
     )
     needed = ", ".join("any" if length is None else str(length) for length in shape)
     require(fits, f"the array {name!r} has shape {list(array.shape)}, where [{needed}] is needed")
@@ -80,9 +80,9 @@ def flags(arrays: Arrays, name: str, length: int | None) -> np.ndarray:
 
 def keys(arrays: Arrays, name: str, below: int | None = None) -> np.ndarray:
     """Distinct whole numbers in ascending order, as a binary search needs them."""
-    found = ints(arrays, name, None, below=below)
-    require((found[1:] > found[:-1]).all(), f"the array {name!r} is out of order")
-    return found
+    array = ints(arrays, name, None, below=below)
+    require((array[1:] > array[:-1]).all(), f"the array {name!r} is out of order")
+    return array
 
 
 def stepped_keys(arrays: Arrays, name: str, below: int) -> np.ndarray:

@@ -26,7 +26,7 @@ from jlrlm.errors import InputError
 PathLike = str | os.PathLike[str]
 STANDARD_STREAM = "-"
 HEAD_BYTES = 4096
-MOST_LINKS = 40  # That are followed, as in Linux.
+MOST_LINKS = 40  # Symbolic links that are followed, as in Linux.
 _ENDING_SIGNALS = [
     s for s in signal.Signals if s.name in ("SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")
 ]
@@ -94,7 +94,7 @@ def reading(path: PathLike) -> Iterator[tuple[bytes, IO[bytes]]]:
 
 
 def _peek(stream: Any) -> tuple[bytes, IO[bytes]]:
-    """Waits for no more than a line, since whoever writes to a pipe may be waiting too."""
+    """The first bytes, and the whole stream. It waits only for a line: a pipe may wait for us."""
     head = b""
     while b"\n" not in head and (more := stream.read1(HEAD_BYTES - len(head))):
         head += more
@@ -123,7 +123,7 @@ def plain_suffix(path: PathLike) -> str:
 
 
 def status(path: PathLike) -> os.stat_result | None:
-    """Of a file or of standard input; None if there is none."""
+    """The status of a file or of standard input; None if there is no such file."""
     with suppress(OSError, ValueError):
         return os.stat(sys.stdin.fileno() if os.fspath(path) == STANDARD_STREAM else path)  # noqa: PTH116
     return None
@@ -131,8 +131,8 @@ def status(path: PathLike) -> os.stat_result | None:
 
 def is_stream(path: PathLike) -> bool:
     """Whether it is a pipe, a terminal or a device, and so cannot be read twice or replaced."""
-    found = status(path)
-    return found is not None and not (stat.S_ISREG(found.st_mode) or stat.S_ISDIR(found.st_mode))
+    info = status(path)
+    return info is not None and not (stat.S_ISREG(info.st_mode) or stat.S_ISDIR(info.st_mode))
 
 
 def descriptor(path: PathLike) -> int | None:

@@ -13,7 +13,7 @@ from jlrlm.formats.files import PathLike, display_name, is_stream, plain_suffix,
 
 BLOCK_BYTES = 1 << 18
 BOM = "\ufeff"
-TOP_LINES = 30  # That a format is told by. Titles and notes may stand above a table's header.
+TOP_LINES = 30  # These tell a format. Titles and notes may stand above a table's header.
 LONGEST_LINE = 10_000_000  # Characters: about 20 novels.
 LONGEST_ARRAY = 50 * LONGEST_LINE  # A JSON array of rows is usually written as one line.
 
@@ -111,17 +111,17 @@ def too_long(place: str, limit: int = LONGEST_LINE) -> InputError:
     )
 
 
-def choose_encoding(head: bytes, given: str | None) -> str:
+def choose_encoding(head: bytes, named: str | None) -> str:
     for mark, encoding in _MARKED_ENCODINGS:
         if head.startswith(mark):
             return encoding
     try:
-        "".encode(given or "utf-8")
+        "".encode(named or "utf-8")
     except LookupError:
         raise SettingError(
-            f"There is no encoding {given!r}. Common ones are utf-8, utf-16-le, cp1252 and latin-1."
+            f"There is no encoding {named!r}. Common ones are utf-8, utf-16-le, cp1252 and latin-1."
         ) from None
-    return given or "utf-8"
+    return named or "utf-8"
 
 
 def _decode(read: Callable[[int], bytes], encoding: str, name: str) -> Iterator[tuple[int, str]]:

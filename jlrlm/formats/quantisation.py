@@ -44,11 +44,11 @@ def encode(table: np.ndarray) -> dict[str, np.ndarray] | None:
     blocks = _blocks(table)
     codes, exponents = np.empty(blocks.shape, np.int8), np.empty(len(blocks), np.int8)
     for part in _parts(blocks):
-        own, scales = _codes(blocks[part], BITS)
-        is_rounded = (_values(own, scales) == blocks[part]).all(axis=1)
+        rounded, scales = _codes(blocks[part], BITS)
+        is_rounded = (_values(rounded, scales) == blocks[part]).all(axis=1)
         if part.start == 0 and is_rounded.mean() < 0.5:
             return None
-        codes[part] = own * is_rounded[:, None]
+        codes[part] = rounded * is_rounded[:, None]
         exponents[part] = np.where(is_rounded, scales, EXACT)
     exact = blocks[exponents == EXACT]
     return {"codes": _unblocked(codes, table.shape), "exponents": exponents, "exact": exact}

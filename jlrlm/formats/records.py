@@ -223,7 +223,7 @@ def _check_plain(lines: Lines) -> None:
 
 
 def conllu_columns(first_line: str) -> tuple[str, ...]:
-    """CoNLL-U Plus declares its own."""
+    """The names of the columns. CoNLL-U Plus declares them on its first line."""
     before, _, names = first_line.partition("# global.columns =")
     return tuple(names.lower().split()) if names.strip() and not before else CONLLU_COLUMNS
 

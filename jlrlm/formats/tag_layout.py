@@ -144,7 +144,7 @@ def _text(name: str, request: Request) -> Layout:
 def _dialect_and_header(
     sample: list[str], name: str, request: Request
 ) -> tuple[Dialect, int | None]:
-    """A header names both columns, perhaps below a title; or it names one, and comes first."""
+    """The dialect, and the header's line. That names both columns, or names one and is first."""
 
     def names_in(line: str, mark: str) -> int:
         split = Dialect(mark, quoted=True).cells

@@ -31,16 +31,16 @@ def compare(
     >>> compare([["N", "V"], ["N"]], [["N", "N"], ["N"]], {"N"})[:5]
     (0.6666666666666666, 0.5, 3, 2, 1)
     """
-    wanted, given = Counter(chain(*right)), Counter(chain(*predicted))
+    wanted, offered = Counter(chain(*right)), Counter(chain(*predicted))
     hits = Counter(a for a, b in zip(chain(*right), chain(*predicted), strict=True) if a == b)
     scores = {
         label: LabelScore(
             wanted[label],
-            _share(hits[label], given[label]),
+            _share(hits[label], offered[label]),
             _share(hits[label], wanted[label]),
-            _share(2 * hits[label], wanted[label] + given[label]),
+            _share(2 * hits[label], wanted[label] + offered[label]),
         )
-        for label in sorted(wanted | given, key=lambda label: (-wanted[label], label))
+        for label in sorted(wanted | offered, key=lambda label: (-wanted[label], label))
     }
     whole = sum(list(a) == list(b) for a, b in zip(right, predicted, strict=True))
     unseen = sum(count for label, count in wanted.items() if label not in known)

@@ -99,15 +99,15 @@ def _extract(
     columns, bounds, valued = array("i"), array("q", [0]), array("d")
     places = array("q")  # Of the values that were given; all others are one.
     for tokens in sentences:
-        if not isinstance(found := extractor(tokens), Iterable):
-            raise _malformed(found)
-        found = list(found)
-        if len(found) != len(tokens):
+        if not isinstance(by_token := extractor(tokens), Iterable):
+            raise _malformed(by_token)
+        by_token = list(by_token)
+        if len(by_token) != len(tokens):
             raise InputError(
-                f"The feature function gave {len(found)} items for the {len(tokens)} tokens of "
+                f"The feature function gave {len(by_token)} items for the {len(tokens)} tokens of "
                 f"{' '.join(tokens)!r:.60}. Give one list or dictionary for each token."
             )
-        for features in found:
+        for features in by_token:
             if type(features) is not list:
                 named = dict(_named(features))
                 places.extend(range(len(columns), len(columns) + len(named)))
@@ -134,9 +134,9 @@ def _named(features: Features) -> Iterator[tuple[str, float]]:
             raise _malformed({name: value})
 
 
-def _malformed(found: object) -> InputError:
+def _malformed(item: object) -> InputError:
     return InputError(
-        f"The feature function gave {found!r:.60}. Give each token a list of strings, or a "
+        f"The feature function gave {item!r:.60}. Give each token a list of strings, or a "
         f"dictionary from strings to strings or finite numbers."
     )
 

@@ -71,9 +71,9 @@ class Problem:
         settings: TaggerSettings,
     ) -> None:
         self.parts, self.order = parts, settings.order
-        self.labels = tuple(sorted({tag for own in tags for tag in own}))
+        self.labels = tuple(sorted({tag for row in tags for tag in row}))
         ids = {label: number for number, label in enumerate(self.labels, 1)}
-        self.targets = np.array([ids[tag] for own in tags for tag in own])
+        self.targets = np.array([ids[tag] for row in tags for tag in row])
         self.lengths = np.array([len(tokens) for tokens in sentences])
         self.index, self.design = FeatureIndex.learn(extractor, sentences, settings.min_count)
         self.pairs = pair_counts(self.design, self.targets)
@@ -172,9 +172,9 @@ class Problem:
                 yield Iterate((moved, float(info.loss)), done, error)
 
         outcome = converge(iterates(), settings.tolerance, settings.iterations, progress)
-        (found, reached), done, _, stop = outcome
+        (solution, reached), done, _, stop = outcome
         remark = outcome.warning(f"the relative gain of the last {PERIOD}")
-        return Fit(self.model(found), reached, done, stop is not Stop.LIMIT, remark)
+        return Fit(self.model(solution), reached, done, stop is not Stop.LIMIT, remark)
 
     def model(self, blocks: Sequence[Array]) -> Crf:
         params = jax.device_get(_params(blocks, self.parts))

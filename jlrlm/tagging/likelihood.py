@@ -106,7 +106,7 @@ def _lane_log_probs(weights: Weights, lanes: Lanes) -> Float[Array, " lanes"]:
 def total_loss(weights: Weights, stacks: tuple[Lanes, ...]) -> Float[Array, ""]:
     """-ln p(labels | tokens), summed over all the sentences of a text."""
     by_lane = (jax.lax.map(partial(_lane_log_probs, weights), stack) for stack in stacks)
-    return -jnp.concatenate([own.sum(axis=1) for own in by_lane]).sum()
+    return -jnp.concatenate([part.sum(axis=1) for part in by_lane]).sum()
 
 
 def _loss_and_gradient(weights: Weights, stacks: tuple[Lanes, ...]) -> tuple[Array, Weights]:
@@ -168,8 +168,8 @@ def _look_up(
     rows = jax.lax.collapse(table, 1)
 
     def add(total: Array, slot: ActiveFeatures) -> tuple[Array, None]:
-        found = rows.at[slot.columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return total + slot.values[..., None] * found, None
+        gathered = rows.at[slot.columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return total + slot.values[..., None] * gathered, None
 
     places = active.columns.shape[1:]
     total, _ = jax.lax.scan(add, jnp.zeros((*places, rows.shape[1]), table.dtype), active, unroll=4)

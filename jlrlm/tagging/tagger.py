@@ -84,11 +84,11 @@ class Tagger:
         return {**self.summary, **self.crf.sizes()}
 
     def save(self, path: PathLike) -> None:
-        own, arrays = self.crf.to_state()
+        model, arrays = self.crf.to_state()
         conventions = {
             name: value for name, value in self.conventions._asdict().items() if name != "labels"
         }
-        header = {"family": FAMILY, "model": own, "reading": conventions, "summary": self.summary}
+        header = {"family": FAMILY, "model": model, "reading": conventions, "summary": self.summary}
         model_file.write_model(path, State(header, nest("model", arrays)))
 
     def _read_tagged(self, tagged: Tagged, layout: Mapping[str, Any]) -> TaggedText:
@@ -124,15 +124,15 @@ def load(path: PathLike, *, features: Extractor | None = None) -> Tagger:
         )
 
 
-def _extractor(saved: str, given: Extractor | None, name: str) -> Extractor:
+def _extractor(saved: str, custom: Extractor | None, name: str) -> Extractor:
     if saved == CUSTOM:
-        if given is None:
+        if custom is None:
             raise SettingError(
                 f"{name} was trained with a feature function of its own. Open it in Python: "
                 f"tagging.load(path, features=that_function)."
             )
-        return given
-    if given is not None:
+        return custom
+    if custom is not None:
         raise SettingError(f"{name} has the feature set {saved!r}. Leave 'features' out.")
     if saved not in FEATURE_SETS:
         raise InputError(f"{name} needs the feature set {saved!r}. Upgrade jlrlm.")

@@ -67,13 +67,13 @@ def train(
 
     problem = Problem(text.sentences, text.tags, extractor, kind.parts, start)
 
-    def trial(own: TaggerSettings) -> tuple[float, tuple[Tagger, str | None]]:
-        fit = problem.fit(own, progress)
+    def trial(trying: TaggerSettings) -> tuple[float, tuple[Tagger, str | None]]:
+        fit = problem.fit(trying, progress)
         summary = {
             "model": model,
             "feature_set": features if isinstance(features, str) else CUSTOM,
             "read_as": text.layout and text.layout.description,
-            "settings": {name: getattr(own, name) for name in kind.setting_names()},
+            "settings": {name: getattr(trying, name) for name in kind.setting_names()},
             "sentences": len(text.sentences),
             "tokens": len(problem.targets),
             "loss": fit.loss,

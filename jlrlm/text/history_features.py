@@ -46,22 +46,22 @@ class HistoryFeature:
 
     @classmethod
     def listed(cls, features: Iterable["HistoryFeature"]) -> tuple["HistoryFeature", ...]:
-        given = tuple(features) if isinstance(features, Iterable) else (features,)
-        if not all(isinstance(feature, cls) for feature in given):
+        items = tuple(features) if isinstance(features, Iterable) else (features,)
+        if not all(isinstance(feature, cls) for feature in items):
             raise SettingError(
                 "history_features takes HistoryFeature objects. A function of the whole history "
                 "could not be saved, since a model file holds no code."
             )
-        return given
+        return items
 
     def classes(self, vocabulary: Vocabulary) -> tuple[int, ...]:
         """The number of each word's class, or -1."""
         numbers: dict[Hashable, int] = {}
         names = map(self.word_class, vocabulary) if self.word_class else vocabulary
-        found = tuple(NOTHING if n is None else numbers.setdefault(n, len(numbers)) for n in names)
+        ids = tuple(NOTHING if n is None else numbers.setdefault(n, len(numbers)) for n in names)
         if len(numbers) ** len(self.places) > MOST_KEYS:
             raise SettingError(
                 f"{len(self.places)} places with {len(numbers):,} classes each make too many "
                 f"combinations for a 64-bit key. Give fewer places, or a coarser word_class."
             )
-        return found
+        return ids

@@ -46,18 +46,18 @@ class Affixes:
     @classmethod
     def among(cls, sources: Sequence[FeaturesOf]) -> "Affixes | None":
         """All the lengths of those sources that are affixes, each once."""
-        if not (own := [source for source in sources if isinstance(source, cls)]):
+        if not (affixes := [source for source in sources if isinstance(source, cls)]):
             return None
         return cls(
-            list(dict.fromkeys(size for source in own for size in source.suffixes)),
-            list(dict.fromkeys(size for source in own for size in source.prefixes)),
+            list(dict.fromkeys(size for source in affixes for size in source.suffixes)),
+            list(dict.fromkeys(size for source in affixes for size in source.prefixes)),
         )
 
 
 def morfessor_segments(words: Sequence[str], seed: int) -> FeaturesOf:
     """Learn a segmentation of the distinct words. The longest part is taken for the stem."""
     morfessor = import_extra("morfessor", "morphology")
-    model, state, shown = (
+    model, state, had_bar = (
         morfessor.BaselineModel(),
         random.getstate(),
         morfessor.utils.show_progress_bar,
@@ -69,7 +69,7 @@ def morfessor_segments(words: Sequence[str], seed: int) -> FeaturesOf:
         model.train_batch(max_epochs=3)
     finally:
         random.setstate(state)
-        morfessor.utils.show_progress_bar = shown
+        morfessor.utils.show_progress_bar = had_bar
 
     def segments(word: str) -> list[str]:
         parts = model.segment(word)
@@ -93,8 +93,8 @@ def vector_clusters(vectors: Mapping[str, Float[np.ndarray, " size"]], seed: int
             labels, _ = vq(points, centres)
             np.add.at(centres, labels, points)
             centres /= np.maximum(np.linalg.norm(centres, axis=1, keepdims=True), 1e-12)
-        for own, label in zip(features.values(), labels, strict=True):
-            own.append(f"cluster:{label}/{size}")
+        for names, label in zip(features.values(), labels, strict=True):
+            names.append(f"cluster:{label}/{size}")
     return lambda word: features.get(word, ())
 
 
@@ -122,14 +122,14 @@ class Lexicon:
             else []
         )
         by_type, by_token = Counter[str](), Counter[str]()
-        for own, count in zip(lists, counts, strict=False):
-            by_type.update(own)
-            by_token.update(dict.fromkeys(own, count))
+        for features, count in zip(lists, counts, strict=False):
+            by_type.update(features)
+            by_token.update(dict.fromkeys(features, count))
         names = tuple(
             name for name, n in by_token.most_common() if n >= tokens and by_type[name] >= types
         )
         ids = {name: number for number, name in enumerate(names)}
-        rows = [sorted(ids[name] for name in own if name in ids) for own in lists]
+        rows = [sorted(ids[name] for name in features if name in ids) for features in lists]
         table = _padded(
             rows or [[]] * len(vocabulary), min(max(map(len, rows), default=0), MOST_FEATURES)
         )
@@ -141,7 +141,7 @@ class Lexicon:
 
     @cached_property
     def is_stem(self) -> np.ndarray:
-        """By feature, with a last False for -1."""
+        """Whether each feature is a stem, with a last False for -1."""
         return np.array([*(name.startswith(STEM) for name in self.names), False])
 
     def look_up(
@@ -149,8 +149,10 @@ class Lexicon:
     ) -> Int[np.ndarray, "... slots"]:
         """Ids past the vocabulary index `novel`, and -1 has no features."""
         names = (self.affixes(word) if self.affixes else [] for word in novel)
-        found = [sorted(self._ids[name] for name in own if name in self._ids) for own in names]
-        return np.vstack([self.table, _padded([*found, []], self.table.shape[1])])[words]
+        rows = [
+            sorted(self._ids[name] for name in features if name in self._ids) for features in names
+        ]
+        return np.vstack([self.table, _padded([*rows, []], self.table.shape[1])])[words]
 
     def widened(self, words: Sequence[str]) -> "Lexicon":
         return Lexicon(
@@ -164,9 +166,11 @@ class Lexicon:
 def _features(sources: Sequence[FeaturesOf], word: str) -> list[str]:
     names: list[str] = []
     for source in sources:
-        if not isinstance(own := source(word), Iterable) or isinstance(own, str):
-            raise SettingError(f"The features of {word!r} are {own!r:.40}. Return a list of names.")
-        names += map(str, own)
+        if not isinstance(features := source(word), Iterable) or isinstance(features, str):
+            raise SettingError(
+                f"The features of {word!r} are {features!r:.40}. Return a list of names."
+            )
+        names += map(str, features)
     return list(dict.fromkeys(names))
 
 

@@ -33,23 +33,23 @@ def near(ids: Int[np.ndarray, " tokens"]) -> Sources:
     A sentence that is too short to hold a shingle goes with the one before it.
     """
     edges = _edges(ids, LONGEST_PASSAGE)
-    own, lengths = np.arange(len(edges) - 1), np.diff(edges)
+    numbers, lengths = np.arange(len(edges) - 1), np.diff(edges)
     passages, hashes = _shingles(ids, edges)
 
     order = np.argsort(hashes)
     starts = np.flatnonzero(np.diff(hashes[order], prepend=~hashes[order[:1]]))
     later = passages[order]
     first = np.repeat(np.minimum.reduceat(later, starts), np.diff(starts, append=len(order)))
-    pairs, shared = np.unique((later * len(own) + first)[first < later], return_counts=True)
-    copies, sources = np.divmod(pairs, len(own))
-    shingles = np.bincount(passages, minlength=len(own))
+    pairs, shared = np.unique((later * len(numbers) + first)[first < later], return_counts=True)
+    copies, sources = np.divmod(pairs, len(numbers))
+    shingles = np.bincount(passages, minlength=len(numbers))
     is_near = shared >= LEAST_OVERLAP * shingles[copies]
 
-    source = own.copy()
+    source = numbers.copy()
     np.minimum.at(source, copies[is_near], sources[is_near])
     while not np.array_equal(source, source[source]):
         source = source[source]
-    leader = np.maximum.accumulate(np.where(shingles > 0, own, 0))
+    leader = np.maximum.accumulate(np.where(shingles > 0, numbers, 0))
     return np.repeat(np.where(source[leader] < leader, edges[source[leader]], NOTHING), lengths)
 
 
