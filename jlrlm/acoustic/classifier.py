@@ -75,20 +75,21 @@ def evaluate(
     corpus: Iterable[Frames],
     decode: Callable[[Float[np.ndarray, "frames states"]], list[str]] | None = None,
 ) -> Scores:
-    states, unknown = classifier.states, Counter[str]()
+    states = classifier.states
+    unknown = Counter[str]()
     right = known = utterances = phones = edits = 0
     log_probability = 0.0
     for utterance in corpus:
-        labels, log_posteriors = states.labels(utterance), classifier.log_posteriors(utterance)
-        by_phone, truth = states.by_phone(log_posteriors[labels >= 0]), labels[labels >= 0]
+        labels = states.labels(utterance)
+        log_posteriors = classifier.log_posteriors(utterance)
+        by_phone = states.by_phone(log_posteriors[labels >= 0])
+        truth = labels[labels >= 0]
         right += int(np.sum(by_phone.argmax(axis=1) == truth))
         log_probability += float(by_phone[np.arange(len(truth)), truth].sum(dtype=float))
         unknown.update(utterance.phones[at] for at in utterance.segments[labels < 0] if at >= 0)
-        known, utterances, phones = (
-            known + len(truth),
-            utterances + 1,
-            phones + len(utterance.phones),
-        )
+        known += len(truth)
+        utterances += 1
+        phones += len(utterance.phones)
         if decode:
             edits += Levenshtein.distance(decode(log_posteriors), utterance.phones)
     if not known:

@@ -72,7 +72,8 @@ def _forward(
     likelihoods: Float[np.ndarray, "frames columns"], graph: _Graph, first: np.ndarray
 ) -> list[_FinalStates]:
     """The paths that may end a phone, after each frame. Fixed chunks are compiled only once."""
-    graph, trellis = jax.device_put(graph), list[_FinalStates]()
+    graph = jax.device_put(graph)
+    trellis: list[_FinalStates] = []
     paths = _start(graph, first)
     padded = np.pad(likelihoods, [(0, -len(likelihoods) % CHUNK), (0, 0)])
     for chunk in np.split(padded, len(padded) // CHUNK):
@@ -83,7 +84,8 @@ def _forward(
 
 def _backward(trellis: list[_FinalStates], class_of: np.ndarray, grammar: Grammar) -> list[int]:
     """Retrace the best path. Choosing again here spares the forward pass a slow `argmax`."""
-    frame, ahead = len(trellis) - 1, class_of[-1]
+    frame = len(trellis) - 1
+    ahead = class_of[-1]
     ends = trellis[frame].scores[:, :, ahead] + grammar.last
     before, phone = divmod(int(ends.argmax()), ends.shape[1])
     path = [phone]
@@ -111,7 +113,8 @@ def _advance(
     paths: _Paths, graph: _Graph, likelihoods: Float[Array, "chunk columns"]
 ) -> tuple[_Paths, _FinalStates]:
     def step(paths: _Paths, frame: Array) -> tuple[_Paths, _FinalStates]:
-        emissions, (*earlier, arriving) = frame[graph.columns], paths.inner
+        emissions = frame[graph.columns]
+        *earlier, arriving = paths.inner
         inner = jnp.stack(
             [paths.entering[:, :, None] + emissions, *(y + emissions for y in earlier)]
         )

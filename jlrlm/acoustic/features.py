@@ -11,7 +11,8 @@ from jlrlm.errors import InputError, import_extra
 from jlrlm.formats.checks import Arrays, floats
 
 WINDOW_MS, SHIFT_MS = 25, 10
-BANDS, CEPSTRA = 26, 13
+BANDS = 26
+CEPSTRA = 13
 HIGHEST_HZ = 8000
 LENGTH = 4.0  # The root mean square norm of the components, and the constant beside them.
 WHITENING = 0.75  # The power of its standard deviation by which a component is divided.
@@ -47,12 +48,18 @@ def mfcc(samples: Float[np.ndarray, " samples"], rate: int) -> Float[np.ndarray,
     kaldi = import_extra("kaldi_native_fbank", "audio")
     options = kaldi.MfccOptions()
     framing, mel = options.frame_opts, options.mel_opts
-    framing.samp_freq, framing.frame_length_ms, framing.frame_shift_ms = rate, WINDOW_MS, SHIFT_MS
-    mel.num_bins, mel.high_freq = BANDS, min(HIGHEST_HZ, rate / 2)
+    framing.samp_freq = rate
+    framing.frame_length_ms = WINDOW_MS
+    framing.frame_shift_ms = SHIFT_MS
+    mel.num_bins = BANDS
+    mel.high_freq = min(HIGHEST_HZ, rate / 2)
     # A lifter would inflate the noisy high cepstra, and the principal components would follow them.
-    options.num_ceps, options.use_energy, options.cepstral_lifter = CEPSTRA, False, 0
+    options.num_ceps = CEPSTRA
+    options.use_energy = False
+    options.cepstral_lifter = 0
     # Digital silence has no logarithm. Kaldi's own dither would differ from run to run.
-    framing.dither, dither = 0, np.random.default_rng(0).standard_normal(len(samples), np.float32)
+    framing.dither = 0
+    dither = np.random.default_rng(0).standard_normal(len(samples), np.float32)
     analyser = kaldi.OnlineMfcc(options)
     analyser.accept_waveform(rate, 2**15 * samples + dither)
     analyser.input_finished()
@@ -96,7 +103,9 @@ def principal_axes(
     rows, total, products = 0, np.zeros(()), np.zeros(())
     for batch in batches:
         exact = batch.astype(np.float64)
-        rows, total, products = rows + len(exact), total + exact.sum(0), products + exact.T @ exact
+        rows = rows + len(exact)
+        total = total + exact.sum(0)
+        products = products + exact.T @ exact
     mean = total / rows
     variances, axes = np.linalg.eigh(products / rows - np.outer(mean, mean))
     return Affine(axes[:, ::-1], -mean @ axes[:, ::-1]), variances[::-1]

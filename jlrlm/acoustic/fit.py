@@ -37,7 +37,10 @@ class Trainer:
         settings: AcousticSettings,
         progress: Progress,
     ) -> None:
-        self.states, self.kind, self.settings, self.progress = states, kind, settings, progress
+        self.states = states
+        self.kind = kind
+        self.settings = settings
+        self.progress = progress
         stacks = (stack(utterance.cepstra, settings.reach) for utterance in corpus)
         self.front_end = front_end(stacks, settings.components)
         vectors = np.vstack([self.front_end(stack(u.cepstra, settings.reach)) for u in corpus])

@@ -131,7 +131,8 @@ class AcousticModel:
         States of different phones are joined only if `count` is below the number of phones.
         """
         _check_count("The number of clusters", count, len(self.states))
-        states, weights = self.classifier.states, np.asarray(self.classifier.polynomials.weights)
+        states = self.classifier.states
+        weights = np.asarray(self.classifier.polynomials.weights)
         groups = ward.cut(weights.T, states.frames, count, states.centres)
         order = np.argsort(-states.frames, kind="stable")
         return [[self.states[at] for at in order[groups[order] == g]] for g in range(count)]
@@ -210,7 +211,8 @@ class AcousticModel:
                 "--by-state is for posteriors and likelihoods, and --dimensions for tandem and "
                 "transform. Leave out the one that does not apply."
             )
-        states, posteriors = self.classifier.states, self.classifier.log_posteriors
+        states = self.classifier.states
+        posteriors = self.classifier.log_posteriors
         if kind == "posteriors":
             return posteriors if by_state else lambda u: states.by_phone(posteriors(u))
         if kind == "likelihoods":
@@ -227,7 +229,8 @@ class AcousticModel:
 def load(path: PathLike) -> AcousticModel:
     """Open a file that `AcousticModel.save` wrote."""
     with model_file.opening(path, FAMILY) as (header, arrays):
-        saved, arrays = header["model"], unnest("model", arrays)
+        saved = header["model"]
+        arrays = unnest("model", arrays)
         states = States.restored(saved["states"], unnest("states", arrays))
         settings = AcousticSettings().updated(saved["settings"])
         stacked = CEPSTRA * (settings.reach // 2 * 2 + 1)

@@ -53,7 +53,8 @@ def read_phone_table(path: PathLike, encoding: str | None = None) -> dict[str, s
         cells = list(filter(None, map(as_label, Dialect(delimiter, True).cells(line))))
         if not cells or line.lstrip().startswith("# "):
             continue
-        place, (phone, target, *more) = f"{display_name(path)}, line {number}", [*cells, ""]
+        place = f"{display_name(path)}, line {number}"
+        phone, target, *more = [*cells, ""]
         if any(more):
             raise InputError(
                 f"{place} has {len(cells)} columns. Keep two: a phone, and what it stands for."

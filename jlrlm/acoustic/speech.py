@@ -205,7 +205,8 @@ def _with_alignments(
         for name, segments in (recordings := alignments.read_ctm(path, encoding)).items():
             for alias in {name, path.stem} if len(recordings) == 1 else {name}:
                 namesakes[key(path.parent, alias)].append((path, segments))
-    paired, lacking = dict[tuple[Path, int], Files](), []
+    paired: dict[tuple[Path, int], Files] = {}
+    lacking = []
     for file in files:
         # Kaldi's recipes join the speaker's folder to the file's name.
         names = [file.audio.stem, *(f"{file.audio.parent.name}{m}{file.audio.stem}" for m in "_-")]
@@ -246,7 +247,8 @@ def _alignment_files(files: list[Files], folder: PathLike | None) -> list[Path]:
 
 def _walk(folder: Path) -> list[Path]:
     """Every file below, through links, but for hidden ones such as macOS leaves."""
-    files, seen = [], set()
+    files = []
+    seen = set()
     for parent, folders, names in os.walk(folder, followlinks=True):
         is_new = (real := os.path.realpath(parent)) not in seen
         seen.add(real)

@@ -107,7 +107,8 @@ class States:
 
     def cells(self, utterance: Frames) -> Int[np.ndarray, " frames"]:
         """Each frame's cell in the flattened grid, or -1. An unknown neighbour is like an edge."""
-        ids, width = self._ids(utterance), len(self.classes)
+        ids = self._ids(utterance)
+        width = len(self.classes)
         classes = np.append(self.class_of, self.edge)[ids]
         cells = (ids * width + np.roll(classes, 1)) * width + np.roll(classes, -1)
         return np.where(ids < 0, -1, cells)[utterance.segments]

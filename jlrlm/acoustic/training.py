@@ -56,12 +56,14 @@ def train(
     allowance = Budget.requested(tune, budget)
     if allowance and dev is None:
         raise SettingError("Tuning needs held-out speech. Give --dev, best with other speakers.")
-    kind, chosen = KINDS[model], AcousticSettings().updated(settings or {})
+    kind = KINDS[model]
+    chosen = AcousticSettings().updated(settings or {})
     idle = [name for name in settings or {} if name.startswith("class")]
     if idle and not factored and not classes:
         raise SettingError(f"The setting {idle[0]!r} is for factored states. Add --factored.")
     chosen = replace(chosen, components=min(chosen.components, CEPSTRA * (chosen.reach | 1)))
-    table, progress = phone_table(classes, encoding), progress or silent
+    table = phone_table(classes, encoding)
+    progress = progress or silent
     reader = SpeechReader(folding(fold, encoding), alignments, encoding, progress)
 
     recordings = reader.read(speech)

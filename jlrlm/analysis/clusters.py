@@ -43,8 +43,10 @@ def clusters(lm: LanguageModel, path: PathLike | None = None, *, depth: int = 1)
 
 def _outline(model: TaxonomyModel, depth: int) -> list[Cluster]:
     """Walk the tree depth first. A cluster whose parts are all single words is not opened."""
-    tree, counts = model.hierarchy, model.counts.counts[0]
-    totals, commonest = tree.totals(counts), np.argsort(-counts, kind="stable")
+    tree = model.hierarchy
+    counts = model.counts.counts[0]
+    totals = tree.totals(counts)
+    commonest = np.argsort(-counts, kind="stable")
     members = defaultdict(list)
     for which, nodes in tree.climb(tree.leaves(len(counts))[commonest]):
         for rank, node in zip(which.tolist(), nodes.tolist(), strict=True):
@@ -55,7 +57,8 @@ def _outline(model: TaxonomyModel, depth: int) -> list[Cluster]:
         heaviest = sorted(tree.children(node), key=lambda child: -totals[child])
         return [(child, f"{prefix}{place}") for place, child in enumerate(heaviest, 1)][::-1]
 
-    listed, waiting = [], parts(0, "")
+    listed = []
+    waiting = parts(0, "")
     while waiting:
         node, name = waiting.pop()
         words = [model.vocabulary[word] for word in commonest[sorted(members[node])].tolist()]

@@ -58,7 +58,8 @@ def neighbors(
         min_count: Words seen less often are not listed, since their vectors are mostly noise.
     """
     check_whole("The number of neighbors", top, 1)
-    points, ids = vectors(lm, space=space), lm.vocabulary.ids
+    points = vectors(lm, space=space)
+    ids = lm.vocabulary.ids
     plus, less = (
         [lm.tokenizer.normalise(w) for w in ([x] if isinstance(x, str) else x)]
         for x in (words, minus)

@@ -119,7 +119,8 @@ class _Merger:
     """Joins overlapping n-grams of one value, where its counts show that they occur together."""
 
     def __init__(self, model: SlrModel, counts: dict[Ngram, int]) -> None:
-        self.model, self.counts = model, counts
+        self.model = model
+        self.counts = counts
 
     def merge(self, ranked: list[tuple[Ngram, float]]) -> Iterator[tuple[Ngram, float]]:
         """Each n-gram in turn grows into a phrase, unless an earlier phrase stands for it."""

@@ -148,7 +148,8 @@ def sentences_of(text: Text, **reading: Any) -> list[list[str]]:
 def _read_pairs(path: PathLike, encoding: str | None) -> Ranking:
     pairs = []
     for line, text in enumerate(read_lines(path, encoding), 1):
-        tokens, (pair, _, score) = text.split(), text.rstrip().rpartition("\t")
+        tokens = text.split()
+        pair, _, score = text.rstrip().rpartition("\t")
         # A score may follow a tab, but in "year<tab>1990" the number is the second token.
         if len(pair.replace(JOINER, " ").split()) > 1 and re.fullmatch(r"[-+.0-9e]+", score):
             del tokens[-1]
@@ -177,7 +178,8 @@ def _ranked(
     vocabulary: Vocabulary, counts: NgramCounts, scores: np.ndarray, min_count: int
 ) -> Ranking:
     """The bigrams with a positive score; among equals, the commoner first."""
-    pairs, seen = counts.index.spell_all()[1], counts.counts[1]
+    pairs = counts.index.spell_all()[1]
+    seen = counts.counts[1]
     at = np.flatnonzero((pairs >= len(MARKS)).all(axis=1) & (scores > 0) & (seen >= min_count))
     at = at[np.lexsort([-seen[at], -scores[at]])]
     return {

@@ -51,7 +51,8 @@ def weighted(phrases: Phrases, model: SlrModel) -> Scores:
     its context or another factor does. The ratio says that it is distinctive, and the count that
     it is not an accident.
     """
-    is_single, counts = phrases.previous == NOTHING, model.counts.counts
+    is_single = phrases.previous == NOTHING
+    counts = model.counts.counts
     overall = counts[0][phrases.words].astype(float)
     if not is_single.all():
         pairs = np.column_stack([phrases.previous, phrases.words])[~is_single]
@@ -65,9 +66,11 @@ def weighted(phrases: Phrases, model: SlrModel) -> Scores:
 
 def _low_rank(phrases: Phrases, model: SlrModel, tokens: Float[np.ndarray, " values"]) -> Scores:
     """What each value's vector adds to a word's score, beyond the mean value and the mean word."""
-    values, unigram = np.append(np.arange(len(tokens)), NOTHING), model.counts.counts[0]
+    values = np.append(np.arange(len(tokens)), NOTHING)
+    unigram = model.counts.counts[0]
     vectors, _ = model.read(Histories(np.full((len(values), 1), NOTHING), (), values[:, None]))
-    vectors, words = vectors[:-1] - vectors[-1], model.parameters.word
+    vectors = vectors[:-1] - vectors[-1]
+    words = model.parameters.word
     vectors -= tokens @ vectors / max(unigram.sum(), tokens.sum())
     words = words - (unigram @ words / unigram.sum()).astype(words.dtype)
     parts = (
@@ -89,7 +92,8 @@ class _Table(NamedTuple):
     @classmethod
     def of(cls, phrases: Phrases) -> "_Table":
         _, ngrams = distinct((phrases.previous.astype(np.int64) + 1) << 32 | phrases.words)
-        is_pair, inside = (phrases.previous >= 0).astype(int), phrases.counts.astype(float)
+        is_pair = (phrases.previous >= 0).astype(int)
+        inside = phrases.counts.astype(float)
         everywhere, in_value, in_all = (
             np.bincount(groups, inside)[groups]
             for groups in (ngrams, 2 * phrases.values + is_pair, is_pair)

@@ -35,7 +35,8 @@ def sweep_ranks(
         ranks: Numbers, or their spelling, as in "25,50,100".
         plot: A .png, .svg or .pdf file to draw the result in.
     """
-    defaults, settings = family_named(model).settings(), dict(settings or {})
+    defaults = family_named(model).settings()
+    settings = dict(settings or {})
     if not (declared := defaults.declared().get("rank")):
         ranked = [name for name, row in FAMILIES.items() if "rank" in row.settings().declared()]
         raise SettingError(f"The {model} model has no rank. Sweep one of: {', '.join(ranked)}.")
@@ -47,7 +48,9 @@ def sweep_ranks(
         raise SettingError("There are no ranks to try. Give some, such as 25,50,100.")
     if plot is not None:
         check_plot(plot)
-    text, dev, trials = _rereadable(text), _rereadable(dev), []
+    text = _rereadable(text)
+    dev = _rereadable(dev)
+    trials = []
     options |= {name: _rereadable(options[name]) for name in REREAD if name in options}
     for rank in parsed:
         options["settings"] = settings | {"rank": rank}

@@ -59,7 +59,8 @@ def adapt(
         add_words: Whether to add the words that the vocabulary lacks.
         settings: Any of epochs, rate, samples, factor_l1, factor_ridge, batch_size and calibrate.
     """
-    base, labels = lm.model, labels_in({factor: [value]}, [factor])
+    base = lm.model
+    labels = labels_in({factor: [value]}, [factor])
     if not isinstance(base, SlrModel):
         raise SettingError(
             f"Only slr models adapt, and this one is {lm.family}. Train a model on the new text "

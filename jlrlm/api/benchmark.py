@@ -13,8 +13,10 @@ from jlrlm.models.task import Progress
 
 T = TypeVar("T")
 
-WORDS, SENTENCE = 10_000, 20
-SCORED_SHARE, REPEATS = 0.1, 5
+WORDS = 10_000
+SENTENCE = 20
+SCORED_SHARE = 0.1
+REPEATS = 5
 MATRIX = {"cpu": 1024, "accelerator": 8192}  # A side that keeps the device busy.
 
 
@@ -47,19 +49,20 @@ def benchmark(tokens: int, settings: dict[str, object], progress: Progress) -> d
 
     from jlrlm.runtime.mesh import DataMesh
 
-    mesh, rng, stopwatch = DataMesh.current(), np.random.default_rng(0), Stopwatch(progress)
+    mesh = DataMesh.current()
+    rng = np.random.default_rng(0)
+    stopwatch = Stopwatch(progress)
     text, test = _zipf_text(tokens, rng), _zipf_text(int(SCORED_SHARE * tokens), rng)
     plain = {"calibrate": False, "affixes": False, "bag": 0, "epochs": 2}
     lm = train(text, dev=test[:100], settings=plain | settings, progress=stopwatch)
     assert lm.summary
-    used, (wall, host) = lm.summary.settings, stopwatch.seconds()
+    used = lm.summary.settings
+    wall, host = stopwatch.seconds()
     trained = used["epochs"] * (lm.summary.words + lm.summary.sentences) / wall
     scored = len(test) * (SENTENCE + 1) / _median_seconds(lambda: lm.evaluate(test))
     matrix = np.ones((MATRIX[mesh.kind],) * 2, np.float32)
-    product, on_device = (
-        jax.jit(lambda x: jax.lax.dot(x, x, precision="highest")),
-        jax.device_put(matrix),
-    )
+    product = jax.jit(lambda x: jax.lax.dot(x, x, precision="highest"))
+    on_device = jax.device_put(matrix)
     peak = 2 * len(matrix) ** 3 / _median_seconds(lambda: product(on_device).block_until_ready())
     return {
         "device": on_device.device.device_kind,

@@ -64,7 +64,9 @@ def classify(
     encoder = lm.without_cache().given({factor: None}).encoder()
     notice_base_only(lm.cache, "Each value is scored by")
     marker = Documents(documents)
-    records, numbers, scores = list[Record](), list[int](), []
+    records: list[Record] = []
+    numbers: list[int] = []
+    scores = []
     reader = Reader(format, text_column, encoding)
     for chunk in encoder.chunks(reader.sentences(text), blanks=False):
         records += chunk.records
@@ -72,7 +74,8 @@ def classify(
         scores.append(totals_by_value(lm.model, chunk.corpus, factor))
     if not records:
         raise no_text(text)
-    firsts, values = np.flatnonzero(np.diff(numbers, prepend=0)), lm.factors[factor]
+    firsts = np.flatnonzero(np.diff(numbers, prepend=0))
+    values = lm.factors[factor]
     joint = LN_10 * np.add.reduceat(np.vstack(scores), firsts)
     if isinstance(model := lm.model, SlrModel):
         ids = [model.scopes.ids[Label(factor, value)] for value in values]

@@ -107,7 +107,8 @@ def train(
         >>> lm.score(["red fox"]).round(6)
         array([-0.864867])
     """
-    family, changes = family_named(model), settings or {}
+    family = family_named(model)
+    changes = settings or {}
     start = family.settings().updated(changes)
     check_whole("The order", order, 1, HIGHEST_ORDER)
     check_whole("The seed", seed, 0)

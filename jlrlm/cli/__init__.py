@@ -73,8 +73,10 @@ class Commands(click.Group):
                 )
 
     def invoke(self, ctx: click.Context) -> Any:
-        logger, handler = logging.getLogger("jlrlm"), StderrHandler()
-        level, ctx.meta[ARGUMENTS] = logger.level, ctx.args
+        logger = logging.getLogger("jlrlm")
+        handler = StderrHandler()
+        level = logger.level
+        ctx.meta[ARGUMENTS] = ctx.args
         logger.addHandler(handler)
         logger.setLevel(logging.INFO)
         try:

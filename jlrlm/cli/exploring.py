@@ -128,7 +128,8 @@ def multiwords(
     if "sparse" not in methods:
         notice_no_effect("--model", "without --method sparse")
     # Each text is read once, since it may be a pipe.
-    sentences, held_out = sentences_of(text, **reading), test and sentences_of(test, **reading)
+    sentences = sentences_of(text, **reading)
+    held_out = test and sentences_of(test, **reading)
     units = jlrlm.multiwords(
         sentences, methods=methods, model=jlrlm.load(model) if model else None, **options
     )

@@ -71,7 +71,8 @@ def demo(output: Path | None, files: Path | None) -> None:
 
 def _decoded(made: DemoSet, models: dict[str, jlrlm.LanguageModel]) -> str:
     """Word error rates, and a few of the last model's transcripts."""
-    said, rates = made.said["test"], dict[str, float]()
+    said = made.said["test"]
+    rates: dict[str, float] = {}
     for name, lm in models.items():
         decoder = jlrlm.Decoder(lm, made.labels)
         transcripts = decoder.decode_batch(made.posteriors["test"], progress=progress_bar)
@@ -90,7 +91,8 @@ def _decoded(made: DemoSet, models: dict[str, jlrlm.LanguageModel]) -> str:
 
 
 def _next_steps(output: Path | None, files: Path | None) -> str:
-    model, folder = shlex.quote(str(output or "lm.jlm")), files or Path("demo")
+    model = shlex.quote(str(output or "lm.jlm"))
+    folder = files or Path("demo")
     test, vocab = (shlex.quote(str(folder / name)) for name in ("test.npz", "vocab.json"))
     keep = f"jlrlm demo -o {model} --files {shlex.quote(str(folder))}", "keep the model and files"
     steps = [

@@ -156,10 +156,8 @@ class Columns:
 
     def _value_weights(self, scopes: Scopes) -> np.ndarray:
         """The weight of each value, with a last 1 for no value."""
-        ids, weights = (
-            {str(label): at for label, at in scopes.ids.items()},
-            np.ones(len(scopes) + 1),
-        )
+        ids = {str(label): at for label, at in scopes.ids.items()}
+        weights = np.ones(len(scopes) + 1)
         for name, weight in self.value_weights.items():
             if name not in ids:
                 advice = suggest(name, ids) if ids else "Name its column with --factors."

@@ -37,7 +37,8 @@ class Segment(NamedTuple):
 
 def read_alignment(path: PathLike, rate: int, encoding: str | None = None) -> list[Segment]:
     """The segments in order of time. `rate` is that of the audio, for times given in samples."""
-    name, lines = display_name(path), list(read_lines(path, encoding))
+    name = display_name(path)
+    lines = list(read_lines(path, encoding))
     if any("ooTextFile" in line for line in lines[:5]):
         segments = _read_textgrid("\n".join(lines), name)
     else:
@@ -54,9 +55,11 @@ def read_ctm(path: PathLike, encoding: str | None = None) -> dict[str, list[Segm
     """The segments of each recording, from lines of name, channel, start, duration and phone."""
     recordings: dict[str, list[Segment]] = {}
     for number, line in enumerate(read_lines(path, encoding), 1):
-        place, cells = f"{display_name(path)}, line {number}", line.split()
+        place = f"{display_name(path)}, line {number}"
+        cells = line.split()
         if len(cells) > 4 and _times(cells[2:]) == 2:
-            start, phone = _number(cells[2]), _WORD_POSITION.sub("", as_label(cells[4]))
+            start = _number(cells[2])
+            phone = _WORD_POSITION.sub("", as_label(cells[4]))
             segment = Segment(start, start + _number(cells[3]), phone, place)
             recordings.setdefault(cells[0], []).append(segment)
         elif cells and not cells[0].startswith((";;", "#")):
@@ -95,7 +98,8 @@ def _read_rows(lines: list[str], name: str) -> Iterator[Segment]:
     """Lines of two times and a label. Titles may stand above them, and comments among them."""
     has_begun = False
     for number, line in enumerate(lines, 1):
-        place, splits = f"{name}, line {number}", [dialect.cells(line) for dialect in _DIALECTS]
+        place = f"{name}, line {number}"
+        splits = [dialect.cells(line) for dialect in _DIALECTS]
         if row := next((c for c in splits if _times(c) == 2 and c[2:] and c[2]), None):
             has_begun = True
             yield Segment(_number(row[0]), _number(row[1]), as_label(row[2]), place)
@@ -137,7 +141,8 @@ def _in_seconds(rows: list[Segment], ticks: int) -> list[Segment]:
 
 def _read_textgrid(text: str, name: str) -> list[Segment]:
     """The tier of phones. In both of Praat's layouts, only strings and numbers matter."""
-    values, tiers = _praat_values(text), {}
+    values = _praat_values(text)
+    tiers = {}
     line = 1
 
     def take(count: int) -> list[str]:
@@ -173,7 +178,8 @@ def _read_textgrid(text: str, name: str) -> list[Segment]:
 def _praat_values(text: str) -> Iterator[tuple[int, str]]:
     line, seen = 1, 0
     for match in _PRAAT_VALUE.finditer(text):
-        line, seen = line + text.count("\n", seen, match.start()), match.start()
+        line += text.count("\n", seen, match.start())
+        seen = match.start()
         if match.lastindex:
             yield line, match[match.lastindex].replace('""', '"')
 

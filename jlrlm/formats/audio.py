@@ -18,7 +18,8 @@ BLOCK = 1 << 16
 
 def read_audio(path: PathLike) -> tuple[Float[np.ndarray, "samples channels"], int]:
     """The samples, from -1 to 1, and how many there are a second. Content tells the format."""
-    soundfile, name = import_extra("soundfile", "audio"), display_name(path)
+    soundfile = import_extra("soundfile", "audio")
+    name = display_name(path)
     with reading(path) as (head, stream):
         content = _Memory(stream.read())
     if head.startswith(b"NIST_1A") and b"embedded-shorten" in head:
@@ -28,7 +29,8 @@ def read_audio(path: PathLike) -> tuple[Float[np.ndarray, "samples channels"], i
             blocks: list[np.ndarray] = []  # The header's length cannot be trusted to allocate by.
             while not blocks or len(blocks[-1]) == BLOCK:
                 blocks.append(sound.read(BLOCK, "float32", always_2d=True))
-            samples, rate = np.concatenate(blocks), sound.samplerate
+            samples = np.concatenate(blocks)
+            rate = sound.samplerate
             declared = _declared(head, sound.extra_info, sound.frames)
     except soundfile.LibsndfileError as error:
         raise InputError(

@@ -81,7 +81,8 @@ class Dialect(NamedTuple):
         """Where each cell lies, without its padding. The csv module does not tell."""
         if self.delimiter == SPACES:
             return [match.span() for match in re.finditer(r"[^ \t]+", line)]
-        mark, quoted = re.escape(self.delimiter), r'(?:"(?:[^"]|"")*+")?' * self.quoted
+        mark = re.escape(self.delimiter)
+        quoted = r'(?:"(?:[^"]|"")*+")?' * self.quoted
         cells = re.finditer(rf"(?:^|(?<={mark})) *({quoted}[^{mark}]*)(?:{mark}|$)", line)
         return [(cell.start(1), cell.start(1) + len(cell[1].rstrip(" "))) for cell in cells]
 

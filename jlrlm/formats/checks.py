@@ -113,7 +113,8 @@ def typed(value: Any, kind: Any, name: str) -> Any:
     >>> typed([1, None], tuple[float | None, ...], "scales")
     (1, None)
     """
-    origin, args = get_origin(kind), get_args(kind)
+    origin = get_origin(kind)
+    args = get_args(kind)
     if origin in (Union, UnionType):
         for option in args:
             with suppress(MisfitError):

@@ -105,7 +105,8 @@ class _Rewound(io.RawIOBase):
     """A stream with its first bytes put back, since a pipe cannot seek."""
 
     def __init__(self, head: bytes, rest: io.BufferedIOBase) -> None:
-        self.head, self.rest = io.BytesIO(head), rest
+        self.head = io.BytesIO(head)
+        self.rest = rest
 
     def readable(self) -> bool:
         return True

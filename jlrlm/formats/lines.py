@@ -43,9 +43,12 @@ class Lines:
     """
 
     def __init__(self, path: PathLike, encoding: str | None = None, *, live: bool = False) -> None:
-        self.name, self.suffix = display_name(path), plain_suffix(path)
-        self.is_live, self.is_drained = live and is_stream(path), False
-        blocks, first = _file_blocks(path, encoding, self.is_live), []
+        self.name = display_name(path)
+        self.suffix = plain_suffix(path)
+        self.is_live = live and is_stream(path)
+        self.is_drained = False
+        blocks = _file_blocks(path, encoding, self.is_live)
+        first = []
         self.top: list[str] = []
         for block in blocks:
             first.append(block)
@@ -128,7 +131,8 @@ def _decode(read: Callable[[int], bytes], encoding: str, name: str) -> Iterator[
     """Blocks of text with LF for every line end, each with the number of its first line."""
     decoder = codecs.getincrementaldecoder(encoding)()
     line_ends = io.IncrementalNewlineDecoder(None, translate=True)
-    line, final = 1, False
+    line = 1
+    final = False
     while not final:
         data = read(BLOCK_BYTES)
         final = not data

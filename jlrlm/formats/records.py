@@ -231,14 +231,17 @@ def conllu_columns(first_line: str) -> tuple[str, ...]:
 def _read_conllu(lines: Lines) -> Iterator[Row]:
     """Each sentence's word forms. Its comments, such as `sent_id` and `newdoc id`, are columns."""
     names = conllu_columns("".join(lines.top[:1]))
-    row, words, start = dict[str, str](), list[str](), 0
+    row: dict[str, str] = {}
+    words: list[str] = []
+    start = 0
     form = names.index("form") if "form" in names else 0
     for number, line in enumerate(chain(lines, [""]), 1):
         cells = line.split("\t") if "\t" in line else line.split()
         is_comment = line.startswith("#") and (form > 0 or "\t" not in line)
         if words and (is_comment or not line.strip() or (names[0], cells[0]) == ("id", "1")):
             yield start, row | {"text": " ".join(words)}
-            row, words = {key: row[key] for key in row if key == "newdoc id"}, []
+            row = {key: row[key] for key in row if key == "newdoc id"}
+            words = []
         if is_comment and "=" in line:
             key, value = map(str.strip, line[1:].split("=", 1))
             row[key] = value

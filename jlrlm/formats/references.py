@@ -49,7 +49,8 @@ def read_transcripts(
     what: str = "transcript",
 ) -> list[str]:
     """The text of each of `names`, in their order. The file must have exactly one for each."""
-    name, find = display_name(path), _finder(names)
+    name = display_name(path)
+    find = _finder(names)
     texts: dict[str, str] = {}
     for place, written, text in _entries(path, encoding, names, find):
         if (key := find(written)) is None or key in texts:
@@ -135,7 +136,8 @@ def _master_labels(placed: Iterable[tuple[str, str]], encoding: str | None) -> I
         if not line or line == MLF_HEADER:
             continue
         if opened is None:
-            opened, words = (place, line.strip('"')), []
+            opened = (place, line.strip('"'))
+            words = []
         elif line == ".":
             yield *opened, " ".join(words)
             opened = None

@@ -107,11 +107,13 @@ def _read_delimited(lines: Lines, kind: str, required: Sequence[str]) -> Iterato
 
     Empty rows are skipped, and so is a repeat of the header, which joining files leaves behind.
     """
-    name, top = lines.name, lines.top
+    name = lines.name
+    top = lines.top
     if not any(line.strip() for line in top):
         return
     header = _checked_header(top, name, kind, required)
-    columns, width = header.columns, len(header.columns)
+    columns = header.columns
+    width = len(header.columns)
     # Where the last column may be empty, a stray delimiter pushes only an empty cell off the end.
     may_trail = not any(len(row) == width and not row[-1].strip() for row in header.below)
     has_noticed = False
@@ -160,7 +162,8 @@ def _checked_header(top: list[str], name: str, kind: str, required: Sequence[str
 
 
 def _split_rows(lines: Iterator[str], header: Header, name: str) -> Iterator[tuple[int, list[str]]]:
-    line, dialect = header.line + 1, header.dialect
+    line = header.line + 1
+    dialect = header.dialect
     if len(header.columns) == 1:  # A lone column is often saved with its commas unquoted.
         dialect = dialect._replace(delimiter="\x1f")
     if not dialect.quoted:

@@ -196,7 +196,8 @@ def _columns(
     columns: list[list[str]], names: Sequence[str], name: str, request: Request
 ) -> tuple[int, int]:
     """The columns of tokens and of tags: as given, or as in training, or by name, or by content."""
-    width, conventions = len(columns), request.conventions
+    width = len(columns)
+    conventions = request.conventions
     tag = None
     if request.tag_column is not None:
         tag = _position(request.tag_column, names, width, name, may_add=not request.needs_tags)
@@ -218,7 +219,8 @@ def _columns(
                 f"one with --token-column."
             )
     if tag is None:
-        rest, called = [at for at in range(width) if at != token], _named(TAG_NAMES, names)
+        rest = [at for at in range(width) if at != token]
+        called = _named(TAG_NAMES, names)
         likely = [
             *(at for at in rest if str(at + 1) == conventions.tag_column),
             *called,

@@ -67,9 +67,11 @@ def bootstrap(model: Model, corpora: Iterable[Corpus], resamples: int, seed: int
     """Score the pieces of a text once, keeping four numbers for each sentence."""
     check_whole("The number of resamples", resamples, 2, 1_000_000)
     check_whole("The seed", seed, 0)
-    evaluation, pieces = Evaluation(), []
+    evaluation = Evaluation()
+    pieces = []
     for corpus in corpora:
-        log_probs, is_known = token_log_probs(model, corpus), corpus.targets != UNK
+        log_probs = token_log_probs(model, corpus)
+        is_known = corpus.targets != UNK
         evaluation += tally(corpus.targets, log_probs)
         terms = [log_probs, np.where(is_known, log_probs, 0), np.ones(len(corpus)), is_known]
         pieces.append(np.add.reduceat(np.column_stack(terms), corpus.bounds[:-1]))

@@ -45,12 +45,14 @@ def count_keystrokes(model: Model, corpora: Iterable[Corpus], suggestions: int) 
         at = np.flatnonzero(corpus.ids >= len(MARKS))
         spellings, distributions = _distributions(model, corpus, at)
         order = sorted(range(len(spellings)), key=spellings.__getitem__)
-        alphabetical, places = [spellings[word] for word in order], np.argsort(order)
+        alphabetical = [spellings[word] for word in order]
+        places = np.argsort(order)
         for word, distribution in zip(corpus.ids[at].tolist(), distributions, strict=True):
             typed = spelling = spellings[word]
             if (ahead := _ranked_above(word, *distribution)) is not None:
                 typed = _needed_prefix(spelling, places[ahead], alphabetical, suggestions)
-            unaided, aided = unaided + len(spelling) + 1, aided + len(typed) + 1
+            unaided += len(spelling) + 1
+            aided += len(typed) + 1
     return Keystrokes(unaided, aided)
 
 
@@ -62,16 +64,15 @@ def _distributions(
     parts = (at[rows] for rows in row_blocks(len(at), size))
     if isinstance(model, Cached):
         contexts = Contexts.of_corpus(model.document, corpus)
-        novel, blocks = (
-            contexts.novel,
-            chain.from_iterable(
-                model.distributions(contexts.take(part), corpus.histories(model.window, part))
-                for part in parts
-            ),
+        novel = contexts.novel
+        blocks = chain.from_iterable(
+            model.distributions(contexts.take(part), corpus.histories(model.window, part))
+            for part in parts
         )
     else:
         scores = (model.next_log_probs(corpus.histories(model.window, part)) for part in parts)
-        novel, blocks = corpus.novel, chain((block, np.arange(size)) for block in scores)
+        novel = corpus.novel
+        blocks = chain((block, np.arange(size)) for block in scores)
     return (*model.vocabulary, *novel), ((row, ids) for rows, ids in blocks for row in rows)
 
 

@@ -151,13 +151,15 @@ class UnknownWords:
     case: str | None = None
 
     def add(self, corpus: Corpus) -> None:
-        words, unknown = len(corpus) - corpus.num_sentences, int((corpus.targets == UNK).sum())
+        words = len(corpus) - corpus.num_sentences
+        unknown = int((corpus.targets == UNK).sum())
         if not self.words and unknown > HIGH_UNKNOWN_RATE * words:
             ids, counts = np.unique(corpus.ids[corpus.ids != EOS], return_counts=True)
             spellings = (*self.vocabulary, *corpus.novel)
             counted = {spellings[n]: int(count) for n, count in zip(ids, counts, strict=True)}
             self.case = case_that_matches(counted, self.vocabulary)
-        self.words, self.unknown = self.words + words, self.unknown + unknown
+        self.words += words
+        self.unknown += unknown
 
     def give_notice(self, advice: str | None) -> None:
         """Without `advice`, unknown words have a fair price, and only their case is noted."""

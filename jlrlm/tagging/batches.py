@@ -55,7 +55,8 @@ def buckets(lengths: Int[np.ndarray, " sentences"], order: int, scores: int) -> 
         "Split it, train with the setting 'order' at 1" if order > 1 else "Split it",
     )
     for size in np.unique(sizes).tolist():
-        lanes, used = [np.full(size, -1)], 0
+        lanes = [np.full(size, -1)]
+        used = 0
         for start, length in zip(starts[sizes == size], lengths[sizes == size], strict=True):
             if used + length + order > size:
                 lanes.append(np.full(size, -1))
@@ -93,7 +94,8 @@ def stack(
 
 
 def _active(design: Design, places: Places, multiple: int) -> ActiveFeatures:
-    starts, sizes = design.indptr[places], np.append(np.diff(design.indptr), 0)[places]
+    starts = design.indptr[places]
+    sizes = np.append(np.diff(design.indptr), 0)[places]
     slots = int(sizes.max())
     shape = (len(places), slots + -slots % multiple, *places.shape[1:])
     check_room(8 * math.prod(shape), f"Having {slots:,} features on one token", "Give it fewer")

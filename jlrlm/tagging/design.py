@@ -54,7 +54,9 @@ class FeatureIndex:
         _, firsts, groups, sizes = np.unique_all(marks)
         # Columns in order of first use keep the rows of a weight table near their neighbours.
         order = np.argsort(firsts)
-        firsts, groups, roots = firsts[order], np.argsort(order)[groups], np.sqrt(sizes[order])
+        firsts = firsts[order]
+        groups = np.argsort(order)[groups]
+        roots = np.sqrt(sizes[order])
         names = np.array(list(ids), object)[kept]
         index = cls(dict(zip(names, groups.tolist(), strict=True)), 1 / roots)
         return index, _scaled(unmerged[:, kept[firsts]].tocsr(), roots)
@@ -96,7 +98,9 @@ def _extract(
     extractor: Extractor, sentences: Sentences, number: Callable[[Iterable[str]], Iterable[int]]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The parts of a compressed-row matrix: columns, values and each token's bounds."""
-    columns, bounds, valued = array("i"), array("q", [0]), array("d")
+    columns = array("i")
+    bounds = array("q", [0])
+    valued = array("d")
     places = array("q")  # Of the values that were given; all others are one.
     for tokens in sentences:
         if not isinstance(by_token := extractor(tokens), Iterable):

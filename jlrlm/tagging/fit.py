@@ -70,7 +70,8 @@ class Problem:
         parts: tuple[str, ...],
         settings: TaggerSettings,
     ) -> None:
-        self.parts, self.order = parts, settings.order
+        self.parts = parts
+        self.order = settings.order
         self.labels = tuple(sorted({tag for row in tags for tag in row}))
         ids = {label: number for number, label in enumerate(self.labels, 1)}
         self.targets = np.array([ids[tag] for row in tags for tag in row])
@@ -84,7 +85,8 @@ class Problem:
 
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        size, features = len(self.labels) + 1, 1 if self.chosen is None else 1 + len(self.chosen)
+        size = len(self.labels) + 1
+        features = 1 if self.chosen is None else 1 + len(self.chosen)
         return {
             "transitions": (size, size),
             "sparse": (self.pairs.nnz,),
@@ -167,7 +169,8 @@ class Problem:
             for done, (moved, info) in enumerate(_iterate(blocks, penalties, self.data), 1):
                 if done % PERIOD == 0:
                     objective = float(info.loss) + float(cmle.total_penalty(moved, penalties))
-                    change, before = abs(before - objective), objective
+                    change = abs(before - objective)
+                    before = objective
                     error = change / objective if objective > 0 else 0
                 yield Iterate((moved, float(info.loss)), done, error)
 

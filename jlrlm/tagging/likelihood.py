@@ -129,7 +129,8 @@ def _loss_and_gradient(weights: Weights, stacks: tuple[Lanes, ...]) -> tuple[Arr
             transitions += excess.transitions.sum(axis=0)
         return Weights(emissions, transitions), losses.sum()
 
-    gradient, losses = optax.tree.zeros_like(weights), []
+    gradient = optax.tree.zeros_like(weights)
+    losses = []
     for stack in stacks:
         gradient, by_batch = jax.lax.scan(visit, gradient, stack)
         losses.append(by_batch)
@@ -151,7 +152,8 @@ def marginals(weights: Weights, lanes: Lanes) -> Float[Array, "lanes length labe
 
 def _chains(weights: Weights, lanes: Lanes) -> Chain:
     """One for each lane. Of the lanes' labels, only the boundaries matter here."""
-    labels, dtype = jnp.arange(weights.transitions.shape[-1]), weights.transitions.dtype
+    labels = jnp.arange(weights.transitions.shape[-1])
+    dtype = weights.transitions.dtype
     is_allowed = (lanes.labels[..., None] == BOUNDARY) == (labels[None, None] == BOUNDARY)
     emissions = jnp.where(is_allowed, 0, -jnp.inf).astype(dtype)
     if lanes.emitting and weights.emissions is not None:

@@ -137,7 +137,8 @@ class Crf:
     def _by_token(
         self, infer: Callable[[Weights, batches.Lanes], Array], design: Design, lengths: Lengths
     ) -> np.ndarray:
-        designs, inside = self._designs(design), np.ones(design.shape[0], int)
+        designs = self._designs(design)
+        inside = np.ones(design.shape[0], int)
         tokens, results = [], []
         for places in batches.buckets(lengths, self.order, self._weights.transitions[0].size):
             stack = batches.stack(places, inside, *designs, SLOTS)
@@ -196,7 +197,8 @@ class Crf:
     def from_state(cls, state: State) -> "Crf":
         header, arrays = state
         labels = checks.names(header["labels"], "labels")
-        size, shares = len(labels) + 1, checks.floats(arrays, "shares", None)
+        size = len(labels) + 1
+        shares = checks.floats(arrays, "shares", None)
         names = checks.names(unpack_json(arrays["features"]), "features")
         columns = checks.ints(arrays, "columns", len(names), below=len(shares)).tolist()
         index = FeatureIndex(dict(zip(names, columns, strict=True)), shares)
@@ -236,7 +238,8 @@ def _viterbi(
     best[0] += transitions[BOUNDARY, 1:]
     for before, now in pairwise(best):
         now += (into + before).max(axis=1)
-    path, onward = [], transitions[1:, BOUNDARY]
+    path = []
+    onward = transitions[1:, BOUNDARY]
     for scores in best[::-1]:
         path.append(label := (scores + onward).argmax())
         onward = into[label]
@@ -258,7 +261,8 @@ def embed(model: Crf, space: str) -> Embeddings:
         raise SettingError(f"There is no space {space!r}. {suggest(space, SPACES)}")
     columns = np.arange(len(model.index.shares))
     if model.tensor is not None and model.chosen is not None:
-        weights, columns = model.tensor, np.append(-1, model.chosen)
+        weights = model.tensor
+        columns = np.append(-1, model.chosen)
     elif space == "previous":
         weights = model.transitions
     else:

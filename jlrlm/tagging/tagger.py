@@ -105,7 +105,8 @@ class Tagger:
     ) -> Iterator[np.ndarray]:
         remaining = iter(read_tokens(sentences, self.conventions.has_letters))
         while chunk := list(islice(remaining, SENTENCES_AT_ONCE)):
-            lengths, results = np.array([len(tokens) for tokens in chunk]), nothing
+            lengths = np.array([len(tokens) for tokens in chunk])
+            results = nothing
             if full := list(filter(None, chunk)):
                 design = self.crf.index.design(self.extractor, full)
                 results = by_token(design, lengths[lengths > 0])

@@ -32,7 +32,8 @@ class TaggedFile:
     """A file, held whole so that all but its tags can be written back byte for byte."""
 
     def __init__(self, path: PathLike, request: Request) -> None:
-        self.name, self.request = display_name(path), request
+        self.name = display_name(path)
+        self.request = request
         with reading(path) as (head, stream):
             self._content = stream.read()
         blocks = read_blocks(head, io.BytesIO(self._content), self.name, request.encoding)
@@ -63,7 +64,8 @@ class TaggedFile:
 
     def with_tags(self, tags: Iterable[Sequence[str]]) -> bytes:
         """The file with these tags for its sentences, in its own encoding and line ends."""
-        layout, cells = self.layout, dict[int, str]()
+        layout = self.layout
+        cells: dict[int, str] = {}
         if layout.header_line is not None and layout.tag_column == layout.width:
             names = (self.request.tag_column, self.request.conventions.tag_column, "tags")
             cells[layout.header_line] = next(str(x) for x in names if x and not str(x).isdecimal())
@@ -111,7 +113,9 @@ class TaggedFile:
                 yield Sentence(tokens, tags, [number])
 
     def _a_token_a_row(self) -> Iterator[Sentence]:
-        layout, sentence, key = self.layout, Sentence([], [], []), ""
+        layout = self.layout
+        sentence = Sentence([], [], [])
+        key = ""
         blank: list[int] = []
         for number, cells in self._rows():
             is_new = not (cells or key)  # Where sentences are numbered, a blank line is nothing.
@@ -186,11 +190,14 @@ class TaggedText(NamedTuple):
 
 def read_tagged(source: Tagged, request: Request) -> TaggedText:
     """From a path, or from any mix of paths and pairs of tokens and tags."""
-    sentences, tags, layout = [], [], None
+    sentences = []
+    tags = []
+    layout = None
     for number, item in enumerate(_items(source), 1):
         if isinstance(item, str | os.PathLike):
             file = TaggedFile(item, request)
-            pairs, layout = [sentence[:2] for sentence in file.sentences], layout or file.layout
+            pairs = [sentence[:2] for sentence in file.sentences]
+            layout = layout or file.layout
         else:
             pairs = [_pair(item, f"Sentence {number}")]
         sentences += [composed(tokens) for tokens, _ in pairs if tokens]

@@ -49,8 +49,10 @@ def train(
         >>> tagger.tag(["red hen"])
         [['ADJ', 'NOUN']]
     """
-    kind, changes = kind_named(model), settings or {}
-    start, allowance = kind.settings(changes), Budget.requested(tune, budget)
+    kind = kind_named(model)
+    changes = settings or {}
+    start = kind.settings(changes)
+    allowance = Budget.requested(tune, budget)
     if allowance and dev is None:
         raise SettingError("Tuning needs tagged text to judge by. Add --dev.")
     if not (features is None or callable(features) or str(features) in FEATURE_SETS):

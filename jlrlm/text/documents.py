@@ -22,7 +22,8 @@ def extended(document: Document, sentences: Iterable[Sequence[str]]) -> Document
     >>> extended(("red", "</s>"), [[], ["fox"]])
     ('red', '</s>', 'fox', '</s>')
     """
-    tokens, inner_marks = list(document), (MARKS[BOS], MARKS[EOS])
+    tokens = list(document)
+    inner_marks = (MARKS[BOS], MARKS[EOS])
     for sentence in filter(None, sentences):
         tokens += [MARKS[UNK] if token in inner_marks else token for token in sentence[-MEMORY:]]
         tokens.append(MARKS[EOS])
@@ -87,7 +88,8 @@ def _encode(
     tokens: Document, vocabulary: Vocabulary, novel: tuple[str, ...]
 ) -> tuple[Int[np.ndarray, " tokens"], tuple[str, ...]]:
     """The tokens' ids, and `novel` with the unknown words that it lacked added at its end."""
-    known, first = vocabulary.ids, len(vocabulary)
+    known = vocabulary.ids
+    first = len(vocabulary)
     added: dict[str, int] = defaultdict(count(first + len(novel)).__next__)
     listed = dict(zip(novel, count(first)))
     ids = [known[t] if t in known else listed.get(t) or added[t] for t in tokens]

@@ -57,11 +57,9 @@ class Affixes:
 def morfessor_segments(words: Sequence[str], seed: int) -> FeaturesOf:
     """Learn a segmentation of the distinct words. The longest part is taken for the stem."""
     morfessor = import_extra("morfessor", "morphology")
-    model, state, had_bar = (
-        morfessor.BaselineModel(),
-        random.getstate(),
-        morfessor.utils.show_progress_bar,
-    )
+    model = morfessor.BaselineModel()
+    state = random.getstate()
+    had_bar = morfessor.utils.show_progress_bar
     try:  # It draws from the global generator, and prints.
         random.seed(seed)
         morfessor.utils.show_progress_bar = False
@@ -84,7 +82,8 @@ def vector_clusters(vectors: Mapping[str, Float[np.ndarray, " size"]], seed: int
     """A word's cluster among the vectors, by k-means at three degrees of fineness."""
     from scipy.cluster.vq import vq
 
-    points, rng = np.array(list(vectors.values())), np.random.default_rng(seed)
+    points = np.array(list(vectors.values()))
+    rng = np.random.default_rng(seed)
     points /= np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1e-12)
     features: dict[str, list[str]] = {word: [] for word in vectors}
     for size in {min(size, max(len(points) // 4, 1)) for size in CLUSTERS}:

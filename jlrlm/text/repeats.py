@@ -33,7 +33,8 @@ def near(ids: Int[np.ndarray, " tokens"]) -> Sources:
     A sentence that is too short to hold a shingle goes with the one before it.
     """
     edges = _edges(ids, LONGEST_PASSAGE)
-    numbers, lengths = np.arange(len(edges) - 1), np.diff(edges)
+    numbers = np.arange(len(edges) - 1)
+    lengths = np.diff(edges)
     passages, hashes = _shingles(ids, edges)
 
     order = np.argsort(hashes)

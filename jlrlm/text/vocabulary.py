@@ -73,10 +73,8 @@ class VocabularyRule:
     def choose(self, words: Sequence[str], counts: Int[np.ndarray, " words"]) -> Vocabulary:
         """The commonest words first, and ties in code point order."""
         if self.word_list is not None:
-            seen, words = (
-                dict(zip(words, counts.tolist(), strict=True)),
-                tuple(dict.fromkeys(self.word_list)),
-            )
+            seen = dict(zip(words, counts.tolist(), strict=True))
+            words = tuple(dict.fromkeys(self.word_list))
             counts = np.array([seen.get(word, 0) for word in words], int)
         least = self.min_count or int(self.word_list is None)
         by_spelling = np.array(sorted(range(len(words)), key=words.__getitem__), int)

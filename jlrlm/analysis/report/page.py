@@ -55,7 +55,8 @@ def report(
     """
     check_writable(path)
     ranked = list(spelled_keywords(lm, top, DEFAULT_METHOD, None, stop_words, encoding))
-    model, unit = factored_model(lm), lm.tokenizer.unit
+    model = factored_model(lm)
+    unit = lm.tokenizer.unit
     read = _drawn(lm) if text is None else _read(lm, text, Reader(format, text_column, encoding))
     sentences, stride = thinned(sentence for sentence in read if sentence.tokens)
     if text is not None and not sentences:
@@ -97,7 +98,8 @@ class _Counts:
     """How often training saw an n-gram inside a value and outside it."""
 
     def __init__(self, model: SlrModel) -> None:
-        self._model, phrases = model, model.phrases
+        self._model = model
+        phrases = model.phrases
         keys = self._key(phrases.previous.astype(np.int64), phrases.words)
         self._order = np.argsort(keys)
         self._keys = keys[self._order]
@@ -108,14 +110,16 @@ class _Counts:
     def of_words(self, value: int) -> tuple[np.ndarray, np.ndarray]:
         """The counts of each word inside the value and outside it. The marks have none."""
         values, previous, words, counts, _ = self._model.phrases
-        totals, at = self._model.counts.counts[0], (values == value) & (previous == NOTHING)
+        totals = self._model.counts.counts[0]
+        at = (values == value) & (previous == NOTHING)
         inside = np.bincount(words[at], counts[at], len(totals))
         is_word = np.arange(len(totals)) >= len(MARKS)
         return inside * is_word, (totals - inside).clip(min=0) * is_word
 
     def of(self, value: int, tokens: Sequence[str]) -> list[int]:
         """Values count only words and pairs, so a longer phrase gets its pairs' least counts."""
-        model, bounds = self._model, []
+        model = self._model
+        bounds = []
         ids = [model.vocabulary.ids[token] for token in tokens]
         for previous, word in list(pairwise(ids)) or [(NOTHING, ids[0])]:
             key = self._key(previous, word)
@@ -163,13 +167,16 @@ def _factors(
 
 def thinned(sentences: Iterable[Sentence]) -> tuple[list[Sentence], int]:
     """Every n-th sentence, for the least power of two n that keeps within the limit; and n."""
-    kept, tokens, stride = list[Sentence](), 0, 1
+    kept: list[Sentence] = []
+    tokens = 0
+    stride = 1
     for number, sentence in enumerate(sentences):
         if number % stride == 0:
             kept.append(sentence)
             tokens += len(sentence.tokens)
         if tokens > MOST_TOKENS and len(kept) > 1:
-            kept, stride = kept[::2], 2 * stride
+            kept = kept[::2]
+            stride = 2 * stride
             tokens = sum(len(sentence.tokens) for sentence in kept)
     return kept, stride
 
