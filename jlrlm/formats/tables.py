@@ -84,7 +84,7 @@ def table_format(lines: Lines, required: Sequence[str]) -> str | None:
 def has_columns(lines: Lines, required: Sequence[str]) -> bool:
     """Whether a header, or the first JSON objects, name all of these."""
     if _JSON_OBJECT.match(top := "\n".join(lines.top)):
-        return all(f'"{column}"' in top.casefold() for column in required)
+        return all(re.search(rf'"{column}"\s*:', top, re.IGNORECASE) for column in required)
     return find_header(lines.top, "tsv", required) is not None
 
 
