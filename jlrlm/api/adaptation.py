@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jlrlm.api.language_model import LanguageModel
+from jlrlm.api.language_model import LanguageModel, corpus_for
 from jlrlm.core.perplexity import Evaluation
 from jlrlm.data.factors import labels_in
 from jlrlm.errors import SettingError, check_whole, notice, suggest
@@ -82,7 +82,7 @@ def adapt(
 
     def read(source: Text) -> Corpus:
         """The text, with the new value added to those that each sentence has."""
-        corpus = general.corpus(source, Reader(format, text_column, encoding))
+        corpus = corpus_for(general, source, Reader(format, text_column, encoding))
         new = np.full((corpus.num_sentences, 1), len(scopes) - 1, np.int32)
         values = new if corpus.values is None else np.hstack([corpus.values, new])
         return replace(corpus, scopes=scopes, values=values)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from jlrlm.api.language_model import LanguageModel
+from jlrlm.api.language_model import LanguageModel, encoder_for
 from jlrlm.arrays.softmax import logsumexp
 from jlrlm.core.perplexity import LN_10
 from jlrlm.data.factors import labels_in
@@ -61,7 +61,7 @@ def classify(
         text: As for `score`, a string is a sentence and a `Path` is a file.
         documents: What is classified as one: "lines", "paragraphs", "files", or a column's name.
     """
-    encoder = lm.without_cache().given({factor: None}).encoder()
+    encoder = encoder_for(lm.without_cache().given({factor: None}))
     notice_base_only(lm.cache, "Each value is scored by")
     marker = Documents(documents)
     records: list[Record] = []

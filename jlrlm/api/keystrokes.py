@@ -1,6 +1,6 @@
 """`keystrokes`: how much typing a model's completions save."""
 
-from jlrlm.api.language_model import LanguageModel
+from jlrlm.api.language_model import LanguageModel, encoder_for, full_model
 from jlrlm.data.reading import FILES, no_text
 from jlrlm.errors import SettingError, check_whole
 from jlrlm.formats.records import Reader, Text
@@ -35,8 +35,8 @@ def keystrokes(
             f"A model of {lm.tokenizer.unit} does not suggest whole words. Use a model of words."
         )
     records = Reader(format, text_column, encoding).records(text)
-    corpora = (chunk.corpus for chunk in lm.encoder(documents).chunks(records, blanks=False))
-    counted = count_keystrokes(lm.full_model(is_open=lm.cache is not None), corpora, suggestions)
+    corpora = (chunk.corpus for chunk in encoder_for(lm, documents).chunks(records, blanks=False))
+    counted = count_keystrokes(full_model(lm, is_open=lm.cache is not None), corpora, suggestions)
     if not counted.unaided:
         raise no_text(text)
     return counted

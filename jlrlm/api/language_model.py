@@ -118,7 +118,7 @@ class LanguageModel:
         result has `bits_per_character` too.
         """
         test = self._held_out(text, Reader(format, text_column, encoding), open, documents)
-        return test.completed(perplexity.evaluate(self.full_model(open), test))
+        return test.completed(perplexity.evaluate(full_model(self, open), test))
 
     def bootstrap(
         self,
@@ -134,7 +134,7 @@ class LanguageModel:
     ) -> Bootstrap:
         """As `evaluate`, with intervals from texts drawn from its sentences with replacement."""
         test = self._held_out(text, Reader(format, text_column, encoding), open, documents)
-        drawn = bootstrap(self.full_model(open), test, resamples, seed)
+        drawn = bootstrap(full_model(self, open), test, resamples, seed)
         return replace(drawn, evaluation=test.completed(drawn.evaluation))
 
     def score(
@@ -157,7 +157,7 @@ class LanguageModel:
         """
         records = Reader().sentences(sentences)
         scored = scoring.score_chunks(
-            self.full_model(open), self.encoder(documents), records, bos, eos, unknown_penalty
+            full_model(self, open), encoder_for(self, documents), records, bos, eos, unknown_penalty
         )
         totals = (np.add.reduceat(scores, chunk.corpus.bounds[:-1]) for chunk, scores in scored)
         return np.concatenate([[], *totals])
@@ -178,7 +178,7 @@ class LanguageModel:
         """As `score`, but lazily, and with each sentence's record, tokens and unknown words."""
         records = Reader(format, text_column, encoding).sentences(sentences)
         scored = scoring.score_chunks(
-            self.full_model(open), self.encoder(documents), records, bos, eos, unknown_penalty
+            full_model(self, open), encoder_for(self, documents), records, bos, eos, unknown_penalty
         )
         each = (scoring.sentence_scores(*pair, self.tokenizer, eos) for pair in scored)
         return chain.from_iterable(each)
@@ -194,7 +194,8 @@ class LanguageModel:
     ) -> Float[np.ndarray, "sentences values"]:
         """The log10 probability of each sentence under each value in `factors[factor]`."""
         records = Reader(format, text_column, encoding).sentences(sentences)
-        chunks = self.without_cache().given({factor: None}).encoder().chunks(records, blanks=True)
+        encoder = encoder_for(self.without_cache().given({factor: None}))
+        chunks = encoder.chunks(records, blanks=True)
         notice_base_only(self.cache, "Each value is scored by")
         totals = (scoring.totals_by_value(self.model, chunk.corpus, factor) for chunk in chunks)
         return np.vstack([np.empty((0, len(self.factors[factor]))), *totals])
@@ -205,7 +206,7 @@ class LanguageModel:
         """The natural log probability of every word of `vocabulary` after each opening."""
         openings = [openings] if isinstance(openings, str) else openings
         tokens = list(map(self.tokenizer.split_opening, openings))
-        model, histories = completion.after(self.full_model(), tokens, self.value_ids(), bos=bos)
+        model, histories = completion.after(full_model(self), tokens, value_ids(self), bos=bos)
         return model.next_log_probs(histories)
 
     def scorer(self) -> "Scorer":
@@ -213,7 +214,7 @@ class LanguageModel:
         from jlrlm.models.scorer import Scorer  # Imports JAX.
 
         notice_base_only(self.cache, "The scorer is that of")
-        return Scorer.of(self.model, self.value_ids())
+        return Scorer.of(self.model, value_ids(self))
 
     def predict(
         self,
@@ -235,7 +236,7 @@ class LanguageModel:
         has_unknown = any(token not in self.vocabulary for token in (*self.document, *tokens))
         # A cache can offer an unknown word that it has seen, if the vocabulary is open.
         is_open = has_unknown and self.cache is not None and self.tokenizer.unit == "words"
-        model, history = completion.after(self.full_model(is_open), [tokens], self.value_ids(), bos)
+        model, history = completion.after(full_model(self, is_open), [tokens], value_ids(self), bos)
         return completion.predict(model, self.tokenizer, history, top, starts_with, marks)
 
     def sample(
@@ -256,7 +257,7 @@ class LanguageModel:
             unknown: Whether `<unk>` may be drawn.
         """
         sampler = Sampler(count, seed, temperature, max_tokens, unknown)
-        return sampler.sentences(self.full_model(), self.tokenizer, opening, self.value_ids())
+        return sampler.sentences(full_model(self), self.tokenizer, opening, value_ids(self))
 
     def components(self, count: int | None = None, *, top: int = 5) -> list[Component]:
         """The `count` heaviest components of an `lrlm` model, each with its likeliest n-grams."""
@@ -313,33 +314,11 @@ class LanguageModel:
         corpus = None
         if dev is not None:  # The file holds only the given values, so dev's columns are not read.
             as_exported = self.given(dict.fromkeys(self.factors) | dict(self.values))
-            corpus = as_exported.corpus(dev, Reader(format, text_column, encoding))
-        self.value_ids()  # Notices a value that training never saw.
+            corpus = corpus_for(as_exported, dev, Reader(format, text_column, encoding))
+        value_ids(self)  # Notices a value that training never saw.
         notice_base_only(self.cache, "An ARPA file cannot remember a document, so this one holds")
         request = Request(path, size, order, decoder, alphabet, case, unk, lexicon)
         return export(self.model, self.tokenizer, self.values, request, corpus, progress or silent)
-
-    def full_model(self, is_open: bool = False) -> Model:
-        """The base `model` under an open vocabulary, if asked for, and then under its cache."""
-        model = self._opened(self.model) if is_open else self.model
-        return cached(model, self.cache, self.document) if self.cache else model
-
-    _model = full_model
-
-    def encoder(self, documents: str = FILES) -> Encoder:
-        """The reader of text for `full_model`, which knows the values that `given` set."""
-        labeller = Labeller(scopes_of(self.model), self.values)
-        return Encoder(self.tokenizer, self.vocabulary, labeller, documents if self.cache else None)
-
-    def value_ids(self) -> Int[np.ndarray, "1 active"]:
-        """The values that `given` set, as a row of `Histories.values`."""
-        return self.encoder().labeller.values([None])
-
-    def corpus(self, text: Text, reader: Reader) -> Corpus:
-        """All of a text in memory, with its factor values, and every word in its vocabulary."""
-        labeller = self.encoder().labeller
-        records = reader.records(text)
-        return read_corpus(records, self.tokenizer, labeller, source=text, memory=memory_limit())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _from_state, (self._to_state(), self.values, self.document)  # No derived tables.
@@ -347,14 +326,41 @@ class LanguageModel:
     def __repr__(self) -> str:
         return f"<LanguageModel {self.family}, order {self.order}, {len(self.vocabulary):,} words>"
 
+    def _model(self, is_open: bool = False) -> Model:
+        return full_model(self, is_open)
+
     def _held_out(
         self, text: Text, reader: Reader, is_open: bool, documents: str = FILES
     ) -> HeldOutText:
-        return HeldOutText(reader.records(text), text, self.encoder(documents), is_open)
+        return HeldOutText(reader.records(text), text, encoder_for(self, documents), is_open)
 
     def _to_state(self) -> State:
         parts = self.family, self.model, self.tokenizer, self.summary, self.cache
         return storage.to_state(storage.Parts(*parts))
+
+
+def full_model(lm: LanguageModel, is_open: bool = False) -> Model:
+    """The base model under an open vocabulary, if asked for, and then under its cache."""
+    model = lm._opened(lm.model) if is_open else lm.model
+    return cached(model, lm.cache, lm.document) if lm.cache else model
+
+
+def encoder_for(lm: LanguageModel, documents: str = FILES) -> Encoder:
+    """The reader of text for `full_model`, which knows the values that `given` set."""
+    labeller = Labeller(scopes_of(lm.model), lm.values)
+    return Encoder(lm.tokenizer, lm.vocabulary, labeller, documents if lm.cache else None)
+
+
+def value_ids(lm: LanguageModel) -> Int[np.ndarray, "1 active"]:
+    """The values that `given` set, as a row of `Histories.values`. An unseen one is noticed."""
+    return encoder_for(lm).labeller.values([None])
+
+
+def corpus_for(lm: LanguageModel, text: Text, reader: Reader) -> Corpus:
+    """All of a text in memory, with its factor values, and every word in its vocabulary."""
+    records = reader.records(text)
+    labeller = encoder_for(lm).labeller
+    return read_corpus(records, lm.tokenizer, labeller, source=text, memory=memory_limit())
 
 
 def load(

@@ -6,7 +6,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import permutations
 
-from jlrlm.api.language_model import LanguageModel, load
+from jlrlm.api.language_model import (
+    LanguageModel,
+    corpus_for,
+    load,
+    value_ids,
+)
 from jlrlm.api.storage import ARPA, MIXTURE
 from jlrlm.data.factors import labels_in
 from jlrlm.errors import SettingError, notice
@@ -50,7 +55,7 @@ def mix(
     components = tuple(Component(part.family, part.model) for part in parts)
     mixture = Mixture(components, (1 / len(parts),) * len(parts), values)
     lm = LanguageModel(MIXTURE, mixture, tokenizer, values=values)
-    lm.value_ids()  # Notices a value that training never saw.
+    value_ids(lm)  # Notices a value that training never saw.
     if weights is not None and dev is not None:
         raise SettingError("Give either --weights, or --dev text to fit them on; not both.")
     if weights is not None:
@@ -66,7 +71,7 @@ def mix(
     elif dev is None:
         notice("Mixing with equal weights. Give --dev text to fit them, or --weights.")
     else:
-        corpus = lm.corpus(dev, Reader(format, text_column, encoding))
+        corpus = corpus_for(lm, dev, Reader(format, text_column, encoding))
         weights = mixture.likeliest_weights(corpus.with_vocabulary(mixture.vocabulary)).tolist()
     if weights is not None:
         mixture = replace(mixture, weights=tuple(float(w / sum(weights)) for w in weights))

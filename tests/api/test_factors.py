@@ -6,7 +6,11 @@ import numpy as np
 import pytest
 
 import jlrlm
+from jlrlm.data.factors import Columns
+from jlrlm.data.reading import read_corpus
+from jlrlm.formats.records import Reader
 from jlrlm.inference import scoring
+from jlrlm.text.tokenizer import Tokenizer
 from tests.support import PHRASES, labelled_story, story
 
 TEST = labelled_story(200, seed=2)
@@ -212,3 +216,21 @@ def test_a_mixture_keeps_the_values_that_its_models_were_given(factored, kn):
     np.testing.assert_allclose(
         jlrlm.mix([cats, kn], weights=[1, 0]).score("warm milk"), cats.score("warm milk")
     )
+
+
+def test_text_with_factors_weights_and_documents_is_tokenised_once(monkeypatch):
+    seen, normalise = [], Tokenizer.normalise
+    monkeypatch.setattr(Tokenizer, "normalise", lambda *a: seen.append(a[1]) or normalise(*a))
+    rows = [
+        {"text": "red fox", "topic": "b", "times": 2, "talk": "x"},
+        {"text": " ", "topic": "blank", "times": "unread", "talk": "y"},
+        {"text": "old hen", "topic": "a", "times": 0, "talk": "x"},
+        {"text": "owl", "topic": "a", "times": 3, "talk": "z"},
+    ]
+    columns = Columns(("topic",), "times", {})
+    records = Reader().records(rows)
+    corpus = read_corpus(records, Tokenizer(), columns, "talk", source=rows, memory=1e9)
+    assert "".join(seen).count("red fox") == 1
+    assert [corpus.vocabulary[word] for word in corpus.ids] == ["red", "fox", "</s>", "owl", "</s>"]
+    assert [corpus.scopes.labels[value].value for (value,) in corpus.values] == ["b", "a"]
+    assert (corpus.weights.tolist(), corpus.documents.tolist()) == ([2, 3], [1, 2])

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import jlrlm
+from jlrlm.api.language_model import full_model
 from jlrlm.data import reading
 from jlrlm.models.cache import fit, signals, words
 from jlrlm.models.cache.signals import Recent
@@ -74,7 +75,7 @@ def test_distributions_sum_to_one_whatever_the_weights(lm, slr, family, topical,
 
 
 def test_an_open_vocabulary_sums_to_one_with_the_new_words_of_the_document(lm):
-    model, size = lm.after(["zed d0 quux", "d1 zed"]).full_model(is_open=True), len(lm.vocabulary)
+    model, size = full_model(lm.after(["zed d0 quux", "d1 zed"]), True), len(lm.vocabulary)
     history = Histories.of(np.array([[-1, 1, lm.vocabulary.ids["d1"]]]), ("zed", "quux", "other"))
     (whole,) = np.exp(model.next_log_probs(history))
     assert whole.sum() == pytest.approx(1, abs=1e-5)
