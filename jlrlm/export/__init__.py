@@ -1,7 +1,6 @@
 """From any model to a back-off table of a given size that a given decoder uses well.
 
 `conversion` asks the `teacher` for more n-grams than are wanted, and `pruning` chooses among them
-and refits the rest. `fitting` runs the two under the rules in `decoders`, and `arpa_file` writes
-the result. `spelling` and `lexicon` write words as a decoder reads them, and `foreign` reads them
-back. See docs/guides/arpa.md.
+and refits the rest. `fitting` runs the two under the rules in `decoders`. `spelling` and `lexicon`
+write words as a decoder reads them, and `foreign` reads them back. See docs/guides/arpa.md.
 """
