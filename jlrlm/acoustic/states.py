@@ -35,7 +35,7 @@ class States:
 
     @classmethod
     def of(cls, corpus: Sequence[Frames], classes: Mapping[str, str] | None = None) -> Self:
-        """Those in a corpus. With `classes` of neighbours, they are factored."""
+        """The states in a corpus. With `classes` of neighbours, they are factored."""
         heard = {u.phones[at] for u in corpus for at in np.unique(u.segments) if at >= 0}
         if len(phones := tuple(sorted(heard))) < 2:
             raise InputError(
@@ -107,7 +107,8 @@ class States:
 
     def cells(self, utterance: Frames) -> Int[np.ndarray, " frames"]:
         """Each frame's cell in the flattened grid, or -1. An unknown neighbour is like an edge."""
-        ids, width = self._ids(utterance), len(self.classes)
+        ids = self._ids(utterance)
+        width = len(self.classes)
         classes = np.append(self.class_of, self.edge)[ids]
         cells = (ids * width + np.roll(classes, 1)) * width + np.roll(classes, -1)
         return np.where(ids < 0, -1, cells)[utterance.segments]
@@ -137,7 +138,7 @@ class States:
         return code if self.is_factored else None
 
     def _ids(self, utterance: Frames) -> Int[np.ndarray, " segments"]:
-        """Of each segment's phone, and a last -1 for what lies outside them all."""
+        """The id of each segment's phone, and a last -1 for what lies outside them all."""
         index = {phone: at for at, phone in enumerate(self.phones)}
         return np.array([*(index.get(phone, -1) for phone in utterance.phones), -1])
 

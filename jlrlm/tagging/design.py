@@ -54,7 +54,9 @@ class FeatureIndex:
         _, firsts, groups, sizes = np.unique_all(marks)
         # Columns in order of first use keep the rows of a weight table near their neighbours.
         order = np.argsort(firsts)
-        firsts, groups, roots = firsts[order], np.argsort(order)[groups], np.sqrt(sizes[order])
+        firsts = firsts[order]
+        groups = np.argsort(order)[groups]
+        roots = np.sqrt(sizes[order])
         names = np.array(list(ids), object)[kept]
         index = cls(dict(zip(names, groups.tolist(), strict=True)), 1 / roots)
         return index, _scaled(unmerged[:, kept[firsts]].tocsr(), roots)
@@ -96,18 +98,20 @@ def _extract(
     extractor: Extractor, sentences: Sentences, number: Callable[[Iterable[str]], Iterable[int]]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The parts of a compressed-row matrix: columns, values and each token's bounds."""
-    columns, bounds, valued = array("i"), array("q", [0]), array("d")
+    columns = array("i")
+    bounds = array("q", [0])
+    valued = array("d")
     places = array("q")  # Of the values that were given; all others are one.
     for tokens in sentences:
-        if not isinstance(found := extractor(tokens), Iterable):
-            raise _malformed(found)
-        found = list(found)
-        if len(found) != len(tokens):
+        if not isinstance(by_token := extractor(tokens), Iterable):
+            raise _malformed(by_token)
+        by_token = list(by_token)
+        if len(by_token) != len(tokens):
             raise InputError(
-                f"The feature function gave {len(found)} items for the {len(tokens)} tokens of "
+                f"The feature function gave {len(by_token)} items for the {len(tokens)} tokens of "
                 f"{' '.join(tokens)!r:.60}. Give one list or dictionary for each token."
             )
-        for features in found:
+        for features in by_token:
             if type(features) is not list:
                 named = dict(_named(features))
                 places.extend(range(len(columns), len(columns) + len(named)))
@@ -134,9 +138,9 @@ def _named(features: Features) -> Iterator[tuple[str, float]]:
             raise _malformed({name: value})
 
 
-def _malformed(found: object) -> InputError:
+def _malformed(item: object) -> InputError:
     return InputError(
-        f"The feature function gave {found!r:.60}. Give each token a list of strings, or a "
+        f"The feature function gave {item!r:.60}. Give each token a list of strings, or a "
         f"dictionary from strings to strings or finite numbers."
     )
 

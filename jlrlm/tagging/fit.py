@@ -70,10 +70,11 @@ class Problem:
         parts: tuple[str, ...],
         settings: TaggerSettings,
     ) -> None:
-        self.parts, self.order = parts, settings.order
-        self.labels = tuple(sorted({tag for own in tags for tag in own}))
+        self.parts = parts
+        self.order = settings.order
+        self.labels = tuple(sorted({tag for row in tags for tag in row}))
         ids = {label: number for number, label in enumerate(self.labels, 1)}
-        self.targets = np.array([ids[tag] for own in tags for tag in own])
+        self.targets = np.array([ids[tag] for row in tags for tag in row])
         self.lengths = np.array([len(tokens) for tokens in sentences])
         self.index, self.design = FeatureIndex.learn(extractor, sentences, settings.min_count)
         self.pairs = pair_counts(self.design, self.targets)
@@ -84,7 +85,8 @@ class Problem:
 
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        size, features = len(self.labels) + 1, 1 if self.chosen is None else 1 + len(self.chosen)
+        size = len(self.labels) + 1
+        features = 1 if self.chosen is None else 1 + len(self.chosen)
         return {
             "transitions": (size, size),
             "sparse": (self.pairs.nnz,),
@@ -167,14 +169,15 @@ class Problem:
             for done, (moved, info) in enumerate(_iterate(blocks, penalties, self.data), 1):
                 if done % PERIOD == 0:
                     objective = float(info.loss) + float(cmle.total_penalty(moved, penalties))
-                    change, before = abs(before - objective), objective
+                    change = abs(before - objective)
+                    before = objective
                     error = change / objective if objective > 0 else 0
                 yield Iterate((moved, float(info.loss)), done, error)
 
         outcome = converge(iterates(), settings.tolerance, settings.iterations, progress)
-        (found, reached), done, _, stop = outcome
+        (solution, reached), done, _, stop = outcome
         remark = outcome.warning(f"the relative gain of the last {PERIOD}")
-        return Fit(self.model(found), reached, done, stop is not Stop.LIMIT, remark)
+        return Fit(self.model(solution), reached, done, stop is not Stop.LIMIT, remark)
 
     def model(self, blocks: Sequence[Array]) -> Crf:
         params = jax.device_get(_params(blocks, self.parts))

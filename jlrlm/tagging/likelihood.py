@@ -106,7 +106,7 @@ def _lane_log_probs(weights: Weights, lanes: Lanes) -> Float[Array, " lanes"]:
 def total_loss(weights: Weights, stacks: tuple[Lanes, ...]) -> Float[Array, ""]:
     """-ln p(labels | tokens), summed over all the sentences of a text."""
     by_lane = (jax.lax.map(partial(_lane_log_probs, weights), stack) for stack in stacks)
-    return -jnp.concatenate([own.sum(axis=1) for own in by_lane]).sum()
+    return -jnp.concatenate([part.sum(axis=1) for part in by_lane]).sum()
 
 
 def _loss_and_gradient(weights: Weights, stacks: tuple[Lanes, ...]) -> tuple[Array, Weights]:
@@ -129,7 +129,8 @@ def _loss_and_gradient(weights: Weights, stacks: tuple[Lanes, ...]) -> tuple[Arr
             transitions += excess.transitions.sum(axis=0)
         return Weights(emissions, transitions), losses.sum()
 
-    gradient, losses = optax.tree.zeros_like(weights), []
+    gradient = optax.tree.zeros_like(weights)
+    losses = []
     for stack in stacks:
         gradient, by_batch = jax.lax.scan(visit, gradient, stack)
         losses.append(by_batch)
@@ -151,7 +152,8 @@ def marginals(weights: Weights, lanes: Lanes) -> Float[Array, "lanes length labe
 
 def _chains(weights: Weights, lanes: Lanes) -> Chain:
     """One for each lane. Of the lanes' labels, only the boundaries matter here."""
-    labels, dtype = jnp.arange(weights.transitions.shape[-1]), weights.transitions.dtype
+    labels = jnp.arange(weights.transitions.shape[-1])
+    dtype = weights.transitions.dtype
     is_allowed = (lanes.labels[..., None] == BOUNDARY) == (labels[None, None] == BOUNDARY)
     emissions = jnp.where(is_allowed, 0, -jnp.inf).astype(dtype)
     if lanes.emitting and weights.emissions is not None:
@@ -168,8 +170,8 @@ def _look_up(
     rows = jax.lax.collapse(table, 1)
 
     def add(total: Array, slot: ActiveFeatures) -> tuple[Array, None]:
-        found = rows.at[slot.columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return total + slot.values[..., None] * found, None
+        gathered = rows.at[slot.columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return total + slot.values[..., None] * gathered, None
 
     places = active.columns.shape[1:]
     total, _ = jax.lax.scan(add, jnp.zeros((*places, rows.shape[1]), table.dtype), active, unroll=4)

@@ -1,8 +1,9 @@
-"""A trained CRF: its weights, inference on whole texts, and its arrays in the model file."""
+"""A trained CRF: its weights, inference, embeddings, and its arrays in the model file."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -11,13 +12,16 @@ from jax import Array
 from jaxtyping import Float, Int
 from scipy.sparse import coo_array, csr_array
 
+from jlrlm.errors import SettingError, suggest
 from jlrlm.formats import checks
 from jlrlm.formats.model_file import State, pack_json, unpack_json
 from jlrlm.optim import unfoldings
-from jlrlm.tagging import batches, likelihood, short
+from jlrlm.tagging import batches, likelihood
+from jlrlm.tagging.chain import BOUNDARY
 from jlrlm.tagging.design import Design, FeatureIndex
 from jlrlm.tagging.likelihood import Params, Support, Weights
 
+SPACES = ("labels", "previous", "features")  # Of embeddings.
 SLOTS = 8  # Rounding to this many lets one compilation serve most short texts.
 FEW_TOKENS = 200  # NumPy tags up to this many sooner than a call to the device returns.
 NEGLIGIBLE = 1e-4  # A direction of L that is weaker than this share of the strongest is rounding.
@@ -99,7 +103,7 @@ class Crf:
         """Each sentence's likeliest labels, as places in `labels`."""
         if self.tensor is None and design.shape[0] <= FEW_TOKENS:
             sentences = np.split(design @ self._emissions, np.cumsum(lengths[:-1]))
-            return np.concatenate([short.viterbi(own, self.transitions) for own in sentences]) - 1
+            return np.concatenate([_viterbi(scores, self.transitions) for scores in sentences]) - 1
         return self._by_token(likelihood.best_labels, design, lengths) - 1
 
     def marginals(self, design: Design, lengths: Lengths) -> Float[np.ndarray, "tokens labels"]:
@@ -133,13 +137,14 @@ class Crf:
     def _by_token(
         self, infer: Callable[[Weights, batches.Lanes], Array], design: Design, lengths: Lengths
     ) -> np.ndarray:
-        designs, inside = self._designs(design), np.ones(design.shape[0], int)
+        designs = self._designs(design)
+        inside = np.ones(design.shape[0], int)
         tokens, results = [], []
         for places in batches.buckets(lengths, self.order, self._weights.transitions[0].size):
             stack = batches.stack(places, inside, *designs, SLOTS)
-            for number, own in enumerate(places):
-                tokens.append(own[own >= 0])
-                results.append(np.asarray(infer(self._weights, _batch(stack, number)))[own >= 0])
+            for number, lanes in enumerate(places):
+                tokens.append(lanes[lanes >= 0])
+                results.append(np.asarray(infer(self._weights, _batch(stack, number)))[lanes >= 0])
         return np.concatenate(results)[np.argsort(np.concatenate(tokens))]
 
     def pruned(self) -> "Crf":
@@ -192,7 +197,8 @@ class Crf:
     def from_state(cls, state: State) -> "Crf":
         header, arrays = state
         labels = checks.names(header["labels"], "labels")
-        size, shares = len(labels) + 1, checks.floats(arrays, "shares", None)
+        size = len(labels) + 1
+        shares = checks.floats(arrays, "shares", None)
         names = checks.names(unpack_json(arrays["features"]), "features")
         columns = checks.ints(arrays, "columns", len(names), below=len(shares)).tolist()
         index = FeatureIndex(dict(zip(names, columns, strict=True)), shares)
@@ -218,3 +224,57 @@ class Crf:
 
 def _batch(stack: batches.Lanes, number: int) -> batches.Lanes:
     return jax.tree.map(lambda leaf: leaf[number], stack)
+
+
+def _viterbi(
+    emissions: Float[np.ndarray, "tokens labels"], transitions: Float[np.ndarray, "labels labels"]
+) -> Int[np.ndarray, " tokens"]:
+    """The best first-order path through one sentence, from the boundary and back to it.
+
+    This is for a few tokens, where a call to the device would cost more than the search.
+    """
+    into = transitions[1:, 1:].T  # Label 0, the boundary, is left out.
+    best = emissions[:, 1:].copy()
+    best[0] += transitions[BOUNDARY, 1:]
+    for before, now in pairwise(best):
+        now += (into + before).max(axis=1)
+    path = []
+    onward = transitions[1:, BOUNDARY]
+    for scores in best[::-1]:
+        path.append(label := (scores + onward).argmax())
+        onward = into[label]
+    return np.array(path[::-1]) + 1
+
+
+class Embeddings(NamedTuple):
+    names: tuple[str, ...]
+    vectors: Float[np.ndarray, "names size"]  # The strongest direction first.
+
+
+def embed(model: Crf, space: str) -> Embeddings:
+    """The rows of an unfolding of the weights, in the basis of its singular vectors.
+
+    The weights are the tensor if there is one; otherwise A_1 for previous labels, and for the other
+    spaces L or, without L, S. The size is the unfolding's rank.
+    """
+    if space not in SPACES:
+        raise SettingError(f"There is no space {space!r}. {suggest(space, SPACES)}")
+    columns = np.arange(len(model.index.shares))
+    if model.tensor is not None and model.chosen is not None:
+        weights = model.tensor
+        columns = np.append(-1, model.chosen)
+    elif space == "previous":
+        weights = model.transitions
+    else:
+        weights = model.low_rank.dense() if model.low_rank else model.emissions()
+    mode = {"features": 0, "previous": weights.ndim - 2, "labels": weights.ndim - 1}[space]
+    tensor = jax.device_put(weights)
+    ranks = unfoldings.n_rank(tensor)
+    basis = np.asarray(unfoldings.tucker(tensor, ranks).factors[mode])
+    vectors = basis * np.asarray(unfoldings.singular_values(tensor, mode))[: ranks[mode]]
+    if space != "features":
+        return Embeddings(model.labels, vectors[1 : len(model.labels) + 1])
+    rows = {column: row for row, column in enumerate(columns.tolist())}
+    kept = {name: column for name, column in model.index.columns.items() if column in rows}
+    shares = model.index.shares[list(kept.values()), None].astype(vectors.dtype)
+    return Embeddings(tuple(kept), shares * vectors[[rows[column] for column in kept.values()]])

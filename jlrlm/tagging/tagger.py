@@ -13,14 +13,12 @@ from jlrlm.formats import model_file
 from jlrlm.formats.files import PathLike, display_name, writing_text
 from jlrlm.formats.model_file import State, nest, unnest
 from jlrlm.formats.tag_layout import Conventions, Request
-from jlrlm.formats.tagged import TaggedFile
 from jlrlm.tagging.accuracy import Accuracy, compare
 from jlrlm.tagging.features import FEATURE_SETS, Extractor
-from jlrlm.tagging.text import Tagged, TaggedText, Tokens, read_tagged, read_tokens
+from jlrlm.tagging.text import Tagged, TaggedFile, TaggedText, Tokens, read_tagged, read_tokens
 
 if TYPE_CHECKING:
-    from jlrlm.tagging.embeddings import Embeddings
-    from jlrlm.tagging.model import Crf
+    from jlrlm.tagging.model import Crf, Embeddings
 
 FAMILY = "tagger"
 CUSTOM = "custom"  # In place of a feature set's name.
@@ -77,7 +75,7 @@ class Tagger:
 
     def embeddings(self, space: str = "labels") -> "Embeddings":
         """Names and vectors of the "labels", of labels as "previous" ones, or of the "features"."""
-        from jlrlm.tagging.embeddings import embed
+        from jlrlm.tagging.model import embed
 
         return embed(self.crf, space)
 
@@ -86,11 +84,11 @@ class Tagger:
         return {**self.summary, **self.crf.sizes()}
 
     def save(self, path: PathLike) -> None:
-        own, arrays = self.crf.to_state()
+        model, arrays = self.crf.to_state()
         conventions = {
             name: value for name, value in self.conventions._asdict().items() if name != "labels"
         }
-        header = {"family": FAMILY, "model": own, "reading": conventions, "summary": self.summary}
+        header = {"family": FAMILY, "model": model, "reading": conventions, "summary": self.summary}
         model_file.write_model(path, State(header, nest("model", arrays)))
 
     def _read_tagged(self, tagged: Tagged, layout: Mapping[str, Any]) -> TaggedText:
@@ -107,7 +105,8 @@ class Tagger:
     ) -> Iterator[np.ndarray]:
         remaining = iter(read_tokens(sentences, self.conventions.has_letters))
         while chunk := list(islice(remaining, SENTENCES_AT_ONCE)):
-            lengths, results = np.array([len(tokens) for tokens in chunk]), nothing
+            lengths = np.array([len(tokens) for tokens in chunk])
+            results = nothing
             if full := list(filter(None, chunk)):
                 design = self.crf.index.design(self.extractor, full)
                 results = by_token(design, lengths[lengths > 0])
@@ -126,15 +125,15 @@ def load(path: PathLike, *, features: Extractor | None = None) -> Tagger:
         )
 
 
-def _extractor(saved: str, given: Extractor | None, name: str) -> Extractor:
+def _extractor(saved: str, custom: Extractor | None, name: str) -> Extractor:
     if saved == CUSTOM:
-        if given is None:
+        if custom is None:
             raise SettingError(
                 f"{name} was trained with a feature function of its own. Open it in Python: "
                 f"tagging.load(path, features=that_function)."
             )
-        return given
-    if given is not None:
+        return custom
+    if custom is not None:
         raise SettingError(f"{name} has the feature set {saved!r}. Leave 'features' out.")
     if saved not in FEATURE_SETS:
         raise InputError(f"{name} needs the feature set {saved!r}. Upgrade jlrlm.")

@@ -49,8 +49,10 @@ def train(
         >>> tagger.tag(["red hen"])
         [['ADJ', 'NOUN']]
     """
-    kind, changes = kind_named(model), settings or {}
-    start, allowance = kind.settings(changes), Budget.requested(tune, budget)
+    kind = kind_named(model)
+    changes = settings or {}
+    start = kind.settings(changes)
+    allowance = Budget.requested(tune, budget)
     if allowance and dev is None:
         raise SettingError("Tuning needs tagged text to judge by. Add --dev.")
     if not (features is None or callable(features) or str(features) in FEATURE_SETS):
@@ -67,13 +69,13 @@ def train(
 
     problem = Problem(text.sentences, text.tags, extractor, kind.parts, start)
 
-    def trial(own: TaggerSettings) -> tuple[float, tuple[Tagger, str | None]]:
-        fit = problem.fit(own, progress)
+    def trial(trying: TaggerSettings) -> tuple[float, tuple[Tagger, str | None]]:
+        fit = problem.fit(trying, progress)
         summary = {
             "model": model,
             "feature_set": features if isinstance(features, str) else CUSTOM,
             "read_as": text.layout and text.layout.description,
-            "settings": {name: getattr(own, name) for name in kind.setting_names()},
+            "settings": {name: getattr(trying, name) for name in kind.setting_names()},
             "sentences": len(text.sentences),
             "tokens": len(problem.targets),
             "loss": fit.loss,
