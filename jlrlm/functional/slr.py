@@ -20,8 +20,9 @@ from jlrlm.errors import check_whole
 from jlrlm.formats.records import Reader, Text
 from jlrlm.functional import _bridge
 from jlrlm.models.slr import likelihood
+from jlrlm.models.slr.equations import Params
 from jlrlm.models.slr.layout import Examples, examples_of
-from jlrlm.models.slr.model import Params, SlrModel
+from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.negatives import Sampler
 from jlrlm.models.slr.support import Support
 from jlrlm.text.vocabulary import BOS

@@ -1,7 +1,7 @@
 """The sparse plus low rank model (Hutchinson, 2013, chapter 4). See docs/models/slr.md.
 
-`features` and `pairs` turn histories into rows of tables. `likelihood` is the model in JAX, which
-`softmax` and `scorer` use for scoring; `model` holds the tables and scores small jobs in NumPy.
+Start at `equations`, which defines the model. `features` and `pairs` turn histories into rows of
+its tables, and `model` holds the tables and scores text. `softmax` and `scorer` score on devices.
 
 `fit` makes a `layout` of the tables, has `fast` run the `trainer`, and lets `calibration` weigh the
 result against Kneser-Ney. A training step takes its tokens from `epochs`, draws `negatives`, and

@@ -14,9 +14,10 @@ import numpy as np
 
 from jlrlm.core.ngrams import NgramIndex, Rows, blocks, search
 from jlrlm.models.slr import fast
+from jlrlm.models.slr.equations import Params
 from jlrlm.models.slr.features import Context, FeatureMap, Morphs, Template
 from jlrlm.models.slr.layout import Layout
-from jlrlm.models.slr.model import Params, SlrModel
+from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.slr.trainer import TrainState
 from jlrlm.models.task import Task

@@ -2,19 +2,33 @@
 
 from dataclasses import dataclass, field, fields
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jlrlm.arrays.softmax import exponentiate, row_blocks
 from jlrlm.arrays.subsets import inclusion_probs
-from jlrlm.core.ngrams import Rows, distinct
+from jlrlm.core.ngrams import distinct, positions
+from jlrlm.models.slr import equations
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.text.vocabulary import BOS, NOTHING
 
 SAMPLED_WORDS = 512
 FEW_SUCCESSORS = 32  # One of so few may take much of the mass, so a sample must not miss it.
 MOST_REMEMBERED = 1 << 19
+
+
+class Sample(NamedTuple):
+    """The model's tables, cut down to the sampled words.
+
+    Looking S up anew for each batch would make an estimate about half as slow again.
+    """
+
+    word: Float[np.ndarray, "sample rank"]
+    bias: Float[np.ndarray, " sample"]  # Raised by the log of how many words each stands for.
+    sparse: Float[np.ndarray, "frequent sample"]  # S, for the contexts with many successors.
+    rows: Int[np.ndarray, " contexts+1"]  # Each context's row in `sparse`, or -1.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +64,13 @@ class EstimatedSlr(SlrModel):
         self, vectors: Float[np.ndarray, "batch rank"], contexts: Int[np.ndarray, "batch slots"]
     ) -> Float[np.ndarray, " batch"]:
         """Sample the scores without the rare contexts' weights, then add those exactly."""
-        is_rare = self._successors[contexts] <= FEW_SUCCESSORS
-        frequent, (words, log_weights) = np.where(is_rare, NOTHING, contexts), self._sample
-        peaks, sums = exponentiate(self.scores_among(vectors, frequent, words) + log_weights)
+        sample = self._sample
+        sparse = np.zeros((len(vectors), len(sample.word)), np.float32)
+        for rows in sample.rows[contexts].T:
+            sparse[rows >= 0] += sample.sparse[rows[rows >= 0]]
+        peaks, sums = exponentiate(equations.scores(vectors, sample.word, sparse, sample.bias))
+        is_rare = sample.rows[contexts] < 0
+        frequent = np.where(is_rare, NOTHING, contexts)
         cells, pairs = self.pairs.cells(np.where(is_rare, contexts, NOTHING))
         cells, which = distinct(cells)
         owners, words = np.divmod(cells, len(self.vocabulary))
@@ -62,14 +80,16 @@ class EstimatedSlr(SlrModel):
         return peaks[:, 0] + np.log(np.maximum(totals, sums[:, 0] / 2))  # S may be negative.
 
     @cached_property
-    def _successors(self) -> Int[np.ndarray, " contexts+1"]:
-        return np.append(np.diff(self.pairs.starts), 0)
-
-    @cached_property
-    def _sample(self) -> tuple[Rows, Float[np.ndarray, " sample"]]:
-        """A systematic sample, and the log of how many words each of its members stands for."""
+    def _sample(self) -> Sample:
+        """Draw the words systematically, in proportion to their counts."""
         popularity = np.maximum(self.counts.counts[0], 1.0)
         popularity[BOS] = 0
         probs = inclusion_probs(popularity, SAMPLED_WORDS)
         words = np.flatnonzero(np.diff(np.floor(np.cumsum(probs) + 0.5), prepend=0))
-        return words, -np.log(probs[words], dtype=np.float32)
+        frequent = np.flatnonzero(self.pairs.fanouts > FEW_SUCCESSORS)
+        return Sample(
+            word=self.parameters.word[words],
+            bias=self.parameters.bias[words] - np.log(probs[words], dtype=np.float32),
+            sparse=self.pairs.sums(self.parameters.sparse, frequent[:, None], words),
+            rows=positions(frequent, self.pairs.shape[0] + 1),
+        )

@@ -11,9 +11,10 @@ from jaxtyping import Float, Int
 from jlrlm.core.ngrams import Rows, occurrences
 from jlrlm.models.slr import trainer
 from jlrlm.models.slr.epochs import Epoch, Epochs
+from jlrlm.models.slr.equations import Params
 from jlrlm.models.slr.layout import Layout
 from jlrlm.models.slr.likelihood import FIRST_SPREAD
-from jlrlm.models.slr.model import Params, SlrModel
+from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.negatives import Sampler
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.slr.support import Support

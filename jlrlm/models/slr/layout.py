@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jlrlm.core.ngrams import NgramCounts, expand, occurrences
+from jlrlm.models.slr.equations import Params
 from jlrlm.models.slr.features import (
     Context,
     FeatureMap,
@@ -16,7 +17,7 @@ from jlrlm.models.slr.features import (
     View,
     Words,
 )
-from jlrlm.models.slr.model import Params, SlrModel
+from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.pairs import Pairs
 from jlrlm.models.slr.phrases import Phrases
 from jlrlm.models.slr.settings import SlrSettings

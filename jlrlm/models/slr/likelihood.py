@@ -1,12 +1,5 @@
-"""The model's scores and its two losses, as pure functions (Hutchinson, 2013, equations 4.6, 5.2).
+"""The model's two losses in JAX: the exact likelihood, and the sampled one that training uses."""
 
-`history_vectors` and `scores` are the model. The exact likelihood, the sampled one, the normaliser
-and the scorer for `jit` all call them, and differ only in the words that they score and in how they
-find those words' sparse weights. `SlrModel` holds their NumPy twins, for small jobs.
-"""
-
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,15 +9,13 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jlrlm.arrays.rows import take_rows
+from jlrlm.models.slr.equations import Params, history_vectors, scores, target_scores
 from jlrlm.models.slr.layout import Examples
-from jlrlm.models.slr.model import Params
 from jlrlm.models.slr.negatives import Sampler
 from jlrlm.models.slr.support import Cells, Support
 from jlrlm.text.vocabulary import BOS
 
 FIRST_SPREAD = 0.02  # The standard deviation of U and W before training.
-
-Scores = Float[Array, "batch words"]
 
 
 def init(key: Array, like: Params[np.ndarray], counts: Int[np.ndarray, " words"]) -> Params[Array]:
@@ -40,54 +31,9 @@ def init(key: Array, like: Params[np.ndarray], counts: Int[np.ndarray, " words"]
     return zeros._replace(history=history, word=word, bias=bias, correction=correction)
 
 
-def history_vectors(
-    rows: Float[Array, "batch slots rank"],
-    scales: Float[Array, " slots"],
-    core: Float[Array, "k k _"],
-    corrections: Float[Array, "batch active 2 _ _"],
-) -> Float[Array, "batch rank"]:
-    """Each history's vector, from the rows of U of its features and its values' corrections."""
-    vectors = jnp.sum(scales[None, :, None] * rows, axis=1)
-    if core.size:
-        vectors += tensor_term(core, rows[:, 0], rows[:, 1])
-    if corrections.size:
-        over_values = jax.vmap(_correction, in_axes=(0, None))
-        vectors += jax.vmap(over_values)(corrections, vectors).sum(axis=1)
-    return vectors
-
-
-def tensor_term(
-    core: Float[Array, "k k rank"],
-    last: Float[Array, "batch _"],
-    before: Float[Array, "batch _"],
-) -> Float[Array, "batch rank"]:
-    """G x_1 u x_2 v, for the first k dimensions of the last two words (equation 7.1)."""
-    size = len(core)
-    products = (last[:, :size, None] * before[:, None, :size]).reshape(len(last), size**2)
-    return jnp.matmul(products, core.reshape(size**2, -1), precision="highest")
-
-
-def _correction(
-    factors: Float[Array, "2 k rank"], vector: Float[Array, " rank"]
-) -> Float[Array, " rank"]:
-    """Q^T P times a history's vector, for one factor value."""
-    down, up = factors
-    return jnp.sum(jnp.sum(down * vector[None, :], axis=1)[:, None] * up, axis=0)
-
-
-def scores(
-    vectors: Float[Array, "batch rank"],
-    word: Float[Array, "words rank"],
-    bias: Float[Array, " words"],
-    add_sparse: Callable[[Scores], Scores],
-) -> Scores:
-    """L + S + b, for the words whose rows of W and biases are given."""
-    return add_sparse(jnp.matmul(vectors, word.T, precision="highest")) + bias[None, :]
-
-
 def logits(
     params: Params[Array], examples: Examples[Array], scales: Float[Array, " slots"], index: Support
-) -> Scores:
+) -> Float[Array, "batch words"]:
     """The score of every word. That of `<s>`, which is never predicted, is minus infinity."""
     vectors = history_vectors(
         take_rows(params.history, examples.features),
@@ -96,8 +42,8 @@ def logits(
         take_rows(params.correction, examples.values),
     )
     cells = index.cells(examples.contexts)
-    add_sparse = partial(cells.add, take_rows(params.sparse, cells.pairs))
-    return scores(vectors, params.word, jnp.asarray(params.bias).at[BOS].set(-jnp.inf), add_sparse)
+    sparse = cells.sums(take_rows(params.sparse, cells.pairs), len(params.bias))
+    return scores(vectors, params.word, sparse, jnp.asarray(params.bias).at[BOS].set(-jnp.inf))
 
 
 def log_probs(
@@ -148,12 +94,13 @@ def sampled_log_probs(
     size = len(examples.targets)
     vectors = history_vectors(rows.history, scales, rows.core, rows.correction)
     bias = rows.bias - drawn.log_inclusion_probs
-    own_sparse, drawn_sparse = jnp.split(rows.sparse, [examples.pairs.size])
-
-    own = jnp.sum(vectors * rows.word[:size], axis=1) + bias[:size]
-    own += own_sparse.reshape(examples.pairs.shape).sum(axis=1)
-    others = scores(vectors, rows.word[size:], bias[size:], partial(drawn.cells.add, drawn_sparse))
     negatives = drawn.words[None, size:]
+    own_sparse, drawn_sparse = jnp.split(rows.sparse, [examples.pairs.size])
+    own_sparse = own_sparse.reshape(examples.pairs.shape)
+    drawn_sparse = drawn.cells.sums(drawn_sparse, negatives.size)
+
+    own = target_scores(vectors, rows.word[:size], own_sparse, bias[:size])
+    others = scores(vectors, rows.word[size:], drawn_sparse, bias[size:])
     others = jnp.where((negatives < 0) | (negatives == examples.targets[:, None]), -jnp.inf, others)
 
     peak = jax.lax.stop_gradient(jnp.maximum(own, others.max(axis=1)))

@@ -1,13 +1,13 @@
-"""The model: score(w, h) = b[w] + W[w] . sum_f x_f(h) U[f] + sum_k S[c_k(h), w], and its softmax.
+"""A trained model: its tables, the look-ups that feed `equations`, and its file.
 
-The functions here are the NumPy twins of `likelihood`. They spare small jobs JAX's start-up, and
-serve forked workers, where JAX would hang. Large jobs go to `softmax`, which runs on the devices.
+Scoring runs on NumPy, which spares small jobs JAX's start-up and serves forked workers, where JAX
+would hang. Large jobs hand the sum over the vocabulary to `softmax`, which runs on the devices.
 """
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -16,6 +16,8 @@ from jlrlm.arrays.softmax import logsumexp, row_blocks
 from jlrlm.core.ngrams import NgramCounts
 from jlrlm.formats import checks, quantisation
 from jlrlm.formats.model_file import State, nest, unnest
+from jlrlm.models.slr import equations
+from jlrlm.models.slr.equations import Params
 from jlrlm.models.slr.features import FeatureMap, Values, View
 from jlrlm.models.slr.pairs import Pairs
 from jlrlm.models.slr.phrases import Phrases
@@ -28,34 +30,10 @@ from jlrlm.text.vocabulary import BOS, NOTHING, Vocabulary
 if TYPE_CHECKING:
     from jlrlm.models.slr.softmax import DeviceSoftmax
 
-T = TypeVar("T")
-
 JIT_FROM_SCORES = 1 << 27  # Histories times words, from which compiling pays even on a CPU.
 HISTORIES_READ = 128  # At a time, so that their rows of U stay in the cache.
 # U is most of a file and the least sensitive table, so it gives up a bit, which deflating saves.
 HISTORY_BITS = 7
-
-
-class Params(NamedTuple, Generic[T]):
-    """The parameters U, W, b and S of equation 4.6, and those of its two extensions.
-
-    Gradients, learning rates and row numbers use the same container.
-
-    Attributes:
-        history: U, [features, rank]. A history's vector is a weighted sum of its features' rows.
-        word: W, [words, rank]. The low-rank matrix L = W U^T is never formed.
-        bias: b, [words].
-        sparse: S, [pairs]: a weight for each of some (context, word) pairs.
-        correction: P and Q, [values, 2, factor rank, rank]. A value adds W Q^T P U^T to L.
-        core: G, [k, k, rank], which joins the last two words' rows of U. By default k is 0.
-    """
-
-    history: T
-    word: T
-    bias: T
-    sparse: T
-    correction: T
-    core: T
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,43 +72,31 @@ class SlrModel:
         self, histories: Histories
     ) -> tuple[Float[np.ndarray, "batch rank"], Int[np.ndarray, "batch slots"]]:
         """Each history's vector, and its rows of S."""
-        view, table = self.view(histories), self.parameters.history
-        vectors = np.zeros((len(histories.words), table.shape[1]), np.float32)
-        features, core = self.features.rows(view), self.parameters.core
-        x = (features >= 0) * self.features.scales(view)[None, :]
-        for start in range(0, len(x) if table.size else 0, HISTORIES_READ):
+        view, params = self.view(histories), self.parameters
+        features, scales = self.features.rows(view), self.features.scales(view)
+        vectors = np.empty((len(features), params.history.shape[1]), np.float32)
+        for start in range(0, len(features), HISTORIES_READ):
             block = slice(start, start + HISTORIES_READ)
-            vectors[block] = np.einsum("bs,bsr->br", x[block], table[features[block]])
-        if core.size:
-            at = np.flatnonzero((features[:, :2] >= 0).all(axis=1))
-            last, before = table[features[at, :2].T, : len(core)]
-            vectors[at] += np.tensordot(last[:, :, None] * before[:, None, :], core)
-        corrected = vectors.copy()
-        for values in histories.values.T if self.parameters.correction.size else ():
-            at = np.flatnonzero(values >= 0)
-            down, up = self.parameters.correction[values[at]].swapaxes(0, 1)
-            corrected[at] += np.einsum("bk,bkr->br", np.einsum("bkr,br->bk", down, vectors[at]), up)
-        return corrected, self.contexts.rows(view)
+            rows = _take(params.history, features[block])
+            corrections = _take(params.correction, histories.values[block])
+            vectors[block] = equations.history_vectors(rows, scales, params.core, corrections)
+        return vectors, self.contexts.rows(view)
 
     def scores_of(
         self, vectors: np.ndarray, contexts: np.ndarray, words: Int[np.ndarray, " batch"]
     ) -> Float[np.ndarray, " batch"]:
         """The score of one word after each history that was `read`."""
-        scores = np.einsum("br,br->b", vectors, self.parameters.word[words]).astype(float)
-        for slot in contexts.T:
-            pairs = self.pairs.find(slot, words)
-            scores[pairs >= 0] += self.parameters.sparse[pairs[pairs >= 0]]
-        return scores + self.parameters.bias[words]
+        params = self.parameters
+        sparse = _take(params.sparse, self.pairs.find(contexts, words[:, None])).astype(float)
+        return equations.target_scores(vectors, params.word[words], sparse, params.bias[words])
 
     def scores_among(
         self, vectors: np.ndarray, contexts: np.ndarray, words: Int[np.ndarray, " shortlist"]
     ) -> Float[np.ndarray, "batch shortlist"]:
         """The scores of the same few words after each history that was `read`."""
-        scores = vectors @ self.parameters.word[words].T
-        scores += self.parameters.bias[words]
-        cells, pairs = self.pairs.cells_among(contexts, words)
-        np.add.at(scores.reshape(-1), cells, self.parameters.sparse[pairs])
-        return scores
+        params = self.parameters
+        sparse = self.pairs.sums(params.sparse, contexts, words)
+        return equations.scores(vectors, params.word[words], sparse, params.bias[words])
 
     def log_probs(
         self, histories: Histories, words: Int[np.ndarray, " batch"]
@@ -211,17 +177,17 @@ class SlrModel:
     def _blocks(
         self, vectors: np.ndarray, contexts: np.ndarray
     ) -> Iterator[tuple[slice, Float[np.ndarray, "block vocabulary"]]]:
-        """The scores of every word, for a few histories at a time."""
-        _, word, bias, sparse, *_ = self.parameters
-        for rows in row_blocks(len(vectors), len(bias)):
-            # Distinct histories are sorted, so those of a frequent context fill whole blocks.
+        """The scores of every word, for a few histories at a time.
+
+        Distinct histories are sorted, so those of a frequent context fill whole blocks. Its weights
+        are then added once, to the bias, which makes scoring with factors three times as fast.
+        """
+        params = self.parameters
+        for rows in row_blocks(len(vectors), len(params.bias)):
             is_shared = (contexts[rows] == contexts[rows.start]).all(axis=0)
-            words, pairs = self.pairs.cells(contexts[rows.start, is_shared][None, :])
-            scores = vectors[rows] @ word.T
-            scores += bias + np.bincount(words, sparse[pairs], len(bias)).astype(np.float32)
-            cells, pairs = self.pairs.cells(contexts[rows, ~is_shared])
-            np.add.at(scores.reshape(-1), cells, sparse[pairs])
-            yield rows, scores
+            (shared,) = self.pairs.sums(params.sparse, contexts[rows.start, is_shared][None, :])
+            own = self.pairs.sums(params.sparse, contexts[rows, ~is_shared])
+            yield rows, equations.scores(vectors[rows], params.word, own, params.bias + shared)
 
     def _log_normalisers(self, vectors: np.ndarray, contexts: np.ndarray) -> np.ndarray:
         size = len(vectors) * len(self.vocabulary)
@@ -295,6 +261,15 @@ class SlrModel:
             Lexicon(names, table, affixes),
             checks.typed(header["trace"], tuple[dict[str, float], ...], "trace"),
         )
+
+
+def _take(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`table[rows]`, with zeros for row -1."""
+    if not table.size:
+        return np.zeros((*rows.shape, *table.shape[1:]), table.dtype)
+    taken = table.take(rows, axis=0)
+    taken[rows < 0] = 0
+    return taken
 
 
 def _restored(

@@ -5,13 +5,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
-from jlrlm.core.ngrams import Rows, distinct, expand, positions, search, steps, unpacked_keys
+from jlrlm.core.ngrams import Rows, distinct, expand, search, steps, unpacked_keys
 from jlrlm.formats import checks
 from jlrlm.text.vocabulary import NOTHING
-
-BUSY_PAIRS = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +42,11 @@ class Pairs:
         """Context c has the pairs from `starts[c]` up to `starts[c + 1]`."""
         return np.searchsorted(self.keys, np.arange(self.shape[0] + 1) * self.shape[1])
 
+    @property
+    def fanouts(self) -> Int[np.ndarray, " contexts+1"]:
+        """How many pairs each context has. The last entry is for context -1, which has none."""
+        return np.append(np.diff(self.starts), 0).astype(np.int32)
+
     def find(
         self, contexts: Int[np.ndarray, " *#shape"], words: Int[np.ndarray, " *#shape"]
     ) -> Int[np.ndarray, " *shape"]:
@@ -63,47 +66,22 @@ class Pairs:
     ) -> tuple[Rows, Rows]:
         """As `cells`, in a flat [batch, len(words)] that has a column for each of `words` only."""
         rows, which = distinct(contexts.ravel())
-        found = self._rows_among(rows, words, which)
+        found = self.numbers[rows][:, words][which]
         lengths = np.diff(found.indptr[np.arange(len(contexts) + 1) * contexts.shape[1]])
         firsts = np.arange(len(contexts), dtype=np.int32) * len(words)
         return np.repeat(firsts, lengths) + found.indices, found.data
 
-    def _rows_among(self, rows: Rows, words: Rows, which: Rows) -> Any:
-        """`numbers[rows][:, words][which]`, without going through all of a busy context's pairs."""
-        from scipy.sparse import csr_array
-
-        places, table = self._busy
-        is_busy = places[rows] >= 0
-        quiet = self.numbers[rows[~is_busy]][:, words]
-        if not is_busy.any():
-            return quiet[which]
-        entries = table.take((places[rows[is_busy]] * table.shape[1])[:, None] + (words >> 5))
-        # Shifted so, a word's own bit is the sign, and the rest are those of the words before it.
-        bits = entries.astype(np.int32) << (31 - (words & 31)).astype(np.int32)
-        at = np.flatnonzero(bits < 0)
-        numbers = (entries.take(at) >> 32) + np.bitwise_count(bits.take(at).view(np.uint32)) - 1
-        ends = quiet.nnz + np.searchsorted(at, len(words) * np.arange(1, len(entries) + 1))
-        parts = (quiet.data, numbers), (quiet.indices, at % len(words)), (quiet.indptr, ends)
-        joined = tuple(np.concatenate(part, dtype=np.int32) for part in parts)
-        order = np.argsort(np.argsort(is_busy, kind="stable"))
-        return csr_array(joined, (len(rows), len(words)))[order[which]]
-
-    @cached_property
-    def _busy(self) -> tuple[Rows, Int[np.ndarray, "busy words/32"]]:
-        """The place of each context that has many pairs, or -1, in a table of them.
-
-        An entry covers 32 words: its low half says which have a pair, and its high half is the
-        number of the first.
-        """
-        busy = np.flatnonzero(np.diff(self.starts) > max(BUSY_PAIRS, self.shape[1] // 128))
-        table = np.empty((len(busy), -(-self.shape[1] // 32)), np.int64)
-        for row, context in zip(table, busy, strict=True):
-            has = np.zeros(32 * len(row), bool)
-            has[self.words[self.starts[context] : self.starts[context + 1]]] = True
-            bits = np.packbits(has, bitorder="little").view("<u4")
-            counts = np.bitwise_count(bits).astype(np.int64)
-            row[:] = (self.starts[context] + np.cumsum(counts) - counts) << 32 | bits
-        return positions(busy, self.shape[0] + 1), table
+    def sums(
+        self,
+        weights: Float[np.ndarray, " pairs"],
+        contexts: Int[np.ndarray, "batch slots"],
+        words: Rows | None = None,
+    ) -> Float[np.ndarray, "batch words"]:
+        """Each history's rows of S added up, with a column for each of `words` or else for all."""
+        cells, pairs = self.cells(contexts) if words is None else self.cells_among(contexts, words)
+        sums = np.zeros((len(contexts), self.shape[1] if words is None else len(words)), np.float32)
+        np.add.at(sums.reshape(-1), cells, weights[pairs])
+        return sums
 
     @cached_property
     def numbers(self) -> Any:

@@ -10,8 +10,8 @@ from jaxtyping import Float, Int
 
 from jlrlm.arrays.compressed import Compressed, find_context, levels_of
 from jlrlm.arrays.rows import take_rows
+from jlrlm.models.slr.equations import history_vectors
 from jlrlm.models.slr.features import Context, FeatureMap, Places
-from jlrlm.models.slr.likelihood import history_vectors
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.softmax import Softmax
 from jlrlm.text.corpus import Histories

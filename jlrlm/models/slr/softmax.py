@@ -13,8 +13,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jlrlm.arrays.compressed import Compressed
-from jlrlm.models.slr.likelihood import scores
-from jlrlm.models.slr.model import Params
+from jlrlm.models.slr.equations import Params, scores
 from jlrlm.models.slr.pairs import Pairs
 from jlrlm.runtime.mesh import DataMesh
 from jlrlm.text.vocabulary import NOTHING
@@ -42,11 +41,13 @@ class Softmax(NamedTuple):
         return cls(params.word, params.bias, sparse)
 
     def logits(self, vectors: Vectors, contexts: Contexts) -> Float[Array, "batch words"]:
-        # The weights of a context that the whole batch has are added once, to the bias.
+        # The weights of a context that the whole batch has are written once, and then repeated.
         is_shared = (contexts == contexts[:1]).all(axis=0, keepdims=True)
-        shared, own = (jnp.where(mask, contexts, NOTHING) for mask in (is_shared, ~is_shared))
-        bias = self.sparse.write(jnp.asarray(self.bias)[None, :], shared[:1])[0]
-        return scores(vectors, jnp.asarray(self.word), bias, partial(self.sparse.write, rows=own))
+        shared = jnp.where(is_shared, contexts[:1], NOTHING)
+        sparse = self.sparse.write(jnp.zeros((1, len(self.bias)), self.bias.dtype), shared)
+        own = jnp.where(is_shared, NOTHING, contexts)
+        sparse = self.sparse.write(sparse.repeat(len(vectors), axis=0), own)
+        return scores(vectors, self.word, sparse, self.bias)
 
     def log_normalisers(self, vectors: Vectors, contexts: Contexts) -> Float[Array, " batch"]:
         return jax.nn.logsumexp(self.logits(vectors, contexts), axis=1)

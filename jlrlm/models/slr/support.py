@@ -35,12 +35,10 @@ class Cells(NamedTuple):
     scopes: Int[Array, "batch scoped"]  # The scope matrix: each token's shared contexts, or -1.
     shared: Int[Array, " shared"]  # Those contexts.
 
-    def add(
-        self, weights: Float[Array, " cells"], scores: Float[Array, "batch words"]
-    ) -> Float[Array, "batch words"]:
-        """`scores` with each cell's weight added."""
-        size = len(scores)
-        matrix = jnp.pad(scores, ((0, len(self.shared)), (0, 0)))
+    def sums(self, weights: Float[Array, " cells"], words: int) -> Float[Array, "batch words"]:
+        """Each token's rows of S added up, from the weight in each cell."""
+        size = len(self.scopes)
+        matrix = jnp.zeros((size + len(self.shared), words), weights.dtype)
         matrix = add_cells(matrix, self.places, weights)
         if not self.scopes.size:
             return matrix[:size]
@@ -82,7 +80,7 @@ class Support:
         cls, pairs: Pairs, contexts: Int[np.ndarray, "tokens slots"], batch_size: int, width: int
     ) -> "Support":
         """For batches of a text with these `contexts`, and negatives in blocks of `width` words."""
-        size, fanouts = pairs.shape[1], np.append(np.diff(pairs.starts), 0).astype(np.int32)
+        size, fanouts = pairs.shape[1], pairs.fanouts
         _, shifts = np.frexp(np.float32(size) / np.maximum(fanouts, 1).astype(np.float32))
         shifts = np.maximum(shifts, width.bit_length() - 1)  # No block straddles two buckets.
         buckets = ((size - 1) >> shifts) + 1

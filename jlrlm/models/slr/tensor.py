@@ -8,7 +8,6 @@ the strongest directions of a fast model's vectors. With those held fixed,
 is linear in the tensor A and the sparse weights S. The ones give A its linear terms.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,9 +20,8 @@ from jlrlm.arrays.rows import add_cells, take_rows
 from jlrlm.core.ngrams import Rows
 from jlrlm.errors import SettingError, notice
 from jlrlm.models.slr import fast
+from jlrlm.models.slr.equations import Params, scores, tensor_term
 from jlrlm.models.slr.layout import Layout
-from jlrlm.models.slr.likelihood import scores, tensor_term
-from jlrlm.models.slr.model import Params
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Task
 from jlrlm.optim import cmle
@@ -54,8 +52,9 @@ def loss(blocks: tuple[Array, ...], problem: Problem) -> Float[Array, ""]:
     @jax.checkpoint  # One block's scores are held at a time.
     def normalisers(block: tuple[Array, ...]) -> Array:
         features, totals, cells, pairs = block
-        add_sparse = partial(add_cells, places=cells, values=take_rows(sparse, pairs))
-        every = scores(tensor_term(tensor, *features), problem.word, problem.bias, add_sparse)
+        zeros = jnp.zeros((len(totals), len(problem.bias)), sparse.dtype)
+        sums = add_cells(zeros, cells, take_rows(sparse, pairs))
+        every = scores(tensor_term(tensor, *features), problem.word, sums, problem.bias)
         return jnp.sum(totals * jax.nn.logsumexp(every, axis=1))
 
     observed = sum(jnp.sum(x * seen) for x, seen in zip(blocks, problem.observed, strict=True))
@@ -69,7 +68,7 @@ def train(task: Task, settings: SlrSettings, layout: Layout) -> Params[np.ndarra
     size = min(settings.tensor, settings.rank, len(model.vocabulary), model.features.size)
     histories, which = Histories.of(np.hstack([examples.features, examples.contexts])).distinct()
     contexts = histories.words[:, examples.features.shape[1] :]
-    cells = int(np.append(np.diff(model.pairs.starts), 0)[contexts].sum())
+    cells = int(model.pairs.fanouts[contexts].sum())
     cmle.check_tensor(
         (size + 1, size + 1, size),
         "Lower the setting 'tensor' or the vocabulary size, or use solver=fast",

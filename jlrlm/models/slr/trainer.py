@@ -19,9 +19,9 @@ from jaxtyping import Float, Int, UInt32
 
 from jlrlm.arrays.rows import peek_rows, take_rows
 from jlrlm.models.slr.epochs import Epoch
+from jlrlm.models.slr.equations import Params
 from jlrlm.models.slr.layout import Examples
 from jlrlm.models.slr.likelihood import Candidates, sampled_log_probs, touched
-from jlrlm.models.slr.model import Params
 from jlrlm.models.slr.negatives import GOLDEN_STRIDE, Sampler
 from jlrlm.models.slr.support import Support
 from jlrlm.optim.adagrad import adagrad_rows

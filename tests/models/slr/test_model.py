@@ -107,9 +107,7 @@ def test_a_forked_worker_scores_and_refuses_to_train(slr, tmp_path):
     assert "spawn" in subprocess.run(command, capture_output=True, text=True, check=True).stdout
 
 
-@pytest.mark.parametrize("busy", [0, 30, 1000])
-def test_cells_among_some_words_are_those_of_a_dense_table(busy, monkeypatch):
-    monkeypatch.setattr(pairs, "BUSY_PAIRS", busy)
+def test_cells_among_some_words_are_those_of_a_dense_table():
     rng = np.random.default_rng(0)
     has = rng.random((20, 100)) < np.linspace(0, 1, 20)[:, None]
     contexts, words = rng.integers(-1, 20, (50, 3)), rng.permutation(100)[:70]

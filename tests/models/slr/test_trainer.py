@@ -8,9 +8,9 @@ import pytest
 import scipy.special
 
 from jlrlm.arrays.rows import add_rows, take_rows
-from jlrlm.models.slr import epochs, likelihood, trainer
+from jlrlm.models.slr import epochs, equations, likelihood, trainer
+from jlrlm.models.slr.equations import Params
 from jlrlm.models.slr.layout import Examples
-from jlrlm.models.slr.model import Params
 from jlrlm.models.slr.negatives import GOLDEN_STRIDE, Sampler
 from jlrlm.models.slr.pairs import Pairs
 from jlrlm.models.slr.support import Support
@@ -124,7 +124,7 @@ def test_pooling_the_slots_keeps_the_gradient(joined):
     features, scales = RNG.integers(-1, FEATURES, (9, 4)), np.array([1, 0.5, 0.3, 2], np.float32)
 
     def loss(rows, scales):
-        vectors = likelihood.history_vectors(rows, scales, params.core, jnp.zeros((9, 0, 2, 0, 0)))
+        vectors = equations.history_vectors(rows, scales, params.core, jnp.zeros((9, 0, 2, 0, 0)))
         return jnp.sin(vectors).sum()
 
     expected = jax.grad(lambda table: loss(take_rows(table, features), scales))(params.history)

@@ -15,6 +15,7 @@ from jax import Array
 from jax.scipy.special import xlogy
 from jaxtyping import Float
 
+from jlrlm.models.slr import equations
 from jlrlm.models.slr.exact.problem import (
     Point,
     Problem,
@@ -56,7 +57,7 @@ def _conditions(point: tuple[Array, ...], problem: Problem) -> tuple[Array, ...]
     """A, the objective without the nuclear norm, the loss's gradient, the general rows' dual
     variable under a joint ridge, and how many times l1 is exceeded where no ridge helps."""
     sparse, history, word = point
-    low_rank = jnp.matmul(history, word.T, precision="highest")
+    low_rank = equations.low_rank(history, word)
     matrix, general = combined(sparse, low_rank), len(history)
     value, gradient = loss_and_gradient(matrix, problem)
     value += ridge(sparse, low_rank, problem) + jnp.sum(

@@ -17,6 +17,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jlrlm.arrays.rows import add_rows, take_rows
+from jlrlm.models.slr import equations
 from jlrlm.models.slr.exact.problem import Point, Problem, smooth_and_gradient
 from jlrlm.optim.prox import partial_svd
 
@@ -171,7 +172,7 @@ def _matrices(
     shape: tuple[int, int],
 ) -> tuple[Array, Array]:
     sparse = add_rows(jnp.zeros(shape[0] * shape[1], weights.dtype), active, weights).reshape(shape)
-    return sparse, jnp.matmul(history, word.T, precision="highest")
+    return sparse, equations.low_rank(history, word)
 
 
 def _dense(

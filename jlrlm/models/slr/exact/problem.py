@@ -13,6 +13,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jlrlm.arrays.rows import add_rows, take_rows
+from jlrlm.models.slr.equations import dense_scores
 from jlrlm.runtime.mesh import DataMesh
 
 
@@ -57,8 +58,7 @@ def combined(
 def block_scores(
     table: Float[Array, "rows words"], rows: Array, base: Array
 ) -> Float[Array, "histories words"]:
-    bases = jnp.broadcast_to(base[None, :], (len(rows), len(base)))
-    return sum((take_rows(table, slot) for slot in rows.T), bases)
+    return dense_scores((take_rows(table, slot) for slot in rows.T), base)
 
 
 def _over_devices(function: Callable[..., Any], table: Array, problem: Problem) -> Any:
