@@ -9,6 +9,7 @@ from jax import Array
 
 from experiments.bench import Bench, Row
 from jlrlm.optim import cmle
+from jlrlm.optim.penalties import TensorNuclear
 
 SIZE, RANK, NOISE = 50, 3, 0.1
 WEIGHTS = (8.0, 4.0, 2.0, 1.0, 0.5, 0.25, 0.12, 0.06)
@@ -39,7 +40,7 @@ def _path(noisy: np.ndarray, seen: np.ndarray, modes: int) -> Iterator[tuple[flo
     """The solution at each weight, starting from that at the last."""
     start: cmle.State | list[Array] = [jnp.zeros(noisy.shape)]
     for weight in WEIGHTS:
-        penalty = cmle.Nuclear([weight] * modes + [None] * (3 - modes))
+        penalty = TensorNuclear([weight] * modes + [None] * (3 - modes))
         found = cmle.solve(start, _squared_error, [penalty], (noisy, seen), tolerance=0.001)
         start = found.state
         yield weight, np.asarray(found.blocks[0])

@@ -15,25 +15,10 @@ import numpy as np
 from jax import Array
 
 from jlrlm.errors import DivergenceError
-from jlrlm.optim import penalties as _penalties
 from jlrlm.optim.momentum import Blocks, extrapolate
-from jlrlm.optim.penalties import L1, NonNegative, Nuclear, Scalar, SquaredL2, metric_of, warm_prox
+from jlrlm.optim.penalties import Penalty, Scalar, WarmStarted, scale_of, warm_prox
 
-__all__ = [
-    "L1",
-    "ApgState",
-    "NonNegative",
-    "Nuclear",
-    "Penalty",
-    "Smooth",
-    "SquaredL2",
-    "init",
-    "iterate",
-    "step",
-]
-
-Penalty = _penalties.WarmStarted
-AnyPenalty = _penalties.Penalty | _penalties.WarmStarted
+AnyPenalty = Penalty | WarmStarted
 
 EASING = 0.9  # Each iteration first tries a curvature this much lower.
 CONTINUATION = 0.8  # Inflated penalties shrink by this factor each iteration.
@@ -100,6 +85,7 @@ def iterate(state: ApgState, smooth: Smooth, penalties: Sequence[AnyPenalty]) ->
 
     Examples:
         >>> from itertools import islice
+        >>> from jlrlm.optim.penalties import L1
         >>> smooth = Smooth.of(lambda blocks: jnp.sum((blocks[0] - jnp.array([3.0, 0.5])) ** 2) / 2)
         >>> *_, last = islice(iterate(init((jnp.zeros(2),)), smooth, [L1(1.0)]), 20)
         >>> last.blocks[0].round(3).tolist()
@@ -123,19 +109,19 @@ def _backtrack(
 ) -> _Trial:
     """Halve the step in one block until the smooth part falls as far as its curvature promises."""
     base, gradients = smooth.value_and_grad(blocks)
-    start, gradient, metric = blocks[at], gradients[at], metric_of(penalty)
+    start, gradient, scale = blocks[at], gradients[at], scale_of(penalty)
     del gradients
     is_traced = isinstance(base, jax.core.Tracer)
     slack = max(10 * float(jnp.finfo(jnp.result_type(base)).eps), LEAST_SLACK) * abs(base)
 
     def attempt(last: _Trial) -> _Trial:
         curvature = 2 * last.curvature
-        moved = _descend(start, gradient, curvature, metric)
+        moved = _descend(start, gradient, curvature, scale)
         moved, cost, memory = warm_prox(penalty, moved, state.inflation / curvature, last.memory)
         if is_traced and last.memory is None:  # What a compiled loop carries keeps its structure.
             memory = None
         value = smooth.value(tried := (*blocks[:at], moved, *blocks[at + 1 :]))
-        bound = base + _quadratic(moved, start, gradient, curvature, metric) + slack
+        bound = base + _quadratic(moved, start, gradient, curvature, scale) + slack
         return _Trial(tried, value, cost, memory, curvature, ~(value <= bound))
 
     trial = _Trial(blocks, base, 0.0, state.memories[at], EASING * state.curvatures[at] / 2, True)
@@ -155,11 +141,11 @@ def _plain(x: Array) -> Scalar:
 
 
 @jax.jit
-def _descend(x: Array, gradient: Array, curvature: Scalar, metric: Array) -> Array:
-    return x - gradient / (curvature * metric)
+def _descend(x: Array, gradient: Array, curvature: Scalar, scale: Array) -> Array:
+    return x - gradient * scale / curvature
 
 
 @jax.jit
-def _quadratic(x: Array, start: Array, gradient: Array, curvature: Scalar, metric: Array) -> Array:
+def _quadratic(x: Array, start: Array, gradient: Array, curvature: Scalar, scale: Array) -> Array:
     """The change in the smooth part, were its curvature as assumed."""
-    return jnp.sum((x - start) * (gradient + curvature / 2 * metric * (x - start)))
+    return jnp.sum((x - start) * (gradient + curvature / (2 * scale) * (x - start)))

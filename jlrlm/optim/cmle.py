@@ -17,34 +17,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jlrlm.errors import DivergenceError, SettingError
-from jlrlm.optim import penalties as _penalties
 from jlrlm.optim.convergence import Iterate, Stop, converge
 from jlrlm.optim.momentum import Blocks, extrapolate
-from jlrlm.optim.penalties import Duals, Entrywise, Scalar, prox_and_dual, scale_of
-from jlrlm.optim.unfoldings import Tucker, n_rank, tucker
+from jlrlm.optim.penalties import Duals, Penalty, Scalar, Splittable, scale_of
+from jlrlm.optim.unfoldings import n_rank, tucker
 from jlrlm.runtime.memory import check_tensor
 
-__all__ = [
-    "Entrywise",
-    "Info",
-    "Nuclear",
-    "Penalty",
-    "Solution",
-    "State",
-    "Tucker",
-    "check_tensor",
-    "init",
-    "iterate",
-    "n_rank",
-    "objective",
-    "solve",
-    "step",
-    "tucker",
-]
+__all__ = ["check_tensor", "init", "iterate", "n_rank", "objective", "solve", "step", "tucker"]
 
-Nuclear = _penalties.TensorNuclear
-Penalty = _penalties.Splittable
-Penalties = Sequence[_penalties.Penalty | _penalties.Splittable]
+Penalties = Sequence[Penalty | Splittable]
 Loss = Callable[[Blocks, Any], Array]
 
 GROWTH = 1.1  # Each iteration first tries a step this much longer.
@@ -136,10 +117,11 @@ def solve(
     The default is enough for prediction. In float32 the residual may stall near 0.001.
 
     Examples:
+        >>> from jlrlm.optim.penalties import TensorNuclear
         >>> def loss(blocks, target):
         ...     return jnp.sum((blocks[0] - target) ** 2) / 2
         >>> target = jnp.ones((4, 4, 4)).at[0, 1, 2].add(0.5)
-        >>> found = solve([0 * target], loss, [Nuclear((0.3, 0.3, 0.3))], target, tolerance=0.01)
+        >>> found = solve([0 * target], loss, [TensorNuclear([0.3] * 3)], target, tolerance=0.01)
         >>> n_rank(target), n_rank(found.blocks[0])
         ((2, 2, 2), (1, 1, 1))
     """
@@ -177,7 +159,8 @@ def _start(penalty: Any, x: Array) -> Duals:
 def _backward(penalty: Any, x: Array, duals: Duals, size: Array) -> tuple[Array, Duals]:
     if hasattr(penalty, "backward"):
         return penalty.backward(x, duals, size)
-    return prox_and_dual(penalty, x, size)
+    shrunk = penalty.prox(x, size)  # A plain penalty is a sum of one term.
+    return shrunk, ((x - shrunk) / size,)
 
 
 class _Move(NamedTuple):

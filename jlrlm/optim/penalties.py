@@ -1,6 +1,7 @@
 """Convex penalties. Each has a `value` and a `prox`, which is all that `apg` and `cmle` need.
 
-A penalty may also give its block a step of its own, as a `metric` or as its inverse, a `scale`.
+A penalty may also have a `scale`: its block's step, relative to other blocks'. That is a number,
+or an array of the block's rank, and is best about the inverse of the loss's curvature.
 Two optional protocols serve a prox that is costly: `WarmStarted` and `Splittable`.
 """
 
@@ -31,30 +32,19 @@ class Penalty(Protocol):
     def prox(self, x: Array, step: Scalar) -> Array:
         """Minimise `sum((z - x)^2 / step) / 2 + value(z)` over `z`.
 
-        The step is a number, unless the penalty's `metric` or `scale` is an array.
+        The step is a number, unless the penalty's `scale` is an array.
         """
 
 
 class WarmStarted(Protocol):
     """A penalty whose prox starts from where the last one ended. `apg` prefers this call."""
 
-    @property
-    def metric(self) -> ArrayLike:
-        """The relative curvature of each entry; steps are in inverse proportion to it."""
-
     def __call__(self, x: Array, step: Scalar, memory: Any) -> tuple[Array, Array, Any]:
-        """The prox at `step / metric`, the value there, and a memory for next time.
-
-        The first memory is None.
-        """
+        """The prox at `step * scale`, the value there, and the next memory. The first is None."""
 
 
 class Splittable(Protocol):
     """A sum of terms that keeps a dual variable for each. `cmle` prefers these methods."""
-
-    @property
-    def scale(self) -> ArrayLike:
-        """The block's step, relative to others: a number, or an array of the block's rank."""
 
     def value(self, x: Array) -> Array: ...
 
@@ -64,65 +54,45 @@ class Splittable(Protocol):
         """The next block and duals, from `x` after a gradient step of `size`, already scaled."""
 
 
-def metric_of(penalty: Any) -> Any:
-    return penalty.metric if hasattr(penalty, "metric") else 1 / scale_of(penalty)
-
-
-def scale_of(penalty: Any) -> Any:
-    return penalty.scale if hasattr(penalty, "scale") else 1 / getattr(penalty, "metric", 1.0)
-
-
-def prox_and_value(penalty: Penalty, x: Array, step: Scalar) -> tuple[Array, Array, None]:
-    """Any penalty as a `WarmStarted` one that remembers nothing."""
-    shrunk = penalty.prox(x, step / metric_of(penalty))
-    return shrunk, penalty.value(shrunk), None
-
-
-def prox_and_dual(penalty: Penalty, x: Array, size: Array) -> tuple[Array, Duals]:
-    """Any penalty as a `Splittable` one with a single term."""
-    shrunk = penalty.prox(x, size)
-    return shrunk, ((x - shrunk) / size,)
+def scale_of(penalty: object) -> Any:
+    return getattr(penalty, "scale", 1.0)
 
 
 def warm_prox(
     penalty: Penalty | WarmStarted, x: Array, step: Scalar, memory: Any
 ) -> tuple[Array, Array, Any]:
-    return penalty(x, step, memory) if callable(penalty) else prox_and_value(penalty, x, step)
-
-
-_fused_prox_and_value = jax.jit(prox_and_value)
+    """Call any penalty as a `WarmStarted` one. A plain one remembers nothing."""
+    if callable(penalty):
+        return penalty(x, step, memory)
+    shrunk = penalty.prox(x, step * scale_of(penalty))
+    return shrunk, penalty.value(shrunk), None
 
 
 class L1(NamedTuple):
-    """`sum(weight * |x|)`. The weight and the metric are numbers, or arrays of the block's rank."""
+    """`sum(weight * |x|)`. The weight and the scale are numbers, or arrays of the block's rank."""
 
     weight: ArrayLike
-    metric: ArrayLike = 1.0
+    scale: ArrayLike = 1.0
 
+    @jax.jit
     def value(self, x: Array) -> Array:
         return jnp.sum(self.weight * jnp.abs(x))
 
     def prox(self, x: Array, step: Scalar) -> Array:
         return soft_threshold(x, step * self.weight)
 
-    def __call__(self, x: Array, step: Scalar, memory: None) -> tuple[Array, Array, None]:
-        return _fused_prox_and_value(self, x, step)
-
 
 class SquaredL2(NamedTuple):
-    """`sum(weight * x^2) / 2`, with a weight and a metric as in `L1`."""
+    """`sum(weight * x^2) / 2`, with a weight and a scale as in `L1`."""
 
     weight: ArrayLike
-    metric: ArrayLike = 1.0
+    scale: ArrayLike = 1.0
 
     def value(self, x: Array) -> Array:
         return jnp.sum(self.weight * x**2) / 2
 
     def prox(self, x: Array, step: Scalar) -> Array:
         return x / (1 + step * self.weight)
-
-    def __call__(self, x: Array, step: Scalar, memory: None) -> tuple[Array, Array, None]:
-        return _fused_prox_and_value(self, x, step)
 
 
 @jax.tree_util.register_dataclass
@@ -145,12 +115,6 @@ class Entrywise:
         shrunk = SquaredL2(self.ridge).prox(L1(self.l1).prox(x, step), step)
         return jnp.maximum(shrunk, 0) if self.nonnegative else shrunk
 
-    def start(self, x: Array) -> Duals:
-        return (jnp.zeros_like(x),)
-
-    def backward(self, x: Array, duals: Duals, size: Array) -> tuple[Array, Duals]:
-        return prox_and_dual(self, x, size)
-
 
 class NonNegative(NamedTuple):
     """A penalty, confined to x >= 0. It must ignore signs, and never fall as an entry grows."""
@@ -158,8 +122,8 @@ class NonNegative(NamedTuple):
     penalty: Any  # A `Penalty`; for `apg` alone, a `WarmStarted` serves too.
 
     @property
-    def metric(self) -> ArrayLike:
-        return metric_of(self.penalty)
+    def scale(self) -> ArrayLike:
+        return scale_of(self.penalty)
 
     def value(self, x: Array) -> Array:
         return self.penalty.value(x)
@@ -180,7 +144,7 @@ class Nuclear(NamedTuple):
 
     weight: float
     key: Array | None = None
-    metric: ArrayLike = 1.0
+    scale: ArrayLike = 1.0
 
     def value(self, x: Array) -> Array:
         return self.weight * unfoldings.singular_values(x, 0).sum()
@@ -193,9 +157,10 @@ class Nuclear(NamedTuple):
     def __call__(
         self, x: Array, step: Scalar, memory: Svd | None
     ) -> tuple[Array, Array, Svd | None]:
-        if jnp.ndim(self.metric):
-            return prox_and_value(self, x, step)
-        threshold = step / metric_of(self) * self.weight
+        if jnp.ndim(self.scale):
+            shrunk = self.prox(x, step * scale_of(self))
+            return shrunk, self.value(shrunk), None
+        threshold = step * scale_of(self) * self.weight
         is_traced = isinstance(x, jax.core.Tracer)
         if self.key is None or is_traced:
             svd = kept = singular_value_threshold(x, threshold)

@@ -19,7 +19,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jlrlm.optim.forest import Forest, Nodes
-from jlrlm.optim.penalties import Scalar
+from jlrlm.optim.penalties import Scalar, scale_of
 
 Pair = tuple[Array, Array]
 
@@ -75,7 +75,7 @@ class TreeL2(NamedTuple):
 
     forest: Forest
     weight: ArrayLike
-    metric: ArrayLike = 1.0
+    scale: ArrayLike = 1.0
 
     def value(self, x: Nodes) -> Array:
         return jnp.sum(self.weight * jnp.sqrt(self.forest.subtree_sums(x**2)))
@@ -85,7 +85,7 @@ class TreeL2(NamedTuple):
 
     @jax.jit
     def __call__(self, x: Nodes, step: Scalar, memory: Nodes | None) -> tuple[Nodes, Array, Nodes]:
-        x, weight, metric = _spread(x, self.weight, self.metric / step)
+        x, weight, metric = _spread(x, self.weight, 1 / (step * scale_of(self)))
         start = _l2_settled(x, self.forest, weight, metric) if memory is None else memory
         guess, norms = _l2_sweep(x, self.forest, weight, metric, start)
         return _l2_shrunk(x, metric, guess), jnp.sum(weight * norms), guess
@@ -96,7 +96,7 @@ class TreeLinf(NamedTuple):
 
     forest: Forest
     weight: ArrayLike
-    metric: ArrayLike = 1.0
+    scale: ArrayLike = 1.0
 
     def value(self, x: Nodes) -> Array:
         return jnp.sum(self.weight * self.forest.subtree_maxima(jnp.abs(x)))
@@ -106,7 +106,7 @@ class TreeLinf(NamedTuple):
 
     @jax.jit
     def __call__(self, x: Nodes, step: Scalar, memory: Nodes | None) -> tuple[Nodes, Array, Nodes]:
-        x, weight, metric = _spread(x, self.weight, self.metric / step)
+        x, weight, metric = _spread(x, self.weight, 1 / (step * scale_of(self)))
         start = 0 * x if memory is None else memory
         caps = _settle(partial(_linf_sweep, x, self.forest, weight, metric), start)
         return jnp.clip(x, -caps, caps), jnp.sum(weight * caps), caps

@@ -13,6 +13,7 @@ from jlrlm.acoustic.speech import SpeechReader, Utterance
 from jlrlm.acoustic.states import States
 from jlrlm.errors import InputError
 from jlrlm.optim import cmle
+from jlrlm.optim.penalties import Entrywise, TensorNuclear
 from tests.optim.support import assert_runs_on_a_tpu
 
 CLASSES = {"a": "V", "i": "V", "s": "C"}
@@ -77,9 +78,9 @@ def test_the_loss_is_that_of_the_full_tensor_and_its_gradient_is_right(degree, s
 
 
 def test_a_training_step_holds_no_float64():
-    layout, penalties = likelihood.Layout(FACTORED.seen, FACTORED.code(0.3)), [cmle.Entrywise()]
+    layout, penalties = likelihood.Layout(FACTORED.seen, FACTORED.code(0.3)), [Entrywise()]
     data = likelihood.problem(np.ones((9, 4), np.float32), np.arange(9) % 5, layout, degree=2)
-    penalties.insert(0, cmle.Nuclear((1.0,) * 5))
+    penalties.insert(0, TensorNuclear((1.0,) * 5))
     state = cmle.init([np.zeros((4, 4, 3, 3, 3)), np.zeros(5)], penalties)
     assert_runs_on_a_tpu(
         lambda s, d: cmle.step(s, likelihood.total_loss, penalties, d), state, data

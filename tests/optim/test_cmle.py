@@ -9,6 +9,7 @@ import pytest
 
 from jlrlm.errors import DivergenceError, JlrlmError, SettingError
 from jlrlm.optim import cmle, unfoldings
+from jlrlm.optim.penalties import Entrywise, TensorNuclear
 
 SHAPE = (5, 4, 3)
 WEIGHTS = (3.0, 2.0, 2.5)
@@ -77,7 +78,7 @@ def by_cmle(*penalties):
 )
 def test_the_objective_and_the_ranks_are_cvxpys(weights, scale):
     best, tensor = by_cvxpy(weights)
-    found = by_cmle(cmle.Nuclear(weights, scale))
+    found = by_cmle(TensorNuclear(weights, scale))
     assert found.objective == pytest.approx(best, rel=1e-7)
     ranks = tuple(np.linalg.matrix_rank(unfolded(tensor, n), rtol=0.01) for n in range(3))
     assert cmle.n_rank(found.blocks[0]) == ranks != SHAPE
@@ -91,7 +92,7 @@ def test_a_sparse_block_beside_the_tensor_reaches_cvxpys_objective(nonnegative):
         return 2 * l1 + 0.25 * cp.sum_squares(x), [x >= 0] * nonnegative
 
     scale = np.random.default_rng(2).uniform(0.5, 4, size=SHAPE)
-    found = by_cmle(cmle.Nuclear(WEIGHTS), cmle.Entrywise(2.0, 0.5, nonnegative, scale))
+    found = by_cmle(TensorNuclear(WEIGHTS), Entrywise(2.0, 0.5, nonnegative, scale))
     assert found.objective == pytest.approx(by_cvxpy(WEIGHTS, elastic)[0], rel=1e-7)
     assert 0 < np.count_nonzero(found.blocks[1]) < 40
     assert (found.blocks[1].min() == 0) == nonnegative
@@ -99,7 +100,7 @@ def test_a_sparse_block_beside_the_tensor_reaches_cvxpys_objective(nonnegative):
 
 @pytest.mark.usefixtures("float64")
 def test_the_duals_certify_the_optimum():
-    found = by_cmle(cmle.Nuclear(WEIGHTS))
+    found = by_cmle(TensorNuclear(WEIGHTS))
     (duals,), (gradient,) = (
         found.state.duals,
         jax.grad(softmax_loss)(found.blocks, classification()),
@@ -114,7 +115,7 @@ def test_float32_comes_close_and_a_sweep_compiles_once():
     loss = chex.assert_max_traces(softmax_loss, n=2)  # The value, and the gradient.
     start = [jnp.zeros(SHAPE)]
     for weights in ((6.0, 6.0, 6.0), WEIGHTS):
-        found = cmle.solve(start, loss, [cmle.Nuclear(weights)], classification(), tolerance=0.003)
+        found = cmle.solve(start, loss, [TensorNuclear(weights)], classification(), tolerance=0.003)
         start = found.state
     assert found.converged
     assert found.blocks[0].dtype == jnp.float32
@@ -123,13 +124,13 @@ def test_float32_comes_close_and_a_sweep_compiles_once():
 
 def test_a_heavy_penalty_leaves_exactly_nothing():
     found = cmle.solve(
-        [jnp.ones(SHAPE)], softmax_loss, [cmle.Nuclear((1e3,) * 3)], classification()
+        [jnp.ones(SHAPE)], softmax_loss, [TensorNuclear((1e3,) * 3)], classification()
     )
     assert cmle.n_rank(found.blocks[0]) == cmle.tucker(found.blocks[0]).core.shape == (0, 0, 0)
 
 
 def test_with_no_penalty_it_finds_the_minimum_and_stays_there():
-    target, free = jnp.arange(3.0), [cmle.Entrywise()]
+    target, free = jnp.arange(3.0), [Entrywise()]
     assert cmle.solve([jnp.zeros(3)], squared_error, free, target, tolerance=1e-4).converged
     steps = cmle.iterate(cmle.init([jnp.zeros(3)], free), squared_error, free, target)
     *_, (state, _) = islice(steps, 1200)
@@ -138,12 +139,12 @@ def test_with_no_penalty_it_finds_the_minimum_and_stays_there():
 
 def test_a_loss_that_is_not_finite_is_reported():
     with pytest.raises(DivergenceError):
-        cmle.solve([jnp.zeros(3)], squared_error, [cmle.Entrywise()], jnp.full(3, jnp.nan))
+        cmle.solve([jnp.zeros(3)], squared_error, [Entrywise()], jnp.full(3, jnp.nan))
 
 
 def test_weights_of_zero_converge_to_the_plain_minimum():
     target = np.random.default_rng(0).normal(size=SHAPE).astype(np.float32)
-    free = [cmle.Nuclear((0.0, 0.0, 0.0))]
+    free = [TensorNuclear((0.0, 0.0, 0.0))]
     found = cmle.solve([0 * target], squared_error, free, target, tolerance=1e-3, iterations=50)
     assert found.converged
     np.testing.assert_allclose(found.blocks[0], target, atol=1e-3)
@@ -151,12 +152,12 @@ def test_weights_of_zero_converge_to_the_plain_minimum():
 
 def test_a_negative_weight_is_refused():
     with pytest.raises(SettingError, match="at least 0"):
-        cmle.init([jnp.zeros(SHAPE)], [cmle.Nuclear((1.0, -1.0, None))])
+        cmle.init([jnp.zeros(SHAPE)], [TensorNuclear((1.0, -1.0, None))])
 
 
 def test_weights_must_suit_the_block():
     with pytest.raises(SettingError, match="each mode"):
-        cmle.init([jnp.zeros(SHAPE)], [cmle.Nuclear((1.0, 1.0))])
+        cmle.init([jnp.zeros(SHAPE)], [TensorNuclear((1.0, 1.0))])
 
 
 def test_a_tensor_too_large_is_refused_with_its_size_and_the_remedy(monkeypatch):

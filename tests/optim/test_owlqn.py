@@ -6,6 +6,7 @@ import pytest
 
 from jlrlm.errors import DivergenceError
 from jlrlm.optim import cmle, owlqn
+from jlrlm.optim.penalties import Entrywise
 
 
 def logistic(blocks, data):
@@ -22,7 +23,7 @@ def test_it_reaches_the_optimum_of_cvxpy_with_the_same_zeros():
     loss = cp.sum(cp.logistic(-cp.multiply(y, x @ weights + bias)))
     optimum = cp.Problem(cp.Minimize(loss + cost)).solve(cp.CLARABEL)
 
-    penalties = [cmle.Entrywise(l1, 0.1, scale=1 / x.var(axis=0)), cmle.Entrywise()]
+    penalties = [Entrywise(l1, 0.1, scale=1 / x.var(axis=0)), Entrywise()]
     with jax.enable_x64(True):
         *_, (found, info) = owlqn.iterate([np.zeros(12), np.zeros(())], logistic, penalties, (x, y))
         assert cmle.objective(found, logistic, penalties, (x, y)) == pytest.approx(optimum, 1e-7)
@@ -34,4 +35,4 @@ def test_it_reaches_the_optimum_of_cvxpy_with_the_same_zeros():
 
 def test_a_loss_that_is_not_finite_is_refused():
     with pytest.raises(DivergenceError):
-        next(owlqn.iterate([jnp.zeros(1)], lambda x, _: jnp.log(x[0][0]), [cmle.Entrywise()]))
+        next(owlqn.iterate([jnp.zeros(1)], lambda x, _: jnp.log(x[0][0]), [Entrywise()]))

@@ -18,7 +18,7 @@ from tests.optim.support import assert_runs_on_a_tpu
 RNG = np.random.default_rng(0)
 MATRIX, VECTOR = RNG.normal(size=(4, 3)), 2 * RNG.normal(size=5)
 FOREST, GROUPS = tree_prox.Forest.of([-1, -1, 0, 0, 2]), [[0, 2, 3, 4], [1], [2, 4], [3], [4]]
-METRIC = RNG.uniform(0.5, 2, size=MATRIX.shape).astype(np.float32)
+SCALE = RNG.uniform(0.5, 2, size=MATRIX.shape).astype(np.float32)
 
 
 class RowNorms(NamedTuple):
@@ -36,14 +36,14 @@ def tree_norm(z, norm):
 
 
 CASES = {
-    "l1": (penalties.L1(0.5, METRIC), lambda z: 0.5 * cp.sum(cp.abs(z))),
+    "l1": (penalties.L1(0.5, SCALE), lambda z: 0.5 * cp.sum(cp.abs(z))),
     "ridge": (penalties.SquaredL2(0.5, 2.0), lambda z: cp.sum_squares(z) / 4),
     "elastic net": (
-        penalties.Entrywise(0.5, 1.0, scale=METRIC),
+        penalties.Entrywise(0.5, 1.0, scale=SCALE),
         lambda z: 0.5 * cp.sum(cp.abs(z)) + cp.sum_squares(z) / 2,
     ),
     "nuclear": (penalties.Nuclear(0.9, jax.random.key(0), 2.0), lambda z: 0.9 * cp.normNuc(z)),
-    "nuclear, metric": (penalties.Nuclear(0.9, metric=METRIC), lambda z: 0.9 * cp.normNuc(z)),
+    "nuclear, scale": (penalties.Nuclear(0.9, scale=SCALE), lambda z: 0.9 * cp.normNuc(z)),
     "unfoldings": (penalties.TensorNuclear((0.5, 0.4)), lambda z: 0.9 * cp.normNuc(z)),
     "own": (RowNorms(1.0), lambda z: cp.sum(cp.norm(z, axis=1))),
     "tree l2": (tree_prox.TreeL2(FOREST, 0.5), partial(tree_norm, norm=2)),
@@ -87,7 +87,7 @@ def test_both_jitted_steps_are_traced_once_and_reach_cvxpys_optimum_in_float32(n
 def test_a_partial_svd_that_was_begun_without_jit_goes_on_under_it():
     target = jnp.asarray(RNG.normal(size=(40, 2)) @ RNG.normal(size=(2, 40)))
     smooth = apg.Smooth.of(lambda blocks: jnp.sum((blocks[0] - target) ** 2) / 2)
-    step = partial(apg.step, smooth=smooth, penalties=[apg.Nuclear(1.0, jax.random.key(0))])
+    step = partial(apg.step, smooth=smooth, penalties=[penalties.Nuclear(1.0, jax.random.key(0))])
     state = step(apg.init((0 * target,)))
     eager, jitted = step(state), jax.jit(step)(state)
     chex.assert_trees_all_equal_shapes(jitted.memories, state.memories)
@@ -96,8 +96,6 @@ def test_a_partial_svd_that_was_begun_without_jit_goes_on_under_it():
 
 def test_a_penalty_with_only_one_solvers_own_methods_works_in_that_solver():
     class Callable:
-        metric = 1.0
-
         def __call__(self, x, step, calls):
             return x / (1 + step), jnp.sum((x / (1 + step)) ** 2) / 2, (calls or 0) + 1
 
@@ -116,7 +114,7 @@ def test_a_penalty_with_only_one_solvers_own_methods_works_in_that_solver():
     def distance(blocks, _=None):
         return jnp.sum((blocks[0] - 4) ** 2) / 2
 
-    start, own = (jnp.zeros(2),), apg.NonNegative(Callable())
+    start, own = (jnp.zeros(2),), penalties.NonNegative(Callable())
     *_, last = islice(apg.iterate(apg.init(start), apg.Smooth.of(distance), [own]), 20)
     assert last.memories[0] >= 20
     for blocks in (last.blocks, cmle.solve(start, distance, [Split()], tolerance=1e-4).blocks):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from jlrlm.optim import apg, prox
+from jlrlm.optim.penalties import L1, Nuclear
 
 RNG = np.random.default_rng(0)
 
@@ -46,7 +47,7 @@ def test_sparse_plus_low_rank_recovery_has_one_optimum_by_either_svd():
         states = apg.iterate(
             apg.init((jnp.zeros(data.shape),) * 2, 5.0),
             smooth,
-            [apg.L1(0.3), apg.Nuclear(2.0, key)],
+            [L1(0.3), Nuclear(2.0, key)],
         )
         *_, last = islice(states, 150)
         residual = np.asarray(data - sum(last.blocks))

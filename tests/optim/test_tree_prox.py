@@ -9,6 +9,7 @@ import pytest
 from jlrlm.errors import DivergenceError, InputError
 from jlrlm.optim import apg, tree_prox
 from jlrlm.optim.forest import Forest, pool
+from jlrlm.optim.penalties import SquaredL2
 from jlrlm.runtime.compilation import quick_jit
 
 SIZES = (4, 9, 14, 12, 6)  # Of the levels. One shape, so that each prox is compiled once.
@@ -79,7 +80,7 @@ def test_a_penalty_reaches_its_prox_and_value_from_a_stale_memory(name, penalty)
     x, weights, metric, memory = rng.uniform(0.05, 1, (4, len(parents))) * [[4], [1], [9], [1]]
     call = quick_jit(penalty.__call__, 0)
     for _ in range(12):
-        z, value, memory = call(penalty(Forest.of(parents), weights, metric), x, 2.0, memory)
+        z, value, memory = call(penalty(Forest.of(parents), weights, 1 / metric), x, 2.0, memory)
     np.testing.assert_allclose(z, prox(x, Forest.of(parents), 2 * weights, metric), atol=1e-12)
     norms = [np.linalg.norm(np.asarray(z)[group], float(norm)) for group in groups_of(parents)]
     assert value == pytest.approx(weights @ norms)
@@ -111,7 +112,7 @@ def test_nodes_out_of_order_are_refused(parents, message):
 
 def test_a_step_that_fails_raises_or_under_jit_leaves_no_finite_objective():
     smooth = apg.Smooth.of(lambda blocks: jnp.sum(jnp.sqrt(-1 - blocks[0] ** 2)))
-    step = partial(apg.step, smooth=smooth, penalties=[apg.SquaredL2(1.0)])
+    step = partial(apg.step, smooth=smooth, penalties=[SquaredL2(1.0)])
     assert np.isnan(quick_jit(step, 0)(apg.init((jnp.ones(2),))).objective)
     with pytest.raises(DivergenceError, match="No step lowers"):
         step(apg.init((jnp.ones(2),)))

@@ -26,6 +26,7 @@ from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Task
 from jlrlm.optim import cmle
 from jlrlm.optim.convergence import converge
+from jlrlm.optim.penalties import Entrywise, TensorNuclear
 from jlrlm.text.corpus import Histories
 from jlrlm.text.vocabulary import BOS, NOTHING
 
@@ -142,8 +143,8 @@ def _solve(
     ridge = ((settings.ridge or 0) * fast.RIDGE_GROWTH**layout.groups).astype(np.float32)
     # The steps are scaled by about the inverse of each weight's curvature.
     penalties = (
-        cmle.Nuclear((settings.tensor_penalty,) * 3, scale=8 / problem.totals.sum()),
-        cmle.Entrywise(settings.l1 or 0, ridge, nonnegative=True, scale=1 / (counts + ridge)),
+        TensorNuclear((settings.tensor_penalty,) * 3, scale=8 / problem.totals.sum()),
+        Entrywise(settings.l1 or 0, ridge, nonnegative=True, scale=1 / (counts + ridge)),
     )
     start = jnp.zeros(of_tensor.shape, counts.dtype), jnp.asarray(sparse, counts.dtype)
     iterates = cmle.by_residual(cmle.init(start, penalties), loss, penalties, problem)

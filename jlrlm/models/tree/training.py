@@ -114,12 +114,13 @@ def rounds(objective: Objective, settings: TreeSettings) -> Iterator[tuple[Featu
 def penalty_of(objective: Objective, name: str) -> penalties.NonNegative:
     problem, strengths, _ = objective
     # The loss's curvature is about the expected count, which ends near the observed one.
-    metric, forest = problem.scales**2 * problem.counts, problem.layout.features
+    scale = 1 / (problem.scales**2 * problem.counts)
+    forest = problem.layout.features
     by_name: dict[str, penalties.Penalty] = {
-        "l1": penalties.L1(strengths, metric),
-        "squared-l2": penalties.SquaredL2(strengths, metric),
-        "tree-l2": tree_prox.TreeL2(forest, strengths, metric),
-        "tree-linf": tree_prox.TreeLinf(forest, strengths, metric),
+        "l1": penalties.L1(strengths, scale),
+        "squared-l2": penalties.SquaredL2(strengths, scale),
+        "tree-l2": tree_prox.TreeL2(forest, strengths, scale),
+        "tree-linf": tree_prox.TreeLinf(forest, strengths, scale),
     }
     return penalties.NonNegative(by_name[name])
 

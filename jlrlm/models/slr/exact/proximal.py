@@ -30,8 +30,8 @@ def solve(
         partial(smooth, problem=problem), partial(smooth_and_gradient, problem=problem)
     )
     # Expected counts, which are the curvature, end near the observed ones or below l1.
-    metric = jnp.asarray(counts + 1) + problem.l1 + problem.sparse_ridge + problem.joint_ridge
-    penalties: list[Penalty] = [L1(problem.l1, metric)]
+    curvature = jnp.asarray(counts + 1) + problem.l1 + problem.sparse_ridge + problem.joint_ridge
+    penalties: list[Penalty] = [L1(problem.l1, scale=1 / curvature)]
     if general:
         penalties.append(Nuclear(float(problem.nuclear), jax.random.key(seed)))
     state, done = apg.init(start, FIRST_INFLATION), 0
