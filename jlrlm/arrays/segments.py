@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Float, Int
 
 from jlrlm.arrays.rows import take_rows
 
@@ -34,14 +34,9 @@ class Segments:
 
     def members(self, segments: Int[Array, " *batch"]) -> Int[Array, "*batch longest"]:
         """The entries of each segment, padded with -1. Segment -1 has none."""
-        starts, lengths = (take(x, segments)[..., None] for x in (self.starts, self.lengths))
+        starts, lengths = (take_rows(x, segments)[..., None] for x in (self.starts, self.lengths))
         steps = jnp.broadcast_to(jnp.arange(self.longest), (*segments.shape, self.longest))
         return jnp.where(steps < lengths, starts + steps, -1)
-
-
-def take(values: Shaped[Array, " entries"], at: Int[Array, " *batch"]) -> Shaped[Array, " *batch"]:
-    """`values[at]`, with zero for -1."""
-    return take_rows(values, at.ravel()).reshape(at.shape)
 
 
 def to_dense(
@@ -56,8 +51,8 @@ def segment_softmax(
     logits: Float[Array, " entries"], owners: Int[Array, " entries"], segments: int
 ) -> Float[Array, " entries"]:
     peaks = jax.ops.segment_max(jax.lax.stop_gradient(logits), owners, segments)
-    terms = jnp.exp(logits - take(peaks, owners))
-    return terms / take(jax.ops.segment_sum(terms, owners, segments), owners)
+    terms = jnp.exp(logits - take_rows(peaks, owners))
+    return terms / take_rows(jax.ops.segment_sum(terms, owners, segments), owners)
 
 
 def softmax_with_rest(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jlrlm.core.ngrams import NgramIndex, Rows, named_by_depth, positions
 from jlrlm.formats.checks import logs
@@ -83,6 +83,12 @@ class BackoffModel:
     def truncated(self, order: int) -> "BackoffModel":
         index = NgramIndex(self.index.keys[:order])
         return BackoffModel(self.vocabulary, index, self.listed[:order], self.backoffs[: order - 1])
+
+    def select(self, keep: Sequence[Bool[np.ndarray, " ngrams"]]) -> "BackoffModel":
+        """The marked entries. Every word must be marked, and so must each entry's context."""
+        listed = tuple(level[own] for level, own in zip(self.listed, keep, strict=True))
+        backoffs = tuple(level[own] for level, own in zip(self.backoffs, keep, strict=False))
+        return BackoffModel(self.vocabulary, self.index.select(keep), listed, backoffs)
 
     @classmethod
     def from_entries(

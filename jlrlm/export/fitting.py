@@ -1,7 +1,6 @@
 """Making the table to write: one that fits a size, and that obeys a decoder's rules."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -71,11 +70,7 @@ def _without_misplaced_marks(table: BackoffModel, decoder: Decoder) -> BackoffMo
         f"Leaving out {dropped:,} n-gram(s) with a word before <s> or after </s>, which "
         f"{decoder.name} does not accept. No sentence's score changes."
     )
-    listed, backoffs = (
-        tuple(level[own] for level, own in zip(levels, keep, strict=False))
-        for levels in (table.listed, table.backoffs)
-    )
-    return replace(table, index=table.index.select(keep), listed=listed, backoffs=backoffs)
+    return table.select(keep)
 
 
 def _holding_unknown(table: BackoffModel) -> list[np.ndarray]:

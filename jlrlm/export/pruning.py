@@ -151,14 +151,9 @@ class _Tree:
 
     def table(self, fit: Fit, like: BackoffModel) -> BackoffModel:
         with np.errstate(divide="ignore"):
-            listed, backoffs = (
-                tuple(
-                    np.log(level[keep]).astype(np.float32)
-                    for level, keep in zip(levels, fit.kept, strict=False)
-                )
-                for levels in (fit.probs, fit.backoffs[1:])
-            )
-        return BackoffModel(like.vocabulary, self.index.select(fit.kept), listed, backoffs)
+            listed = tuple(np.log(level).astype(np.float32) for level in fit.probs)
+            backoffs = tuple(np.log(level).astype(np.float32) for level in fit.backoffs[1:])
+        return BackoffModel(like.vocabulary, self.index, listed, backoffs).select(fit.kept)
 
 
 def _whole(table: BackoffModel) -> tuple[_Tree, Fit]:

@@ -5,7 +5,6 @@ from functools import partial
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -23,26 +22,14 @@ Step = Callable[[State, Problem, Batch], tuple[State, Float[Array, ""]]]
 def run(
     step: Step[State, Problem, Batch],
     state: State,
-    problem: Problem,
-    stacks: Iterable[Batch],
+    dispatches: Iterable[tuple[Problem, Batch]],
     watch: Callable[[int, State], None] = lambda done, state: None,
 ) -> State:
     """Apply `step` to every batch, using up `state`, and stop if the loss blows up.
 
-    Each of `stacks` holds several batches along a leading axis, and is one dispatch of a compiled
-    `scan`. Between stacks, `watch` sees how many are done, and the state, which it must not keep.
+    A dispatch is one compiled `scan`: a problem, and several batches along a leading axis. Between
+    dispatches, `watch` sees how many are done, and the state, which it must not keep.
     """
-    problem = jax.tree.map(jnp.asarray, problem)
-    return run_each(step, state, ((problem, stack) for stack in stacks), watch)
-
-
-def run_each(
-    step: Step[State, Problem, Batch],
-    state: State,
-    dispatches: Iterable[tuple[Problem, Batch]],
-    watch: Callable[[int, State], None],
-) -> State:
-    """As `run`, where each stack comes with its own problem, such as another shard of the data."""
     running: Array | np.ndarray = np.zeros(0)
     for done, (problem, stack) in enumerate(dispatches):
         _check(running)  # The host prepares one dispatch while the device runs the one before.

@@ -1,4 +1,7 @@
-"""`jit` for functions of many small kernels, which can take longer to compile than to run."""
+"""`jit` for functions of many small kernels, which can take longer to compile than to run.
+
+Under plain `jit`, the `tree` model takes twice as long to train on a few hundred lines.
+"""
 
 from collections.abc import Callable
 from functools import cache

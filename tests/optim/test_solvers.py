@@ -31,7 +31,8 @@ def test_the_loop_sees_every_batch_and_traces_its_step_once():
     def step(total, scale, batch):
         return total + scale * batch, total
 
-    assert loop.run(step, jnp.zeros(()), 2.0, np.arange(12.0).reshape(4, 3)) == 132
+    dispatches = [(2.0, stack) for stack in np.arange(12.0).reshape(4, 3)]
+    assert loop.run(step, jnp.zeros(()), dispatches) == 132
 
 
 def test_the_loop_stops_when_a_loss_is_not_finite():
@@ -39,7 +40,7 @@ def test_the_loop_stops_when_a_loss_is_not_finite():
         return state, jnp.log(batch)
 
     with pytest.raises(DivergenceError):
-        loop.run(step, jnp.zeros(()), None, [np.array([1.0, -1.0])])
+        loop.run(step, jnp.zeros(()), [(None, np.array([1.0, -1.0]))])
 
 
 def test_the_conditional_logit_reaches_scipys_optimum():

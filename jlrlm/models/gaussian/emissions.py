@@ -65,7 +65,7 @@ def fit_emissions(
     tokens = Nonzeros.of((by_word.groups, by_word.rows), by_word.weights, near.shape[1])
     problem = Problem(tokens, *jax.device_put((near, posteriors.astype("f"), base.astype("f"))))
     start = EmissionTable(jnp.asarray(np.zeros(shape, "f")), jnp.asarray(np.ones(pool, "f")))
-    kept = np.asarray(loop.run(step, start, problem, [np.arange(ITERATIONS)]).kept)
+    kept = np.asarray(loop.run(step, start, [(problem, np.arange(ITERATIONS))]).kept)
     emitted, gaussians = np.nonzero(kept)
     order = np.argsort(gaussians, kind="stable")
     return Emissions((gaussians * words + emitted)[order], kept[emitted, gaussians][order], base)

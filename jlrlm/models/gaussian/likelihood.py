@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jlrlm.arrays.segments import TINY, safe_log, softmax_with_rest, take, to_dense
+from jlrlm.arrays.rows import take_rows
+from jlrlm.arrays.segments import TINY, safe_log, softmax_with_rest, to_dense
 from jlrlm.models.counted import Windows, Words
 from jlrlm.models.gaussian.emissions import EmissionTable
 from jlrlm.models.gaussian.gaussians import Gaussians
@@ -150,5 +151,7 @@ class Likelihood:
         peaks = jnp.nan_to_num(
             jax.ops.segment_max(jax.lax.stop_gradient(scores), self.groups, words)
         )
-        sums = jax.ops.segment_sum(jnp.exp(scores - take(peaks, self.groups)), self.groups, words)
+        sums = jax.ops.segment_sum(
+            jnp.exp(scores - take_rows(peaks, self.groups)), self.groups, words
+        )
         return peaks + safe_log(sums)

@@ -68,7 +68,7 @@ def _factor(
         [tensor_em.init(positions, padded.counts, (words, rank), r, chunk_size) for r in rngs],
         stops,
     )
-    iterates = restarts.iterate(starts, restarts.Problem(problem, held_out), settings.patience)
+    iterates = restarts.iterate(starts, problem, held_out, settings.patience)
     starts = converge(iterates, 0, max(stops), task.progress).state
 
     kept = np.argsort(np.asarray(starts.loss), kind="stable")

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jlrlm.arrays.rows import take_rows
-from jlrlm.arrays.segments import TINY, Segments, safe_log, softmax_with_rest, take, to_dense
+from jlrlm.arrays.segments import TINY, Segments, safe_log, softmax_with_rest, to_dense
 from jlrlm.core.ngrams import search
 from jlrlm.models.counted import Windows, Words
 from jlrlm.models.lrlm.model import LrlmModel
@@ -130,8 +130,8 @@ class Likelihood:
     def _corrections(self, probs: Probs, rows: Rows) -> tuple[Array, Array, Array]:
         """What each history leaves to the low-rank part, its corrections, and their words."""
         at = self.corrections.members(rows.histories)
-        left_over = jnp.where(rows.histories >= 0, take(probs.left_over, rows.histories), 1)
-        return left_over, take(probs.corrections, at), take(self.corrected_words, at)
+        left_over = jnp.where(rows.histories >= 0, take_rows(probs.left_over, rows.histories), 1)
+        return left_over, take_rows(probs.corrections, at), take_rows(self.corrected_words, at)
 
 
 def _correction_keys(model: LrlmModel) -> Int[np.ndarray, " corrections"]:

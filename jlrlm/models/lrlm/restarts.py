@@ -17,11 +17,6 @@ from jlrlm.models.lrlm import tensor_em
 from jlrlm.optim.convergence import Iterate
 
 
-class Problem(NamedTuple):
-    training: tensor_em.Problem
-    held_out: Nonzeros | None
-
-
 class Restarts(NamedTuple):
     """EM's state and its best iteration so far. Every array has a leading axis of starts."""
 
@@ -39,11 +34,14 @@ def init(states: Sequence[tensor_em.State], stops: Sequence[int]) -> Restarts:
     )
 
 
-def _advance(start: Restarts, problem: Problem, iteration: ArrayLike) -> tuple[Restarts, Array]:
-    state, mass = tensor_em.step(start.state, problem.training)
-    loss, is_best = start.loss, start.stop == iteration
-    if problem.held_out is not None:
-        loss = tensor_em.conditional_loss(state.expected, problem.training, problem.held_out)
+def _advance(
+    start: Restarts, tensor: tensor_em.Problem, held_out: Nonzeros | None, iteration: ArrayLike
+) -> tuple[Restarts, Array]:
+    state, mass = tensor_em.step(start.state, tensor)
+    loss = start.loss
+    is_best = start.stop == iteration
+    if held_out is not None:
+        loss = tensor_em.conditional_loss(state.expected, tensor, held_out)
         is_best = loss < start.loss
     kept = jax.tree.map(
         lambda new, old: jnp.where(is_best, new, old), (state.expected, loss, iteration), start[1:]
@@ -51,13 +49,15 @@ def _advance(start: Restarts, problem: Problem, iteration: ArrayLike) -> tuple[R
     return Restarts(state, *kept), mass
 
 
-step = jax.jit(jax.vmap(_advance, in_axes=(0, None, None)), donate_argnums=0)
+step = jax.jit(jax.vmap(_advance, in_axes=(0, None, None, None)), donate_argnums=0)
 
 
-def iterate(starts: Restarts, problem: Problem, patience: int) -> Iterator[Iterate[Restarts]]:
-    """The error is the patience that is left: it is zero once no start has gained for so long."""
+def iterate(
+    starts: Restarts, tensor: tensor_em.Problem, held_out: Nonzeros | None, patience: int
+) -> Iterator[Iterate[Restarts]]:
+    """Stop after `patience` iterations in which no start gains. Each error counts down to that."""
     yield Iterate(starts)
     for iteration in count(1):
-        starts, masses = step(starts, problem, np.int32(iteration))
+        starts, masses = step(starts, tensor, held_out, np.int32(iteration))
         left = patience - (iteration - np.asarray(starts.stop).max())
         yield Iterate(starts, iteration, float(left) if np.isfinite(masses).all() else math.nan)

@@ -16,7 +16,7 @@ from jax import Array
 from jaxtyping import Float, Int
 from scipy.optimize import Bounds, minimize
 
-from jlrlm.arrays.segments import take
+from jlrlm.arrays.rows import take_rows
 from jlrlm.core.ngrams import NgramCounts
 from jlrlm.models.dev_set import DevSet
 from jlrlm.models.plre.factors import Factors
@@ -82,7 +82,7 @@ def loss(
         cells = jnp.stack(rest, axis=1)[level.cell_counts] * level.cell_sizes[:, None]
         masses = jax.ops.segment_sum(cells, level.cell_contexts, len(level.totals))
         *weights, handed = masses[level.contexts].T
-        own = sum(map(mul, weights, level.qs), take(kept, level.own_counts))
+        own = sum(map(mul, weights, level.qs), take_rows(kept, level.own_counts))
         totals = level.totals[level.contexts]
         scales = 1 / jnp.maximum(totals, 1)
         return own * scales, jnp.where(totals > 0, handed * scales, 1)

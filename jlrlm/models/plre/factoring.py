@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jlrlm.arrays.nonzeros import Nonzeros
-from jlrlm.core.ngrams import NgramIndex, Rows, narrow
+from jlrlm.core.ngrams import NgramIndex, Rows, distinct, narrow
 from jlrlm.models.plre import block_nmf
 from jlrlm.models.plre.factors import Factors, Ragged, groups
 
@@ -88,9 +88,9 @@ def factor(
         Ragged.filled(column_ranks, _shares(sums, slices.column_slices)),
     )
     for bucket, at in _batches(slices, ranks):
-        rows, row_of = _renumber(slices.rows[at])
-        columns, column_of = _renumber(slices.columns[at])
-        members, blocks = _renumber(slices.column_slices[columns])
+        rows, row_of = distinct(slices.rows[at])
+        columns, column_of = distinct(slices.columns[at])
+        members, blocks = distinct(slices.column_slices[columns])
         # Other widths below 32 compile several times more slowly.
         width = 2**bucket if bucket <= 5 else -(-int(ranks[members].max()) // 8) * 8
         problem = block_nmf.Problem(
@@ -126,9 +126,3 @@ def _batches(slices: Slices, ranks: Int[np.ndarray, " slices"]) -> Iterator[tupl
 def _shares(values: Float[np.ndarray, " n"], owners: Rows) -> Float[np.ndarray, " n"]:
     totals = np.bincount(owners, values)[owners]
     return np.divide(values, totals, out=np.zeros(len(values)), where=totals > 0)
-
-
-def _renumber(ids: Rows) -> tuple[Rows, Rows]:
-    """As `np.unique` with its inverse, but without a sort."""
-    is_used = np.bincount(ids) > 0
-    return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[ids]

@@ -15,13 +15,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jlrlm.arrays.rows import take_rows
 from jlrlm.arrays.segments import (
     TINY,
     Segments,
     safe_log,
     segment_softmax,
     softmax_with_rest,
-    take,
     to_dense,
 )
 from jlrlm.core.ngrams import NgramCounts
@@ -96,8 +96,8 @@ class Term(NamedTuple):
     ) -> Float[Array, " columns"]:
         """Part of one row of the low-rank matrix."""
         own, others = (
-            take(left, self.left.members(context)),
-            take(right, self.right.members(columns)),
+            take_rows(left, self.left.members(context)),
+            take_rows(right, self.right.members(columns)),
         )
         return (own[None, :] * others).sum(axis=1)
 
@@ -175,7 +175,7 @@ class Likelihood:
 
     def log_probs(self, probs: Probs, rows: Rows) -> Float[Array, " batch"]:
         def level(depth: int) -> tuple[Array, Array]:
-            own = take(probs.levels[depth - 1].kept, rows.ngrams[depth])
+            own = take_rows(probs.levels[depth - 1].kept, rows.ngrams[depth])
             own += jax.vmap(lambda *token: self._low_rank(probs, depth, *token)[0])(
                 rows.contexts[depth], rows.ngrams[depth - 1][:, None]
             )
@@ -192,8 +192,13 @@ class Likelihood:
                 (rows.contexts[depth], columns),
             )
             own = to_dense(
-                jnp.hstack([take(probs.levels[depth - 1].kept, ngrams), low_rank]),
-                jnp.hstack([take(self.words[depth], ngrams), take(self.words[depth - 1], columns)]),
+                jnp.hstack([take_rows(probs.levels[depth - 1].kept, ngrams), low_rank]),
+                jnp.hstack(
+                    [
+                        take_rows(self.words[depth], ngrams),
+                        take_rows(self.words[depth - 1], columns),
+                    ]
+                ),
                 len(probs.unigram),
             )
             return own, self._backoffs(probs, rows, depth)[:, None]
@@ -209,4 +214,4 @@ class Likelihood:
 
     def _backoffs(self, probs: Probs, rows: Rows, depth: int) -> Float[Array, " batch"]:
         contexts = rows.contexts[depth]
-        return jnp.where(contexts >= 0, take(probs.backoffs[depth - 1], contexts), 1)
+        return jnp.where(contexts >= 0, take_rows(probs.backoffs[depth - 1], contexts), 1)

@@ -36,11 +36,6 @@ TYPICAL_COUNT, COUNT_WEIGHTING = 27, 0.25
 SAMPLED_BATCHES, SPARE_CELLS = 64, 0.05
 
 
-def train(task: Task, settings: SlrSettings, layout: Layout) -> Params[np.ndarray]:
-    """Train every table on all of the text."""
-    return finished(descend(start(task, settings, layout), task, settings, layout), layout)
-
-
 def rank_of(model: SlrModel, settings: SlrSettings) -> int:
     return min(settings.rank, len(model.vocabulary), model.features.size)
 
@@ -151,7 +146,7 @@ def descend(
 
     total = epochs.count * epochs.shards * epochs.dispatches[0]
     shown = task.progress(dispatches(), desc="Training", total=total - first)
-    state = loop.run_each(trainer.step, state, shown, watch)
+    state = loop.run(trainer.step, state, shown, watch)
     checkpoint.save([total, *jax.tree.leaves(state)], is_last=True)
     return jax.tree.map(np.asarray, state)
 

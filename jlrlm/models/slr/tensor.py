@@ -75,7 +75,8 @@ def train(task: Task, settings: SlrSettings, layout: Layout) -> Params[np.ndarra
         "Lower the setting 'tensor' or the vocabulary size, or use solver=fast",
         besides=BYTES_A_CELL * cells,
     )
-    first = fast.train(task, settings, layout)
+    state = fast.descend(fast.start(task, settings, layout), task, settings, layout)
+    first = fast.finished(state, layout)
     slots = examples.features[:, :2].T
     omega = np.add(*(reduced(first.history, rows[rows >= 0], size) for rows in slots))
     psi = reduced(first.word, examples.targets, size)

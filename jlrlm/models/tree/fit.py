@@ -49,12 +49,7 @@ def _to_table(task: Task, words: WordTries, solution: Solution) -> BackoffModel:
     whole = words.to_table(task.corpus.vocabulary, np.log(solution.odds), np.log(normalisers))
     with np.errstate(divide="ignore"):  # `<s>` has probability zero.
         whole.listed[0][is_unseen] = np.log(unigram[is_unseen])
-    keep = _needed(whole.index, words.by_ngram(solution.scores > 0, False))
-    listed, backoffs = (
-        tuple(level[kept] for level, kept in zip(levels, keep, strict=False))
-        for levels in (whole.listed, whole.backoffs)
-    )
-    return BackoffModel(whole.vocabulary, whole.index.select(keep), listed, backoffs)
+    return whole.select(_needed(whole.index, words.by_ngram(solution.scores > 0, False)))
 
 
 def _needed(

@@ -4,7 +4,6 @@ A matrix has a row for each history feature and a column for each feature of the
 L has the general rows; S has those, and then the rows of each factor value's own S_c.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -61,13 +60,6 @@ def block_scores(
     return dense_scores((take_rows(table, slot) for slot in rows.T), base)
 
 
-def _over_devices(function: Callable[..., Any], table: Array, problem: Problem) -> Any:
-    """The sum of `function(table, base, rows, totals)` over each device's blocks."""
-    size = problem.mesh.size
-    shares = tuple(x.reshape(size, len(x) // size, *x.shape[1:]) for x in problem[:2])
-    return problem.mesh.psum(lambda a, b: function(*a, *b), (table, problem.base), shares)
-
-
 def _observed(table: Float[Array, "rows words"], problem: Problem) -> Float[Array, ""]:
     """The sum of the scores of the words that occurred."""
     block, history, words = problem.seen
@@ -76,34 +68,23 @@ def _observed(table: Float[Array, "rows words"], problem: Problem) -> Float[Arra
     return jnp.sum(problem.counts * scores, dtype=float)
 
 
-def loss(matrix: Float[Array, "rows columns"], problem: Problem) -> Float[Array, ""]:
-    """The negative log likelihood of A = S + L."""
-    table = by_word(matrix, problem)
-    return _over_devices(_normalisers, table, problem) - _observed(table, problem)
-
-
-def _normalisers(table: Array, base: Array, *blocks: Array) -> Float[Array, ""]:
-    def block(rows_and_totals: tuple[Array, ...]) -> Array:
-        rows, totals = rows_and_totals
-        return jnp.sum(totals * jax.nn.logsumexp(block_scores(table, rows, base), 1), dtype=float)
-
-    return jax.lax.map(block, blocks).sum()
-
-
 def loss_and_gradient(
     matrix: Float[Array, "rows columns"], problem: Problem
 ) -> tuple[Array, Float[Array, "rows columns"]]:
-    """`loss`, and expected minus observed counts (equations 4.8 and 5.4)."""
+    """The negative log likelihood of A = S + L, and expected minus observed counts (4.8, 5.4)."""
     table, to_columns = jax.vjp(lambda matrix: by_word(matrix, problem), matrix)
-    total, gradient = _over_devices(_expected, table, problem)
+    size = problem.mesh.size
+    shares = tuple(x.reshape(size, -1, *x.shape[1:]) for x in (problem.rows, problem.totals))
+    total, gradient = problem.mesh.psum(_expected, (table, problem.base), shares)
     rows = problem.rows[problem.seen[0], problem.seen[1]]
     observed = jnp.where(rows >= 0, problem.counts[:, None], 0)
     gradient = gradient.at[rows, problem.seen[2][:, None]].add(-observed)
     return total - _observed(table, problem), to_columns(gradient)[0]
 
 
-def _expected(table: Array, base: Array, *blocks: Array) -> tuple[Array, Array]:
-    """`_normalisers` and its gradient, with one block's scores held at a time."""
+def _expected(common: tuple[Array, Array], blocks: tuple[Array, ...]) -> tuple[Array, Array]:
+    """The sum of ln Z over one device's blocks, and its gradient. One block is held at a time."""
+    table, base = common
 
     def block(gradient: Array, rows_and_totals: tuple[Array, ...]) -> tuple[Array, Array]:
         rows, totals = rows_and_totals
@@ -127,9 +108,8 @@ def ridge(sparse: Array, low_rank: Array, problem: Problem) -> Float[Array, ""]:
 
 @jax.jit
 def smooth(blocks: tuple[Array, ...], problem: Problem) -> Float[Array, ""]:
-    """The loss and the ridge, as a function of (S, L)."""
-    sparse, low_rank = blocks
-    return loss(combined(sparse, low_rank), problem) + ridge(sparse, low_rank, problem)
+    """The loss and the ridge, as a function of (S, L). Compiling drops the unused gradient."""
+    return smooth_and_gradient(blocks, problem)[0]
 
 
 @jax.jit
