@@ -16,8 +16,8 @@ from experiments.trials import Trials, spell
 from jlrlm.core.counting import count_ngrams
 from jlrlm.models.taxonomy.settings import METHODS
 from jlrlm.models.tree import likelihood, training
+from jlrlm.models.tree.fit import WordTries
 from jlrlm.models.tree.settings import RULES, TreeSettings
-from jlrlm.models.tree.table import WordTries
 from jlrlm.models.tree.tries import Tries
 from jlrlm.optim import tree_prox
 from jlrlm.runtime.compilation import quick_jit

@@ -12,10 +12,9 @@ from jlrlm.data.factors import labels_in
 from jlrlm.data.labels import read_labels
 from jlrlm.errors import SettingError, check_whole, notice
 from jlrlm.export import decoders
-from jlrlm.export.fitting import fit_table
+from jlrlm.export.fitting import fit_table, usual_size
 from jlrlm.export.lexicon import lexicon as lexicon_text
 from jlrlm.export.spelling import spell
-from jlrlm.export.tables import usual_size
 from jlrlm.formats.files import (
     COMPRESSED_SUFFIXES,
     STANDARD_STREAM,

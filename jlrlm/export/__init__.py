@@ -1,6 +1,6 @@
 """From any model to a back-off table of a given size that a given decoder uses well.
 
-`conversion` asks the `teacher` for more n-grams than are wanted, and `pruning` chooses among them
-and refits the rest. `fitting` runs the two under the rules in `decoders`. `spelling` and `lexicon`
+`conversion` asks the model for more n-grams than are wanted, and `pruning` chooses among them and
+refits the rest. `fitting` runs the two under the rules in `decoders`. `spelling` and `lexicon`
 write words as a decoder reads them, and `foreign` reads them back. See docs/guides/arpa.md.
 """

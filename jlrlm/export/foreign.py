@@ -8,8 +8,8 @@ import numpy as np
 from jlrlm.core.arpa import UNKNOWN_SPELLINGS
 from jlrlm.core.backoff import BackoffModel
 from jlrlm.errors import notice
+from jlrlm.export.fitting import renumbered
 from jlrlm.export.spelling import NEMO_OFFSET, SPACE_LABELS, Labels
-from jlrlm.export.tables import renumbered
 from jlrlm.text.tokenizer import SPACE, Tokenizer
 from jlrlm.text.vocabulary import MARKS, NOTHING, UNK, Vocabulary
 

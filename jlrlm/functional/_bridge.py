@@ -1,28 +1,37 @@
 """What the families share: from a `LanguageModel` to arrays, and from changed arrays back."""
 
 import operator
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
+from jax import Array
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Int
 
 from jlrlm.api.language_model import LanguageModel
 from jlrlm.core.model import Model
 from jlrlm.errors import SettingError, check_whole
 from jlrlm.formats.records import Reader, Text
+from jlrlm.models import counted_likelihood
 from jlrlm.models.cache.model import notice_base_only
+from jlrlm.models.counted import CountedModel
+from jlrlm.models.counted_likelihood import Batch, Likelihood
 from jlrlm.text.corpus import Corpus, Histories
 from jlrlm.text.vocabulary import EOS, NOTHING
 
-Family = TypeVar("Family")
+Kind = TypeVar("Kind")
 Tree = TypeVar("Tree")
 
 LARGEST_BATCH = 1 << 20
 INITIAL_SCALE = 0.01
+Params = TypeVar("Params")
+
+LOGIT_SCALE = 0.1  # Enough to tell components apart, and near the uniform distribution.
 
 
 class Tokens(NamedTuple):
@@ -33,7 +42,7 @@ class Tokens(NamedTuple):
     mask: Bool[np.ndarray, " batch"]  # False for padding.
 
 
-def model_of(lm: LanguageModel, kind: type[Family], family: str) -> Family:
+def model_of(lm: LanguageModel, kind: type[Kind], family: str) -> Kind:
     """The model inside `lm`, which must be of the named family."""
     if not isinstance(lm, LanguageModel):
         raise SettingError(
@@ -142,3 +151,50 @@ def _padded(corpus: Corpus, window: int, at: Int[np.ndarray, " tokens"], size: i
     histories = corpus.histories(window, at)
     histories.words[~mask] = histories.values[~mask] = NOTHING
     return Tokens(histories, np.where(mask, corpus.targets[at], np.int32(EOS)), mask)
+
+
+@dataclass(frozen=True)
+class Family(Generic[Params]):
+    """The functions of `lrlm`, `plre` or `gaussian`, which differ only in their `Likelihood`."""
+
+    name: str
+    model_class: type[CountedModel]
+    likelihood_of: Callable[[Any], Likelihood]
+
+    def params(self, lm: LanguageModel) -> Params:
+        """The model's parameters: a pytree of float32 arrays, which may take any finite values."""
+        model, likelihood = self._parts(lm)
+        return jax.tree.map(lambda x: jnp.array(x, jnp.float32), likelihood.params_of(model))
+
+    def init(self, key: Array, lm: LanguageModel) -> Params:
+        """Small random parameters, with the shapes of the model's."""
+        flat, unravel = ravel_pytree(self.params(lm))
+        return unravel(LOGIT_SCALE * jax.random.normal(key, flat.shape, flat.dtype))
+
+    def batches(
+        self,
+        lm: LanguageModel,
+        text: Text,
+        batch_size: int = 512,
+        *,
+        seed: int | None = None,
+        format: str | None = None,
+        text_column: str | None = None,
+        encoding: str | None = None,
+    ) -> Iterator[Batch]:
+        """The tokens that `lm.evaluate(text)` scores, in batches of one shape.
+
+        They come in the text's order or, given a seed, shuffled.
+        """
+        parts, reader = self._parts(lm), Reader(format, text_column, encoding)
+        tokens = token_batches(lm, text, batch_size, seed=seed, reader=reader)
+        return counted_likelihood.batches(*parts, tokens)
+
+    def with_params(self, lm: LanguageModel, params: Params) -> LanguageModel:
+        """The model with these parameters. It scores, saves and exports like any other."""
+        params = checked(params, self.params(lm))
+        return with_model(lm, counted_likelihood.with_params(*self._parts(lm), params))
+
+    def _parts(self, lm: LanguageModel) -> tuple[CountedModel, Likelihood]:
+        model = model_of(lm, self.model_class, self.name)
+        return model, self.likelihood_of(model)

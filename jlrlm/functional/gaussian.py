@@ -1,6 +1,6 @@
 """The Gaussian mixture language model, as pure functions. See docs/research/functional.md."""
 
-from jlrlm.functional._counted import Family
+from jlrlm.functional._bridge import Family
 from jlrlm.models.counted_likelihood import Batch, log_probs, logits, loss
 from jlrlm.models.gaussian.likelihood import Likelihood, Params
 from jlrlm.models.gaussian.model import GaussianModel

@@ -1,6 +1,6 @@
 """The low rank language model, as pure functions. See docs/research/functional.md."""
 
-from jlrlm.functional._counted import Family
+from jlrlm.functional._bridge import Family
 from jlrlm.models.counted_likelihood import Batch, log_probs, logits, loss
 from jlrlm.models.lrlm.likelihood import Likelihood, Params
 from jlrlm.models.lrlm.model import LrlmModel

@@ -1,6 +1,6 @@
 """The power low rank ensemble, as pure functions. See docs/research/functional.md."""
 
-from jlrlm.functional._counted import Family
+from jlrlm.functional._bridge import Family
 from jlrlm.models.counted_likelihood import Batch, log_probs, logits, loss
 from jlrlm.models.plre.likelihood import Likelihood, Params
 from jlrlm.models.plre.model import PlreModel

@@ -23,8 +23,7 @@ from jlrlm.models.slr import likelihood
 from jlrlm.models.slr.equations import Params
 from jlrlm.models.slr.layout import Examples, examples_of
 from jlrlm.models.slr.model import SlrModel
-from jlrlm.models.slr.negatives import Sampler
-from jlrlm.models.slr.support import Support
+from jlrlm.models.slr.sampling import Sampler, Support
 from jlrlm.text.vocabulary import BOS
 
 __all__ = [

@@ -1,23 +1,27 @@
-"""What the models that learn from n-gram counts alone have in common. NumPy only."""
+"""What the models that learn from n-gram counts alone have in common. NumPy only.
+
+That is a base class, their n-grams padded to one length, and the held-out tokens that guide a fit.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jlrlm.core.ngrams import NgramCounts, NgramIndex
+from jlrlm.core.ngrams import NgramCounts, NgramIndex, Rows
 from jlrlm.formats.checks import number
 from jlrlm.formats.model_file import State, nest, unnest
 from jlrlm.models.task import Task
 from jlrlm.text.corpus import Histories
-from jlrlm.text.vocabulary import BOS, Vocabulary
+from jlrlm.text.vocabulary import BOS, NOTHING, Vocabulary
 
 Words = Int[np.ndarray, " batch"]
 Windows = Int[np.ndarray, "batch window"]  # As `Histories.last` gives them.
+FEWEST_TOKENS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,3 +103,71 @@ class CountedModel(ABC):
         counts = NgramCounts.from_arrays(unnest("counts", state.arrays), len(vocabulary))
         unseen = number(state.header, "unseen", most=1 / np.count_nonzero(counts.counts[0] == 0))
         return cls(vocabulary, counts, unseen, *cls._unpack(state, counts.index))
+
+
+class Padded(NamedTuple):
+    """The distinct n-grams of a text whose sentences each start with `order - 1` marks."""
+
+    ngrams: Int[np.ndarray, "ngrams order"]
+    counts: Int[np.ndarray, " ngrams"]
+
+    @classmethod
+    def of(cls, counts: NgramCounts) -> "Padded":
+        """N-grams that share a history stand side by side."""
+        index, ngrams, repeats = counts.index, [], []
+        for depth, rows in enumerate(longest_rows(counts)):
+            padding = [(0, 0), (index.order - 1 - depth, 0)]
+            ngrams.append(np.pad(index.spell(depth, rows), padding, constant_values=BOS))
+            repeats.append(counts.counts[depth][rows])
+        return cls(np.concatenate(ngrams), np.concatenate(repeats))
+
+
+def longest_rows(counts: NgramCounts) -> list[Rows]:
+    """By depth, the n-grams that no word comes before: the top order's, and sentence starts."""
+    index, rows = counts.index, []
+    is_start = np.arange(index.vocabulary_size) == BOS
+    for depth, level in enumerate(counts.counts):
+        is_start = is_start[index.contexts(depth)] if depth else is_start
+        rows.append(np.flatnonzero((level > 0) & (is_start | (depth == index.order - 1))))
+    return rows
+
+
+def pad_starts(windows: Windows) -> Windows:
+    """Repeat `<s>` to the left. A history that is only cut short keeps its -1s.
+
+    >>> pad_starts(np.array([[-1, 1, 7], [-1, 5, 7]])).tolist()
+    [[1, 1, 7], [-1, 5, 7]]
+    """
+    is_start = (windows == BOS).any(axis=1, keepdims=True)
+    return np.where(is_start & (windows == NOTHING), BOS, windows)
+
+
+class DevSet(NamedTuple):
+    """Held-out words, all of which training saw, after their histories. The order is random."""
+
+    windows: Windows
+    words: Words
+
+    @classmethod
+    def of(cls, task: Task, most: int) -> "DevSet | None":
+        """At most `most` tokens of the task's dev text; None if it has too few."""
+        if (dev := task.dev) is None:
+            return None
+        rng, window = np.random.default_rng(task.seed), task.order - 1
+        new = rng.permutation(np.flatnonzero(task.counts.counts[0][dev.targets] > 0))
+        if len(new) < FEWEST_TOKENS:
+            return None
+        hedge = task.hedge
+        new = new[: round(most * (1 - hedge))]
+        old = task.recurring(round(len(new) * hedge / (1 - hedge)), rng)
+        parts = (dev, new), (task.corpus, old)
+        windows = [
+            text.histories(window, at).last(window, len(dev.vocabulary)) for text, at in parts
+        ]
+        words = np.concatenate([text.targets[at] for text, at in parts])
+        order = rng.permutation(len(words)) if hedge else slice(None)
+        return cls(np.concatenate(windows)[order], words[order])
+
+    def loss(self, model: CountedModel) -> float:
+        """In nats for each token."""
+        return -float(model.seen_log_probs(self.windows, self.words).mean(dtype=np.float64))

@@ -1,6 +1,7 @@
 """Next-word distributions as a pure JAX function, for decoders that run inside `jit`."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +10,40 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
+from jlrlm.arrays.compressed import Compressed, find_context, levels_of
+from jlrlm.arrays.rows import take_rows
 from jlrlm.core.backoff import BackoffModel
 from jlrlm.core.model import Model
 from jlrlm.errors import SettingError
-from jlrlm.models.backoff_scorer import BackoffScorer
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.scorer import SlrScorer
 from jlrlm.text.vocabulary import BOS, EOS, NOTHING, UNK
 
 Words = Int[Array, "batch window"]
+
+
+class BackoffScorer(NamedTuple):
+    """A back-off table on the device."""
+
+    unigram: Float[Array, " vocabulary"]
+    levels: list[Compressed]
+    backoffs: tuple[Float[Array, " contexts"], ...]
+
+    @classmethod
+    def of(cls, model: BackoffModel) -> "BackoffScorer":
+        unigram, backoffs = jax.device_put((model.listed[0], model.backoffs))
+        return cls(unigram, levels_of(model.index, model.listed[1:]), backoffs)
+
+    def __call__(self, words: Int[Array, "batch window"]) -> Float[Array, "batch vocabulary"]:
+        contexts = [find_context(self.levels, words, n) for n in range(1, len(self.levels) + 1)]
+        # What is listed at one depth pays the back-off weights of all the longer contexts.
+        paid = [jnp.zeros(len(words), self.unigram.dtype)]
+        for backoffs, rows in zip(self.backoffs[::-1], contexts[::-1], strict=True):
+            paid.insert(0, paid[0] + take_rows(backoffs, rows))
+        scores = self.unigram[None, :] + paid[0][:, None]
+        for level, rows, own in zip(self.levels, contexts, paid[1:], strict=True):
+            scores = level.write(scores, rows[:, None], own)
+        return scores
 
 
 @jax.tree_util.register_dataclass

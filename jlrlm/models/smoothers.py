@@ -15,7 +15,7 @@ from jlrlm.core.kneser_ney import FALLBACK_DISCOUNTS, discounted, estimate_disco
 from jlrlm.core.ngrams import NgramCounts
 from jlrlm.core.smoothing import context_sums, smooth, to_table
 from jlrlm.errors import SettingError
-from jlrlm.models.dev_set import DevSet
+from jlrlm.models.counted import DevSet
 from jlrlm.models.settings import Settings, setting
 from jlrlm.models.task import Fit, Task
 from jlrlm.text.vocabulary import BOS, MARKS, Vocabulary

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
 from jlrlm.errors import DivergenceError
-from jlrlm.optim.momentum import Blocks, extrapolate
-from jlrlm.optim.penalties import Penalty, Scalar, WarmStarted, scale_of, warm_prox
+from jlrlm.optim.penalties import Blocks, Penalty, Scalar, WarmStarted, scale_of, warm_prox
 
 AnyPenalty = Penalty | WarmStarted
 
@@ -149,3 +149,9 @@ def _descend(x: Array, gradient: Array, curvature: Scalar, scale: Array) -> Arra
 def _quadratic(x: Array, start: Array, gradient: Array, curvature: Scalar, scale: Array) -> Array:
     """The change in the smooth part, were its curvature as assumed."""
     return jnp.sum((x - start) * (gradient + curvature / (2 * scale) * (x - start)))
+
+
+@jax.jit
+def extrapolate(blocks: Blocks, previous: Blocks, share: float | Array) -> Blocks:
+    """Nesterov's extrapolation: go on from `blocks` by `share` of the move that led there."""
+    return optax.tree.add_scale(blocks, share, optax.tree.sub(blocks, previous))

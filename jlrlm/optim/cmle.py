@@ -17,9 +17,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jlrlm.errors import DivergenceError, SettingError
+from jlrlm.optim.apg import extrapolate
 from jlrlm.optim.convergence import Iterate, Stop, converge
-from jlrlm.optim.momentum import Blocks, extrapolate
-from jlrlm.optim.penalties import Duals, Penalty, Scalar, Splittable, scale_of
+from jlrlm.optim.penalties import Blocks, Duals, Penalty, Scalar, Splittable, scale_of
 from jlrlm.optim.unfoldings import n_rank, tucker
 from jlrlm.runtime.memory import check_tensor
 

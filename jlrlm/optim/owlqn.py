@@ -17,8 +17,7 @@ from jaxtyping import Float
 from jlrlm.errors import DivergenceError
 from jlrlm.optim import prox
 from jlrlm.optim.cmle import Info, Loss
-from jlrlm.optim.momentum import Blocks
-from jlrlm.optim.penalties import Entrywise
+from jlrlm.optim.penalties import Blocks, Entrywise
 
 MEMORY = 8  # Moves that the estimate of curvature is made from.
 SUFFICIENT = 1e-4  # The share of the predicted fall that a step must bring.

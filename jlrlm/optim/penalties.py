@@ -19,6 +19,7 @@ from jlrlm.optim import unfoldings
 from jlrlm.optim.prox import Svd, partial_threshold, singular_value_threshold, soft_threshold
 
 Scalar = float | Array
+Blocks = tuple[Array, ...]  # The variables of a problem: an array for each penalty.
 Duals = tuple[Array, ...]  # A subgradient of each term of one block's penalty.
 
 MOST_DUAL_STEPS = 1000  # For the prox of a sum of nuclear norms, which has no closed form.

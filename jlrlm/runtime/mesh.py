@@ -7,7 +7,7 @@ processes, every process must make the same calls in the same order.
 import math
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
@@ -159,3 +159,15 @@ class DataMesh:
 
 
 _largest = jax.jit(jnp.max)
+
+
+@contextmanager
+def float64() -> Iterator[None]:
+    """Compute in double precision. A TPU has none, so there the work moves to the CPU."""
+    with ExitStack() as stack:
+        stack.enter_context(jax.enable_x64(True))
+        if jax.default_backend() == "tpu":
+            cpu = jax.local_devices(backend="cpu")[0]
+            stack.enter_context(jax.default_device(cpu))
+            stack.enter_context(DataMesh.of([cpu]).active())
+        yield

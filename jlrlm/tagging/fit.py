@@ -15,8 +15,7 @@ from jlrlm.errors import DivergenceError
 from jlrlm.models.task import Progress, silent
 from jlrlm.optim import cmle, owlqn
 from jlrlm.optim.convergence import Iterate, Stop, converge
-from jlrlm.optim.momentum import Blocks
-from jlrlm.optim.penalties import Entrywise, Penalty, TensorNuclear
+from jlrlm.optim.penalties import Blocks, Entrywise, Penalty, TensorNuclear
 from jlrlm.runtime.memory import check_room, check_tensor
 from jlrlm.tagging import batches, likelihood
 from jlrlm.tagging.design import FeatureIndex, Sentences, most_informative, pair_counts

@@ -8,7 +8,7 @@ import jlrlm
 from jlrlm.api.demo import demo_text
 from jlrlm.core import arpa
 from jlrlm.export import conversion
-from jlrlm.export.teacher import Teacher
+from jlrlm.export.conversion import Teacher
 from jlrlm.text.corpus import Histories
 from tests.support import (
     CASES,

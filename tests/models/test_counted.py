@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.models.dev_set import DevSet
+from jlrlm.models.counted import DevSet
 from jlrlm.models.task import Task
 from tests.models.test_every_family import trained
 from tests.support import corpus_of, story

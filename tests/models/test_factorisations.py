@@ -10,7 +10,7 @@ import pytest
 from jlrlm.arrays import nonzeros
 from jlrlm.arrays.nonzeros import Nonzeros
 from jlrlm.models.lrlm import tensor_em
-from jlrlm.models.plre import block_nmf
+from jlrlm.models.plre import factoring
 
 ROWS, RANK = 6, 3
 
@@ -26,10 +26,10 @@ def test_a_block_step_is_tempered_em_on_each_block_alone():
         rng.random((ROWS, ROWS)) * (blocks[:, None] == blocks) * (rng.random((ROWS, ROWS)) < 0.9)
     )
     left, right = rng.random((2, ROWS, RANK))
-    problem = block_nmf.Problem(
+    problem = factoring.BlockMatrix(
         Nonzeros.of(matrix.nonzero(), matrix[matrix > 0], RANK), ranks[blocks], blocks, ranks
     )
-    state = jax.jit(block_nmf.step)(block_nmf.State(left, right), problem, 0.7)
+    state = jax.jit(factoring.em_step)(factoring.EmState(left, right), problem, 0.7)
     sums = np.zeros((2, ROWS, RANK))
     for i, j in zip(*matrix.nonzero(), strict=True):
         terms = (left[i] * right[j]) ** 0.7 * (np.arange(RANK) < ranks[blocks[i]])

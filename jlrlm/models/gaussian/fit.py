@@ -7,15 +7,11 @@ from jaxtyping import Int
 from scipy.optimize import minimize_scalar
 
 from jlrlm.models.classes.fit import cluster_words
-from jlrlm.models.dev_set import DevSet
-from jlrlm.models.gaussian.em import Sample
-from jlrlm.models.gaussian.emissions import fit_emissions
+from jlrlm.models.counted import DevSet, Padded
+from jlrlm.models.gaussian.em import Sample, fit_emissions, fit_mixtures
 from jlrlm.models.gaussian.mapping import learn_map
-from jlrlm.models.gaussian.mixtures import fit_mixtures
-from jlrlm.models.gaussian.model import GaussianModel
-from jlrlm.models.gaussian.predictors import Points, Pool, WordMixtures, nearest
+from jlrlm.models.gaussian.model import GaussianModel, Points, Pool, WordMixtures, nearest
 from jlrlm.models.gaussian.settings import GaussianSettings
-from jlrlm.models.padded import Padded
 from jlrlm.models.task import Fit, Task
 from jlrlm.runtime import forks
 

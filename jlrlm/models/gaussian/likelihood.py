@@ -11,12 +11,10 @@ from jaxtyping import Bool, Float, Int
 
 from jlrlm.arrays.rows import take_rows
 from jlrlm.arrays.segments import TINY, safe_log, softmax_with_rest, to_dense
-from jlrlm.models.counted import Windows, Words
-from jlrlm.models.gaussian.emissions import EmissionTable
+from jlrlm.models.counted import Windows, Words, pad_starts
+from jlrlm.models.gaussian.em import EmissionTable
 from jlrlm.models.gaussian.gaussians import Gaussians
-from jlrlm.models.gaussian.model import GaussianModel, HistoryMap
-from jlrlm.models.gaussian.predictors import Pool
-from jlrlm.models.padded import pad_starts
+from jlrlm.models.gaussian.model import GaussianModel, HistoryMap, Pool
 
 LARGEST_LOG_VARIANCE = 30.0  # Either way. Beyond it, the densities overflow float32.
 

@@ -11,9 +11,9 @@ from scipy import sparse
 from jlrlm.arrays.projections import discriminants, left_singular_vectors
 from jlrlm.core.counting import count_ngrams
 from jlrlm.models.classes.fit import bigram_matrix
+from jlrlm.models.counted import Padded
 from jlrlm.models.gaussian.model import HistoryMap, with_length
 from jlrlm.models.gaussian.settings import GaussianSettings
-from jlrlm.models.padded import Padded
 from jlrlm.models.task import Task
 
 

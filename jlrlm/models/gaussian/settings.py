@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 from typing import Self
 
-from jlrlm.models.recipes import RecipeSettings
-from jlrlm.models.settings import JAX_BYTES, setting
+from jlrlm.models.settings import JAX_BYTES, RecipeSettings, setting
 
 MATRICES = ("successors", "predecessors", "frequent", "probabilities", "trigrams")
 TIES = ("unit", "component", "word", "cluster", "all")

@@ -1,19 +1,28 @@
-"""Fitting the low rank language model: run EM, join the starts, and correct what is left."""
+"""Fitting the low rank language model: run EM, join the starts, and correct what is left.
 
+EM runs from several starts at once, and each keeps the iteration that suits held-out text best.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import count
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int
 
-from jlrlm.arrays.nonzeros import Nonzeros
-from jlrlm.models.dev_set import DevSet
-from jlrlm.models.lrlm import restarts, tensor_em
-from jlrlm.models.lrlm.corrections import Corrections
-from jlrlm.models.lrlm.model import LrlmModel
+from jlrlm.arrays.nonzeros import Factors, Nonzeros
+from jlrlm.models.counted import DevSet, Padded, pad_starts
+from jlrlm.models.lrlm import tensor_em
+from jlrlm.models.lrlm.model import Corrections, LrlmModel
 from jlrlm.models.lrlm.settings import LrlmSettings
-from jlrlm.models.padded import Padded, pad_starts
 from jlrlm.models.task import Fit, Task
-from jlrlm.optim.convergence import converge
+from jlrlm.optim.convergence import Iterate, converge
 from jlrlm.runtime import forks
 
 DEV_TOKENS = 50_000  # The most on which iterations and thresholds are compared.
@@ -64,11 +73,11 @@ def _factor(
 
     chunk_size = problem.tensor.values.shape[1] if settings.leave_one_out else None
     rngs = np.random.default_rng(task.seed).spawn(len(stops))
-    starts = restarts.init(
+    starts = _stacked(
         [tensor_em.init(positions, padded.counts, (words, rank), r, chunk_size) for r in rngs],
         stops,
     )
-    iterates = restarts.iterate(starts, problem, held_out, settings.patience)
+    iterates = _iterates(starts, problem, held_out, settings.patience)
     starts = converge(iterates, 0, max(stops), task.progress).state
 
     kept = np.argsort(np.asarray(starts.loss), kind="stable")
@@ -84,3 +93,49 @@ def _factor(
 
 
 _estimate_each = jax.jit(jax.vmap(tensor_em.estimate, in_axes=(0, None)))
+
+
+class Restarts(NamedTuple):
+    """EM's state and its best iteration so far. Every array has a leading axis of starts."""
+
+    state: tensor_em.State
+    best: Factors
+    loss: Float[Array, ""]  # Of `best`.
+    stop: Int[Array, ""]  # The iteration of `best`; without held-out text, it is given.
+
+
+def _stacked(states: Sequence[tensor_em.State], stops: Sequence[int]) -> Restarts:
+    state = jax.tree.map(lambda *leaves: jnp.stack(leaves), *states)
+    losses = jnp.full(len(states), jnp.inf, jnp.float32)
+    return Restarts(
+        state, jax.tree.map(jnp.copy, state.expected), losses, jnp.array(stops, jnp.int32)
+    )
+
+
+def _advance(
+    start: Restarts, tensor: tensor_em.Problem, held_out: Nonzeros | None, iteration: ArrayLike
+) -> tuple[Restarts, Array]:
+    state, mass = tensor_em.step(start.state, tensor)
+    loss = start.loss
+    is_best = start.stop == iteration
+    if held_out is not None:
+        loss = tensor_em.conditional_loss(state.expected, tensor, held_out)
+        is_best = loss < start.loss
+    kept = jax.tree.map(
+        lambda new, old: jnp.where(is_best, new, old), (state.expected, loss, iteration), start[1:]
+    )
+    return Restarts(state, *kept), mass
+
+
+_advance_each = jax.jit(jax.vmap(_advance, in_axes=(0, None, None, None)), donate_argnums=0)
+
+
+def _iterates(
+    starts: Restarts, tensor: tensor_em.Problem, held_out: Nonzeros | None, patience: int
+) -> Iterator[Iterate[Restarts]]:
+    """Stop after `patience` iterations in which no start gains. Each error counts down to that."""
+    yield Iterate(starts)
+    for iteration in count(1):
+        starts, masses = _advance_each(starts, tensor, held_out, np.int32(iteration))
+        left = patience - (iteration - np.asarray(starts.stop).max())
+        yield Iterate(starts, iteration, float(left) if np.isfinite(masses).all() else math.nan)

@@ -13,9 +13,8 @@ from jaxtyping import Bool, Float, Int
 from jlrlm.arrays.rows import take_rows
 from jlrlm.arrays.segments import TINY, Segments, safe_log, softmax_with_rest, to_dense
 from jlrlm.core.ngrams import search
-from jlrlm.models.counted import Windows, Words
+from jlrlm.models.counted import Windows, Words, pad_starts
 from jlrlm.models.lrlm.model import LrlmModel
-from jlrlm.models.padded import pad_starts
 
 
 class Params(NamedTuple):

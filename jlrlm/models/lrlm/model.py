@@ -1,4 +1,10 @@
-"""The model: P(x_1 ... x_n) = sum_r weight[r] prod_p F_p(x_p|r), conditioned on the history."""
+"""The model: P(x_1 ... x_n) = sum_r weight[r] prod_p F_p(x_p|r), conditioned on the history.
+
+It may have sparse corrections (after Hutchinson, 2013, section 7.2.2). Where the model expects an
+n-gram c(h) p(w|h) times and the text has it more often by over a threshold, the excess becomes an
+entry of a sparse tensor. The low-rank part gives up that mass after the same history, so the
+history's own probability is unchanged. NumPy only.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,12 +14,95 @@ import numpy as np
 from jaxtyping import Float
 
 from jlrlm.arrays.softmax import row_blocks, softmax
-from jlrlm.core.ngrams import NgramIndex
+from jlrlm.core.ngrams import (
+    NgramCounts,
+    NgramIndex,
+    Rows,
+    expand,
+    named_by_depth,
+    narrow,
+    search,
+)
 from jlrlm.formats import checks
 from jlrlm.formats.model_file import State, nest, unnest
-from jlrlm.models.counted import CountedModel, Windows, Words
-from jlrlm.models.lrlm.corrections import Corrections
-from jlrlm.models.padded import pad_starts
+from jlrlm.models.counted import CountedModel, Windows, Words, longest_rows, pad_starts
+
+LEAST_LEFT_OVER = 1e-12  # Rounding may take the sum of a history's corrections to one.
+
+
+@dataclass(frozen=True, eq=False)
+class Corrections:
+    """By depth, the rows of the corrected n-grams and the probability that each is given."""
+
+    rows: tuple[Rows, ...]
+    probs: tuple[Float[np.ndarray, " rows"], ...]
+
+    @classmethod
+    def of(
+        cls, counts: NgramCounts, low_rank: Float[np.ndarray, " ngrams"], threshold: float
+    ) -> "Corrections":
+        """`low_rank` has p(w|h) for the n-grams of `Padded.of(counts)`."""
+        longest, rows, probs = longest_rows(counts), [], []
+        by_level = np.split(low_rank, np.cumsum([len(level) for level in longest])[:-1])
+        for depth, (at, expected) in enumerate(zip(longest, by_level, strict=True)):
+            contexts, own = counts.index.contexts(depth)[at], counts.counts[depth][at]
+            excess = (own - threshold) / np.bincount(contexts, own)[contexts] - expected
+            rows.append(at[excess > 0])
+            probs.append(excess[excess > 0].astype(np.float32))
+        return cls(tuple(rows), tuple(probs))
+
+    def __len__(self) -> int:
+        return sum(map(len, self.rows))
+
+    @cached_property
+    def _running_sums(self) -> list[Float[np.ndarray, " rows+1"]]:
+        return [np.concatenate([[0], np.cumsum(probs, dtype=float)]) for probs in self.probs]
+
+    def _spans(self, index: NgramIndex, windows: Windows) -> list[tuple[Rows, Rows, Rows]]:
+        """By depth: each history's context, and where its corrections start and stop."""
+        spans = []
+        for depth, contexts in enumerate(index.find_contexts(windows)):
+            starts, stops = np.searchsorted(self.rows[depth], index.ranges(depth, contexts))
+            spans.append((contexts, starts, stops))
+        return spans
+
+    def _left_over(self, spans: list[tuple[Rows, Rows, Rows]]) -> Float[np.ndarray, " batch"]:
+        levels = zip(self._running_sums, spans, strict=True)
+        taken = np.sum([sums[stop] - sums[start] for sums, (_, start, stop) in levels], axis=0)
+        return np.maximum(1 - taken, LEAST_LEFT_OVER)
+
+    def correct(
+        self, index: NgramIndex, windows: Windows, words: Words, probs: Float[np.ndarray, " batch"]
+    ) -> Float[np.ndarray, " batch"]:
+        spans = self._spans(index, windows)
+        probs = probs * self._left_over(spans)
+        for depth, (contexts, _, _) in enumerate(spans):
+            found = search(self.rows[depth], index.find(depth, contexts, words))
+            probs[found >= 0] += self.probs[depth][found[found >= 0]]
+        return probs
+
+    def correct_all(
+        self, index: NgramIndex, windows: Windows, probs: Float[np.ndarray, "batch vocabulary"]
+    ) -> None:
+        """In place."""
+        spans = self._spans(index, windows)
+        probs *= self._left_over(spans)[:, None]
+        for depth, (_, starts, stops) in enumerate(spans):
+            owners, found = expand(starts, stops)
+            words = index.keys[depth][self.rows[depth][found]] % index.vocabulary_size
+            probs[owners, words] += self.probs[depth][found]
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        rows = named_by_depth("rows", tuple(map(narrow, self.rows)))
+        return rows | named_by_depth("probs", self.probs)
+
+    @classmethod
+    def from_arrays(cls, arrays: checks.Arrays, index: NgramIndex) -> "Corrections":
+        rows, probs = [], []
+        for depth, size in enumerate(index.sizes):
+            rows.append(checks.keys(arrays, f"rows.{depth}", size))
+            probs.append(checks.probs(arrays, f"probs.{depth}", len(rows[-1])))
+        return cls(tuple(rows), tuple(probs))
 
 
 @dataclass(frozen=True, eq=False)

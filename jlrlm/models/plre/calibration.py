@@ -18,10 +18,10 @@ from scipy.optimize import Bounds, minimize
 
 from jlrlm.arrays.rows import take_rows
 from jlrlm.core.ngrams import NgramCounts
-from jlrlm.models.dev_set import DevSet
+from jlrlm.models.counted import DevSet
 from jlrlm.models.plre.factors import Factors
 from jlrlm.models.plre.likelihood import interpolate
-from jlrlm.models.plre.split import Split
+from jlrlm.models.plre.model import Split
 
 # Each number of a split is searched as a ratio to the one above it, which keeps the cuts in order.
 LEAST, MOST = (0.3, 0.0, 0.02), (0.999, 1.0, 0.98)  # For discounts, powers and handed-down parts.

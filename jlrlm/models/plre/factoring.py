@@ -1,25 +1,32 @@
-"""Factoring all the slices of one order together.
+"""Factoring all the slices of one order together, by tempered EM.
 
 A slice holds the n-grams that agree but for their first and last words. Its rows are contexts and
 its columns are n-grams without their first word, so both are numbered by the index one depth up,
 and the slices are the blocks of one sparse matrix.
+
+At beta = 1, EM lowers the generalised Kullback-Leibler divergence. Whatever beta is, both factors
+are updated from the same shares, so every step keeps the sum of each row and of each column.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
-from jlrlm.arrays.nonzeros import Nonzeros
+from jlrlm.arrays.nonzeros import Coordinates, Nonzeros, expected_counts, normalised, rows_at
 from jlrlm.core.ngrams import NgramIndex, Rows, distinct, narrow
-from jlrlm.models.plre import block_nmf
 from jlrlm.models.plre.factors import Factors, Ragged, groups
 
 NARROWEST = 8  # Lower ranks share one bucket: a narrower one would save less than it compiles.
 NUMBERS_TOGETHER = 1 << 26  # In the left factors of one batch of slices, which bounds the memory.
+FLOOR = 1e-15  # Keeps the product of two entries within float32.
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +100,7 @@ def factor(
         members, blocks = distinct(slices.column_slices[columns])
         # Other widths below 32 compile several times more slowly.
         width = 2**bucket if bucket <= 5 else -(-int(ranks[members].max()) // 8) * 8
-        problem = block_nmf.Problem(
+        matrix = BlockMatrix(
             Nonzeros.of((row_of, column_of), values[at], width),
             *jax.device_put((row_ranks[rows], blocks, ranks[members])),
         )
@@ -101,12 +108,12 @@ def factor(
             sides = [start.left.padded(rows, width), start.right.padded(columns, width)]
         else:
             sides = [start.standard_exponential((len(x), width), "f") for x in (rows, columns)]
-        state = block_nmf.State(*jax.device_put(sides))
-        left, right = map(np.array, block_nmf.run(state, problem, beta, iterations))
+        state = EmState(*jax.device_put(sides))
+        left, right = map(np.array, run_em(state, matrix, beta, iterations))
         # Long sums in float32 drift, so the last normalisation is the host's.
         firsts = np.flatnonzero(np.diff(blocks, prepend=-1))
         masses = np.add.reduceat(right, firsts, dtype=np.float64).astype(np.float32)
-        right /= np.maximum(masses, block_nmf.FLOOR)[blocks]
+        right /= np.maximum(masses, FLOOR)[blocks]
         left /= left.sum(axis=1, keepdims=True)
         factors.left.put(rows, left)
         factors.right.put(columns, right)
@@ -126,3 +133,43 @@ def _batches(slices: Slices, ranks: Int[np.ndarray, " slices"]) -> Iterator[tupl
 def _shares(values: Float[np.ndarray, " n"], owners: Rows) -> Float[np.ndarray, " n"]:
     totals = np.bincount(owners, values)[owners]
     return np.divide(values, totals, out=np.zeros(len(values)), where=totals > 0)
+
+
+class BlockMatrix(NamedTuple):
+    entries: Nonzeros
+    row_ranks: Int[Array, " rows"]  # The rank of each row's block; further components are masked.
+    column_blocks: Int[Array, " columns"]
+    ranks: Int[Array, " blocks"]
+
+
+class EmState(NamedTuple):
+    """Within a block, the matrix is about `left @ right.T`, and `right` sums to one downwards."""
+
+    left: Float[Array, "rows rank"]
+    right: Float[Array, "columns rank"]
+
+
+@partial(jax.jit, donate_argnames="state")
+def run_em(state: EmState, matrix: BlockMatrix, beta: ArrayLike, iterations: ArrayLike) -> EmState:
+    """One plain step, then tempered ones. The number of them needs no new compilation."""
+
+    def advance(number: Array, state: EmState) -> EmState:
+        return em_step(state, matrix, jnp.where(number == 0, 1.0, beta))
+
+    return jax.lax.fori_loop(0, iterations, advance, state)
+
+
+def em_step(state: EmState, matrix: BlockMatrix, beta: ArrayLike) -> EmState:
+    """Share each non-zero in proportion to `(left * right) ** beta`."""
+    is_active = jnp.arange(state.left.shape[1])[None, :] < matrix.row_ranks[:, None]
+    # The power goes on the factors, which are smaller than their products. On a CPU, exp and log
+    # are vectorised and pow is not.
+    left, right = (jnp.exp(jnp.log(jnp.maximum(side, FLOOR)) * beta) for side in state)
+    tempered = (jnp.where(is_active, left, 0), right)
+
+    def shares(coordinates: Coordinates, _: None) -> tuple[Array, None]:
+        return normalised(jnp.multiply(*rows_at(tempered, coordinates))), None
+
+    (left, right), _ = expected_counts(shares, matrix.entries, state, None)
+    masses = jax.ops.segment_sum(right, matrix.column_blocks, len(matrix.ranks))
+    return EmState(left, right / jnp.maximum(masses, FLOOR)[matrix.column_blocks])

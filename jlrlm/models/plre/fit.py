@@ -7,13 +7,12 @@ from itertools import product
 
 import numpy as np
 
-from jlrlm.models.dev_set import DevSet
+from jlrlm.models.counted import DevSet
 from jlrlm.models.plre.calibration import calibrate
 from jlrlm.models.plre.factoring import Slices, factor
 from jlrlm.models.plre.factors import Factors, Ragged
-from jlrlm.models.plre.model import Level, PlreModel
+from jlrlm.models.plre.model import Level, PlreModel, Split
 from jlrlm.models.plre.settings import PlreSettings
-from jlrlm.models.plre.split import Split
 from jlrlm.models.task import Fit, Task
 from jlrlm.runtime import forks
 

@@ -5,8 +5,7 @@ from itertools import pairwise
 from typing import Self
 
 from jlrlm.errors import SettingError
-from jlrlm.models.recipes import RecipeSettings
-from jlrlm.models.settings import JAX_BYTES, Setting, setting
+from jlrlm.models.settings import JAX_BYTES, RecipeSettings, Setting, setting
 
 NO_POWERS = "none"
 HIGHEST_RANK = 4096

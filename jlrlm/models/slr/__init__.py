@@ -4,6 +4,6 @@ Start at `equations`, which defines the model. `features` and `pairs` turn histo
 its tables, and `model` holds the tables and scores text. `softmax` and `scorer` score on devices.
 
 `fit` makes a `layout` of the tables, has `fast` run the `trainer`, and lets `calibration` weigh the
-result against Kneser-Ney. A training step takes its tokens from `epochs`, draws `negatives`, and
-finds their sparse weights in `support`.
+result against Kneser-Ney. A training step takes its tokens from `epochs` and its negatives from
+`sampling`, and descends a loss in `likelihood`. `exact` and `tensor` hold the convex solvers.
 """

@@ -15,9 +15,8 @@ from jlrlm.models.slr.equations import Params
 from jlrlm.models.slr.layout import Layout
 from jlrlm.models.slr.likelihood import FIRST_SPREAD
 from jlrlm.models.slr.model import SlrModel
-from jlrlm.models.slr.negatives import Sampler
+from jlrlm.models.slr.sampling import Sampler, Support
 from jlrlm.models.slr.settings import SlrSettings
-from jlrlm.models.slr.support import Support
 from jlrlm.models.slr.trainer import Penalties, Problem, TrainState
 from jlrlm.models.task import Task
 from jlrlm.optim import loop

@@ -11,8 +11,7 @@ from jaxtyping import Float, Int
 from jlrlm.arrays.rows import take_rows
 from jlrlm.models.slr.equations import Params, history_vectors, scores, target_scores
 from jlrlm.models.slr.layout import Examples
-from jlrlm.models.slr.negatives import Sampler
-from jlrlm.models.slr.support import Cells, Support
+from jlrlm.models.slr.sampling import Cells, Sampler, Support
 from jlrlm.text.vocabulary import BOS
 
 FIRST_SPREAD = 0.02  # The standard deviation of U and W before training.

@@ -6,8 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from jlrlm.models.recipes import RecipeSettings
-from jlrlm.models.settings import JAX_BYTES, setting
+from jlrlm.models.settings import JAX_BYTES, RecipeSettings, setting
 from jlrlm.text.corpus import Corpus
 
 # Affixes pay where a language has many forms of each word. That shows in the share of tokens that

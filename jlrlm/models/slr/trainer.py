@@ -22,8 +22,7 @@ from jlrlm.models.slr.epochs import Epoch
 from jlrlm.models.slr.equations import Params
 from jlrlm.models.slr.layout import Examples
 from jlrlm.models.slr.likelihood import Candidates, sampled_log_probs, touched
-from jlrlm.models.slr.negatives import GOLDEN_STRIDE, Sampler
-from jlrlm.models.slr.support import Support
+from jlrlm.models.slr.sampling import GOLDEN_STRIDE, Sampler, Support
 from jlrlm.optim.adagrad import adagrad_rows
 from jlrlm.runtime.mesh import DataMesh
 

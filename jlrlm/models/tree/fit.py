@@ -1,19 +1,110 @@
-"""Fitting the model, which is exactly a back-off table."""
+"""Fitting the model, which is exactly a back-off table, and reading its weights back from one.
+
+A feature (h, v) has the probability exp s(h, v) / Z(h). Any other word scores after h as it does
+after h-, so h's back-off weight is Z(h-) / Z(h).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
+from scipy import sparse
 
 from jlrlm.core.backoff import BackoffModel
-from jlrlm.core.ngrams import NgramIndex
+from jlrlm.core.ngrams import NgramCounts, NgramIndex, Rows
 from jlrlm.errors import SettingError
 from jlrlm.models.task import Fit, Task
 from jlrlm.models.tree.likelihood import Layout, Odds, odds
 from jlrlm.models.tree.settings import TreeSettings
-from jlrlm.models.tree.table import WordTries
 from jlrlm.models.tree.training import Solution, train
-from jlrlm.runtime import precision
+from jlrlm.models.tree.tries import Tries
+from jlrlm.runtime import mesh
 from jlrlm.runtime.compilation import quick_jit
+from jlrlm.text.vocabulary import NOTHING, Vocabulary
+
+
+@dataclass(frozen=True, eq=False)
+class WordTries:
+    """A trie for each word under one softmax, with a feature for each n-gram that has a count."""
+
+    index: NgramIndex
+    tries: Tries
+
+    @classmethod
+    def of(cls, counts: NgramCounts) -> "WordTries":
+        size = counts.index.vocabulary_size
+        words = sparse.eye_array(size, dtype=int, format="csr")
+        return cls(counts.index, Tries.of(counts, words, np.zeros(size, int)))
+
+    @classmethod
+    def of_table(cls, table: BackoffModel) -> "WordTries":
+        """Every n-gram is a feature, but for `<s>`, whose probability is zero."""
+        is_possible = (np.isfinite(level).astype(int) for level in table.listed)
+        return cls.of(NgramCounts(table.index, tuple(is_possible)))
+
+    @cached_property
+    def levels(self) -> list[tuple[slice, Rows]]:
+        """By depth, the features, and the row of each among the n-grams."""
+        histories, words = self.tries.histories, self.tries.outcomes
+        spans = enumerate(self.tries.by_depth(self.index.order))
+        return [(at, self.index.find(depth, histories[at], words[at])) for depth, at in spans]
+
+    def by_ngram(self, values: np.ndarray, otherwise: float) -> list[np.ndarray]:
+        """A value for each feature, rearranged by depth and row."""
+        tables = [np.full(size, otherwise, values.dtype) for size in self.index.sizes]
+        for table, (at, rows) in zip(tables, self.levels, strict=True):
+            table[rows] = values[at]
+        return tables
+
+    def to_table(
+        self,
+        vocabulary: Vocabulary,
+        log_odds: Float[np.ndarray, " features"],
+        log_normalisers: Float[np.ndarray, " contexts"],
+    ) -> BackoffModel:
+        """From each s(h, v) and ln Z(h). A word without a feature has probability zero."""
+        tries = self.tries
+        log_probs = log_odds - log_normalisers[tries.contexts]
+        log_backoffs = log_normalisers[tries.context_parents] - log_normalisers
+        backoffs = tuple(np.zeros(size, np.float32) for size in self.index.sizes[:-1])
+        for level, (at, _) in zip(backoffs, self.levels[1:], strict=True):
+            level[tries.histories[at]] = log_backoffs[tries.contexts[at]]
+        listed = self.by_ngram(log_probs.astype(np.float32), -np.inf)
+        return BackoffModel(vocabulary, self.index, tuple(listed), backoffs)
+
+    def scores(self, table: BackoffModel) -> Float[np.ndarray, " features"]:
+        """Undo `to_table`: a feature's score is how far it lifts its word above backing off."""
+        log_probs, log_backoffs = np.zeros((2, len(self.tries.parents)))
+        for depth, (at, rows) in enumerate(self.levels):
+            log_probs[at] = table.listed[depth][rows]
+            log_backoffs[at] = table.backoffs[depth - 1][self.tries.histories[at]] if depth else 0
+        return log_probs - log_backoffs - np.append(log_probs, 0)[self.tries.parents]
+
+    def longest(
+        self, windows: Int[np.ndarray, "batch window"], words: Int[np.ndarray, " batch"]
+    ) -> tuple[Rows, Rows]:
+        """For each word after its history, the deepest feature and the deepest context."""
+        features, contexts = np.zeros((2, len(words)), np.intp)
+        for depth, histories in enumerate(self.index.find_contexts(windows)):
+            of_ngrams, of_histories = self._numbers[depth]
+            # Deeper ones have higher numbers.
+            features = np.maximum(features, of_ngrams[self.index.find(depth, histories, words)])
+            contexts = np.maximum(contexts, of_histories[histories])
+        return features, contexts
+
+    @cached_property
+    def _numbers(self) -> list[tuple[Rows, Rows]]:
+        """By depth, each n-gram's feature and each history's context. Row -1 has none."""
+        numbers = []
+        for depth, (at, rows) in enumerate(self.levels):
+            features = np.full(self.index.sizes[depth] + 1, NOTHING)
+            contexts = np.full(self.index.num_contexts(depth) + 1, NOTHING)
+            features[rows] = np.arange(at.start, at.stop)
+            contexts[self.tries.histories[at]] = self.tries.contexts[at]
+            numbers.append((features, contexts))
+        return numbers
 
 
 def fit(task: Task, settings: TreeSettings) -> Fit:
@@ -26,7 +117,7 @@ def reweighted(
     table: BackoffModel, words: WordTries, scores: Float[np.ndarray, " features"]
 ) -> BackoffModel:
     """The n-grams of `table` under other scores, which may have either sign."""
-    with precision.float64():
+    with mesh.float64():
         sweep = quick_jit(_paths_and_odds, len(scores))
         log_odds, (_, _, normalisers) = jax.device_get(sweep(scores, Layout.of(words.tries)))
     if not np.all(np.isfinite(normalisers) & (normalisers > 0)):

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from jlrlm.errors import SettingError
-from jlrlm.models.recipes import RecipeSettings
-from jlrlm.models.settings import JAX_BYTES, setting
+from jlrlm.models.settings import JAX_BYTES, RecipeSettings, setting
 
 # (The default, the paper's). The paper's alphas are recalled; all else was chosen on dev text.
 RULES: dict[str, dict[str, tuple[float, float]]] = {

@@ -17,7 +17,7 @@ from jlrlm.models.tree.settings import TreeSettings
 from jlrlm.models.tree.tries import Tries
 from jlrlm.optim import apg, penalties, tree_prox
 from jlrlm.optim.convergence import Iterate, Outcome, converge
-from jlrlm.runtime import forks, precision
+from jlrlm.runtime import forks, mesh
 from jlrlm.runtime.compilation import quick_jit
 
 # Iterations that run as one compiled call, so that they share their buffers. On a large text,
@@ -59,7 +59,7 @@ def train(
     """The optimum under resolved settings. `emphasis` multiplies the strength."""
     forks.require_jax()
     scales, strengths = scales_and_strengths(tries, settings, emphasis)
-    with precision.float64() if _needs_float64(settings, scales) else jax.enable_x64(False):
+    with mesh.float64() if _needs_float64(settings, scales) else jax.enable_x64(False):
         if settings.collapse:
             short, runs = tries.collapsed()
             sums = np.bincount(runs, scales), np.bincount(runs, strengths)

@@ -6,14 +6,12 @@ from scipy.special import softmax
 from scipy.stats import norm
 
 from jlrlm.errors import SettingError
-from jlrlm.models.dev_set import DevSet
+from jlrlm.models.counted import DevSet, Padded
 from jlrlm.models.gaussian import mapping
-from jlrlm.models.gaussian.em import Sample
-from jlrlm.models.gaussian.emissions import fit_emissions
+from jlrlm.models.gaussian.em import Sample, fit_emissions
 from jlrlm.models.gaussian.fit import fit
 from jlrlm.models.gaussian.model import GaussianModel
 from jlrlm.models.gaussian.settings import MATRICES, GaussianSettings
-from jlrlm.models.padded import Padded
 from jlrlm.models.task import Task
 from tests.support import corpus_of, story
 

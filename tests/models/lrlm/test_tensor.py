@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.models.dev_set import DevSet
+from jlrlm.models.counted import DevSet, Padded
 from jlrlm.models.lrlm.fit import fit
 from jlrlm.models.lrlm.settings import LrlmSettings
-from jlrlm.models.padded import Padded
 from jlrlm.models.task import Task
 from jlrlm.text.vocabulary import BOS, EOS, NOTHING, UNK
 from tests.support import corpus_of, story

@@ -8,13 +8,13 @@ import pytest
 
 import jlrlm
 from jlrlm.core.ngrams import NgramCounts, NgramIndex
-from jlrlm.models.dev_set import DevSet
+from jlrlm.models.counted import DevSet
 from jlrlm.models.plre import calibration
 from jlrlm.models.plre.factoring import Slices, factor
 from jlrlm.models.plre.factors import Factors, Ragged
 from jlrlm.models.plre.fit import Ensemble, fit
+from jlrlm.models.plre.model import Split
 from jlrlm.models.plre.settings import PlreSettings
-from jlrlm.models.plre.split import Split
 from jlrlm.models.task import Task
 from tests.support import corpus_of, ngrams_of, story
 

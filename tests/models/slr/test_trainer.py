@@ -11,9 +11,8 @@ from jlrlm.arrays.rows import add_rows, take_rows
 from jlrlm.models.slr import epochs, equations, likelihood, trainer
 from jlrlm.models.slr.equations import Params
 from jlrlm.models.slr.layout import Examples
-from jlrlm.models.slr.negatives import GOLDEN_STRIDE, Sampler
 from jlrlm.models.slr.pairs import Pairs
-from jlrlm.models.slr.support import Support
+from jlrlm.models.slr.sampling import GOLDEN_STRIDE, Sampler, Support
 from jlrlm.runtime.mesh import DataMesh
 from jlrlm.text.vocabulary import BOS
 

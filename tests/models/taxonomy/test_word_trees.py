@@ -8,7 +8,7 @@ import pytest
 
 import jlrlm
 from jlrlm.models.task import Task
-from jlrlm.models.taxonomy import growing
+from jlrlm.models.taxonomy import fit
 from jlrlm.models.taxonomy.fit import grow
 from jlrlm.models.taxonomy.settings import LEARNED, METHODS, TaxonomySettings
 from tests.models.tree.reference import ORDER, TEXT, Plain
@@ -67,9 +67,9 @@ def test_a_thousand_words_that_are_all_alike_make_a_shallow_tree(method):
 def test_huffmans_and_the_binned_tree_are_those_worked_by_hand():
     counts = np.array([0, 1, 1, 2, 4, 5, 11])
     for tree, depths in [
-        (growing.huffman(counts, 2), [5, 5, 4, 3, 2, 1]),
-        (growing.huffman(counts, 3), [3, 3, 2, 2, 1, 1]),
-        (growing.frequency(counts, 2), [4, 4, 3, 2, 2, 2]),
+        (fit.huffman_tree(counts, 2), [5, 5, 4, 3, 2, 1]),
+        (fit.huffman_tree(counts, 3), [3, 3, 2, 2, 1, 1]),
+        (fit.frequency_tree(counts, 2), [4, 4, 3, 2, 2, 2]),
     ]:
         assert [len(ancestry(tree, word)) - 1 for word in range(1, 7)] == depths
 

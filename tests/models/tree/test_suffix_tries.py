@@ -6,9 +6,9 @@ from scipy.special import logsumexp
 import jlrlm
 from jlrlm.core.counting import count_ngrams
 from jlrlm.models.tree import training
+from jlrlm.models.tree.fit import WordTries
 from jlrlm.models.tree.likelihood import Problem, gradient, total_loss
 from jlrlm.models.tree.settings import RULES, TreeSettings
-from jlrlm.models.tree.table import WordTries
 from jlrlm.runtime.compilation import quick_jit
 from tests.models.tree.reference import OPENINGS, ORDER, TEXT, Plain
 from tests.optim.support import assert_runs_on_a_tpu

@@ -12,8 +12,14 @@ from jlrlm.core.ngrams import distinct
 from jlrlm.errors import SettingError
 from jlrlm.formats.model_file import pack_json, unpack_json
 from jlrlm.models.slr.exact import factored, proximal
-from jlrlm.models.slr.exact.certificate import Certificate, certify
-from jlrlm.models.slr.exact.problem import Point, Problem, by_word, loss_and_gradient
+from jlrlm.models.slr.exact.problem import (
+    Certificate,
+    Point,
+    Problem,
+    by_word,
+    certify,
+    loss_and_gradient,
+)
 from jlrlm.models.slr.features import Context, FeatureMap, Template, Words
 from jlrlm.models.slr.layout import Layout, lexicon_for, morph_templates, tabulate, value_templates
 from jlrlm.models.slr.model import SlrModel
