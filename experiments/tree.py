@@ -155,10 +155,10 @@ def _milliseconds(tries: Tries) -> Row:
         return round(1000 * median(times[1:]) / iterations, 1)
 
     def gradient(weights: jax.Array, objective: training.Objective) -> jax.Array:
-        return likelihood.gradient(weights, objective.problem)
+        return likelihood.gradient(weights, objective.text)
 
     def prox(weights: jax.Array, objective: training.Objective) -> jax.Array:
-        return tree_prox.l2(weights, objective.problem.layout.features, objective.strengths)
+        return tree_prox.l2(weights, objective.text.layout.features, objective.strengths)
 
     def sweep(weights: jax.Array, objective: training.Objective) -> Any:
         return training.penalty_of(objective, "tree-l2")(weights, 1.0, 1 / (1 + weights))

@@ -50,7 +50,7 @@ class Polynomials(NamedTuple):
     biases: Float[Array | np.ndarray, " states"]
 
 
-class Problem(NamedTuple):
+class TrainingFrames(NamedTuple):
     """The training frames, in chunks. Padding has state -1."""
 
     vectors: Float[Array, "chunks width chunk"]
@@ -96,21 +96,21 @@ def problem(
     states: Int[np.ndarray, " frames"],
     layout: Layout,
     degree: int,
-) -> Problem:
+) -> TrainingFrames:
     mean = vectors.mean(axis=0, dtype=float)
     if degree == 2:
         mean = (vectors.T @ vectors / len(vectors))[np.triu_indices(len(mean))]
     padded = jnp.asarray(chunked(vectors, 0)), jnp.asarray(chunked(states, -1))
-    return Problem(*padded, layout, jnp.asarray(mean, vectors.dtype))
+    return TrainingFrames(*padded, layout, jnp.asarray(mean, vectors.dtype))
 
 
-def total_loss(blocks: tuple[Array, ...], data: Problem) -> Float[Array, ""]:
+def total_loss(blocks: tuple[Array, ...], data: TrainingFrames) -> Float[Array, ""]:
     """Minus the log probability of every frame's state, given the tensor and the biases."""
     return _cross_entropy(uncentred(blocks, data), data.vectors, data.states)
 
 
 @jax.jit
-def uncentred(blocks: tuple[Array, ...], data: Problem) -> Polynomials:
+def uncentred(blocks: tuple[Array, ...], data: TrainingFrames) -> Polynomials:
     weights = contract(blocks[0], data.layout)
     return Polynomials(weights, blocks[1] - jnp.matmul(data.mean, weights, precision="highest"))
 

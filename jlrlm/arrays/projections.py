@@ -15,7 +15,7 @@ POWER_STEPS = 6
 def left_singular_vectors(
     matrix: sparse.csr_array, count: int, rng: np.random.Generator
 ) -> Float[np.ndarray, "rows count"]:
-    """The first `count`, or as many as the matrix has rank.
+    """The first `count` left singular vectors, or as many as the matrix has rank.
 
     By subspace iteration (Halko, Martinsson and Tropp, 2011), which is exact for a narrow matrix.
     Unlike ARPACK it works in blocks, and minds neither repeated nor zero singular values.
@@ -52,6 +52,6 @@ def _principal_axes(scatter: Float[np.ndarray, "size size"]) -> tuple[np.ndarray
 
 
 def _orthonormal(basis: Float[np.ndarray, "rows size"]) -> Float[np.ndarray, "rows size"]:
-    """Nearly so, which keeps the iteration stable at a fraction of the cost of QR."""
+    """A nearly orthonormal basis, which keeps the iteration stable and costs less than QR."""
     values, vectors = np.linalg.eigh(basis.T @ basis)
     return basis @ (vectors / np.sqrt(np.maximum(values, 1e-15 * values.max(initial=1))))

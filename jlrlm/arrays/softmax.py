@@ -29,12 +29,12 @@ def exponentiate(
 
 
 def softmax(scores: Float[np.ndarray, "rows width"]) -> Float[np.ndarray, "rows width"]:
-    """Uses up `scores`."""
+    """The softmax of each row. It overwrites `scores`."""
     scores /= exponentiate(scores)[1]
     return scores
 
 
 def logsumexp(scores: Float[np.ndarray, "rows width"]) -> Float[np.ndarray, " rows"]:
-    """Uses up `scores`."""
+    """The log of the sum of each row's exponentials. It overwrites `scores`."""
     peaks, sums = exponentiate(scores)
     return (peaks + np.log(sums))[:, 0]

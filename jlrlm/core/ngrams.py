@@ -152,7 +152,7 @@ class NgramIndex:
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, size: int) -> "NgramIndex":
-        """Over a vocabulary of `size` words."""
+        """Read an index from a model file whose vocabulary has `size` words."""
         keys = [unpacked_keys(arrays, "fanout.0", "words.0", 1, size)]
         require(len(keys[0]) == size, f"it has {len(keys[0])} unigrams, but {size} words")
         for depth in range(1, depths(arrays, "fanout", "words")):

@@ -78,7 +78,7 @@ class _Tree:
         return Fit(kept, probs, backoffs)
 
     def exposures(self, states: Levels, fit: Fit) -> Levels:
-        """For each n-gram, the weight with which text would read its probability, were it kept.
+        """The expected uses of each n-gram, were it kept: how often text reaches its context.
 
         `states` says how often each context is the longest that a history matches.
         """

@@ -51,7 +51,7 @@ class CountedModel(ABC):
 
     @abstractmethod
     def describe(self) -> Mapping[str, object]:
-        """Its sizes and other facts, as JSON values."""
+        """The model's sizes and other facts, as JSON values."""
 
     @staticmethod
     @abstractmethod
@@ -113,7 +113,7 @@ class Padded(NamedTuple):
 
     @classmethod
     def of(cls, counts: NgramCounts) -> "Padded":
-        """N-grams that share a history stand side by side."""
+        """Pad a text's n-grams. Those that share a history stand side by side."""
         index, ngrams, repeats = counts.index, [], []
         for depth, rows in enumerate(longest_rows(counts)):
             padding = [(0, 0), (index.order - 1 - depth, 0)]
@@ -157,17 +157,17 @@ class DevSet(NamedTuple):
         new = rng.permutation(np.flatnonzero(task.counts.counts[0][dev.targets] > 0))
         if len(new) < FEWEST_TOKENS:
             return None
-        hedge = task.hedge
-        new = new[: round(most * (1 - hedge))]
-        old = task.recurring(round(len(new) * hedge / (1 - hedge)), rng)
+        weight = task.training_token_weight
+        new = new[: round(most * (1 - weight))]
+        old = task.recurring(round(len(new) * weight / (1 - weight)), rng)
         parts = (dev, new), (task.corpus, old)
         windows = [
             text.histories(window, at).last(window, len(dev.vocabulary)) for text, at in parts
         ]
         words = np.concatenate([text.targets[at] for text, at in parts])
-        order = rng.permutation(len(words)) if hedge else slice(None)
+        order = rng.permutation(len(words)) if weight else slice(None)
         return cls(np.concatenate(windows)[order], words[order])
 
     def loss(self, model: CountedModel) -> float:
-        """In nats for each token."""
+        """The model's loss on these tokens, in nats for each."""
         return -float(model.seen_log_probs(self.windows, self.words).mean(dtype=np.float64))

@@ -66,7 +66,7 @@ class Batch:
 def batches(
     model: CountedModel, likelihood: Likelihood, tokens: Iterable[tuple[Histories, Words, Any]]
 ) -> Iterator[Batch]:
-    """From histories, targets and masks. The batches share one copy of the model's tables."""
+    """A batch for each of (histories, targets, mask). They share the model's tables."""
     shared = jax.device_put((likelihood, model.is_unseen, np.float32(model.unseen)))
     shapes = _shapes(likelihood.params_of(model))
     for histories, targets, mask in tokens:

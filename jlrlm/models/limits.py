@@ -10,7 +10,7 @@ BYTES_AN_NGRAM = 64  # To count it and smooth its count.
 
 
 def memory_needed(settings: Settings, corpus: Corpus, order: int) -> int:
-    """In bytes. The n-grams are sampled only if the job might not fit were none to repeat."""
+    """The bytes that training needs. N-grams are estimated only if the worst case does not fit."""
     tokens = len(corpus)
     rest = BYTES_A_TOKEN * tokens + settings.memory(tokens, len(corpus.vocabulary), order)
     most = rest + BYTES_AN_NGRAM * order * tokens

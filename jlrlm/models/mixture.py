@@ -42,7 +42,7 @@ class Widened:
         return np.where(is_shared, -np.log(is_shared.sum()), 0)
 
     def translate(self, histories: Histories) -> Histories:
-        """In the model's own ids. A word that it lacks stays novel, with its spelling."""
+        """The histories in the model's own ids. A word that it lacks keeps its spelling."""
         distinct, which = np.unique(histories.words, return_inverse=True)
         size, known = len(self.vocabulary), self.model.vocabulary.ids
         ids, novel = [], list[str]()
@@ -108,7 +108,7 @@ class Mixture:
         return self._blend([model.next_log_probs(histories) for model in self.widened])
 
     def likeliest_weights(self, dev: Corpus) -> Float[np.ndarray, " components"]:
-        """Toolkits price `<unk>` in unrelated ways, so words that no model knows get no vote."""
+        """The best weights for `dev`'s known words. Toolkits score `<unk>` in unrelated ways."""
         known = np.flatnonzero(dev.targets != UNK)
         log_probs = [
             self.component_log_probs(dev.histories(self.window, at), dev.targets[at])

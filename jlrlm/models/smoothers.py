@@ -42,7 +42,7 @@ class Smoother(Settings):
         return True
 
     def shares(self, counts: NgramCounts, depth: int) -> Shares | None:
-        """None if the counts are too few or too odd to estimate from."""
+        """The share of its context that each n-gram keeps; None if the counts are unusable."""
         raise NotImplementedError
 
     def basis(self, counts: NgramCounts, depth: int) -> Int[np.ndarray, " ngrams"]:

@@ -59,7 +59,7 @@ class Task:
     recurrence: float = 0.0
 
     @property
-    def hedge(self) -> float:
+    def training_token_weight(self) -> float:
         """The weight of training tokens in a held-out loss: halfway to `recurrence`."""
         return self.recurrence / 2
 

@@ -81,9 +81,9 @@ class Plan:
             fit = self.fit(task, settings)
             comparison = compare(fit.model, task, set_aside=set_aside, doubt=doubt)
             perplexity = comparison.perplexities[0]
-            if self.budget and task.hedge:
+            if self.budget and task.training_token_weight:
                 (recurring,) = evaluate_on_sample([fit.model], task.corpus, 0)
-                perplexity *= (recurring.perplexity / perplexity) ** task.hedge
+                perplexity *= (recurring.perplexity / perplexity) ** task.training_token_weight
             return perplexity, (fit, comparison)
 
         def fits(settings: Settings) -> bool:

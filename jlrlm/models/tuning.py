@@ -27,7 +27,7 @@ class Budget(NamedTuple):
 
     @classmethod
     def requested(cls, tune: bool, budget: int | str | None) -> "Budget | None":
-        """From the two arguments of every `train`. A budget implies tuning; None is no tuning."""
+        """The budget that `train`'s arguments ask for, if any. Giving one implies tuning."""
         return cls.parse(budget) if tune or budget is not None else None
 
     @classmethod

@@ -113,7 +113,7 @@ def given(task: Task) -> Validation | None:
 
 
 def _repeated_share(corpus: Corpus, exact: repeats.Sources) -> float:
-    """Of the tokens, in sentences that occur more than once."""
+    """The share of the tokens that lie in sentences which occur more than once."""
     has_copy = np.zeros(len(corpus), bool)
     has_copy[exact[exact >= 0]] = True
     in_first_versions = np.diff(corpus.bounds) @ has_copy[corpus.bounds[:-1]]

@@ -67,7 +67,7 @@ def converge(
     (4, 0.0625, <Stop.CONVERGED: 'the error is within the tolerance'>)
     """
     bar = iter(progress(range(100), desc="Training", total=100) if progress else ())
-    shown, highest, stop = next(bar, 100), 0.0, Stop.STALLED
+    percent_shown, highest, stop = next(bar, 100), 0.0, Stop.STALLED
     for last in iterates:
         if math.isnan(last.error):
             raise DivergenceError("Training reached an objective that is not a number.")
@@ -78,8 +78,8 @@ def converge(
         if tolerance > 0 and math.isfinite(last.error):
             highest = max(highest, last.error)
             share = max(share, math.log(highest / last.error, highest / tolerance))
-        while shown + 1 <= 100 * share:
-            shown = next(bar, 100)
+        while percent_shown + 1 <= 100 * share:
+            percent_shown = next(bar, 100)
     for _ in bar:
         pass
     return Outcome(*last, stop)

@@ -39,7 +39,7 @@ class Forest(NamedTuple):
 
     @classmethod
     def of(cls, parents: ArrayLike) -> "Forest":
-        """From each node's parent, or -1. Roots come first, then their children, and so on."""
+        """A forest from each node's parent, or -1. Roots come first, then each level in turn."""
         parents = np.asarray(parents)
         if parents.ndim != 1 or parents.dtype.kind != "i" or not len(parents):
             raise InputError("Give a forest as a list of integers: each node's parent, or -1.")

@@ -193,7 +193,7 @@ class TensorNuclear:
 
     @jax.jit
     def prox(self, x: Array, step: Scalar) -> Array:
-        """By repeating `backward` until the duals settle. `cmle` needs just one a step."""
+        """The prox, by repeating `backward` until the duals settle. `cmle` calls it once a step."""
         size = jnp.asarray(step, x.dtype)
         rounding = 16 * jnp.finfo(x.dtype).eps * jnp.abs(x).max()
 

@@ -46,7 +46,7 @@ def multiply(tensor: Array, matrix: Float[Array, "new size"], mode: int) -> Arra
 
 @partial(jax.jit, static_argnames="mode")
 def singular_values(tensor: Array, mode: int) -> Float[Array, " rank"]:
-    """Those of the unfolding, the largest first."""
+    """The singular values of the unfolding, the largest first."""
     matrix = unfold(tensor, mode)
     return _left_spectrum(matrix.T if _is_tall(matrix) else matrix)[1]
 

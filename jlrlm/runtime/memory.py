@@ -16,7 +16,7 @@ OWN_GROUPS, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")  # Linux'
 
 
 def memory_limit() -> float:
-    """In bytes: what the user set, or else what the machine, its container or its job has."""
+    """The bytes available: as the user set, or else as the machine, container or job has."""
     if given := os.environ.get("JLRLM_MEMORY_GB"):
         with suppress(ValueError):
             if float(given) > 0:

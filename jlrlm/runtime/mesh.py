@@ -29,7 +29,7 @@ _current = ContextVar["DataMesh | None"]("mesh", default=None)
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class DataMesh:
-    """It has no leaves, so it can travel in the arguments of a jitted function."""
+    """The devices that share a job. It has no leaves, so a jitted function can be given it."""
 
     grid: Mesh
 
@@ -133,7 +133,7 @@ class DataMesh:
         )(common, shares)
 
     def largest(self, number: int) -> int:
-        """Of the numbers that the processes give, so that they can agree on a shape."""
+        """The largest of the numbers that the processes give, so that they can agree on a shape."""
         if len(self.own) == self.size:
             return number
         return int(_largest(self.shard(np.full(len(self.own), number, np.int32))))

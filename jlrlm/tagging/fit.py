@@ -58,7 +58,7 @@ def _params(blocks: Sequence[Array], parts: tuple[str, ...]) -> Params:
     return Params(blocks[0], **dict(zip(parts, blocks[1:], strict=True)))
 
 
-class Problem:
+class TrainingText:
     """A tagged text, made ready once for fits that differ only in their penalties."""
 
     def __init__(

@@ -63,9 +63,9 @@ def train(
     features = features or _usual_features(kind, conventions)
     extractor = FEATURE_SETS[features] if isinstance(features, str) else features
 
-    from jlrlm.tagging.fit import Problem
+    from jlrlm.tagging.fit import TrainingText
 
-    problem = Problem(text.sentences, text.tags, extractor, kind.parts, start)
+    problem = TrainingText(text.sentences, text.tags, extractor, kind.parts, start)
 
     def trial(own: TaggerSettings) -> tuple[float, tuple[Tagger, str | None]]:
         fit = problem.fit(own, progress)

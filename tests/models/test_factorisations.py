@@ -45,7 +45,7 @@ def tensor(modes, alpha, beta, leave_one_out=False):
         rng.integers(ROWS, size=(modes, 60)), axis=1, return_counts=True
     )
     bases = tuple(np.bincount(mode, counts, ROWS) / counts.sum() for mode in coordinates)
-    problem = tensor_em.Problem(Nonzeros.of(coordinates, counts, RANK), bases, alpha, beta)
+    problem = tensor_em.SmoothedTensor(Nonzeros.of(coordinates, counts, RANK), bases, alpha, beta)
     state = tensor_em.init(coordinates, counts, (ROWS, RANK), rng, 7 if leave_one_out else None)
     return coordinates, counts, problem, state
 
@@ -88,7 +88,7 @@ def test_the_conditional_loss_matches_the_dense_tensor():
     coordinates, counts, problem, state = tensor(3, 1.0, 1.0)
     joint = dense(state, problem)
     log_probs = np.log(joint / joint.sum(axis=2, keepdims=True))[tuple(coordinates)]
-    loss = jax.jit(tensor_em.conditional_loss)(state.expected, problem, problem.tensor)
+    loss = jax.jit(tensor_em.conditional_loss)(state.expected, problem, problem.counts)
     assert float(loss) == pytest.approx(-np.average(log_probs, weights=counts), rel=1e-5)
 
 

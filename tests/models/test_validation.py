@@ -5,7 +5,7 @@ import pytest
 
 import jlrlm
 from jlrlm.models import comparison, validation
-from jlrlm.models.slr.calibration import hedged
+from jlrlm.models.slr.calibration import maximin_fit
 from jlrlm.text import held_out, repeats
 from tests.support import CASES, corpus_of, story
 
@@ -117,12 +117,12 @@ def test_repeats_point_to_the_earliest_version():
     assert repeats.near(corpus.ids)[starts].tolist() == [-1, -1, 31, 31, 31, -1]
 
 
-def test_a_hedged_blend_uses_only_the_term_that_helps_in_both_uses():
+def test_a_maximin_blend_uses_only_the_term_that_helps_in_both_uses():
     rng = np.random.default_rng(0)
     new, old = rng.standard_normal((2, 2000, 10, 2), np.float32)
     new[:, 0] += [0.5, 1]
     old[:, 0] += [0.5, -1]
     new, old = (np.pad(own, ((0, 0), (0, 0), (0, 1))) for own in (new, old))  # No offsets.
-    fit = hedged(new, old, 1.0, np.zeros(2))
+    fit = maximin_fit(new, old, 1.0, np.zeros(2))
     np.testing.assert_allclose(fit.weights, [0.5, 0], atol=0.12)
     assert fit.gain > 100

@@ -64,7 +64,7 @@ def test_loss_gradient_and_best_paths_of_all_parts_together_equal_enumeration(or
     monkeypatch.setattr(batches, "SHORTEST_LANE", 4)  # At order 2, this makes two buckets.
     monkeypatch.setattr(batches, "SCORES_AT_ONCE", 128)
     parts, rng = ("sparse", "low_rank", "tensor"), np.random.default_rng(order)
-    problem = fit.Problem(WORDS, TAGS, features, parts, TaggerSettings(order=order))
+    problem = fit.TrainingText(WORDS, TAGS, features, parts, TaggerSettings(order=order))
     blocks = tuple(rng.normal(size=problem.shapes[p]) / 2 for p in ("transitions", *parts))
     with jax.enable_x64(True):
         value, gradients = jax.jit(jax.value_and_grad(fit.loss))(blocks, problem.data)
@@ -101,7 +101,7 @@ def test_sparse_plus_low_rank_on_merged_features_finds_the_optimum_of_cvxpy_on_p
     cost += 0.2 * cp.sum(cp.abs(free)) + 0.05 / 2 * cp.sum_squares(free)
     cp.Problem(cp.Minimize(loss + cost)).solve(cp.CLARABEL)
 
-    problem = fit.Problem(WORDS, TAGS, features, ("sparse", "low_rank"), settings)
+    problem = fit.TrainingText(WORDS, TAGS, features, ("sparse", "low_rank"), settings)
     with jax.enable_x64(True):
         found = problem.fit(replace(settings, tolerance=1e-10, iterations=3000))
     assert len(problem.index.shares) == 4
@@ -133,7 +133,7 @@ def test_crfsuite_learns_the_same_marginals_and_tags(l1, tmp_path):
     peer.open(str(tmp_path / "peer"))
 
     settings = TaggerSettings(l1=l1, ridge=0.5, tolerance=1e-9)
-    problem = fit.Problem(*zip(*text, strict=True), neighbors, ("sparse",), settings)
+    problem = fit.TrainingText(*zip(*text, strict=True), neighbors, ("sparse",), settings)
     _, penalty = problem.penalties(settings)
     with jax.enable_x64(True):  # CRFsuite gives the transitions the penalty of all the weights.
         found = problem.solve([replace(penalty, l1=l1, scale=0.1), penalty], settings)
@@ -147,7 +147,7 @@ def test_crfsuite_learns_the_same_marginals_and_tags(l1, tmp_path):
 
 def test_a_training_step_holds_no_float64():
     settings = TaggerSettings(nuclear=1, l1=0.1)
-    problem = fit.Problem(WORDS, TAGS, features, ("sparse", "low_rank", "tensor"), settings)
+    problem = fit.TrainingText(WORDS, TAGS, features, ("sparse", "low_rank", "tensor"), settings)
     penalties, data = problem.penalties(settings), problem.data
     state = cmle.init([np.zeros(shape) for shape in problem.shapes.values()], penalties)
     assert_runs_on_a_tpu(lambda s, p, d: cmle.step(s, fit.loss, p, d), state, penalties, data)
@@ -165,7 +165,7 @@ def test_a_tagger_trains_with_x64_on_and_is_the_same_with_it_off(model, tmp_path
 
 
 def test_numpy_and_the_device_find_the_same_paths(monkeypatch):
-    problem = fit.Problem(WORDS, TAGS, features, ("sparse", "low_rank"), TaggerSettings())
+    problem = fit.TrainingText(WORDS, TAGS, features, ("sparse", "low_rank"), TaggerSettings())
     rng, shapes = np.random.default_rng(0), list(problem.shapes.values())[:3]
     crf = problem.model([rng.normal(size=shape).astype(np.float32) for shape in shapes])
     by_numpy = crf.best_labels(problem.design, problem.lengths)

@@ -311,7 +311,7 @@ class OpenCached(Cached):
 
 
 def notice_base_only(cache: Cache | None, opening: str) -> None:
-    """For a use that has no room for a document. `opening` is the message's first words."""
+    """Tell the user that the cache is not used here. `opening` is the message's first words."""
     if cache:
         notice(f"{opening} the base model, without its cache.")
 

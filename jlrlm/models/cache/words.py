@@ -21,7 +21,7 @@ TRAITS = ("known", "rarity", "burstiness", "short burstiness", "sentence end", "
 
 
 class WordTable(NamedTuple):
-    """By word id. `unigram` and `traits` have one more row, for any word that training lacked.
+    """Facts about each word. `unigram` and `traits` have a last row for words not in training.
 
     Attributes:
         traits: Numbers by which a word's weights differ from other words', named in `TRAITS`. A
@@ -37,7 +37,7 @@ class WordTable(NamedTuple):
 
     @classmethod
     def of(cls, corpus: Corpus, *, counts_unknown: bool) -> "WordTable":
-        """`counts_unknown` says that `<unk>` is so common in training that it is a word too."""
+        """The table for a text. With `counts_unknown`, `<unk>` is treated as a word."""
         size = len(corpus.vocabulary) + 1
         counts = np.bincount(corpus.targets, minlength=size)
         unigram = (counts + 0.5) / len(corpus)

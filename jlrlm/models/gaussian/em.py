@@ -44,7 +44,7 @@ class Tiles(NamedTuple):
 
     @classmethod
     def of(cls, sample: Sample, width: int) -> "Tiles":
-        """`width` is about how many numbers the E-step holds for each point."""
+        """Cut a sample into tiles. The E-step holds about `width` numbers for each point."""
         lengths = np.bincount(sample.groups)
         typical = lengths[lengths > 0].mean() / 2
         size = int(np.clip(2 ** int(np.log2(typical)), SMALLEST_TILE, LARGEST_TILE))
@@ -140,7 +140,7 @@ def _start(
     sizes: Int[np.ndarray, " groups"],
     rng: np.random.Generator,
 ) -> Gaussians:
-    """Equal weights, and means at points drawn by weight without replacement."""
+    """The first Gaussians: equal weights, and means at distinct points drawn by weight."""
     arrivals = rng.standard_exponential(len(sample.weights)) / sample.weights
     drawn = gaussians.places_in_groups(sample.groups, arrivals) < sizes[sample.groups]
     groups, means = sample.groups[drawn], points[sample.rows[drawn]]

@@ -32,7 +32,10 @@ class Gaussians(NamedTuple):
         return xp.hstack([xp.ones((len(points), 1), points.dtype), points, *squares])
 
     def natural(self, beta: Any = 1.0) -> Float[Any, "components features"]:
-        """Times a point's features, log(weight * density ** beta), but for a term common to all."""
+        """The natural parameters.
+
+        Times a point's features, they give log(weight * density ** beta), up to a common term.
+        """
         xp: Any = self.means.__array_namespace__()
         precisions = 1 / self.variances[self.ties] if self.has_variances else xp.ones((1, 1), "f")
         constant = -0.5 * (self.means**2 * precisions - xp.log(precisions)).sum(axis=1)

@@ -57,7 +57,7 @@ def cooccurrences(task: Task, kind: str, columns: int) -> sparse.csr_array:
 def scatters(
     vectors: Float[np.ndarray, "words size"], padded: Padded
 ) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, "window size"]]:
-    """Of histories as concatenated vectors: the covariances between words and in all; the mean."""
+    """The between-word covariance, total covariance and mean of histories' joined vectors."""
     *history, predicted = padded.ngrams.T
     (words, size), shares = vectors.shape, padded.counts / padded.counts.sum()
 

@@ -71,7 +71,7 @@ class WordMixtures:
 
 
 def _logsumexp_runs(scores: Float[np.ndarray, "rows n"], labels: Rows) -> np.ndarray:
-    """Over each run of columns with equal labels."""
+    """The logsumexp over each run of columns with equal labels."""
     is_first = np.diff(labels, prepend=-1) > 0
     firsts = np.flatnonzero(is_first)
     peaks = np.maximum.reduceat(scores, firsts, axis=1)
@@ -172,7 +172,7 @@ class HistoryMap(NamedTuple):
         return self.padded_points(pad_starts(windows))
 
     def padded_points(self, windows: Int[Any, "batch window"]) -> Float[Any, "batch dimensions"]:
-        """For histories that went through `pad_starts`. It takes NumPy's arrays or JAX's."""
+        """The points of histories that went through `pad_starts`, in NumPy or in JAX."""
         xp = self.tables.__array_namespace__()
         points = xp.zeros((len(windows), self.tables.shape[2]), self.tables.dtype)
         for table, words in zip(self.tables, windows.T, strict=True):

@@ -26,14 +26,20 @@ class GaussianSettings(RecipeSettings):
     beta: float | None = setting(
         None, "Exponent that softens each density", float, most=100, steps=(1.3, 0.75)
     )
-    dimensions: int = setting(50, "Of a history's point", least=1, most=1024, steps=(1.5, 0.67))
-    word_dimensions: int = setting(100, "Of a word's vector", least=1, most=1024, steps=(1.5, 0.67))
+    dimensions: int = setting(
+        50, "Dimensions of a history's point", least=1, most=1024, steps=(1.5, 0.67)
+    )
+    word_dimensions: int = setting(
+        100, "Dimensions of a word's vector", least=1, most=1024, steps=(1.5, 0.67)
+    )
     matrix: str | None = setting(None, "The counts that describe a word", str, choices=MATRICES)
     columns: int | None = setting(
         None, "Commonest histories that 'frequent' and 'trigrams' keep", int, least=1
     )
     normalise: bool | None = setting(None, "Give all vectors and points one length", bool)
-    variances: str | None = setting(None, "Fixed at one, or learned for each", str, choices=TIES)
+    variances: str | None = setting(
+        None, "Whether variances are one, or else what shares them", str, choices=TIES
+    )
     clusters: int = setting(32, "Clusters of words, for variances=cluster", least=1, most=8192)
     floor: float = setting(0.01, "Least variance", least=1e-6, most=1e6)
     relative_floor: float = setting(0.0, "Least variance, over that of all points", most=1e6)
@@ -41,7 +47,9 @@ class GaussianSettings(RecipeSettings):
         None, "Points at the centre that shrink each mean", float, most=1e9, steps=(2.5, 0.4)
     )
     start: str = setting("direct", "How a mixture gets its components", choices=("direct", "split"))
-    iterations: int | None = setting(None, "Of EM for the Gaussians", int, least=1, most=10_000)
+    iterations: int | None = setting(
+        None, "Iterations of EM for the Gaussians", int, least=1, most=10_000
+    )
     neighbors: int = setting(
         16, "Gaussians of the pool that a history uses", least=1, most=LARGEST_POOL, steps=(2,)
     )

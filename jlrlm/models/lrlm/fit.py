@@ -59,7 +59,7 @@ def _factor(
     positions, width = padded.ngrams.T, rank * len(stops)
     weights = padded.counts if settings.base == "tokens" else None
     totals = (np.bincount(position, weights, words) for position in positions)
-    problem = tensor_em.Problem(
+    tensor = tensor_em.SmoothedTensor(
         Nonzeros.of(positions, padded.counts, width),
         tuple(jax.device_put((total / total.sum()).astype(np.float32)) for total in totals),
         np.float32(settings.alpha or 0),
@@ -71,18 +71,18 @@ def _factor(
         distinct, counts = np.unique(ngrams, axis=0, return_counts=True)
         held_out = Nonzeros.of(distinct.T, counts, width)
 
-    chunk_size = problem.tensor.values.shape[1] if settings.leave_one_out else None
+    chunk_size = tensor.counts.values.shape[1] if settings.leave_one_out else None
     rngs = np.random.default_rng(task.seed).spawn(len(stops))
     starts = _stacked(
         [tensor_em.init(positions, padded.counts, (words, rank), r, chunk_size) for r in rngs],
         stops,
     )
-    iterates = _iterates(starts, problem, held_out, settings.patience)
+    iterates = _iterates(starts, tensor, held_out, settings.patience)
     starts = converge(iterates, 0, max(stops), task.progress).state
 
     kept = np.argsort(np.asarray(starts.loss), kind="stable")
     kept = kept[:1] if settings.combine == "best" else kept
-    weights, factors = jax.device_get(_estimate_each(starts.best, problem))
+    weights, factors = jax.device_get(_estimate_each(starts.best, tensor))
     # The mean of several mixtures is one mixture with all of their components.
     weights, factors = weights[kept].ravel(), np.concatenate(np.stack(factors, 1)[kept], axis=-1)
     order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights > LIGHTEST)]
@@ -113,7 +113,10 @@ def _stacked(states: Sequence[tensor_em.State], stops: Sequence[int]) -> Restart
 
 
 def _advance(
-    start: Restarts, tensor: tensor_em.Problem, held_out: Nonzeros | None, iteration: ArrayLike
+    start: Restarts,
+    tensor: tensor_em.SmoothedTensor,
+    held_out: Nonzeros | None,
+    iteration: ArrayLike,
 ) -> tuple[Restarts, Array]:
     state, mass = tensor_em.step(start.state, tensor)
     loss = start.loss
@@ -131,7 +134,7 @@ _advance_each = jax.jit(jax.vmap(_advance, in_axes=(0, None, None, None)), donat
 
 
 def _iterates(
-    starts: Restarts, tensor: tensor_em.Problem, held_out: Nonzeros | None, patience: int
+    starts: Restarts, tensor: tensor_em.SmoothedTensor, held_out: Nonzeros | None, patience: int
 ) -> Iterator[Iterate[Restarts]]:
     """Stop after `patience` iterations in which no start gains. Each error counts down to that."""
     yield Iterate(starts)

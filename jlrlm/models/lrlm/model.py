@@ -41,7 +41,7 @@ class Corrections:
     def of(
         cls, counts: NgramCounts, low_rank: Float[np.ndarray, " ngrams"], threshold: float
     ) -> "Corrections":
-        """`low_rank` has p(w|h) for the n-grams of `Padded.of(counts)`."""
+        """Correct the underrated n-grams. `low_rank` has p(w|h) for `Padded.of(counts)`."""
         longest, rows, probs = longest_rows(counts), [], []
         by_level = np.split(low_rank, np.cumsum([len(level) for level in longest])[:-1])
         for depth, (at, expected) in enumerate(zip(longest, by_level, strict=True)):
@@ -84,7 +84,7 @@ class Corrections:
     def correct_all(
         self, index: NgramIndex, windows: Windows, probs: Float[np.ndarray, "batch vocabulary"]
     ) -> None:
-        """In place."""
+        """Correct whole distributions, in place."""
         spans = self._spans(index, windows)
         probs *= self._left_over(spans)[:, None]
         for depth, (_, starts, stops) in enumerate(spans):
@@ -126,7 +126,7 @@ class LrlmModel(CountedModel):
         return np.log(factors, out=factors, where=factors > 0)
 
     def posteriors(self, windows: Windows) -> Float[np.ndarray, "batch rank"]:
-        """p(r|h)."""
+        """p(r|h), the probability of each component given the history."""
         scores = np.tile(np.log(self.weights), (len(windows), 1))
         for table, words in zip(self._evidence, pad_starts(windows).T, strict=True):
             scores += table[words]

@@ -25,9 +25,13 @@ class LrlmSettings(RecipeSettings):
     )
     leave_one_out: bool | None = setting(None, "Leave each token out of its own E-step", bool)
     iterations: int = setting(100, "Most iterations of EM", least=1, most=100_000)
-    patience: int = setting(5, "Stop after this many without a gain on held-out text", least=1)
+    patience: int = setting(
+        5, "Stop after this many iterations without a gain on held-out text", least=1
+    )
     restarts: int = setting(1, "Random starts, trained side by side", least=1, most=64)
-    combine: str | None = setting(None, "What becomes of them", str, choices=("mean", "best"))
+    combine: str | None = setting(
+        None, "Average the restarts, or keep the best", str, choices=("mean", "best")
+    )
     sparse: bool = setting(False, "Add sparse corrections for the n-grams that it underrates")
     threshold: float | None = setting(
         None, "Counts by which an n-gram must be underrated to be corrected", float, least=0.1

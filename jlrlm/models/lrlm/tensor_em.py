@@ -32,8 +32,10 @@ SAFE_TERMS = 3  # The product of this many probabilities stays well above TINY.
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Problem:
-    tensor: Nonzeros
+class SmoothedTensor:
+    """The counts to factor, and how the factors are smoothed and the E-step softened."""
+
+    counts: Nonzeros
     bases: tuple[Float[Array, " rows"], ...]  # u_p, a distribution for each mode.
     alpha: ArrayLike
     beta: float = field(metadata={"static": True})  # At one, the E-step needs no logarithm.
@@ -75,20 +77,18 @@ def init(
     return State(expected, in_chunks(shares, chunk_size))
 
 
-def estimate(expected: Factors, problem: Problem) -> tuple[Float[Array, " rank"], Factors]:
+def estimate(expected: Factors, tensor: SmoothedTensor) -> tuple[Float[Array, " rank"], Factors]:
     """The M-step: the weights, and factors whose columns sum to one."""
     masses = expected[-1].sum(axis=0)
-    smoothed = (
-        e + problem.alpha * u[:, None] for e, u in zip(expected, problem.bases, strict=True)
-    )
-    totals = jnp.maximum(masses + problem.alpha, TINY)[None, :]
+    smoothed = (e + tensor.alpha * u[:, None] for e, u in zip(expected, tensor.bases, strict=True))
+    totals = jnp.maximum(masses + tensor.alpha, TINY)[None, :]
     return masses / masses.sum(), tuple(table / totals for table in smoothed)
 
 
-def step(state: State, problem: Problem) -> tuple[State, Float[Array, ""]]:
+def step(state: State, tensor: SmoothedTensor) -> tuple[State, Float[Array, ""]]:
     """Share each non-zero in proportion to its components' terms to the power `beta`."""
-    alpha, beta = problem.alpha, problem.beta
-    weights, factors = estimate(state.expected, problem)
+    alpha, beta = tensor.alpha, tensor.beta
+    weights, factors = estimate(state.expected, tensor)
     masses = state.expected[-1].sum(axis=0, keepdims=True)
 
     def plain(coordinates: Coordinates, _: None) -> tuple[Array, None]:
@@ -97,25 +97,27 @@ def step(state: State, problem: Problem) -> tuple[State, Float[Array, ""]]:
     def left_out(coordinates: Coordinates, own: Array) -> tuple[Array, Array]:
         others = jnp.maximum(masses - own, 0)
         scale = 1 / jnp.maximum(others + alpha, TINY)
-        rows = zip(rows_at(state.expected, coordinates), problem.bases, coordinates, strict=True)
+        rows = zip(rows_at(state.expected, coordinates), tensor.bases, coordinates, strict=True)
         terms = [(jnp.maximum(e - own, 0) + alpha * u[at][:, None]) * scale for e, u, at in rows]
         shares = _tempered(others, terms, beta)
         return shares, shares
 
     shares: Array | None
     if state.shares is None:
-        expected, shares = expected_counts(plain, problem.tensor, state.expected, None)
+        expected, shares = expected_counts(plain, tensor.counts, state.expected, None)
     else:
-        expected, shares = expected_counts(left_out, problem.tensor, state.expected, state.shares)
+        expected, shares = expected_counts(left_out, tensor.counts, state.expected, state.shares)
     return State(expected, shares), expected[-1].sum()
 
 
-def conditional_loss(expected: Factors, problem: Problem, held_out: Nonzeros) -> Float[Array, ""]:
+def conditional_loss(
+    expected: Factors, tensor: SmoothedTensor, held_out: Nonzeros
+) -> Float[Array, ""]:
     """Nats for each held-out count, of its last coordinate given the others.
 
     A coordinate that its mode's base does not cover is left out of the condition.
     """
-    weights, factors = estimate(expected, problem)
+    weights, factors = estimate(expected, tensor)
 
     def total(chunk: Nonzeros) -> Float[Array, ""]:
         log_probs = safe_log(conditional_probs(weights, factors, chunk.coordinates))

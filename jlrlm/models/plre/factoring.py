@@ -58,7 +58,7 @@ class Slices:
         return np.bincount(self.columns, minlength=len(self.column_slices)) > 0
 
     def ranks(self, most: int, growth: float = 0) -> Int[np.ndarray, " slices"]:
-        """`most`, or with `growth` that many times the root of the slice's non-zeros if less.
+        """Each slice's rank: `most`, or `growth` times the root of its non-zeros if that is less.
 
         No rank exceeds its slice's shorter side, and only an empty slice has rank zero.
         """
@@ -136,6 +136,8 @@ def _shares(values: Float[np.ndarray, " n"], owners: Rows) -> Float[np.ndarray, 
 
 
 class BlockMatrix(NamedTuple):
+    """A block-diagonal matrix, and the rank to which each block is factored."""
+
     entries: Nonzeros
     row_ranks: Int[Array, " rows"]  # The rank of each row's block; further components are masked.
     column_blocks: Int[Array, " columns"]
@@ -151,7 +153,7 @@ class EmState(NamedTuple):
 
 @partial(jax.jit, donate_argnames="state")
 def run_em(state: EmState, matrix: BlockMatrix, beta: ArrayLike, iterations: ArrayLike) -> EmState:
-    """One plain step, then tempered ones. The number of them needs no new compilation."""
+    """Take one plain step and then tempered ones. It is compiled once for any `iterations`."""
 
     def advance(number: Array, state: EmState) -> EmState:
         return em_step(state, matrix, jnp.where(number == 0, 1.0, beta))

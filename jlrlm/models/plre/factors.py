@@ -32,7 +32,7 @@ class Ragged:
         return np.cumsum(self.lengths, dtype=np.intp) - self.lengths
 
     def take(self, rows: Rows, length: int) -> Float[np.ndarray, "rows length"]:
-        """Rows that all have this length."""
+        """The numbers in `rows`, all of which must have this length."""
         return sliding_window_view(self.values, length)[self.starts[rows]]
 
     def padded(self, rows: Rows, width: int) -> Float[np.ndarray, "rows width"]:
@@ -93,7 +93,7 @@ class Factors(NamedTuple):
         return ranks
 
     def scaled(self, weights: Float[np.ndarray, " rows"]) -> "Factors":
-        """With each row multiplied by its weight."""
+        """The matrix with each row multiplied by its weight."""
         lengths = self.left.lengths
         values = self.left.values * np.repeat(weights.astype(np.float32), lengths)
         return Factors(Ragged(lengths, values), self.right)
@@ -107,7 +107,7 @@ class Factors(NamedTuple):
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, row_blocks: Rows, column_blocks: Rows) -> "Factors":
-        """Given the block that each row and each column lies in."""
+        """Read the factors from a file, given the block that each row and each column lies in."""
         sides = []
         for side, blocks in zip(cls._fields, (row_blocks, column_blocks), strict=True):
             lengths = narrow(ints(arrays, f"{side}_lengths", len(blocks), dtype=np.int32))

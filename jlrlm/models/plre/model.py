@@ -34,7 +34,7 @@ class Split(NamedTuple):
 
     @classmethod
     def good_turing(cls, counts: Int[np.ndarray, " ngrams"], powers: tuple[float, ...]) -> "Split":
-        """The paper's: equal factors that multiply to Kneser-Ney's discount (section 4.4)."""
+        """The paper's split: equal factors that multiply to Kneser-Ney's discount (section 4.4)."""
         once, twice = (int(np.count_nonzero(counts == n)) for n in (1, 2))
         discount = once / (once + 2 * twice) if once and twice else FALLBACK_DISCOUNT
         cuts = len(powers) + 1
@@ -46,7 +46,7 @@ class Split(NamedTuple):
         return [counts, *(discount * counts**power for discount, power in terms)]
 
     def parts(self, counts: Any) -> list[Any]:
-        """Kept, then each low-rank term's, then handed down. They add up to the counts."""
+        """The kept part of the counts, then each low-rank term's, then the part handed down."""
         once, twice, often = self.handed
         handed = once * (counts == 1) + twice * (counts == 2) + often * (counts > 2)
         cuts = [*self.upper_cuts(counts), handed]
@@ -84,7 +84,7 @@ class Level(NamedTuple):
     def from_arrays(
         cls, arrays: checks.Arrays, terms: int, size: int, lower: NgramIndex
     ) -> "Level":
-        """For `size` n-grams. `lower` indexes the orders below."""
+        """Read a level of `size` n-grams from a file. `lower` indexes the orders below."""
         contexts = lower.sizes[-1]
         blocks = (lower.suffixes[-1], lower.contexts(lower.order - 1)) if terms else ()
         factors = (Factors.from_arrays(unnest(f"term.{n}", arrays), *blocks) for n in range(terms))

@@ -50,7 +50,7 @@ class PlreSettings(RecipeSettings):
         steps=(1.07, 0.93),
     )
     slice_beta: float | None = setting(
-        None, "The same for the higher orders", float, least=0.1, most=1, steps=(1.07, 0.93)
+        None, "As beta, for the higher orders", float, least=0.1, most=1, steps=(1.07, 0.93)
     )
     slice_growth: float | None = setting(
         None,
@@ -61,9 +61,11 @@ class PlreSettings(RecipeSettings):
     slice_rank: int | None = setting(
         None, "Highest rank of a higher order's slice", int, least=1, most=HIGHEST_RANK
     )
-    iterations: int | None = setting(None, "Of EM, for the bigrams", int, least=1, most=100_000)
+    iterations: int | None = setting(
+        None, "Iterations of EM for the bigrams", int, least=1, most=100_000
+    )
     slice_iterations: int | None = setting(
-        None, "Of EM, for the higher orders", int, least=1, most=100_000
+        None, "Iterations of EM for the higher orders", int, least=1, most=100_000
     )
     powers: str = field(
         default="0.5",

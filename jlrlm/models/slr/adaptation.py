@@ -99,7 +99,7 @@ def adapt(base: SlrModel, task: Task, settings: SlrSettings) -> Fit:
 def _trained(
     base: SlrModel, new: SlrModel, layout: Layout, task: Task, settings: SlrSettings
 ) -> SlrModel:
-    """`new` after training as a part of the joined model, with the rows of `base` frozen."""
+    """Train `new` as a part of the joined model, with the rows of `base` frozen."""
     corpus, old, joined = task.corpus, base.parameters, _joined(base, new)
     histories = corpus.histories(joined.window)
     examples = examples_of(joined, histories, corpus.targets)
@@ -150,7 +150,7 @@ def _calibrated(
     weights = np.array(blend) if blend else np.append(calibration.FACTOR_TRUST, terms.prior)
     if dev := task.dev:
         rng = np.random.default_rng(task.seed)
-        at = calibration.fair_tokens(dev, baseline, rng)[: calibration.TOKENS // 2]
+        at = calibration.known_tokens(dev, baseline, rng)[: calibration.TOKENS // 2]
         old = _old_only(dev).histories(base.window, at)
         words = calibration.with_negatives(baseline, old, dev.targets[at], rng)
         frozen = base.read(old)

@@ -111,16 +111,16 @@ def low_rank_scores(
     )
 
 
-def fair_tokens(
+def known_tokens(
     dev: Corpus, baseline: KneserNey, rng: np.random.Generator
 ) -> Int[np.ndarray, " tokens"]:
-    """The held-out tokens that training could have prepared for, shuffled."""
-    is_fair = (dev.targets != UNK) | (baseline.counts.counts[0][UNK] > 0)
-    return rng.permutation(np.flatnonzero(is_fair))
+    """The held-out tokens, shuffled, without unknown words unless training had those too."""
+    is_known = (dev.targets != UNK) | (baseline.counts.counts[0][UNK] > 0)
+    return rng.permutation(np.flatnonzero(is_known))
 
 
 def _gain(options: Options, weights: Float[np.ndarray, " terms"]) -> float:
-    """Over Kneser-Ney, under which all options are equally likely to be the held-out word."""
+    """The weights' gain in nats over Kneser-Ney, under which all options are equally likely."""
     scores = np.einsum("tof,f->to", options, np.append(weights, 1).astype(np.float32))
     scores = scores - scores[:, :1]
     return float(np.sum(np.log(options.shape[1]) - logsumexp(scores), dtype=float))
@@ -131,13 +131,13 @@ def _fit(options: Options, prior: Float[np.ndarray, " terms"]) -> ChoiceFit:
     return fit._replace(gain=_gain(options, fit.weights))
 
 
-def hedged(
+def maximin_fit(
     new: Options, old: Options, share: float, prior: Float[np.ndarray, " terms"]
 ) -> ChoiceFit:
-    """The weights that gain most in the worse of two uses, with that gain.
+    """Maximise the lesser of two gains: with repeated sentences, and without them.
 
-    One use has only new sentences. In the other, a `share` of the tokens are old ones. The maximin
-    is the best fit to some mixture of the two, which bisection finds.
+    The first gain is on text in which a `share` of the tokens are `old`, and the second is on `new`
+    tokens alone. The answer is the best fit to some mixture of the two, which bisection finds.
     """
     fits, low, high = [], 0.0, share
     for _ in range(BISECTIONS):
@@ -211,13 +211,13 @@ class Terms:
         """
         dev, share, rng = task.dev, task.recurrence, np.random.default_rng(task.seed)
         assert dev is not None
-        new = fair_tokens(dev, self.baseline, rng)[:TOKENS]
+        new = known_tokens(dev, self.baseline, rng)[:TOKENS]
         options = self._options(dev, new, rng)
         prior = np.append(np.zeros(1 + self.of_words.shape[1]), self.of_pairs.prior)
         fit = _fit(options, prior)
         old = task.recurring(len(new) if share else 0, rng)
         if share:
-            fit = hedged(options, self._options(task.corpus, old, rng), share, prior)
+            fit = maximin_fit(options, self._options(task.corpus, old, rng), share, prior)
         if fit.gain - fit.optimism < LEAST_GAIN:
             return ()
         # The draws could miss a word that the blend wildly overrates, so check exactly too.

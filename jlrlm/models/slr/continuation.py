@@ -45,8 +45,8 @@ class Pilot(NamedTuple):
 
     @classmethod
     def of(cls, untrained: SlrModel, state: TrainState) -> "Pilot":
-        """It keeps no more of the model than matching needs, since the next fit needs memory."""
-        with np.errstate(invalid="ignore"):  # That of `<s>` is minus infinity.
+        """Keep only what is needed to match rows later, since the next fit needs the memory."""
+        with np.errstate(invalid="ignore"):  # The bias of `<s>` is minus infinity.
             params = state.params._replace(bias=state.params.bias - untrained.parameters.bias)
         names, index = untrained.lexicon.names, NgramIndex(untrained.counts.index.keys)
         words, state = untrained.vocabulary.words, state._replace(params=params)
@@ -54,7 +54,7 @@ class Pilot(NamedTuple):
 
 
 def train(task: Task, settings: SlrSettings, layout: Layout, pilot: Pilot | None) -> TrainState:
-    """On the tokens that the pilot has not seen or, if its rows do not fit, on all."""
+    """Train on the tokens that the pilot has not seen or, if its rows cannot be used, on all."""
     if not (pilot and task.withheld is not None and _fits(pilot, layout.model, task, settings)):
         return fast.descend(fast.start(task, settings, layout), task, settings, layout)
     return fast.descend(
@@ -68,9 +68,9 @@ def train(task: Task, settings: SlrSettings, layout: Layout, pilot: Pilot | None
 
 
 def _fits(pilot: Pilot, model: SlrModel, task: Task, settings: SlrSettings) -> bool:
-    """Whether going on is nearly as good as starting afresh.
+    """Whether going on from the pilot is nearly as good as starting afresh.
 
-    It is not with factors, since all of one value's text may have been withheld. A user's history
+    With factors it is not, since all of one value's text may have been withheld. A user's history
     features number their keys by the vocabulary, so their rows cannot be matched.
     """
     assert task.withheld is not None
@@ -84,7 +84,7 @@ def _fits(pilot: Pilot, model: SlrModel, task: Task, settings: SlrSettings) -> b
 
 
 def with_rows(state: TrainState, model: SlrModel, pilot: Pilot) -> TrainState:
-    """`state`, the start of `model`, after the pilot's rows have been written into it."""
+    """Copy the pilot's rows into `state`, which is the first state of `model`'s training."""
     words = _renumbered(model.vocabulary.words, pilot.words)
     names = _renumbered(model.lexicon.names, pilot.word_features)
     ngrams = _ngrams(model.counts.index, pilot.ngrams, words)

@@ -62,7 +62,7 @@ class Epochs:
 
     @property
     def lanes(self) -> int:
-        """Of each device."""
+        """The number of lanes on each device."""
         return -(-self.batch_size // self.mesh.size)
 
     @property
@@ -72,18 +72,18 @@ class Epochs:
 
     @property
     def dispatches(self) -> tuple[int, int]:
-        """How many a pass takes, and the steps in each. They are equal, so one is compiled."""
+        """The dispatches in a pass, and the steps in each. Equal lengths are compiled once."""
         steps = -(-len(self.tokens) // (self.shards * self.batch_size))
         count = -(-steps // STEPS_A_DISPATCH[self.mesh.kind])
         return count, -(-steps // count)
 
     @property
     def steps(self) -> int:
-        """In a pass."""
+        """The number of steps in a pass."""
         return math.prod(self.dispatches)
 
     def bytes_needed(self, *replicated: object) -> int:
-        """On each device, for a shard and for the arrays of which every device has a copy."""
+        """The bytes that each device needs, for a shard and for its copy of these arrays."""
         arrays = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(replicated))
         return arrays + self.lanes * self.steps * self.examples.bytes_a_token
 

@@ -17,7 +17,7 @@ from jlrlm.models.slr.likelihood import FIRST_SPREAD
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.sampling import Sampler, Support
 from jlrlm.models.slr.settings import SlrSettings
-from jlrlm.models.slr.trainer import Penalties, Problem, TrainState
+from jlrlm.models.slr.trainer import Penalties, TrainingSetup, TrainState
 from jlrlm.models.task import Task
 from jlrlm.optim import loop
 from jlrlm.runtime.memory import release_freed
@@ -40,7 +40,7 @@ def rank_of(model: SlrModel, settings: SlrSettings) -> int:
 
 
 def start(task: Task, settings: SlrSettings, layout: Layout) -> TrainState:
-    """Small random factors, and a share of Kneser-Ney's weights.
+    """The first state: small random factors, and a share of Kneser-Ney's weights.
 
     W has a row for each word, and then one for each of the layout's `word_features`.
     """
@@ -109,7 +109,7 @@ def descend(
     sampler, rng = Sampler.of(word_counts, settings.samples), np.random.default_rng(task.seed)
     index = Support.of(layout.model.pairs, examples.contexts, epochs.lanes, sampler.width)
     of_words = layout.word_features
-    problem = Problem(
+    setup = TrainingSetup(
         Params(rate, rate, BIAS_RATE, SPARSE_RATE, CORRECTION_SHARE * rate, CORE_SHARE * rate),
         _penalties(settings, layout, word_counts, sampler, mesh.size),
         layout.scales,
@@ -122,8 +122,8 @@ def descend(
         progress_per_step=(span[1] - span[0]) / (epochs.count * epochs.shards * epochs.steps),
         mesh=mesh,
     )
-    mesh.check_room(epochs.bytes_needed(state, problem), "Training", "Lower the rank or the order")
-    inputs = (state, problem, examples, tokens)
+    mesh.check_room(epochs.bytes_needed(state, setup), "Training", "Lower the rank or the order")
+    inputs = (state, setup, examples, tokens)
     schedule = epochs.count, epochs.batch_size, epochs.shards, epochs.dispatches, task.seed
     checkpoint = task.checkpoints.of(*jax.tree.leaves(inputs), *schedule, mesh.size)
     first = 0
@@ -132,20 +132,20 @@ def descend(
     mesh.agree(inputs, schedule, first)
     release_freed()
     # The loop donates the state's buffers, so they must be copies.
-    state, problem = mesh.replicated((jax.tree.map(jnp.array, state), problem))
+    state, setup = mesh.replicated((jax.tree.map(jnp.array, state), setup))
     del inputs, index, saved
     release_freed()
 
     def watch(done: int, state: TrainState) -> None:
         checkpoint.save([first + done, *jax.tree.leaves(state)])
 
-    def dispatches() -> Iterator[tuple[tuple[Problem, Epoch], jax.Array]]:
+    def dispatches() -> Iterator[tuple[tuple[TrainingSetup, Epoch], jax.Array]]:
         for epoch, steps in epochs.dispatched(task.seed, first):
-            yield (problem, epoch), steps
+            yield (setup, epoch), steps
 
     total = epochs.count * epochs.shards * epochs.dispatches[0]
-    shown = task.progress(dispatches(), desc="Training", total=total - first)
-    state = loop.run(trainer.step, state, shown, watch)
+    progress_bar = task.progress(dispatches(), desc="Training", total=total - first)
+    state = loop.run(trainer.step, state, progress_bar, watch)
     checkpoint.save([total, *jax.tree.leaves(state)], is_last=True)
     return jax.tree.map(np.asarray, state)
 
@@ -185,7 +185,7 @@ def _penalties(
 
 
 def _capacity(index: Support, sampler: Sampler, epochs: Epochs, rng: np.random.Generator) -> int:
-    """Room for a batch's cells. In a rare batch with more, a few negatives go without theirs."""
+    """How many sparse weights a batch has room for. In a rare batch, any beyond it are dropped."""
     lanes, contexts, most = epochs.grid(0), epochs.examples.contexts, 0
     for sample in range(SAMPLED_BATCHES):
         own = lanes[sample % len(lanes)]

@@ -41,7 +41,7 @@ class View:
 
 @dataclass(frozen=True, kw_only=True)
 class Template:
-    """What all templates have.
+    """One kind of feature of a history.
 
     Attributes:
         scales: The value of the feature in each slot.
@@ -55,7 +55,7 @@ class Template:
 
     @property
     def window(self) -> int:
-        """Words of history that it reads."""
+        """How many words of history the template reads."""
         raise NotImplementedError
 
     def num_keys(self, index: NgramIndex) -> int | None:
@@ -152,7 +152,7 @@ class Places(Template):
 
     @cached_property
     def class_table(self) -> Int[np.ndarray, " words+1"]:
-        """With a last entry for no word."""
+        """Each word's class, and then -1 for the absence of a word."""
         return np.array([*self.classes, NOTHING], np.int32)
 
     @property
@@ -265,7 +265,7 @@ class FeatureMap:
         return FeatureMap(self.templates, tuple(tables))
 
     def widened(self, index: NgramIndex) -> "FeatureMap":
-        """For a vocabulary with more words at its end, which are treated as rare ones."""
+        """The map for a vocabulary with more words at its end, which are treated as rare ones."""
         tables = []
         for kind, table in zip(self.templates, self.tables, strict=True):
             if extra := (kind.num_keys(index) or len(table)) - len(table):
@@ -336,7 +336,7 @@ def _numbered(kept: Bool[np.ndarray, " keys"], first: int) -> Int[np.ndarray, " 
 
 
 def _template(spec: dict[str, Any], order: int) -> Template:
-    """From its entry in a model file."""
+    """The template that an entry of a model file describes."""
     fields = dict(spec)
     template = checks.typed(fields, TEMPLATES[fields.pop("kind")], "template")
     longest = {Context: order - 1, Values: 1}.get(type(template), LONGEST_WINDOW)

@@ -129,7 +129,7 @@ class SlrModel:
         )
 
     def trained(self, parameters: Params[np.ndarray]) -> "SlrModel":
-        """A fresh layout with a trainer's tables, whose last sparse weights are the phrases'."""
+        """This model with a trainer's tables, whose last sparse weights are the phrases'."""
         parameters = _single(parameters)
         weights = parameters.sparse[len(self.pairs) - len(self.phrases.words) :]
         return replace(self, parameters=parameters, phrases=self.phrases._replace(weights=weights))
@@ -164,7 +164,7 @@ class SlrModel:
         return replace(self, pairs=self.pairs.select(keep), parameters=parameters)
 
     def rounded(self) -> "SlrModel":
-        """With its large tables rounded, so that each entry takes a byte of its file, or less."""
+        """The model with its large tables rounded, so that a saved entry takes a byte or less."""
         history, word, _, sparse, correction, _ = self.parameters
         parameters = self.parameters._replace(
             history=quantisation.rounded(history, HISTORY_BITS),
@@ -294,6 +294,6 @@ def _restored(
 
 
 def _single(parameters: Params[np.ndarray]) -> Params[np.ndarray]:
-    """In float32, whatever precision JAX trained them in."""
+    """The parameters in float32, whatever precision JAX trained them in."""
     # An unpickled array has a dtype object of its own, which takes `np.add.at` off its fast path.
     return Params(*(np.asarray(table, np.float32).view(np.float32) for table in parameters))

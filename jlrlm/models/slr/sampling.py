@@ -36,7 +36,7 @@ Ints = Array | np.ndarray
 
 
 class Negatives(NamedTuple):
-    """One draw. Its words are the columns of a batch's scores."""
+    """One draw of negatives. Its words are the columns of a batch's scores."""
 
     words: Int[Array, " negatives"]  # -1 for `<s>`, and past the vocabulary's end.
     firsts: Int[Array, " drawn"]  # The first word of each drawn block, ascending.
@@ -72,7 +72,7 @@ class Sampler:
 
     @classmethod
     def of(cls, counts: Int[np.ndarray, " words"], samples: int) -> "Sampler":
-        """Draws about `samples` words. All can be drawn, or nothing would lower their scores."""
+        """A sampler of about `samples` words. Any word can be drawn, so every score can fall."""
         weights = np.maximum(counts, 1) ** COUNT_POWER
         wanted = inclusion_probs(weights, samples)
         width = 1 << (max(samples // FEWEST_BLOCKS, 1).bit_length() - 1)
@@ -166,7 +166,7 @@ class Support:
     def of(
         cls, pairs: Pairs, contexts: Int[np.ndarray, "tokens slots"], batch_size: int, width: int
     ) -> "Support":
-        """For batches of a text with these `contexts`, and negatives in blocks of `width` words."""
+        """The index for a text with these `contexts`, and negatives in blocks of `width` words."""
         size, fanouts = pairs.shape[1], pairs.fanouts
         _, shifts = np.frexp(np.float32(size) / np.maximum(fanouts, 1).astype(np.float32))
         shifts = np.maximum(shifts, width.bit_length() - 1)  # No block straddles two buckets.
@@ -190,7 +190,7 @@ class Support:
     def for_all_words(
         cls, pairs: Pairs, batches: Sequence[Int[np.ndarray, "batch slots"]], width: int
     ) -> "Support":
-        """With room for every cell of each of these batches of contexts."""
+        """An index with room for every cell of each of these batches of contexts."""
         index = cls.of(pairs, np.concatenate(batches), len(batches[0]), width)
         # A power of two, so that another shuffle of the text seldom has to be compiled anew.
         return replace(index, capacity=1 << max(map(index.count, batches)).bit_length())

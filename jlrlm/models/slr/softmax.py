@@ -36,7 +36,7 @@ class Softmax(NamedTuple):
 
     @classmethod
     def of(cls, pairs: Pairs, params: Params[np.ndarray]) -> "Softmax":
-        """On the host, for the caller to place."""
+        """The tables as NumPy arrays, which the caller puts on its devices."""
         sparse = Compressed(pairs.starts.astype(np.int32), pairs.words, params.sparse)
         return cls(params.word, params.bias, sparse)
 
@@ -100,7 +100,7 @@ class DeviceSoftmax:
     def _in_blocks(
         self, method: Callable[..., Array], vectors: np.ndarray, contexts: np.ndarray, *more: Any
     ) -> np.ndarray:
-        """`method` on a block of histories on each device, in few enough shapes to compile."""
+        """Run `method` on a block of histories for each device. Blocks come in few shapes."""
         mesh, total = self.mesh, len(vectors)
         height = min(self.block_size(), _power_of_two(total))
         own = np.arange(mesh.size * height).reshape(mesh.size, height)[mesh.own]

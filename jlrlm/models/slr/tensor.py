@@ -34,8 +34,8 @@ BLOCK_SCORES = 1 << 18
 BYTES_A_CELL = 40
 
 
-class Problem(NamedTuple):
-    """The distinct histories, in blocks, and all that the words which followed them add up to."""
+class HistoryBlocks(NamedTuple):
+    """The distinct histories, in blocks, and the statistics of the words that followed them."""
 
     features: Float[Array, "blocks 2 histories k+1"]  # [1, Omega] of the last two words.
     totals: Float[Array, "blocks histories"]  # How often each history occurs.
@@ -46,20 +46,20 @@ class Problem(NamedTuple):
     observed: tuple[Float[Array, "k+1 k+1 k"], Float[Array, " pairs"]]
 
 
-def loss(blocks: tuple[Array, ...], problem: Problem) -> Float[Array, ""]:
+def loss(blocks: tuple[Array, ...], text: HistoryBlocks) -> Float[Array, ""]:
     """The negative log likelihood of (A, S), up to a constant, over the whole vocabulary."""
     tensor, sparse = blocks
 
     @jax.checkpoint  # One block's scores are held at a time.
     def normalisers(block: tuple[Array, ...]) -> Array:
         features, totals, cells, pairs = block
-        zeros = jnp.zeros((len(totals), len(problem.bias)), sparse.dtype)
+        zeros = jnp.zeros((len(totals), len(text.bias)), sparse.dtype)
         sums = add_cells(zeros, cells, take_rows(sparse, pairs))
-        every = scores(tensor_term(tensor, *features), problem.word, sums, problem.bias)
+        every = scores(tensor_term(tensor, *features), text.word, sums, text.bias)
         return jnp.sum(totals * jax.nn.logsumexp(every, axis=1))
 
-    observed = sum(jnp.sum(x * seen) for x, seen in zip(blocks, problem.observed, strict=True))
-    return jax.lax.map(normalisers, problem[:4]).sum() - observed
+    observed = sum(jnp.sum(x * seen) for x, seen in zip(blocks, text.observed, strict=True))
+    return jax.lax.map(normalisers, text[:4]).sum() - observed
 
 
 def train(task: Task, settings: SlrSettings, layout: Layout) -> Params[np.ndarray]:
@@ -80,8 +80,8 @@ def train(task: Task, settings: SlrSettings, layout: Layout) -> Params[np.ndarra
     slots = examples.features[:, :2].T
     omega = np.add(*(reduced(first.history, rows[rows >= 0], size) for rows in slots))
     psi = reduced(first.word, examples.targets, size)
-    problem = state_problem(layout, histories.words, which, omega, psi, first.bias)
-    tensor, sparse = _solve(problem, first.sparse, task, settings, layout)
+    text = history_blocks(layout, histories.words, which, omega, psi, first.bias)
+    tensor, sparse = _solve(text, first.sparse, task, settings, layout)
     return _as_tables(tensor, omega, psi, first._replace(sparse=sparse), slots[1])
 
 
@@ -94,15 +94,15 @@ def reduced(table: Float[np.ndarray, "rows rank"], used: Rows, size: int) -> np.
     return (centred @ axes[:, ::-1][:, :size] / scale).astype(np.float32)
 
 
-def state_problem(
+def history_blocks(
     layout: Layout,
     histories: Int[np.ndarray, "histories slots"],
     which: Rows,
     omega: Float[np.ndarray, "rows k"],
     psi: Float[np.ndarray, "words k"],
     bias: Float[np.ndarray, " words"],
-) -> Problem:
-    """`histories` holds each distinct one's features and contexts, and `which` each token's."""
+) -> HistoryBlocks:
+    """Sum up the text. `histories` holds features and contexts, and `which` each token's row."""
     examples, pairs = layout.examples, layout.model.pairs
     blocks = -(-len(histories) * len(psi) // BLOCK_SCORES)
     spare = -len(histories) % blocks
@@ -126,7 +126,7 @@ def state_problem(
         np.stack([(before * column[:, None]).T @ followers for column in last.T]),
         np.bincount(examples.pairs[tokens, slots], examples.weights[tokens], len(pairs)),
     )
-    return Problem(
+    return HistoryBlocks(
         jnp.asarray(np.stack([in_blocks(last), in_blocks(before)], axis=1)),
         jnp.asarray(in_blocks(totals)),
         jnp.asarray(cells[0]),
@@ -138,17 +138,17 @@ def state_problem(
 
 
 def _solve(
-    problem: Problem, sparse: np.ndarray, task: Task, settings: SlrSettings, layout: Layout
+    text: HistoryBlocks, sparse: np.ndarray, task: Task, settings: SlrSettings, layout: Layout
 ) -> tuple[np.ndarray, np.ndarray]:
-    of_tensor, counts = problem.observed
+    of_tensor, counts = text.observed
     ridge = ((settings.ridge or 0) * fast.RIDGE_GROWTH**layout.groups).astype(np.float32)
     # The steps are scaled by about the inverse of each weight's curvature.
     penalties = (
-        TensorNuclear((settings.tensor_penalty,) * 3, scale=8 / problem.totals.sum()),
+        TensorNuclear((settings.tensor_penalty,) * 3, scale=8 / text.totals.sum()),
         Entrywise(settings.l1 or 0, ridge, nonnegative=True, scale=1 / (counts + ridge)),
     )
     start = jnp.zeros(of_tensor.shape, counts.dtype), jnp.asarray(sparse, counts.dtype)
-    iterates = cmle.by_residual(cmle.init(start, penalties), loss, penalties, problem)
+    iterates = cmle.by_residual(cmle.init(start, penalties), loss, penalties, text)
     outcome = converge(iterates, settings.tolerance, settings.iterations, task.progress)
     if warning := outcome.warning("CMLE's residual"):
         notice(warning)

@@ -48,7 +48,7 @@ class Penalties(NamedTuple):
     core_ridge: Float[Floats, ""]  # For each token.
 
 
-class Problem(NamedTuple):
+class TrainingSetup(NamedTuple):
     """What stays fixed during training."""
 
     rates: Params[float]
@@ -77,51 +77,51 @@ def init(params: Params[Any]) -> TrainState:
 
 
 def step(
-    state: TrainState, given: tuple[Problem, Epoch], number: Int[Array, ""]
+    state: TrainState, inputs: tuple[TrainingSetup, Epoch], number: Int[Array, ""]
 ) -> tuple[TrainState, Float[Array, ""]]:
-    """The update with this number. Returns the batch's loss before it.
+    """Take the step with this number. Returns the new state, and the batch's loss before the step.
 
     Each device takes its part of the batch. They exchange the gradients of the rows that they
     touched, never a whole table's, and then all make the same update.
     """
-    problem, epoch = given
-    phase = problem.first_phase + number.astype(jnp.uint32) * np.uint32(GOLDEN_STRIDE)
+    setup, epoch = inputs
+    phase = setup.first_phase + number.astype(jnp.uint32) * np.uint32(GOLDEN_STRIDE)
 
-    def on_device(common: tuple[Params[Array], Problem, Array], part: Epoch) -> Any:
-        params, problem, (phase, number) = common
-        return gradient(params, problem, part.batch(number), phase)
+    def on_device(common: tuple[Params[Array], TrainingSetup, Array], part: Epoch) -> Any:
+        params, setup, (phase, number) = common
+        return gradient(params, setup, part.batch(number), phase)
 
-    common = state.params, problem, (phase, number)
-    losses, numbers, gradients = problem.mesh.all_gather(on_device, common, epoch)
-    pace = SCHEDULE(SCHEDULE_STEPS * (problem.first_progress + number * problem.progress_per_step))
-    rates = [pace * rate for rate in problem.rates]
-    by_slot, squares = unpooled(gradients.history, numbers.history, state, problem, rates[0])
+    common = state.params, setup, (phase, number)
+    losses, numbers, gradients = setup.mesh.all_gather(on_device, common, epoch)
+    pace = SCHEDULE(SCHEDULE_STEPS * (setup.first_progress + number * setup.progress_per_step))
+    rates = [pace * rate for rate in setup.rates]
+    by_slot, squares = unpooled(gradients.history, numbers.history, state, setup, rates[0])
     gradients, known = gradients._replace(history=by_slot), Params(squares, *[None] * 5)
     updated = map(adagrad_rows, *state, numbers, gradients, rates, known)
     return TrainState(*map(Params._make, zip(*updated, strict=True))), losses.sum()
 
 
 def gradient(
-    params: Params[Array], problem: Problem, examples: Examples[Array], phase: UInt32[Array, ""]
+    params: Params[Array], setup: TrainingSetup, examples: Examples[Array], phase: UInt32[Array, ""]
 ) -> tuple[Float[Array, " 1"], Params[Array], Params[Array]]:
     """A batch's loss, the rows that it touches, and the penalised loss's gradient in those rows.
 
     Differentiating the gathered rows, not the tables, keeps the gradient as small as the batch.
-    That in U is smaller still: it is for the `pooled` rows, and leaves out their penalty.
+    U's gradient is taken for the summed rows that `pooled` gives, and leaves out U's penalty.
     """
-    drawn = Candidates.draw(examples, problem.support, problem.sampler, phase)
+    drawn = Candidates.draw(examples, setup.support, setup.sampler, phase)
     numbers = touched(params, examples, drawn)
-    of_features = jnp.where(drawn.words[:, None] < 0, -1, problem.word_features[drawn.words])
+    of_features = jnp.where(drawn.words[:, None] < 0, -1, setup.word_features[drawn.words])
     numbers = numbers._replace(word=jnp.column_stack([drawn.words, of_features]))
-    history, scales = pooled(params, examples.features, problem.scales)
+    history, scales = pooled(params, examples.features, setup.scales)
     rows = jax.tree.map(take_rows, params, numbers)._replace(history=history)
-    is_active = (rows.sparse > 0) | (numbers.sparse < problem.signed_pairs)
+    is_active = (rows.sparse > 0) | (numbers.sparse < setup.signed_pairs)
 
     def objective(rows: Params[Array]) -> tuple[Array, Array]:
         by_word = rows._replace(word=rows.word.sum(axis=1))
         log_probs = sampled_log_probs(by_word, examples, scales, drawn)
         loss = -jnp.sum(examples.weights * log_probs)
-        return loss + amortised_penalty(rows, numbers, examples, problem.penalties), loss
+        return loss + amortised_penalty(rows, numbers, examples, setup.penalties), loss
 
     clipped = rows._replace(sparse=jnp.where(is_active, rows.sparse, 0))
     gradients, loss = jax.grad(objective, has_aux=True)(clipped)
@@ -153,7 +153,7 @@ def unpooled(
     gradients: Float[Array, "batch parts rank"],
     features: Int[Array, "batch slots"],
     state: TrainState,
-    problem: Problem,
+    setup: TrainingSetup,
     rate: ArrayLike,
 ) -> tuple[Float[Array, "batch slots rank"], Float[Array, "batch slots"]]:
     """The gradient in each slot's row of U, and the mean square of the loss's part of it.
@@ -162,8 +162,8 @@ def unpooled(
     damps the gradient by 1 + step * ridge and is stable however large the ridge is.
     """
     apart, slots = gradients.shape[1] - 1, np.arange(features.shape[1])
-    parts, x = np.minimum(slots, apart), jnp.where(slots < apart, 1, problem.scales)[None, :]
-    ridge = peek_rows(problem.penalties.history_ridge, features)
+    parts, x = np.minimum(slots, apart), jnp.where(slots < apart, 1, setup.scales)[None, :]
+    ridge = peek_rows(setup.penalties.history_ridge, features)
     own = gradients[:, parts] if apart else gradients
     steps = rate * jax.lax.rsqrt(peek_rows(state.accumulators.history, features))
     of_loss, of_row = (factor / (1 + steps * ridge) for factor in (x, ridge))

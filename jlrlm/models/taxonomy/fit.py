@@ -85,12 +85,12 @@ def _terms(tree: Hierarchy, tries: Tries, solution: Solution, order: int) -> tup
 
 
 def random_tree(counts: Counts, branching: int, rng: np.random.Generator) -> Hierarchy:
-    """Parts with equally many words."""
+    """A tree of shuffled words, whose parts have equally many words."""
     return _divided(rng.permutation(np.flatnonzero(counts)), branching, np.array_split)
 
 
 def frequency_tree(counts: Counts, branching: int) -> Hierarchy:
-    """Parts with about equally many tokens, filled from the commonest word down."""
+    """A tree whose parts have about equally many tokens, filled from the commonest word down."""
 
     def divide(words: Rows, parts: int) -> list[Rows]:
         sums, cuts = np.cumsum(counts[words]), [0]

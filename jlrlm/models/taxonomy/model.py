@@ -35,7 +35,7 @@ class Hierarchy:
 
     @classmethod
     def unfold(cls, whole: Part, open_up: Callable[[Part], int | Sequence[Part]]) -> "Hierarchy":
-        """`open_up` gives the word that a part is, or else its own parts.
+        """Grow a tree from `whole`. `open_up` gives the word that a part is, or else its parts.
 
         >>> tree = Hierarchy.unfold([[7, 8], 9], lambda part: part)
         >>> tree.parents.tolist(), tree.words.tolist()
@@ -51,7 +51,7 @@ class Hierarchy:
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, size: int) -> "Hierarchy":
-        """From a model file, over a vocabulary of `size` words."""
+        """Read a tree from a model file whose vocabulary has `size` words."""
         words = ints(arrays, "words", None, least=NOTHING, below=size, dtype=np.int32)
         parents = ints(arrays, "parents", len(words), least=NOTHING, dtype=np.int32)
         is_tree = (parents < np.arange(len(words))).all() and (parents[1:] >= 0).all()

@@ -40,7 +40,7 @@ class WordTries:
 
     @classmethod
     def of_table(cls, table: BackoffModel) -> "WordTries":
-        """Every n-gram is a feature, but for `<s>`, whose probability is zero."""
+        """The tries of a table. Every n-gram is a feature but `<s>`, whose probability is zero."""
         is_possible = (np.isfinite(level).astype(int) for level in table.listed)
         return cls.of(NgramCounts(table.index, tuple(is_possible)))
 
@@ -64,7 +64,7 @@ class WordTries:
         log_odds: Float[np.ndarray, " features"],
         log_normalisers: Float[np.ndarray, " contexts"],
     ) -> BackoffModel:
-        """From each s(h, v) and ln Z(h). A word without a feature has probability zero."""
+        """The table for each s(h, v) and ln Z(h). A word with no feature has probability zero."""
         tries = self.tries
         log_probs = log_odds - log_normalisers[tries.contexts]
         log_backoffs = log_normalisers[tries.context_parents] - log_normalisers
@@ -133,7 +133,7 @@ def _paths_and_odds(scores: jax.Array, layout: Layout) -> tuple[jax.Array, Odds]
 
 
 def _to_table(task: Task, words: WordTries, solution: Solution) -> BackoffModel:
-    """Words that were never seen join the softmax, with Kneser-Ney's unigram probability."""
+    """The solution as a table. Words never seen get Kneser-Ney's unigram probability."""
     unigram, is_unseen = task.kneser_ney.levels[0].probs, task.counts.counts[0] == 0
     unseen = unigram[is_unseen].sum()
     normalisers = solution.normalisers + solution.normalisers[0] * unseen / (1 - unseen)

@@ -35,7 +35,7 @@ class Layout(NamedTuple):
         return cls(*forests, jax.device_put(tries.contexts.astype(np.uint32)))
 
 
-class Problem(NamedTuple):
+class TextCounts(NamedTuple):
     """All that the likelihood of a text depends on, besides the weights."""
 
     layout: Layout
@@ -44,7 +44,7 @@ class Problem(NamedTuple):
     endings: Contexts  # The tokens whose longest context this is.
 
     @classmethod
-    def of(cls, tries: Tries, scales: Float[np.ndarray, " features"]) -> "Problem":
+    def of(cls, tries: Tries, scales: Float[np.ndarray, " features"]) -> "TextCounts":
         totals = tries.context_counts
         endings = totals - np.bincount(tries.context_parents + 1, totals, len(totals) + 1)[1:]
         return cls(Layout.of(tries), *jax.device_put((scales, tries.counts.astype(float), endings)))
@@ -57,7 +57,7 @@ class Odds(NamedTuple):
 
 
 def odds(scores: Features, layout: Layout) -> Odds:
-    """A score is a feature's weight times its value."""
+    """Sweep down the tries for the odds and normalisers. A score is a weight times a value."""
 
     def down(inherited: Array, growth: Array, is_root: Array) -> tuple[Array, tuple[Array, Array]]:
         gain = jnp.where(is_root, growth, inherited * growth)
@@ -74,25 +74,25 @@ def odds(scores: Features, layout: Layout) -> Odds:
     return Odds(inherited, gains, layout.contexts.path_sums(jnp.concatenate(by_context)))
 
 
-def total_loss(weights: Features, problem: Problem) -> Float[Array, ""]:
+def total_loss(weights: Features, text: TextCounts) -> Float[Array, ""]:
     """The negative log likelihood of the text, in nats."""
-    scores = problem.scales * weights
-    log_normalisers = jnp.log(odds(scores, problem.layout).normalisers)
-    return jnp.sum(problem.endings * log_normalisers) - jnp.sum(problem.counts * scores)
+    scores = text.scales * weights
+    log_normalisers = jnp.log(odds(scores, text.layout).normalisers)
+    return jnp.sum(text.endings * log_normalisers) - jnp.sum(text.counts * scores)
 
 
-def expected_counts(weights: Features, problem: Problem) -> Features:
+def expected_counts(weights: Features, text: TextCounts) -> Features:
     """How often the model expects each feature to fire on the histories of the text."""
-    features, contexts, context_of = problem.layout
-    inherited, gains, normalisers = odds(problem.scales * weights, problem.layout)
+    features, contexts, context_of = text.layout
+    inherited, gains, normalisers = odds(text.scales * weights, text.layout)
     # R(h), the sum of 1 / Z over the tokens whose history ends in h.
-    exposures = take(contexts.subtree_sums(problem.endings / normalisers), context_of)
+    exposures = take(contexts.subtree_sums(text.endings / normalisers), context_of)
     return inherited * exposures + features.subtree_sums(gains * exposures)
 
 
-def gradient(weights: Features, problem: Problem) -> Features:
-    """Of `total_loss`. Under one `jit`, the two share their sweep of `odds`."""
-    return problem.scales * (expected_counts(weights, problem) - problem.counts)
+def gradient(weights: Features, text: TextCounts) -> Features:
+    """The gradient of `total_loss`. Under one `jit`, the two share their sweep of `odds`."""
+    return text.scales * (expected_counts(weights, text) - text.counts)
 
 
 class Params(NamedTuple):
@@ -127,4 +127,4 @@ def loss(params: Params, batch: Batch) -> Float[Array, ""]:
     shares = batch.mask.astype(params.weights.dtype) / jnp.maximum(batch.mask.sum(), 1)
     counts = features.subtree_sums(pool(shares, batch._features, features.size))
     endings = pool(shares, batch._contexts, contexts.size)
-    return total_loss(params.weights, Problem(layout, jnp.ones_like(counts), counts, endings))
+    return total_loss(params.weights, TextCounts(layout, jnp.ones_like(counts), counts, endings))

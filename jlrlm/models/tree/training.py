@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jlrlm.errors import DivergenceError
 from jlrlm.models.task import Progress, silent
 from jlrlm.models.tree import scaling
-from jlrlm.models.tree.likelihood import Features, Layout, Problem, gradient, odds, total_loss
+from jlrlm.models.tree.likelihood import Features, Layout, TextCounts, gradient, odds, total_loss
 from jlrlm.models.tree.settings import TreeSettings
 from jlrlm.models.tree.tries import Tries
 from jlrlm.optim import apg, penalties, tree_prox
@@ -37,17 +37,17 @@ class Solution(NamedTuple):
 
 
 class Objective(NamedTuple):
-    """The loss of `problem`, plus the penalty with a strength for each feature."""
+    """The loss of `text`, plus the penalty with a strength for each feature."""
 
-    problem: Problem
+    text: TextCounts
     strengths: Features
     start: Features
 
     @classmethod
     def of(cls, tries: Tries, scales: np.ndarray, strengths: np.ndarray) -> "Objective":
-        """It starts from the relative frequencies of the outcomes."""
+        """The objective for these tries. Weights start at the outcomes' relative frequencies."""
         start = np.where(tries.parents < 0, np.log(tries.counts), 0) / scales
-        return cls(Problem.of(tries, scales), *jax.device_put((strengths, start)))
+        return cls(TextCounts.of(tries, scales), *jax.device_put((strengths, start)))
 
 
 def train(
@@ -68,7 +68,7 @@ def train(
         else:
             objective = Objective.of(tries, scales, strengths)
             outcome = _minimise(objective, settings, progress)
-            scores, layout = scales * np.asarray(outcome.state), objective.problem.layout
+            scores, layout = scales * np.asarray(outcome.state), objective.text.layout
         inherited, gains, normalisers = (
             np.asarray(part, float) for part in quick_jit(odds, len(scores))(scores, layout)
         )
@@ -112,10 +112,10 @@ def rounds(objective: Objective, settings: TreeSettings) -> Iterator[tuple[Featu
 
 
 def penalty_of(objective: Objective, name: str) -> penalties.NonNegative:
-    problem, strengths, _ = objective
+    text, strengths, _ = objective
     # The loss's curvature is about the expected count, which ends near the observed one.
-    scale = 1 / (problem.scales**2 * problem.counts)
-    forest = problem.layout.features
+    scale = 1 / (text.scales**2 * text.counts)
+    forest = text.layout.features
     by_name: dict[str, penalties.Penalty] = {
         "l1": penalties.L1(strengths, scale),
         "squared-l2": penalties.SquaredL2(strengths, scale),
@@ -128,10 +128,10 @@ def penalty_of(objective: Objective, name: str) -> penalties.NonNegative:
 def _proximal_round(
     state: apg.ApgState, objective: Objective, penalty: str, steps: int
 ) -> apg.ApgState:
-    problem, own = objective.problem, [penalty_of(objective, penalty)]
+    text, own = objective.text, [penalty_of(objective, penalty)]
     smooth = apg.Smooth(
-        lambda blocks: total_loss(blocks[0], problem),
-        lambda blocks: (total_loss(blocks[0], problem), (gradient(blocks[0], problem),)),
+        lambda blocks: total_loss(blocks[0], text),
+        lambda blocks: (total_loss(blocks[0], text), (gradient(blocks[0], text),)),
     )
     return jax.lax.fori_loop(0, steps, lambda _, last: apg.step(last, smooth, own), state)
 
@@ -139,18 +139,18 @@ def _proximal_round(
 def _scaling_round(
     weights: Features, objective: Objective, solver: str, steps: int
 ) -> tuple[Features, Array]:
-    (problem, ridge, _), step = objective, SCALINGS[solver]
-    weights = jax.lax.fori_loop(0, steps, lambda _, last: step(last, problem, ridge), weights)
-    return weights, total_loss(weights, problem) + penalties.SquaredL2(ridge).value(weights)
+    (text, ridge, _), step = objective, SCALINGS[solver]
+    weights = jax.lax.fori_loop(0, steps, lambda _, last: step(last, text, ridge), weights)
+    return weights, total_loss(weights, text) + penalties.SquaredL2(ridge).value(weights)
 
 
 def _minimise(
     objective: Objective, settings: TreeSettings, progress: Progress
 ) -> Outcome[Features]:
-    tokens = np.asarray(objective.problem.endings).sum(dtype=float)
+    tokens = np.asarray(objective.text.endings).sum(dtype=float)
 
     def iterates() -> Iterator[Iterate[Features]]:
-        """The error is the change that a round makes in the objective, in nats a token."""
+        """The weights after each round, with the objective's change in nats a token as error."""
         last = math.inf
         for number, (weights, value) in enumerate(rounds(objective, settings), 1):
             if not math.isfinite(value):

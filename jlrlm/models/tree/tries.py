@@ -34,8 +34,9 @@ class Tries(NamedTuple):
     def of(
         cls, counts: NgramCounts, paths: sparse.csr_array, classifiers: Int[np.ndarray, " outcomes"]
     ) -> "Tries":
-        """`paths` marks each word's outcomes, and `classifiers`, which ascend, say who picks each.
+        """Lay out the features of a text's n-grams.
 
+        `paths` marks each word's outcomes, and `classifiers`, which ascend, say who picks each.
         Histories are sorted by their newest word first. A sweep then meets parents and contexts
         nearly in order, and stays in the cache.
         """

@@ -7,7 +7,7 @@ import jlrlm
 from jlrlm.core.counting import count_ngrams
 from jlrlm.models.tree import training
 from jlrlm.models.tree.fit import WordTries
-from jlrlm.models.tree.likelihood import Problem, gradient, total_loss
+from jlrlm.models.tree.likelihood import TextCounts, gradient, total_loss
 from jlrlm.models.tree.settings import RULES, TreeSettings
 from jlrlm.runtime.compilation import quick_jit
 from tests.models.tree.reference import OPENINGS, ORDER, TEXT, Plain
@@ -52,7 +52,7 @@ def test_the_loss_is_that_of_a_full_softmax_and_the_gradient_its_finite_differen
     weights = np.random.default_rng(0).uniform(0, 2, len(TRIES.counts))
     with jax.enable_x64(True):
         value, slopes = jax.device_get(
-            quick_jit(ours, 0)(weights, Problem.of(TRIES, 0.8**TRIES.depths))
+            quick_jit(ours, 0)(weights, TextCounts.of(TRIES, 0.8**TRIES.depths))
         )
     assert value == pytest.approx(loss(weights), rel=1e-12)
     steps = 1e-5 * np.eye(len(weights))

@@ -18,7 +18,7 @@ from jaxtyping import Float, Int
 
 from jlrlm.arrays.rows import add_rows, take_rows
 from jlrlm.models.slr import equations
-from jlrlm.models.slr.exact.problem import Point, Problem, smooth_and_gradient
+from jlrlm.models.slr.exact.problem import ConvexProblem, Point, smooth_and_gradient
 from jlrlm.optim.prox import partial_svd
 
 FIRST_ROUND, LONGEST_ROUND = 15, 60  # Iterations; early rounds only find the supports.
@@ -32,7 +32,11 @@ class Variables(NamedTuple):
 
 
 def solve(
-    problem: Problem, counts: np.ndarray, general: int, seed: int, memory: Sequence[np.ndarray]
+    problem: ConvexProblem,
+    counts: np.ndarray,
+    general: int,
+    seed: int,
+    memory: Sequence[np.ndarray],
 ) -> Iterator[Point]:
     """Ever better points, after the one with this `memory`. `counts` are the observed ones."""
     rows, columns = counts.shape
@@ -109,7 +113,7 @@ def _descend(
     start: Variables,
     scales: Variables,
     active: np.ndarray,
-    problem: Problem,
+    problem: ConvexProblem,
     shape: tuple[int, int],
     length: int,
 ) -> tuple[Variables, int]:
@@ -150,8 +154,10 @@ def _descend(
     return unflatten(result.x), result.nit
 
 
-def _padded(variables: Variables, active: np.ndarray, problem: Problem) -> tuple[np.ndarray, ...]:
-    """In the problem's precision, and in one of a few shapes, since each is compiled."""
+def _padded(
+    variables: Variables, active: np.ndarray, problem: ConvexProblem
+) -> tuple[np.ndarray, ...]:
+    """The variables in the problem's precision, padded to one of a few shapes to compile."""
     history, word, (up, down) = variables
     spare, extra = -history.shape[1] % 16, (1 << len(active).bit_length()) - len(active)
     floats = (
@@ -176,7 +182,7 @@ def _matrices(
 
 
 def _dense(
-    variables: Variables, active: np.ndarray, problem: Problem, shape: tuple[int, int]
+    variables: Variables, active: np.ndarray, problem: ConvexProblem, shape: tuple[int, int]
 ) -> tuple[Array, tuple[Array, ...]]:
     """S, and the smooth part's gradient in all of S and L."""
     history, word, weights, places = map(jnp.asarray, _padded(variables, active, problem))
@@ -190,7 +196,7 @@ def _evaluate(
     word: Array,
     weights: Array,
     active: Array,
-    problem: Problem,
+    problem: ConvexProblem,
     shape: tuple[int, int],
 ) -> tuple[Array, ...]:
     blocks = _matrices(history, word, weights, active, shape)

@@ -14,8 +14,8 @@ from jlrlm.formats.model_file import pack_json, unpack_json
 from jlrlm.models.slr.exact import factored, proximal
 from jlrlm.models.slr.exact.problem import (
     Certificate,
+    ConvexProblem,
     Point,
-    Problem,
     by_word,
     certify,
     loss_and_gradient,
@@ -66,7 +66,7 @@ def fit(task: Task, settings: SlrSettings) -> Fit:
 
 
 def _solve(
-    problem: Problem, counts: np.ndarray, general: int, task: Task, settings: SlrSettings
+    problem: ConvexProblem, counts: np.ndarray, general: int, task: Task, settings: SlrSettings
 ) -> tuple[Outcome[Point], list[Certificate]]:
     """Run rounds until the gap or the iterations say to stop. Neither names the checkpoint, so a
     run that stopped short can be taken further."""
@@ -118,7 +118,7 @@ def lay_out(task: Task, settings: SlrSettings) -> Layout:
     return tabulate(task.corpus, task.counts, low_rank, sparse + own, lexicon, settings)
 
 
-def state_problem(task: Task, settings: SlrSettings, layout: Layout) -> Problem:
+def state_problem(task: Task, settings: SlrSettings, layout: Layout) -> ConvexProblem:
     model, examples = layout.model, layout.examples
     size, general = len(model.vocabulary), model.features.size
     histories, which = Histories.of(examples.contexts).distinct()
@@ -158,7 +158,7 @@ def state_problem(task: Task, settings: SlrSettings, layout: Layout) -> Problem:
         "joint_ridge": settings.ridge if is_joint else 0,
         "nuclear": settings.nuclear,
     }
-    return Problem(
+    return ConvexProblem(
         rows=jnp.asarray(rows.reshape(-1, height, rows.shape[1])),
         seen=jnp.asarray(np.stack([*np.divmod(events // size, height), events % size])),
         columns=jnp.asarray(
@@ -172,13 +172,13 @@ def state_problem(task: Task, settings: SlrSettings, layout: Layout) -> Problem:
     )
 
 
-def _observed_counts(problem: Problem, shape: tuple[int, int]) -> np.ndarray:
-    """The gradient is expected less observed counts, and with no history nothing is expected."""
+def _observed_counts(problem: ConvexProblem, shape: tuple[int, int]) -> np.ndarray:
+    """The observed counts, which are minus the gradient once the expected counts are zero."""
     nothing = problem._replace(totals=jnp.zeros_like(problem.totals))
     return -np.asarray(jax.jit(loss_and_gradient)(jnp.zeros(shape, problem.base.dtype), nothing)[1])
 
 
-def _as_model(point: Point, problem: Problem, model: SlrModel) -> SlrModel:
+def _as_model(point: Point, problem: ConvexProblem, model: SlrModel) -> SlrModel:
     """Fold the features of predicted words into each word's own weights."""
     sparse, word = (
         np.asarray(by_word(point.sparse, problem), np.float32),

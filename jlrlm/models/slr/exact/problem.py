@@ -24,8 +24,8 @@ from jlrlm.models.slr import equations
 from jlrlm.runtime.mesh import DataMesh
 
 
-class Problem(NamedTuple):
-    """The loss is summed over tokens, so the penalties are the thesis's times their number."""
+class ConvexProblem(NamedTuple):
+    """A text and its penalties, which are the thesis's times the tokens, as the loss is a sum."""
 
     rows: Int[Array, "blocks histories slots"]  # The features of each distinct history, or -1.
     totals: Float[Array, "blocks histories"]  # How often it occurs.
@@ -50,7 +50,9 @@ class Point(NamedTuple):
     memory: tuple[Any, ...] = ()  # What else the solver needs to go on from here.
 
 
-def by_word(matrix: Float[Array, "rows columns"], problem: Problem) -> Float[Array, "rows words"]:
+def by_word(
+    matrix: Float[Array, "rows columns"], problem: ConvexProblem
+) -> Float[Array, "rows words"]:
     """Add up the columns that each word has."""
     own = matrix[:, : len(problem.base)]
     return sum((take_rows(matrix.T, column).T for column in problem.columns.T), own)
@@ -68,7 +70,7 @@ def block_scores(
     return equations.dense_scores((take_rows(table, slot) for slot in rows.T), base)
 
 
-def _observed(table: Float[Array, "rows words"], problem: Problem) -> Float[Array, ""]:
+def _observed(table: Float[Array, "rows words"], problem: ConvexProblem) -> Float[Array, ""]:
     """The sum of the scores of the words that occurred."""
     block, history, words = problem.seen
     rows = problem.rows[block, history]
@@ -77,7 +79,7 @@ def _observed(table: Float[Array, "rows words"], problem: Problem) -> Float[Arra
 
 
 def loss_and_gradient(
-    matrix: Float[Array, "rows columns"], problem: Problem
+    matrix: Float[Array, "rows columns"], problem: ConvexProblem
 ) -> tuple[Array, Float[Array, "rows columns"]]:
     """The negative log likelihood of A = S + L, and expected minus observed counts (4.8, 5.4)."""
     table, to_columns = jax.vjp(lambda matrix: by_word(matrix, problem), matrix)
@@ -108,21 +110,21 @@ def _expected(common: tuple[Array, Array], blocks: tuple[Array, ...]) -> tuple[A
     return losses.sum(), gradient
 
 
-def ridge(sparse: Array, low_rank: Array, problem: Problem) -> Float[Array, ""]:
+def ridge(sparse: Array, low_rank: Array, problem: ConvexProblem) -> Float[Array, ""]:
     joint = jnp.sum(jnp.sum((sparse[: len(low_rank)] + low_rank) ** 2, axis=1), dtype=float)
     own = jnp.sum(problem.sparse_ridge[:, 0] * jnp.sum(sparse**2, axis=1), dtype=float)
     return (problem.joint_ridge * joint + own) / 2
 
 
 @jax.jit
-def smooth(blocks: tuple[Array, ...], problem: Problem) -> Float[Array, ""]:
+def smooth(blocks: tuple[Array, ...], problem: ConvexProblem) -> Float[Array, ""]:
     """The loss and the ridge, as a function of (S, L). Compiling drops the unused gradient."""
     return smooth_and_gradient(blocks, problem)[0]
 
 
 @jax.jit
 def smooth_and_gradient(
-    blocks: tuple[Array, ...], problem: Problem
+    blocks: tuple[Array, ...], problem: ConvexProblem
 ) -> tuple[Array, tuple[Array, ...]]:
     sparse, low_rank = blocks
     value, gradient = loss_and_gradient(combined(sparse, low_rank), problem)
@@ -132,7 +134,7 @@ def smooth_and_gradient(
 
 
 class Certificate(NamedTuple):
-    """The objective and the gap are in nats a token."""
+    """What a solver has reached. The objective and the gap are in nats a token."""
 
     iterations: int
     objective: float
@@ -141,7 +143,7 @@ class Certificate(NamedTuple):
     non_zeros: int
 
 
-def certify(point: Point, problem: Problem) -> Certificate:
+def certify(point: Point, problem: ConvexProblem) -> Certificate:
     _, history, word, iterations, _ = point
     matrix, value, gradient, boxed, excess = _conditions(point[:3], problem)
     values = singular_values(np.asarray(history), np.asarray(word))
@@ -157,7 +159,7 @@ def certify(point: Point, problem: Problem) -> Certificate:
 
 
 @jax.jit
-def _conditions(point: tuple[Array, ...], problem: Problem) -> tuple[Array, ...]:
+def _conditions(point: tuple[Array, ...], problem: ConvexProblem) -> tuple[Array, ...]:
     """A, the objective without the nuclear norm, the loss's gradient, the general rows' dual
     variable under a joint ridge, and how many times l1 is exceeded where no ridge helps."""
     sparse, history, word = point
@@ -174,12 +176,14 @@ def _conditions(point: tuple[Array, ...], problem: Problem) -> tuple[Array, ...]
     return matrix, value, gradient, boxed, excess
 
 
-def _is_joint(rows: int, general: int, problem: Problem) -> Array:
+def _is_joint(rows: int, general: int, problem: ConvexProblem) -> Array:
     return (jnp.arange(rows) < general) & (problem.joint_ridge > 0)
 
 
 @jax.jit
-def _dual(matrix: Array, gradient: Array, boxed: Array, scale: Array, problem: Problem) -> Array:
+def _dual(
+    matrix: Array, gradient: Array, boxed: Array, scale: Array, problem: ConvexProblem
+) -> Array:
     """The entropy of a mix of the model and the data, less the conjugates of the ridges."""
     table, (blocks, histories, words) = by_word(matrix, problem), problem.seen
 
@@ -203,7 +207,7 @@ def _dual(matrix: Array, gradient: Array, boxed: Array, scale: Array, problem: P
 def singular_values(
     left: Float[np.ndarray, "m k"], right: Float[np.ndarray, "n k"]
 ) -> Float[np.ndarray, " k"]:
-    """Of `left @ right.T`, which is never formed."""
+    """The singular values of `left @ right.T`, which is never formed."""
     core = np.linalg.qr(left.astype(float)).R @ np.linalg.qr(right.astype(float)).R.T
     return np.linalg.svd(core, compute_uv=False)
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jlrlm.models.slr.exact.problem import Point, Problem, smooth, smooth_and_gradient
+from jlrlm.models.slr.exact.problem import ConvexProblem, Point, smooth, smooth_and_gradient
 from jlrlm.optim import apg
 from jlrlm.optim.penalties import L1, Nuclear, Penalty
 from jlrlm.optim.prox import Svd
@@ -22,7 +22,11 @@ FIRST_INFLATION = 10.0
 
 
 def solve(
-    problem: Problem, counts: np.ndarray, general: int, seed: int, memory: Sequence[np.ndarray]
+    problem: ConvexProblem,
+    counts: np.ndarray,
+    general: int,
+    seed: int,
+    memory: Sequence[np.ndarray],
 ) -> Iterator[Point]:
     """Ever better points, after the one with this `memory`. `counts` are the observed ones."""
     start = jnp.zeros(counts.shape), jnp.zeros((general, counts.shape[1]))
