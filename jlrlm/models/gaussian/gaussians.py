@@ -47,9 +47,6 @@ class Gaussians(NamedTuple):
         groups, log_weights, means, variances, ties = self
         return Gaussians(groups[rows], log_weights[rows], means[rows], variances, ties[rows])
 
-    def to_arrays(self) -> dict[str, np.ndarray]:
-        return self._asdict()
-
     @classmethod
     def from_arrays(cls, arrays: Arrays, mixtures: int, dimensions: int) -> "Gaussians":
         groups = ints(arrays, "groups", None, below=mixtures)

@@ -67,7 +67,7 @@ class WordMixtures:
         return log_probs
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        return nest("gaussians", self.gaussians.to_arrays())
+        return nest("gaussians", self.gaussians._asdict())
 
 
 def _logsumexp_runs(scores: Float[np.ndarray, "rows n"], labels: Rows) -> np.ndarray:
@@ -139,7 +139,7 @@ class Pool:
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         own = {"neighbors": np.array(self.neighbors)} | nest("emissions", self.emissions._asdict())
-        return nest("gaussians", self.gaussians.to_arrays()) | own
+        return nest("gaussians", self.gaussians._asdict()) | own
 
 
 def predictor_from_arrays(

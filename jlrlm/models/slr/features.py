@@ -60,7 +60,7 @@ class Template:
 
     def num_keys(self, index: NgramIndex) -> int | None:
         """How many keys there can be; None if too many to give each a place in a table."""
-        raise NotImplementedError
+        return None
 
     def slot_scales(self, view: View) -> Sequence[float]:
         return self.scales
@@ -160,9 +160,6 @@ class Places(Template):
         """A key is a flat index into this shape."""
         return (max(int(self.class_table.max()) + 1, 1),) * len(self.places)
 
-    def num_keys(self, index: NgramIndex) -> None:
-        return None
-
     def keys(self, view: View) -> Int[np.ndarray, "batch slots"]:
         words = view.histories.last(self.window, len(self.classes))[:, np.negative(self.places)]
         classes = self.class_table[words]
@@ -179,9 +176,6 @@ class Values(Template):
     @property
     def window(self) -> int:
         return self.length
-
-    def num_keys(self, index: NgramIndex) -> None:
-        return None
 
     def slot_scales(self, view: View) -> Sequence[float]:
         return [*self.scales] * view.histories.values.shape[1]
