@@ -82,7 +82,8 @@ def expected_counts(
         sums, memories = carry
         (coordinates, values), memory = jax.tree.map(lambda x: x[number], (tensor, memories))
         shares, memory = responsibilities_fn(coordinates, memory)
-        amounts, pairs = values[:, None] * shares, zip(sums, coordinates, strict=True)
+        amounts = values[:, None] * shares
+        pairs = zip(sums, coordinates, strict=True)
         return (
             tuple(table.at[rows].add(amounts, mode="promise_in_bounds") for table, rows in pairs),
             jax.tree.map(

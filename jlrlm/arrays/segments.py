@@ -26,7 +26,8 @@ class Segments:
     def of(cls, lengths: Int[np.ndarray, " segments"]) -> "Segments":
         lengths = lengths.astype(np.int32)
         owners = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
-        starts, longest = np.cumsum(lengths, dtype=np.int32) - lengths, int(lengths.max(initial=0))
+        starts = np.cumsum(lengths, dtype=np.int32) - lengths
+        longest = int(lengths.max(initial=0))
         return cls(jnp.asarray(owners), jnp.asarray(starts), jnp.asarray(lengths), longest)
 
     def __len__(self) -> int:

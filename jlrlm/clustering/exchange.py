@@ -29,7 +29,8 @@ class Exchange:
         classes: Int[np.ndarray, " items"],
         closed: Iterable[int] = (),
     ) -> None:
-        self.classes, size = classes.copy(), int(classes.max()) + 1
+        self.classes = classes.copy()
+        size = int(classes.max()) + 1
         self.members = np.bincount(classes, minlength=size)
         self.penalty = np.zeros(size)
         self.penalty[list(closed)] = np.inf
@@ -59,7 +60,8 @@ class Exchange:
             gains = self._gains(after, before, self.loops[item]) - self.penalty
             new = gains.argmax() if gains.max() > gains[old] + LEAST_GAIN else old
             self._add(new, after, before, self.loops[item], 1)
-            self.classes[item], moves = new, moves + int(new != old)
+            self.classes[item] = new
+            moves = moves + int(new != old)
         return moves
 
     def _by_class(self, pairs: sparse.csr_array, item: int) -> Int[np.ndarray, " classes"]:
@@ -82,7 +84,8 @@ class Exchange:
         self, after: Int[np.ndarray, " classes"], before: Int[np.ndarray, " classes"], loops: int
     ) -> Float[np.ndarray, " classes"]:
         """What the objective gains if an item that is in no class joins each."""
-        f, own = self.f, self.table.diagonal()
+        f = self.f
+        own = self.table.diagonal()
         # A class's own cell gets all three counts at once, which the sums below miss.
         gains = f[own + after + before + loops] - f[own + after] - f[own + before] + f[own]
         directions = zip((self.transposed, self.table), (after, before), self.sums, strict=True)

@@ -22,9 +22,11 @@ def split(counts: sparse.csr_array, parts: int, most: float, rng: np.random.Gene
     is judged against its own part with itself left out, or a rare one would never leave.
     """
     used, columns = np.unique(counts.indices, return_inverse=True)
-    values, every = counts.data.astype(float), np.arange(counts.shape[0])
+    values = counts.data.astype(float)
+    every = np.arange(counts.shape[0])
     counts = sparse.csr_array((values, columns, counts.indptr), (len(every), len(used)))
-    rows, totals = np.repeat(every, np.diff(counts.indptr)), counts.sum(axis=1)
+    rows = np.repeat(every, np.diff(counts.indptr))
+    totals = counts.sum(axis=1)
     prior = np.bincount(columns, values) * (PRIOR * len(used) / totals.sum())
 
     heaviest = np.argsort(-totals, kind="stable")
@@ -59,7 +61,8 @@ def _queued(queues: Labels, sizes: Float[np.ndarray, " rows"]) -> Float[np.ndarr
     >>> _queued(np.array([1, 0, 1]), np.array([2.0, 5.0, 1.0])).tolist()
     [2.0, 5.0, 3.0]
     """
-    order, lengths = np.argsort(queues, kind="stable"), np.bincount(queues, sizes)
+    order = np.argsort(queues, kind="stable")
+    lengths = np.bincount(queues, sizes)
     sums = np.empty(len(queues))
     sums[order] = np.cumsum(sizes[order])
     return sums - (np.cumsum(lengths) - lengths)[queues]

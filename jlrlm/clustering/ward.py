@@ -33,18 +33,25 @@ def agglomerate(
     window: int = WINDOW,
 ) -> Dendrogram:
     """Exact for up to `window` points. Beyond that, the lighter wait until merges make room."""
-    means, weights, count = points.astype(np.float32), weights.astype(np.float32), len(points)
+    means = points.astype(np.float32)
+    weights = weights.astype(np.float32)
+    count = len(points)
     # A set is a linked list, named by its first point.
-    following, last = np.full(count, -1), np.arange(count)
+    following = np.full(count, -1)
+    last = np.arange(count)
     gaps, tops = np.zeros(count), np.zeros(count)
     sets = np.argsort(-weights, kind="stable")
     while len(sets) > 1:
         near, far, costs = _mutual_pairs(means[sets[:window]], weights[sets[:window]])
-        a, b, sets = sets[near], sets[far], np.delete(sets, far)
+        a = sets[near]
+        b = sets[far]
+        sets = np.delete(sets, far)
         weights[a] += weights[b]
         means[a] += (means[b] - means[a]) * (weights[b] / weights[a])[:, None]
         tops[a] = np.maximum(costs, np.nextafter(np.maximum(tops[a], tops[b]), np.inf))
-        following[last[a]], gaps[last[a]], last[a] = b, tops[a], last[b]
+        following[last[a]] = b
+        gaps[last[a]] = tops[a]
+        last[a] = last[b]
     order = [sets[0]]
     while len(order) < count:
         order.append(following[order[-1]])
@@ -83,15 +90,18 @@ def _mutual_pairs(
     means: Float[np.ndarray, "sets dimensions"], weights: Float[np.ndarray, " sets"]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The sets that are each other's nearest, and what merging them costs. Never none."""
-    every, squares = np.arange(len(means)), np.sum(means**2, axis=1)
-    nearest, least = np.empty_like(every), np.empty(len(every))
+    every = np.arange(len(means))
+    squares = np.sum(means**2, axis=1)
+    nearest = np.empty_like(every)
+    least = np.empty(len(every))
     for block in row_blocks(len(every), 16 * len(every)):
         costs = (-2 * means[block]) @ means.T
         costs += squares
         costs += squares[block, None]
         costs /= 1 / weights[block, None] + 1 / weights
         costs[np.arange(len(costs)), every[block]] = np.inf
-        nearest[block], least[block] = costs.argmin(axis=1), costs.min(axis=1)
+        nearest[block] = costs.argmin(axis=1)
+        least[block] = costs.min(axis=1)
     near = np.flatnonzero((nearest[nearest] == every) & (every < nearest))
     near = near if len(near) else least.argmin(axis=0)[None]  # Rounding can hide the best pair.
     return near, nearest[near], least[near]

@@ -63,14 +63,18 @@ class BackoffModel:
     def shortlist_scores(
         self, histories: Histories, words: Int[np.ndarray, " shortlist"]
     ) -> Float[np.ndarray, "batch shortlist"]:
-        size, columns = len(self.vocabulary), positions(words, len(self.vocabulary))
+        size = len(self.vocabulary)
+        columns = positions(words, len(self.vocabulary))
         # Row `which[i]` serves history i. Histories that end alike share their rows so far.
-        log_probs, which = self.listed[0][None, words], np.zeros(len(histories.words), np.intp)
+        log_probs = self.listed[0][None, words]
+        which = np.zeros(len(histories.words), np.intp)
         contexts = self.index.find_contexts(histories.last(self.window, size))
         for depth in range(1, self.order):
             pairs = (contexts[depth] + 1) * len(log_probs) + which
             _, first, inverse = np.unique(pairs, return_index=True, return_inverse=True)
-            log_probs, own, which = log_probs[which[first]], contexts[depth][first], inverse
+            log_probs = log_probs[which[first]]
+            own = contexts[depth][first]
+            which = inverse
             backoffs = np.zeros(len(own), log_probs.dtype)
             backoffs[own >= 0] = self.backoffs[depth - 1][own[own >= 0]]
             log_probs += backoffs[:, None]
@@ -105,10 +109,8 @@ class BackoffModel:
         backoffs = tuple(np.zeros(size, np.float32) for size in index.sizes)
         table = cls(vocabulary, index, listed, backoffs[:-1])
         for depth, level in enumerate(levels):
-            listed[depth][rows[depth]], backoffs[depth][rows[depth]] = (
-                level.log_probs,
-                level.backoffs,
-            )
+            listed[depth][rows[depth]] = level.log_probs
+            backoffs[depth][rows[depth]] = level.backoffs
             if depth and len(added := np.flatnonzero(np.isnan(listed[depth]))):
                 spelled = index.spell(depth, added)
                 lower = table.truncated(depth).log_probs(

@@ -17,18 +17,21 @@ def count_ngrams(corpus: Corpus, order: int) -> NgramCounts:
     N-grams are sorted by their first word, so those that start with a run of words are a run of
     every table. They are counted one such group at a time, and nothing is merged.
     """
-    size, stream = len(corpus.vocabulary), np.insert(corpus.targets, corpus.bounds[:-1], BOS)
+    size = len(corpus.vocabulary)
+    stream = np.insert(corpus.targets, corpus.bounds[:-1], BOS)
     unigrams = np.zeros(size, int)
     np.add.at(unigrams, stream, 1)
     groups = (np.cumsum(unigrams) // max(GROUP_TOKENS, len(stream) // MOST_GROUPS)).astype(np.uint8)
-    unigrams[BOS], group_at = 0, groups[stream]
+    unigrams[BOS] = 0
+    group_at = groups[stream]
     keys, counts = (
         [[first], *([] for _ in range(1, order))] for first in (np.arange(size), unigrams)
     )
     for group in np.unique(groups):
         at = np.flatnonzero(group_at == group)
         # Rows are counted from the group's first, which keeps the keys small enough to sort fast.
-        words, first = stream[at], int(np.searchsorted(groups, group))
+        words = stream[at]
+        first = int(np.searchsorted(groups, group))
         rows = words.astype(np.int64) - first
         for depth in range(1, order):
             goes_on = words != EOS

@@ -106,7 +106,8 @@ class NgramIndex:
 
     def select(self, keep: Sequence[Bool[np.ndarray, " ngrams"]]) -> "NgramIndex":
         """The marked n-grams, renumbered. The context and the word of each must be marked too."""
-        word_ids, size = np.cumsum(keep[0]) - 1, int(keep[0].sum())
+        word_ids = np.cumsum(keep[0]) - 1
+        size = int(keep[0].sum())
         keys = [np.arange(size)]
         for depth in range(1, len(keep)):
             contexts, words = np.divmod(self.keys[depth][keep[depth]], self.vocabulary_size)
@@ -126,9 +127,12 @@ class NgramIndex:
 
         Contexts that are missing are added, and so are suffixes if that is asked for.
         """
-        wanted, keys, rows = list(ngrams), [np.arange(vocabulary_size)], [ngrams[0][:, 0]]
+        wanted = list(ngrams)
+        keys = [np.arange(vocabulary_size)]
+        rows = [ngrams[0][:, 0]]
         while (depth := len(keys)) < len(wanted):
-            index, level = cls(tuple(keys)), wanted[depth]
+            index = cls(tuple(keys))
+            level = wanted[depth]
             contexts = index.find_ngrams(level[:, :-1])
             missing = level[contexts < 0, :-1]
             if with_suffixes:
@@ -201,7 +205,8 @@ def search(table: Int[np.ndarray, " entries"], keys: Rows) -> Rows:
     if len(table) == 0:
         return np.full(len(keys), NOTHING, np.intp)
     ascending, order = _sorted(keys)  # Searches in ascending order stay in the cache.
-    places, rows = np.searchsorted(table, ascending), np.empty(len(keys), np.intp)
+    places = np.searchsorted(table, ascending)
+    rows = np.empty(len(keys), np.intp)
     rows[order] = np.where(table.take(places, mode="clip") == ascending, places, NOTHING)
     return rows
 

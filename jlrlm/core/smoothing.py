@@ -37,7 +37,8 @@ def smooth(
     uniform[BOS] = 0
     levels: list[Level] = []
     for depth, kept in enumerate(shares):
-        contexts, size = index.contexts(depth), index.num_contexts(depth)
+        contexts = index.contexts(depth)
+        size = index.num_contexts(depth)
         lower = levels[-1].probs[index.suffixes[depth]] if depth else uniform
         gamma: np.ndarray = 1.0 - np.bincount(contexts, kept, size)
         if not interpolate:

@@ -42,14 +42,18 @@ class Teacher:
     def __init__(
         self, model: Counted, values: Int[np.ndarray, "1 active"], rng: np.random.Generator
     ) -> None:
-        self.model, self.index, self.values, self.rng = model, model.counts.index, values, rng
+        self.model = model
+        self.index = model.counts.index
+        self.values = values
+        self.rng = rng
         self._inclusion: dict[int, np.ndarray] = {}
 
     def shortlist(
         self, contexts: Contexts, length: int
     ) -> tuple[Rows, Float[np.ndarray, " words"]]:
         """Common words, seen successors and a draw of the rest, with inclusion probabilities."""
-        index, size = self.index, self.index.vocabulary_size
+        index = self.index
+        size = self.index.vocabulary_size
         length = 1 << round(np.log2(length))
         if 2 * length >= size or not isinstance(self.model, Shortlisting):
             return np.arange(size), np.ones(size, np.float32)
@@ -104,10 +108,12 @@ class Teacher:
     @cached_property
     def _predecessors(self) -> list[tuple[Rows, Rows]]:
         """By depth, the words seen before each n-gram: where its group starts, and the words."""
-        index, found = self.index, []
+        index = self.index
+        found = []
         firsts = index.keys[0]
         for depth in range(1, index.order):
-            firsts, suffixes = firsts[index.contexts(depth)], index.suffixes[depth]
+            firsts = firsts[index.contexts(depth)]
+            suffixes = index.suffixes[depth]
             sizes = np.bincount(suffixes, minlength=index.num_contexts(depth))
             found.append(
                 (np.append(0, np.cumsum(sizes)), firsts[np.argsort(suffixes, kind="stable")])
@@ -150,7 +156,8 @@ class _Converter:
     def frequencies(self) -> Float[np.ndarray, " words"]:
         """How often each word is the newest of a history."""
         counts = self.counts.counts[0].astype(float)
-        counts[BOS], counts[EOS] = counts[EOS], 0
+        counts[BOS] = counts[EOS]
+        counts[EOS] = 0
         frequencies = np.maximum(counts, 0.1) / counts.sum()
         frequencies[UNK] = max(frequencies[UNK], UNKNOWN_RATE * (counts[UNK] == 0))
         return frequencies
@@ -162,7 +169,8 @@ class _Converter:
         popularity = np.minimum(self.counts.adjusted[0], 3).astype(float)
         popularity[EOS] = 0
         pasts = self.teacher.rng.choice(size, (min(size, 2048), 1), p=popularity / popularity.sum())
-        total, everything = np.zeros(size), (np.arange(size), np.ones(size, np.float32))
+        total = np.zeros(size)
+        everything = (np.arange(size), np.ones(size, np.float32))
         for block in np.array_split(pasts, len(pasts) // FEWEST_HISTORIES + 1):
             total += self.teacher.probs(block, 0, 1, *everything).sum(axis=0)
         with np.errstate(divide="ignore"):
@@ -178,16 +186,19 @@ class _Converter:
         ranked = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
         self.threshold = self.threshold or 1e-3 / self.room
         none = np.empty(0, np.int32)
-        found, pending = [Candidates(none, none, *np.empty((2, 0), np.float32))], 0
+        found = [Candidates(none, none, *np.empty((2, 0), np.float32))]
+        pending = 0
         yields: list[float] = []
         blocks = np.split(ranked, range(_BLOCK, len(ranked), _BLOCK))
         for block in progress(blocks, desc=f"Converting order {depth + 1}", total=len(blocks)):
             listed = 0
             for part in self._candidates(table, contexts, weights, block):
                 found.append(part)
-                listed, pending = listed + len(part.gains), pending + len(part.gains)
+                listed = listed + len(part.gains)
+                pending = pending + len(part.gains)
                 if pending > self.room // 8:
-                    found, pending = [self._best(found)], 0
+                    found = [self._best(found)]
+                    pending = 0
             yields.append(listed / _BLOCK)
             if np.mean(yields[-8:]) < LEAST_YIELD:
                 break
@@ -262,7 +273,8 @@ class _Converter:
             # Only where p and r differ by this much can the gain reach the threshold.
             least = (self.threshold / weights[part] / 10).astype(np.float32)
             owners, columns = np.divmod(np.flatnonzero(np.abs(p - r) > least[:, None]), len(words))
-            p, r = p[owners, columns] + 1e-30, r[owners, columns] + 1e-30
+            p = p[owners, columns] + 1e-30
+            r = r[owners, columns] + 1e-30
             gains = (weights[part][owners] * (p * np.log(p / r) - p + r)).astype(np.float32)
             yield Candidates(
                 part[owners].astype(np.int32), words[columns].astype(np.int32), np.log(p), gains

@@ -46,7 +46,8 @@ def fit_table(
     if (spelling.ids < 0).any():
         kept = (model.vocabulary[int(n)] for n in np.flatnonzero(spelling.ids >= len(MARKS)))
         table = renumbered(table, spelling.ids, Vocabulary.of(kept))
-        table, is_exact = normalised(with_suffixes(table)), False
+        table = normalised(with_suffixes(table))
+        is_exact = False
 
     banned = _holding_unknown(table) if decoder.is_suffix_tree else []
     is_pruned = (

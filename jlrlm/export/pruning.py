@@ -57,9 +57,12 @@ class _Tree:
 
         With `floor`, none ends below its back-off path: such a one is treated as backing off.
         """
-        probs, backoffs = [targets[0] / targets[0].sum()], [np.ones(1)]
+        probs = [targets[0] / targets[0].sum()]
+        backoffs = [np.ones(1)]
         for depth in range(1, self.index.order):
-            target, own, contexts = targets[depth], kept[depth], self.contexts[depth]
+            target = targets[depth]
+            own = kept[depth]
+            contexts = self.contexts[depth]
             lower = probs[-1][self.index.suffixes[depth]]
             while True:
                 listed = self.by_context(depth, target * own)
@@ -83,7 +86,8 @@ class _Tree:
         `states` says how often each context is the longest that a history matches.
         """
         exposures: Levels = []
-        visits, taken = states[-1], np.zeros(1)
+        visits = states[-1]
+        taken = np.zeros(1)
         for depth in range(self.index.order - 1, -1, -1):
             arriving = visits[self.contexts[depth]]
             exposures.insert(0, np.maximum(arriving - taken, 1e-9 * arriving + TINY))
@@ -98,7 +102,8 @@ class _Tree:
 
     def walk(self, teacher: Fit) -> Levels:
         """How often each context is the longest match in the teacher's own text."""
-        top, size = self.index.order - 1, self.index.vocabulary_size
+        top = self.index.order - 1
+        size = self.index.vocabulary_size
         states = [np.zeros(self.index.num_contexts(depth)) for depth in range(top + 1)]
         states[1][BOS] = 1
         ends = [keys % size == EOS for keys in self.index.keys]
@@ -122,7 +127,9 @@ class _Tree:
         """The divergence saved by listing each n-gram, with the others as they are."""
         gains = [np.full(self.index.vocabulary_size, np.inf)]
         for depth in range(1, self.index.order):
-            p, own, contexts = targets[depth] + TINY, fit.kept[depth], self.contexts[depth]
+            p = targets[depth] + TINY
+            own = fit.kept[depth]
+            contexts = self.contexts[depth]
             r = fit.probs[depth - 1][self.index.suffixes[depth]] + TINY
             # The masses of all the other words that back off, in the target and the order below.
             others_p, others_r = (
@@ -181,7 +188,8 @@ def prune(
         return table
     tree, fit = _whole(table)
     states = tree.walk(fit)
-    targets, exposures = fit.probs, tree.exposures(states, fit)
+    targets = fit.probs
+    exposures = tree.exposures(states, fit)
     flows = [x * p for x, p in zip(exposures, targets, strict=True)]
     for _ in range(ROUNDS):
         gains = tree.gains(fit, targets, exposures, floor=floor)
@@ -189,7 +197,8 @@ def prune(
             gain[is_banned] = -np.inf
         kept = tree.choose(gains, size)
         exposures = tree.exposures(states, tree.fit(targets, kept, floor=floor))
-        mass, refitted = np.zeros(1), list[np.ndarray]()
+        mass = np.zeros(1)
+        refitted = list[np.ndarray]()
         for depth in range(table.order - 1, -1, -1):
             mass = flows[depth] + mass
             refitted.insert(0, np.minimum(mass / exposures[depth], 1))

@@ -129,7 +129,9 @@ def small_random(key: jax.Array, like: Tree) -> Tree:
 
 def _whole(pieces: list[Corpus]) -> Corpus:
     """The pieces of a text, each of which numbers its own unknown words, as one corpus."""
-    first, ids, novel = pieces[0], [], list[str]()
+    first = pieces[0]
+    ids = []
+    novel = list[str]()
     for piece in pieces:
         ids.append(piece.ids + len(novel) * (piece.ids >= len(first.vocabulary)).astype(np.int32))
         novel += piece.novel
@@ -147,7 +149,8 @@ def _whole(pieces: list[Corpus]) -> Corpus:
 
 
 def _padded(corpus: Corpus, window: int, at: Int[np.ndarray, " tokens"], size: int) -> Tokens:
-    mask, at = np.arange(size) < len(at), np.pad(at, (0, size - len(at)))
+    mask = np.arange(size) < len(at)
+    at = np.pad(at, (0, size - len(at)))
     histories = corpus.histories(window, at)
     histories.words[~mask] = histories.values[~mask] = NOTHING
     return Tokens(histories, np.where(mask, corpus.targets[at], np.int32(EOS)), mask)
@@ -186,7 +189,8 @@ class Family(Generic[Params]):
 
         They come in the text's order or, given a seed, shuffled.
         """
-        parts, reader = self._parts(lm), Reader(format, text_column, encoding)
+        parts = self._parts(lm)
+        reader = Reader(format, text_column, encoding)
         tokens = token_batches(lm, text, batch_size, seed=seed, reader=reader)
         return counted_likelihood.batches(*parts, tokens)
 

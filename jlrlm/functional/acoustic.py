@@ -63,7 +63,8 @@ def batches(
 ) -> Iterator[Batch]:
     """The frames of aligned speech whose phone the model knows, in order or shuffled by `seed`."""
     _params(model)
-    classifier, states = model.classifier, model.classifier.states
+    classifier = model.classifier
+    states = model.classifier.states
     recordings = SpeechReader(model.fold, alignments, encoding).read(speech)
     corpus = [analyse(recording, model.rate) for recording in recordings]
     phones, cells, vectors = (

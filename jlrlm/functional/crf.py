@@ -47,7 +47,8 @@ def batches(
 
     `tagged` and `layout` are as for `Tagger.evaluate`.
     """
-    crf, text = _crf(tagger), tagger._read_tagged(tagged, layout)
+    crf = _crf(tagger)
+    text = tagger._read_tagged(tagged, layout)
     groups = _bridge.index_batches(len(text.sentences), batch_size, seed)
     ids = {label: number for number, label in enumerate(crf.labels, 1)}
     if unknown := sorted({tag for tags in text.tags for tag in tags} - ids.keys()):

@@ -99,7 +99,8 @@ def batches(
         seed: Shuffles the tokens. Without one they keep their order.
         samples: About how many negatives `sampled_loss` draws.
     """
-    model, reader = _model(lm), Reader(format, text_column, encoding)
+    model = _model(lm)
+    reader = Reader(format, text_column, encoding)
     check_whole("The number of samples", samples, 2)
     parts = []
     for histories, targets, mask in _bridge.token_batches(
@@ -108,7 +109,8 @@ def batches(
         parts.append(examples_of(model, histories, targets)._replace(weights=mask.astype("f4")))
     sampler = Sampler.of(model.counts.counts[0], int(samples))
     index = Support.for_all_words(model.pairs, [part.contexts for part in parts], sampler.width)
-    scales, rows = model.features.scales(model.view(histories)), len(model.parameters.history)
+    scales = model.features.scales(model.view(histories))
+    rows = len(model.parameters.history)
     on_device, index, sampler = jax.device_put((scales, index, sampler))
     return (Batch(jax.device_put(part), on_device, index, sampler, rows) for part in parts)
 
@@ -138,7 +140,8 @@ def sampled_loss(params: Params[Array], batch: Batch, key: Array) -> Float[Array
     unless all words are drawn, but has about the same minimum. Use a new `key` at every step.
     """
     batch = _checked(params, batch)
-    examples, phase = batch._examples, jax.random.bits(key, dtype=jnp.uint32)
+    examples = batch._examples
+    phase = jax.random.bits(key, dtype=jnp.uint32)
     drawn = likelihood.Candidates.draw(examples, batch._index, batch._sampler, phase)
     rows = jax.tree.map(take_rows, params, likelihood.touched(params, examples, drawn))
     found = likelihood.sampled_log_probs(rows, examples, batch._scales, drawn)
@@ -152,7 +155,8 @@ def _model(lm: LanguageModel) -> SlrModel:
 def _checked(params: Params[Array], batch: Batch) -> Batch:
     """JAX clamps an index that is out of range, so another model's parameters would pass unseen."""
     found = len(params.history), len(params.word), len(params.bias), len(params.sparse)
-    words, pairs = batch._index.vocabulary_size, len(batch._index.words) - 1
+    words = batch._index.vocabulary_size
+    pairs = len(batch._index.words) - 1
     advice = "The parameters and the batch must come from one model"
     chex.assert_equal(found, (batch._features, words, words, pairs), custom_message=advice)
     return jax.tree.map(jnp.asarray, batch)  # It may have been fetched to the host.

@@ -55,7 +55,8 @@ def batches(
     A call on a batch costs a sweep over all the weights whatever its size, so large ones pay.
     """
     table, tries = _parts(lm)
-    layout, reader = Layout.of(tries.tries), Reader(format, text_column, encoding)
+    layout = Layout.of(tries.tries)
+    reader = Reader(format, text_column, encoding)
 
     def batch(tokens: _bridge.Tokens) -> Batch:
         windows = tokens.histories.last(table.window, len(table.vocabulary))

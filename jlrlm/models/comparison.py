@@ -64,7 +64,8 @@ def compare(model: Model, task: Task, *, set_aside: bool, doubt: str | None = No
     """Score a model and Kneser-Ney on the task's held-out text."""
     dev = task.dev
     assert dev is not None
-    at, baseline = _sample(dev, MOST_SCORES), task.kneser_ney.to_backoff(dev.vocabulary)
+    at = _sample(dev, MOST_SCORES)
+    baseline = task.kneser_ney.to_backoff(dev.vocabulary)
     (words, log_probs), theirs = (_scored(m, dev, at) for m in (model, baseline))
     ours = tally(words, log_probs)
     counts_unknown = bool(np.mean(task.corpus.targets == UNK) > STRAY * ours.unknown / ours.tokens)

@@ -114,7 +114,9 @@ class Padded(NamedTuple):
     @classmethod
     def of(cls, counts: NgramCounts) -> "Padded":
         """Pad a text's n-grams. Those that share a history stand side by side."""
-        index, ngrams, repeats = counts.index, [], []
+        index = counts.index
+        ngrams = []
+        repeats = []
         for depth, rows in enumerate(longest_rows(counts)):
             padding = [(0, 0), (index.order - 1 - depth, 0)]
             ngrams.append(np.pad(index.spell(depth, rows), padding, constant_values=BOS))
@@ -124,7 +126,8 @@ class Padded(NamedTuple):
 
 def longest_rows(counts: NgramCounts) -> list[Rows]:
     """By depth, the n-grams that no word comes before: the top order's, and sentence starts."""
-    index, rows = counts.index, []
+    index = counts.index
+    rows = []
     is_start = np.arange(index.vocabulary_size) == BOS
     for depth, level in enumerate(counts.counts):
         is_start = is_start[index.contexts(depth)] if depth else is_start
@@ -153,7 +156,8 @@ class DevSet(NamedTuple):
         """At most `most` tokens of the task's dev text; None if it has too few."""
         if (dev := task.dev) is None:
             return None
-        rng, window = np.random.default_rng(task.seed), task.order - 1
+        rng = np.random.default_rng(task.seed)
+        window = task.order - 1
         new = rng.permutation(np.flatnonzero(task.counts.counts[0][dev.targets] > 0))
         if len(new) < FEWEST_TOKENS:
             return None

@@ -44,8 +44,10 @@ class Widened:
     def translate(self, histories: Histories) -> Histories:
         """The histories in the model's own ids. A word that it lacks keeps its spelling."""
         distinct, which = np.unique(histories.words, return_inverse=True)
-        size, known = len(self.vocabulary), self.model.vocabulary.ids
-        ids, novel = [], list[str]()
+        size = len(self.vocabulary)
+        known = self.model.vocabulary.ids
+        ids = []
+        novel = list[str]()
         for word in distinct.tolist():
             spelling = self.vocabulary[word] if word < size else histories.novel[word - size]
             ids.append(NOTHING if word < 0 else known.get(spelling, len(known) + len(novel)))
@@ -128,7 +130,8 @@ class Mixture:
         }
 
     def to_state(self) -> State:
-        parts, arrays = [], dict[str, np.ndarray]()
+        parts = []
+        arrays = dict[str, np.ndarray]()
         for number, ((family, model), weight) in enumerate(
             zip(self.components, self.weights, strict=True)
         ):
@@ -143,10 +146,8 @@ def fit_weights(
 ) -> Float[np.ndarray, " components"]:
     """The likeliest weights, by EM, to within `tolerance` nats a token."""
     log_probs = log_probs[:, np.isfinite(log_probs.max(axis=0))]
-    probs, weights = (
-        np.exp(log_probs - log_probs.max(axis=0)),
-        np.full(len(log_probs), 1 / len(log_probs)),
-    )
+    probs = np.exp(log_probs - log_probs.max(axis=0))
+    weights = np.full(len(log_probs), 1 / len(log_probs))
     for _ in range(2000 if probs.size else 0):
         gradient = probs @ (1 / (weights @ probs)) / probs.shape[1]
         weights = weights * gradient

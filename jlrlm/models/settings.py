@@ -126,7 +126,8 @@ class Settings:
 
     def scaled(self, name: str, factor: float) -> Self:
         """A copy with one number multiplied, then rounded and kept within its range."""
-        declared, value = self.declared()[name], getattr(self, name) * factor
+        declared = self.declared()[name]
+        value = getattr(self, name) * factor
         value = round(value) if declared.kind is int else float(f"{value:.2g}")
         return replace(
             self, **{name: declared.kind(min(max(value, declared.least), declared.most))}
@@ -134,7 +135,9 @@ class Settings:
 
     def updated(self, changes: Mapping[str, object]) -> Self:
         """A copy with the user's changes, each checked."""
-        declared, parsed, overrides = self.declared(), {}, dict(self.overrides)
+        declared = self.declared()
+        parsed = {}
+        overrides = dict(self.overrides)
         for spelling, given in changes.items():
             name, _, factor = spelling.partition(".")
             name = name.replace("-", "_")

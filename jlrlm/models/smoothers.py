@@ -103,7 +103,8 @@ class Additive(Smoother):
     )
 
     def shares(self, counts: NgramCounts, depth: int) -> Shares:
-        index, raw = counts.index, counts.counts[depth]
+        index = counts.index
+        raw = counts.counts[depth]
         added = self.delta * (index.vocabulary_size - 1)
         shares = raw / (context_sums(index, depth, raw) + added)
         if self.base == "lower" or depth == index.order - 1:
@@ -149,19 +150,23 @@ class JelinekMercer(Smoother):
         self, counts: NgramCounts, depth: int
     ) -> tuple[Int[np.ndarray, " contexts"], np.ndarray]:
         """Each context's bucket and total."""
-        contexts, size = counts.index.contexts(depth), counts.index.num_contexts(depth)
+        contexts = counts.index.contexts(depth)
+        size = counts.index.num_contexts(depth)
         raw = counts.counts[depth]
         totals, kinds = (np.bincount(contexts, values, size) for values in (raw, raw > 0))
         by_total = np.minimum(np.log2(np.maximum(totals, 1)).astype(int), self.buckets - 1)
         return 4 * by_total + np.digitize(totals / np.maximum(kinds, 1), [1.2, 1.7, 3]), totals
 
     def weighted_shares(self, counts: NgramCounts, depth: int, weights: Weights) -> Shares:
-        (buckets, totals), contexts = self._buckets(counts, depth), counts.index.contexts(depth)
+        buckets, totals = self._buckets(counts, depth)
+        contexts = counts.index.contexts(depth)
         return weights[depth, buckets[contexts]] * counts.counts[depth] / totals[contexts]
 
     def weights(self, task: Task) -> Weights:
         """EM on dev, with one imagined token on each side so that no weight reaches 0 or 1."""
-        counts, index, size = task.counts, task.counts.index, 4 * self.buckets
+        counts = task.counts
+        index = task.counts.index
+        size = 4 * self.buckets
         weights = np.full((task.order, size), 0.5)
         if (dev_set := DevSet.of(task, JUDGED_TOKENS)) is None:
             return weights if task.carried is None else task.carried
@@ -174,7 +179,8 @@ class JelinekMercer(Smoother):
             levels.append((seen, buckets[contexts[seen]], own / totals[contexts[seen]]))
 
         for _ in range(40):
-            probs, stops = np.full(len(words), 1 / (index.vocabulary_size - 1)), []
+            probs = np.full(len(words), 1 / (index.vocabulary_size - 1))
+            stops = []
             for own_weights, (seen, buckets, frequencies) in zip(weights, levels, strict=True):
                 own = own_weights[buckets] * frequencies
                 probs[seen] = own + (1 - own_weights[buckets]) * probs[seen]
@@ -191,12 +197,16 @@ class JelinekMercer(Smoother):
 
 
 def fit(task: Task, settings: Smoother) -> Fit:
-    counts, vocabulary, weights = task.counts, task.corpus.vocabulary, None
+    counts = task.counts
+    vocabulary = task.corpus.vocabulary
+    weights = None
     shares_at: Callable[[NgramCounts, int], Shares | None] = settings.shares
     if isinstance(settings, JelinekMercer):
         weights = settings.weights(task)
         shares_at = partial(settings.weighted_shares, weights=weights)
-    index, shares, failed = counts.index, [], []
+    index = counts.index
+    shares = []
+    failed = []
     for depth in range(task.order):
         if (own := shares_at(counts, depth)) is None:
             own = discounted(index, depth, settings.basis(counts, depth), FALLBACK_DISCOUNTS)
@@ -206,7 +216,8 @@ def fit(task: Task, settings: Smoother) -> Fit:
         cuts = settings.prune + settings.prune[-1:] * task.order
         keep = [raw > cut for raw, cut in zip(counts.counts, cuts, strict=False)]
         keep[0][: len(MARKS) if cuts[0] else None] = True
-        index, vocabulary = index.select(keep), Vocabulary(tuple(compress(vocabulary, keep[0])))
+        index = index.select(keep)
+        vocabulary = Vocabulary(tuple(compress(vocabulary, keep[0])))
         shares = [own[kept] for own, kept in zip(shares, keep, strict=True)]
     table = to_table(vocabulary, index, smooth(index, shares, interpolate=settings.interpolates))
     remark = (

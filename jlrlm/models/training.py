@@ -67,7 +67,8 @@ class Plan:
             notice("The dev text repeats the training text, so it is not used.")
         _log.info(f"Setting {len(pilot.task.dev or ()):,} tokens aside to judge a first model on")
         fit, comparison, cache = self._best(pilot, settings, set_aside=True)
-        settings, whole = fit.settings, replace(whole, carried=fit.carried, withheld=pilot.withheld)
+        settings = fit.settings
+        whole = replace(whole, carried=fit.carried, withheld=pilot.withheld)
         del fit, pilot  # The final model needs their memory.
         release_freed()
         _log.info("Learning the text that was set aside too")

@@ -64,7 +64,8 @@ def search(
     """
     if not moves:
         notice("Nothing is left to tune: the settings that this model could search are all fixed.")
-    began, best = time.monotonic(), start
+    began = time.monotonic()
+    best = start
     lowest, result = trial(start)
     _log.info("Trial 1, the starting settings: %s %.5g", measure, lowest)
     tried = {start}
@@ -88,7 +89,9 @@ def search(
         value = getattr(candidate, name)
         _log.info("Trial %d, %s=%g: %s %.5g%s", len(tried), name, value, measure, figure, verdict)
         if is_better:
-            best, lowest, result = candidate, figure, outcome
+            best = candidate
+            lowest = figure
+            result = outcome
         return is_better
 
     before = None

@@ -26,7 +26,8 @@ from jlrlm.text.vocabulary import VocabularyRule
 SAMPLED_TOKENS = 50_000
 # The share of new tokens that Kneser-Ney expects in known sentences is about 0.02 for conversation
 # and 0.001 for news, and from 0.04 to 0.6 for lists of commands.
-FORMULAIC_SHARE, NGRAM_NATS = 0.035, 18  # Its n-grams hold about three words' information.
+FORMULAIC_SHARE = 0.035
+NGRAM_NATS = 18  # Kneser-Ney's n-grams hold about three words' information.
 # A few dozen lines of prose can reach that share too, through poor estimates of the discounts. With
 # a fixed discount and longer n-grams, prose stays below 0.1 and most lists exceed 0.25.
 CONFIRMING_SHARE, CONFIRMING_DISCOUNT = 0.12, 0.75
@@ -77,7 +78,8 @@ def set_aside(
 
 def diagnose(corpus: Corpus) -> tuple[repeats.Sources | None, float, str | None]:
     """The repeats that a split must keep together, the `Task.recurrence`, and any doubt."""
-    near, exact = repeats.near(corpus.ids), repeats.exact(corpus.ids)
+    near = repeats.near(corpus.ids)
+    exact = repeats.exact(corpus.ids)
     is_variant = (near >= 0) & (exact < 0)
     if is_variant.mean() < USUAL_VARIANTS and (expected := _expected_repeats(corpus, exact)):
         is_list = not expected / 2 < _repeated_share(corpus, exact) < ALL_REPEATED
@@ -89,10 +91,13 @@ def diagnose(corpus: Corpus) -> tuple[repeats.Sources | None, float, str | None]
 
 def given(task: Task) -> Validation | None:
     """The task without those dev sentences that copy its training text; None if most do."""
-    corpus, dev = task.corpus, task.dev
+    corpus = task.corpus
+    dev = task.dev
     assert dev is not None
-    size, both = len(corpus), np.append(corpus.targets, dev.targets)
-    near, exact = repeats.near(both), repeats.exact(both)
+    size = len(corpus)
+    both = np.append(corpus.targets, dev.targets)
+    near = repeats.near(both)
+    exact = repeats.exact(both)
     is_copy, is_equal = (
         (sources[size:] >= 0) & (sources[size:] < size) for sources in (near, exact)
     )

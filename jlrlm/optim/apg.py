@@ -109,7 +109,9 @@ def _backtrack(
 ) -> _Trial:
     """Halve the step in one block until the smooth part falls as far as its curvature promises."""
     base, gradients = smooth.value_and_grad(blocks)
-    start, gradient, scale = blocks[at], gradients[at], scale_of(penalty)
+    start = blocks[at]
+    gradient = gradients[at]
+    scale = scale_of(penalty)
     del gradients
     is_traced = isinstance(base, jax.core.Tracer)
     slack = max(10 * float(jnp.finfo(jnp.result_type(base)).eps), LEAST_SLACK) * abs(base)

@@ -55,7 +55,8 @@ def fit_choices(
         """The error is the fall that the gradient predicts for the next step."""
         weights = np.zeros(size)
         for done in count():
-            gradient, information = ridge * (weights - centre), np.zeros((size, size))
+            gradient = ridge * (weights - centre)
+            information = np.zeros((size, size))
             for start in range(0, sets, SETS_AT_ONCE):
                 own = flat.reshape(sets, -1, size)[block := slice(start, start + SETS_AT_ONCE)]
                 weighted = own * probs[block, :, None]
@@ -68,7 +69,8 @@ def fit_choices(
             while step @ gradient > tolerance and not (trial := evaluate(weights - step))[0] < loss:
                 step /= 2
             yield Iterate((weights, loss, information), done, float(step @ gradient))
-            weights, (loss, probs) = weights - step, trial
+            weights = weights - step
+            loss, probs = trial
 
     start, probs = evaluate(np.zeros(size))
     weights, loss, information = converge(newton(start, probs), tolerance, NEWTON_STEPS).state

@@ -188,12 +188,14 @@ def _step(state: State, loss: Loss, penalties: Penalties, data: Any) -> tuple[St
     def attempt(last: _Trial) -> _Trial:
         move = _move(state, gradients, penalties, last.size)
         value = _value(loss, move.blocks, data)
-        excess, allowed = value - base - move.slope, move.length / (2 * last.size)
+        excess = value - base - move.slope
+        allowed = move.length / (2 * last.size)
         is_accepted = excess <= allowed + slack
         shorter = last.size / jnp.where(excess < 4 * allowed, 2, 8)
         return _Trial(move, value, is_accepted, jnp.where(is_accepted, last.size, shorter))
 
-    zero, no = jnp.zeros((), jnp.result_type(*state.blocks)), jnp.array(False)
+    zero = jnp.zeros((), jnp.result_type(*state.blocks))
+    no = jnp.array(False)
     unmoved = _Move(state.blocks, state.duals, zero, zero, no, zero)
     move, value, is_accepted, size = jax.lax.while_loop(
         lambda last: ~last.is_accepted & (last.size > SHORTEST),
@@ -208,7 +210,9 @@ def _step(state: State, loss: Loss, penalties: Penalties, data: Any) -> tuple[St
 
 def _move(state: State, gradients: Blocks, penalties: Penalties, size: Array) -> _Move:
     """A gradient step of `size` from `state.ahead`, and then each penalty's backward step."""
-    blocks, duals, sums = [], [], []
+    blocks = []
+    duals = []
+    sums = []
     for before, ahead, old, gradient, penalty in zip(
         state.blocks, state.ahead, state.duals, gradients, penalties, strict=True
     ):

@@ -67,7 +67,9 @@ def converge(
     (4, 0.0625, <Stop.CONVERGED: 'the error is within the tolerance'>)
     """
     bar = iter(progress(range(100), desc="Training", total=100) if progress else ())
-    percent_shown, highest, stop = next(bar, 100), 0.0, Stop.STALLED
+    percent_shown = next(bar, 100)
+    highest = 0.0
+    stop = Stop.STALLED
     for last in iterates:
         if math.isnan(last.error):
             raise DivergenceError("Training reached an objective that is not a number.")

@@ -43,7 +43,10 @@ class Forest(NamedTuple):
         parents = np.asarray(parents)
         if parents.ndim != 1 or parents.dtype.kind != "i" or not len(parents):
             raise InputError("Give a forest as a list of integers: each node's parent, or -1.")
-        highest, levels, above, start = np.maximum.accumulate(parents), [], -1, 0
+        highest = np.maximum.accumulate(parents)
+        levels = []
+        above = -1
+        start = 0
         while start < len(parents):
             stop = int(np.searchsorted(highest, start))  # The first child of this level.
             level = parents[start:stop] - above
@@ -54,7 +57,8 @@ class Forest(NamedTuple):
                     f"Number the nodes by depth, and give each root the parent -1."
                 )
             levels.append(jax.device_put(level.astype(np.uint32)))
-            above, start = start, stop
+            above = start
+            start = stop
         return cls(tuple(levels))
 
     @property
@@ -73,7 +77,8 @@ class Forest(NamedTuple):
 
         `visit(from_parent, *inputs)` returns what a level sends to its children, and its output.
         """
-        sent, outputs = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], first), []
+        sent = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], first)
+        outputs = []
         for parents, own in zip(self.levels, self._split(inputs), strict=True):
             sent, output = visit(take(sent, parents), *own)
             outputs.append(output)
@@ -86,7 +91,9 @@ class Forest(NamedTuple):
 
         `visit(sum_from_children, *inputs)` returns what a level sends up, and its output.
         """
-        levels, received, outputs = self._split(inputs), zero, []
+        levels = self._split(inputs)
+        received = zero
+        outputs = []
         for depth in reversed(range(len(levels))):
             sent, output = visit(received, *levels[depth])
             outputs.append(output)

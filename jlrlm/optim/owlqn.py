@@ -61,7 +61,8 @@ def iterate(
     >>> found[0].round(3).tolist()
     [2.0, 0.0]
     """
-    shapes, x = tuple(block.shape for block in blocks), np.concatenate(blocks, axis=None)
+    shapes = tuple(block.shape for block in blocks)
+    x = np.concatenate(blocks, axis=None)
 
     def joined(name: str) -> np.ndarray:
         parts = (
@@ -87,7 +88,9 @@ def iterate(
                 break
         else:
             return
-        memory, point, objective = _remember(memory, point, trial, penalty), trial, reached
+        memory = _remember(memory, point, trial, penalty)
+        point = trial
+        objective = reached
         yield point.blocks, Info(value, residual)
 
 
@@ -152,7 +155,8 @@ def _remember(memory: _Memory, old: _Point, new: _Point, penalty: Entrywise) -> 
     move = new.x - old.x
     # An entry that is held at zero is no variable, and its gradient says nothing of the others.
     change = jnp.where(move == 0, 0, new.gradient - old.gradient)
-    product, at = _dot(move, change), memory.stored % MEMORY
+    product = _dot(move, change)
+    at = memory.stored % MEMORY
     return _Memory(
         memory.moves.at[at].set(move),
         memory.changes.at[at].set(change),

@@ -220,8 +220,10 @@ class TensorNuclear:
     def backward(self, x: Array, duals: Duals, size: Array) -> tuple[Array, Duals]:
         # A threshold cannot differ by entry. It suits the longest step, and others go part way.
         longest = jnp.max(size)
-        reach, guess = len(duals) * longest, x - size * sum(duals)
-        total, updated = jnp.zeros_like(x), []
+        reach = len(duals) * longest
+        guess = x - size * sum(duals)
+        total = jnp.zeros_like(x)
+        updated = []
         for (mode, weight), dual in zip(self.terms, duals, strict=True):
             shifted = guess + reach * dual
             low_rank = unfoldings.threshold(shifted, mode, reach * weight)

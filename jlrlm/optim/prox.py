@@ -83,5 +83,6 @@ def partial_threshold(
             return result
         key, own = jax.random.split(key)
         more = jax.random.normal(own, (x.shape[1], max(rank, 2 * SPARE)), x.dtype)
-        start, sweeps = jnp.hstack([result.right, more]), max(sweeps, 8)
+        start = jnp.hstack([result.right, more])
+        sweeps = max(sweeps, 8)
     return singular_value_threshold(x, threshold)

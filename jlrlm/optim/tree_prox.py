@@ -144,7 +144,8 @@ def _l2_sweep(x: Nodes, forest: Forest, threshold: Nodes, metric: Nodes, guess: 
         guess = above * _ratio(pull, pull + threshold)
         return guess, (guess, above * pull)
 
-    one, above = jnp.ones((), x.dtype), forest.of_parents(guess, 1)
+    one = jnp.ones((), x.dtype)
+    above = forest.of_parents(guess, 1)
     force, mass = forest.upwards(up, (0 * one, 0 * one), x, threshold, metric, guess, above)
     return forest.downwards(down, one, force, mass, threshold)
 
@@ -173,14 +174,16 @@ def _linf_sweep(
         below: Pair, size: Array, threshold: Array, metric: Array, guess: Array, above: Array
     ) -> tuple[Pair, Array]:
         own = jnp.where((size > guess) | (below[1] == 0), metric, 0)
-        force, mass = below[0] + own * size - threshold, below[1] + own
+        force = below[0] + own * size - threshold
+        mass = below[1] + own
         is_cut = force > mass * above
         return (jnp.where(is_cut, force, 0), jnp.where(is_cut, mass, 0)), force / mass
 
     def down(above: Array, cap: Array, floor: Array) -> Pair:
         return (cap := jnp.clip(cap, floor, above)), cap
 
-    zero, above = jnp.zeros((), x.dtype), forest.of_parents(guess, 0)
+    zero = jnp.zeros((), x.dtype)
+    above = forest.of_parents(guess, 0)
     caps = forest.upwards(up, (zero, zero), jnp.abs(x), threshold, metric, guess, above)
     return forest.downwards(down, zero + jnp.inf, caps, floor)
 

@@ -88,7 +88,8 @@ class Tucker(NamedTuple):
 
 def tucker(tensor: Array | np.ndarray, ranks: Sequence[int] | None = None) -> Tucker:
     """The truncated higher-order SVD, by default at the tensor's n-rank."""
-    core, factors = jnp.asarray(tensor), []
+    core = jnp.asarray(tensor)
+    factors = []
     for mode, rank in enumerate(n_rank(tensor) if ranks is None else ranks):
         factors.append(_left_vectors(tensor, mode)[:, :rank])
         core = multiply(core, factors[-1].T, mode)

@@ -116,7 +116,8 @@ def _joined(coordinator: str, processes: int, process: int) -> Iterator[None]:
 @contextmanager
 def _without_stdout() -> Iterator[None]:
     sys.stdout.flush()
-    stdout, nowhere = os.dup(1), os.open(os.devnull, os.O_WRONLY)
+    stdout = os.dup(1)
+    nowhere = os.open(os.devnull, os.O_WRONLY)
     try:
         os.dup2(nowhere, 1)
         yield

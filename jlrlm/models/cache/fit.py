@@ -70,7 +70,8 @@ def fit_cache(base: Model, task: Task, *, counts_unknown: bool) -> CacheFit | No
     Args:
         counts_unknown: Whether `<unk>` is so common in training that it is a word too.
     """
-    dev, rng = task.dev, np.random.default_rng(task.seed)
+    dev = task.dev
+    rng = np.random.default_rng(task.seed)
     assert dev is not None
     if dev.documents is None:
         dev = replace(dev, documents=np.zeros(dev.num_sentences, int))
@@ -118,12 +119,11 @@ class _HeldOut:
     ) -> Cached:
         """The model with its free weights moved to the best for these tokens."""
         options = np.empty((len(at), 1 + NEGATIVES, is_free.sum()), np.float32)
-        offsets, blocks = np.empty(options.shape[:2], np.float32), list(model.row_blocks(len(at)))
+        offsets = np.empty(options.shape[:2], np.float32)
+        blocks = list(model.row_blocks(len(at)))
         for rows in self.task.progress(blocks, desc="Fitting the cache", total=len(blocks)):
-            histories, words = (
-                self.dev.histories(model.base.window, at[rows]),
-                self.dev.ids[at[rows]],
-            )
+            histories = self.dev.histories(model.base.window, at[rows])
+            words = self.dev.ids[at[rows]]
             block = model.block(self.contexts.take(at[rows]), histories, words)
             # Without an open vocabulary, an unknown word has no column of its own.
             chosen = np.searchsorted(block.words, np.where(words > block.words[-1], UNK, words))
@@ -138,7 +138,8 @@ class _HeldOut:
 
         A cache gains a little on shuffled lines too, since it can mend the base's estimates.
         """
-        at, orders = np.concatenate(tokens), (self.contexts, self._shuffled())
+        at = np.concatenate(tokens)
+        orders = (self.contexts, self._shuffled())
         real, shuffled = (
             np.concatenate(
                 [self._scored(*case, order) for case in zip(models, tokens, strict=True)]
@@ -163,7 +164,8 @@ class _HeldOut:
 
     def _shuffled(self) -> Contexts:
         """Each token's context if the lines came in random order, and it kept its own line."""
-        dev, places = self.dev, np.arange(len(self.dev))
+        dev = self.dev
+        places = np.arange(len(self.dev))
         in_piece = (places - dev.bounds[dev.sentence_of(places)]) % LONGEST_SHUFFLED
         pieces = np.cumsum(in_piece == 0) - 1
         order = np.argsort(self.rng.permutation(pieces[-1] + 1)[pieces], kind="stable")
@@ -190,7 +192,8 @@ def _draw(
     chosen = np.where(is_fitted[chosen], chosen, len(block.words))
 
     # The proposal covers the words that are likely now, the tail, and those that may be boosted.
-    recent, boosted = block.recent, np.zeros_like(mass)
+    recent = block.recent
+    boosted = np.zeros_like(mass)
     counts = sum(count / scale for scale, count in recent.counts.items()) / len(recent.counts)
     ngrams = recent.ngram_counts(*signals.NGRAMS[0])
     counts += ngrams / (1 + ngrams.sum(axis=1, keepdims=True)) / 2

@@ -101,7 +101,8 @@ class Block:
     def scores(self) -> Float[np.ndarray, "batch words"]:
         """ln p_base + boost."""
         of_topics, of_cached = np.split(self.cache.weights, [len(self.cosines)])
-        scores, own = self.log_base.copy(), self._floored.copy()
+        scores = self.log_base.copy()
+        own = self._floored.copy()
         for signal, weights in zip(
             self.signals, of_cached @ self.traits[self.cached].T, strict=True
         ):
@@ -196,7 +197,8 @@ class Cached:
     ) -> Float[np.ndarray, " asked"]:
         """Word i follows context and history number `which[i]`, or else number i."""
         which = np.arange(len(words)) if which is None else which
-        log_probs, words = np.empty(len(words)), self._as_scored(words)
+        log_probs = np.empty(len(words))
+        words = self._as_scored(words)
         for rows in self.row_blocks(len(histories.words)):
             asked = np.flatnonzero((rows.start <= which) & (which < rows.stop))
             block = self.block(contexts.take(rows), histories.take(rows), words[asked])
@@ -227,7 +229,9 @@ class Cached:
         self, contexts: Contexts, histories: Histories, asked: Int[np.ndarray, " asked"]
     ) -> Block:
         """The block for some predictions, with a column for each of the words `asked` too."""
-        table, size, tokens = self.cache.words, len(self.vocabulary), contexts.newest()
+        table = self.cache.words
+        size = len(self.vocabulary)
+        tokens = contexts.newest()
         # Indexed by id. The last place, which the padding's -1 finds, belongs to no word.
         is_listed = np.zeros(size + len(contexts.novel) + 1, bool)
         is_listed[scored := self._as_scored(tokens)] = True
@@ -291,7 +295,8 @@ class OpenCached(Cached):
 
     def _traits(self, words: Int[np.ndarray, " words"]) -> Float[np.ndarray, "words traits"]:
         traits = super()._traits(words)
-        traits[UNK], traits[words >= len(self.vocabulary)] = 0, np.array(TRAITS) == "unknown"
+        traits[UNK] = 0
+        traits[words >= len(self.vocabulary)] = np.array(TRAITS) == "unknown"
         return traits
 
     def _log_base(

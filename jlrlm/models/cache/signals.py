@@ -112,8 +112,11 @@ def cached_signals(
     recent: Recent, log_base: Signal, unigram: Float[np.ndarray, " cached"], cosines: list[Signal]
 ) -> Iterator[Signal]:
     """The signals that are zero for a word outside the document. They follow the topic's two."""
-    counts, is_cached = recent.counts, recent.is_cached.astype(np.float32)
-    base, surprise, ages = np.exp(log_base), -log_base / NAT_SCALE, recent.last_ages()
+    counts = recent.counts
+    is_cached = recent.is_cached.astype(np.float32)
+    base = np.exp(log_base)
+    surprise = -log_base / NAT_SCALE
+    ages = recent.last_ages()
     log_counts = {scale: np.log1p(counts[scale]) for scale in SCALES}
     ngrams = [recent.ngram_counts(*ngram) for ngram in NGRAMS]
 

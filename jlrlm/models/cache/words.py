@@ -42,7 +42,8 @@ class WordTable(NamedTuple):
         counts = np.bincount(corpus.targets, minlength=size)
         unigram = (counts + 0.5) / len(corpus)
         long, short = (_passages(corpus.targets, size, n) for n in (PASSAGE, SHORT_PASSAGE))
-        rarity, is_end = -np.log(unigram) / NAT_SCALE, np.arange(size) == EOS
+        rarity = -np.log(unigram) / NAT_SCALE
+        is_end = np.arange(size) == EOS
         bursts = (_burstiness(passages, counts) for passages in (long, short))
         traits = np.column_stack([np.ones(size), rarity, *bursts, is_end, np.zeros(size)])
         traits[[BOS] if counts_unknown else [BOS, UNK]] = 0

@@ -25,7 +25,8 @@ def fit(task: Task, settings: ClassSettings) -> Fit:
 def bigram_matrix(task: Task) -> sparse.csr_array:
     """[words, words]: how often the column follows the row."""
     counts = task.counts if task.order > 1 else count_ngrams(task.corpus, 2)
-    places, size = (counts.index.contexts(1), counts.index.words(1)), len(task.corpus.vocabulary)
+    places = (counts.index.contexts(1), counts.index.words(1))
+    size = len(task.corpus.vocabulary)
     return sparse.csr_array((counts.counts[1], places), shape=(size, size))
 
 

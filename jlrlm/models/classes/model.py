@@ -34,7 +34,8 @@ class ClassModel(CountedModel):
 
     @cached_property
     def _log_emissions(self) -> Float[np.ndarray, " vocabulary"]:
-        counts, classes = self.counts.counts[0], np.maximum(self.classes, 0)
+        counts = self.counts.counts[0]
+        classes = np.maximum(self.classes, 0)
         return np.log(counts / np.maximum(np.bincount(classes, counts), 1)[classes])
 
     def _of_classes(self, windows: Windows) -> Histories:

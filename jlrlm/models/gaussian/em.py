@@ -52,7 +52,8 @@ class Tiles(NamedTuple):
         gaps = tiles * size - lengths
         places = np.arange(len(sample.groups)) + (np.cumsum(gaps) - gaps)[sample.groups]
         rows, weights = np.zeros((tiles.sum(), size), np.int32), np.zeros((tiles.sum(), size), "f")
-        rows.flat[places], weights.flat[places] = sample.rows, sample.weights
+        rows.flat[places] = sample.rows
+        weights.flat[places] = sample.weights
         groups = np.repeat(np.arange(len(tiles), dtype=np.int32), tiles)
         at_once = chunk_size(len(groups), size * width)
         return cls(*(in_chunks(part, at_once) for part in (groups, rows, weights)))
@@ -78,7 +79,8 @@ def _expected_sums(
     tiles: Tiles,
 ) -> Float[Array, "components features"]:
     def visit(sums: Array, chunk: Tiles) -> tuple[Array, None]:
-        own, points = members[chunk.groups], features[chunk.rows]
+        own = members[chunk.groups]
+        points = features[chunk.rows]
         tables = natural.at[own].get(mode="clip")
         scores = jnp.einsum("tpf,tsf->tps", points, tables, precision="highest")
         shares = jax.nn.softmax(jnp.where((own < len(natural))[:, None, :], scores, -1e30))
@@ -120,10 +122,8 @@ def fit_mixtures(
     mixtures = tied(mixtures)
 
     features = jnp.asarray(mixtures.features(points))
-    tiles, iterations = (
-        Tiles.of(sample, max(sizes.max(), features.shape[1])),
-        settings.iterations or 1,
-    )
+    tiles = Tiles.of(sample, max(sizes.max(), features.shape[1]))
+    iterations = settings.iterations or 1
     while True:
         desc = f"Fitting {len(mixtures.groups):,} Gaussians"
         for _ in task.progress(range(iterations), desc=desc, total=iterations):
@@ -143,7 +143,8 @@ def _start(
     """The first Gaussians: equal weights, and means at distinct points drawn by weight."""
     arrivals = rng.standard_exponential(len(sample.weights)) / sample.weights
     drawn = gaussians.places_in_groups(sample.groups, arrivals) < sizes[sample.groups]
-    groups, means = sample.groups[drawn], points[sample.rows[drawn]]
+    groups = sample.groups[drawn]
+    means = points[sample.rows[drawn]]
     return Gaussians(groups, -np.log(sizes[groups]), means, means[:0], np.zeros_like(groups))
 
 
@@ -180,7 +181,8 @@ def _emission_step(
         return counts.at[words[:, None], near].add(joint * scales), None
 
     counts = jax.lax.scan(visit, jnp.zeros_like(state.kept), text.tokens)[0]
-    kept, totals = jnp.maximum(counts - DISCOUNT, 0), 1 + counts.sum(axis=0)
+    kept = jnp.maximum(counts - DISCOUNT, 0)
+    totals = 1 + counts.sum(axis=0)
     return EmissionTable(kept / totals[None, :], 1 - kept.sum(axis=0) / totals), totals.sum()
 
 

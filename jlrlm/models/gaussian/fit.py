@@ -22,7 +22,8 @@ CLUSTERING_PASSES = 2
 
 def fit(task: Task, settings: GaussianSettings) -> Fit:
     forks.require_jax()
-    settings, padded = settings.resolved(len(task.corpus)), Padded.of(task.counts)
+    settings = settings.resolved(len(task.corpus))
+    padded = Padded.of(task.counts)
     history_map = learn_map(task, settings, padded)
     windows, words = padded.ngrams[:, :-1], padded.ngrams[:, -1]
     is_new = np.concatenate([[True], np.diff(windows, axis=0).any(axis=1)])
@@ -56,7 +57,8 @@ def _fit_words(
 
 
 def _fit_pool(task: Task, settings: GaussianSettings, points: Points, by_word: Sample) -> Pool:
-    rows, beta = np.arange(len(points)), settings.beta or 0.0
+    rows = np.arange(len(points))
+    beta = settings.beta or 0.0
     everything = Sample(np.zeros_like(rows), rows, np.bincount(by_word.rows, by_word.weights))
     clusters = None if settings.variances == "component" else np.zeros(1, int)
     gaussians = fit_mixtures(task, settings, points, everything, clusters)

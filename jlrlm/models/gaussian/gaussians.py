@@ -28,7 +28,8 @@ class Gaussians(NamedTuple):
         return len(self.variances) > 0
 
     def features(self, points: Float[Any, "n dimensions"]) -> Float[Any, "n features"]:
-        xp, squares = points.__array_namespace__(), [points**2] if self.has_variances else []
+        xp = points.__array_namespace__()
+        squares = [points**2] if self.has_variances else []
         return xp.hstack([xp.ones((len(points), 1), points.dtype), points, *squares])
 
     def natural(self, beta: Any = 1.0) -> Float[Any, "components features"]:
@@ -69,7 +70,8 @@ def estimate(
 ) -> Gaussians:
     """The M-step. Each mean is shrunk as if it also held `prior` points at the origin."""
     masses, firsts, squares = np.split(sums.astype(float), [1, 1 + like.means.shape[1]], axis=1)
-    means, variances = firsts / np.maximum(masses + prior, EMPTY), like.variances
+    means = firsts / np.maximum(masses + prior, EMPTY)
+    variances = like.variances
     if like.has_variances:
         pooled = np.zeros((like.ties.max() + 1, 1 + means.shape[1]))
         np.add.at(

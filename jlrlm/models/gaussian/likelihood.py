@@ -68,19 +68,22 @@ class Likelihood:
 
     @classmethod
     def of(cls, model: GaussianModel) -> "Likelihood":
-        own, keys, base, neighbors = model.predictor, np.empty(0, int), np.empty(0), 0
+        own = model.predictor
+        keys = np.empty(0, int)
+        base = np.empty(0)
+        neighbors = 0
         if isinstance(own, Pool):
-            (keys, _, base), neighbors = (
-                own.emissions,
-                min(own.neighbors, len(own.gaussians.groups)),
-            )
+            keys, _, base = own.emissions
+            neighbors = min(own.neighbors, len(own.gaussians.groups))
         rows = own.gaussians.groups, own.gaussians.ties, *np.divmod(keys, len(model.vocabulary))
         arrays = jax.device_put((model.is_unseen, *(x.astype(np.int32) for x in rows), base > 0))
         static: dict[str, Any] = {"length": model.history_map.length, "neighbors": neighbors}
         return cls(*arrays, **static)
 
     def params_of(self, model: GaussianModel) -> Params:
-        own, emissions, base = model.predictor, np.empty(0), np.empty(0)
+        own = model.predictor
+        emissions = np.empty(0)
+        base = np.empty(0)
         if isinstance(own, Pool):
             emissions = safe_log(own.emissions.kept / own.backoff[np.asarray(self.emitters)])
             base = np.where(self.has_base, safe_log(own.emissions.base), 0)

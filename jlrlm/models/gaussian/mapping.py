@@ -59,7 +59,8 @@ def scatters(
 ) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, "window size"]]:
     """The between-word covariance, total covariance and mean of histories' joined vectors."""
     *history, predicted = padded.ngrams.T
-    (words, size), shares = vectors.shape, padded.counts / padded.counts.sum()
+    words, size = vectors.shape
+    shares = padded.counts / padded.counts.sum()
 
     def sums_by(labels: np.ndarray, position: np.ndarray) -> Float[np.ndarray, "words size"]:
         return sparse.csr_array((shares, (labels, position)), shape=(words, words)) @ vectors
@@ -69,7 +70,10 @@ def scatters(
         total[p, :, q] = vectors.T @ sums_by(history[p], history[q])
         total[q, :, p] = total[p, :, q].T
     by_word = np.hstack([np.empty((words, 0)), *(sums_by(predicted, p) for p in history)])
-    priors, mean = np.bincount(predicted, shares, words), by_word.sum(axis=0)
-    scaled, centre = by_word[priors > 0] / np.sqrt(priors[priors > 0, None]), np.outer(mean, mean)
-    between, total = scaled.T @ scaled - centre, total.reshape(centre.shape) - centre
+    priors = np.bincount(predicted, shares, words)
+    mean = by_word.sum(axis=0)
+    scaled = by_word[priors > 0] / np.sqrt(priors[priors > 0, None])
+    centre = np.outer(mean, mean)
+    between = scaled.T @ scaled - centre
+    total = total.reshape(centre.shape) - centre
     return between, total, mean.reshape(len(history), size)

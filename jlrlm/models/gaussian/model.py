@@ -41,25 +41,27 @@ class WordMixtures:
         return self.gaussians.natural(self.beta)
 
     def log_probs(self, points: Points, which: Rows, words: Words) -> Float[np.ndarray, " batch"]:
-        features, natural, groups = (
-            self.gaussians.features(points),
-            self._natural,
-            self.gaussians.groups,
-        )
+        features = self.gaussians.features(points)
+        natural = self._natural
+        groups = self.gaussians.groups
         starts, stops = np.searchsorted(groups, [words, words + 1])
-        log_probs, order = np.full(len(words), -np.inf), np.argsort(which)
+        log_probs = np.full(len(words), -np.inf)
+        order = np.argsort(which)
         order = order[stops[order] > starts[order]]
         for block in row_blocks(len(points), len(natural) // 4):
             scores = features[block] @ natural.T
             at = order[slice(*np.searchsorted(which[order], [block.start, block.stop]))]
-            rows, (owners, own) = which[at] - block.start, expand(starts[at], stops[at])
+            rows = which[at] - block.start
+            owners, own = expand(starts[at], stops[at])
             joint = _logsumexp_runs(scores[None, rows[owners], own], owners)[0]
             log_probs[at] = joint - logsumexp(scores)[rows]
         return log_probs
 
     def next_log_probs(self, points: Points, words: int) -> Float[np.ndarray, "points words"]:
-        features, groups = self.gaussians.features(points), self.gaussians.groups
-        log_probs, seen = np.full((len(points), words), -np.inf, np.float32), np.unique(groups)
+        features = self.gaussians.features(points)
+        groups = self.gaussians.groups
+        log_probs = np.full((len(points), words), -np.inf, np.float32)
+        seen = np.unique(groups)
         for block in row_blocks(len(points), len(groups)):
             joint = _logsumexp_runs(features[block] @ self._natural.T, groups)
             joint -= joint.max(axis=1, keepdims=True)
@@ -91,7 +93,8 @@ def nearest(
     gaussians: Gaussians, beta: float, neighbors: int, points: Points
 ) -> tuple[Int[np.ndarray, "points neighbors"], Float[np.ndarray, "points neighbors"]]:
     """The likeliest Gaussians for each point, and p(j|y) among them."""
-    natural, count = gaussians.natural(beta), min(neighbors, len(gaussians.groups))
+    natural = gaussians.natural(beta)
+    count = min(neighbors, len(gaussians.groups))
     near = np.empty((len(points), count), np.int32)
     scores = np.empty((len(points), count), np.float32)
     for block in row_blocks(len(points), 4 * len(natural)):
@@ -204,7 +207,8 @@ class GaussianModel(CountedModel):
 
     @staticmethod
     def _unpack(state: State, index: NgramIndex) -> tuple[Any, ...]:
-        (header, arrays), words = state, index.vocabulary_size
+        header, arrays = state
+        words = index.vocabulary_size
         tables = floats(arrays, "map", index.order - 1, words, None)
         predictor = predictor_from_arrays(arrays, number(header, "beta"), words, tables.shape[2])
         return HistoryMap(tables, number(header, "length")), predictor

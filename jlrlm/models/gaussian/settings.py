@@ -65,7 +65,8 @@ class GaussianSettings(RecipeSettings):
             prior=(1.0, 0.0),
             calibrate=(True, False),
         )
-        is_pool, pool_size = own.mixture == "pool", min(max(round(2 * tokens**0.5), 1), 1024)
+        is_pool = own.mixture == "pool"
+        pool_size = min(max(round(2 * tokens**0.5), 1), 1024)
         return own.filled(
             components=(pool_size, pool_size) if is_pool else (16, 8),
             beta=(0.3 if is_pool else 0.25, 1.0),

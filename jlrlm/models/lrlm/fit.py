@@ -32,7 +32,8 @@ THRESHOLDS = (1.0, 0.6, 0.8, 1.3, 1.7, 2.5, 4.0)  # The first serves without hel
 
 def fit(task: Task, settings: LrlmSettings) -> Fit:
     forks.require_jax()
-    settings, dev_set = settings.resolved(len(task.corpus)), DevSet.of(task, DEV_TOKENS)
+    settings = settings.resolved(len(task.corpus))
+    dev_set = DevSet.of(task, DEV_TOKENS)
     padded = Padded.of(task.counts)
     model, stops = _factor(task, settings, padded, dev_set)
     if not settings.sparse:
@@ -55,8 +56,10 @@ def _factor(
     stops = (settings.iterations,) * settings.restarts
     if not dev_set:
         stops = task.carried or stops
-    words, rank = len(task.corpus.vocabulary), min(settings.rank, len(padded.counts))
-    positions, width = padded.ngrams.T, rank * len(stops)
+    words = len(task.corpus.vocabulary)
+    rank = min(settings.rank, len(padded.counts))
+    positions = padded.ngrams.T
+    width = rank * len(stops)
     weights = padded.counts if settings.base == "tokens" else None
     totals = (np.bincount(position, weights, words) for position in positions)
     tensor = tensor_em.SmoothedTensor(
@@ -84,7 +87,8 @@ def _factor(
     kept = kept[:1] if settings.combine == "best" else kept
     weights, factors = jax.device_get(_estimate_each(starts.best, tensor))
     # The mean of several mixtures is one mixture with all of their components.
-    weights, factors = weights[kept].ravel(), np.concatenate(np.stack(factors, 1)[kept], axis=-1)
+    weights = weights[kept].ravel()
+    factors = np.concatenate(np.stack(factors, 1)[kept], axis=-1)
     order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights > LIGHTEST)]
     factors = factors.take(order, axis=-1)
     factors /= factors.sum(axis=1, keepdims=True, dtype=np.float64)

@@ -99,7 +99,8 @@ class Likelihood:
 
     def restore(self, model: LrlmModel, probs: Probs) -> LrlmModel:
         weights, factors, sparse, _ = map(np.asarray, probs)
-        order, corrections = np.argsort(-weights, kind="stable"), model.corrections
+        order = np.argsort(-weights, kind="stable")
+        corrections = model.corrections
         if corrections:
             ends = np.cumsum([len(rows) for rows in corrections.rows])
             corrections = replace(corrections, probs=tuple(np.split(sparse, ends[:-1])))
@@ -107,7 +108,8 @@ class Likelihood:
         return replace(model, weights=weights[order], factors=factors, corrections=corrections)
 
     def look_up(self, model: LrlmModel, windows: Windows, words: Words) -> Rows:
-        index, corrected = model.counts.index, np.full(len(words), -1)
+        index = model.counts.index
+        corrected = np.full(len(words), -1)
         histories = np.unique(_correction_keys(model) // index.vocabulary_size)
         for depth, contexts in enumerate(index.find_contexts(windows)):
             found = search(histories, _first_context(model, depth) + contexts)
@@ -135,7 +137,8 @@ class Likelihood:
 
 def _correction_keys(model: LrlmModel) -> Int[np.ndarray, " corrections"]:
     """Context times words, plus word. Contexts are numbered on through the depths."""
-    index, levels = model.counts.index, model.corrections.rows if model.corrections else ()
+    index = model.counts.index
+    levels = model.corrections.rows if model.corrections else ()
     keys = (
         index.keys[depth][rows] + _first_context(model, depth) * index.vocabulary_size
         for depth, rows in enumerate(levels)

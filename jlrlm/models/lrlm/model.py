@@ -42,10 +42,13 @@ class Corrections:
         cls, counts: NgramCounts, low_rank: Float[np.ndarray, " ngrams"], threshold: float
     ) -> "Corrections":
         """Correct the underrated n-grams. `low_rank` has p(w|h) for `Padded.of(counts)`."""
-        longest, rows, probs = longest_rows(counts), [], []
+        longest = longest_rows(counts)
+        rows = []
+        probs = []
         by_level = np.split(low_rank, np.cumsum([len(level) for level in longest])[:-1])
         for depth, (at, expected) in enumerate(zip(longest, by_level, strict=True)):
-            contexts, own = counts.index.contexts(depth)[at], counts.counts[depth][at]
+            contexts = counts.index.contexts(depth)[at]
+            own = counts.counts[depth][at]
             excess = (own - threshold) / np.bincount(contexts, own)[contexts] - expected
             rows.append(at[excess > 0])
             probs.append(excess[excess > 0].astype(np.float32))
@@ -98,7 +101,8 @@ class Corrections:
 
     @classmethod
     def from_arrays(cls, arrays: checks.Arrays, index: NgramIndex) -> "Corrections":
-        rows, probs = [], []
+        rows = []
+        probs = []
         for depth, size in enumerate(index.sizes):
             rows.append(checks.keys(arrays, f"rows.{depth}", size))
             probs.append(checks.probs(arrays, f"probs.{depth}", len(rows[-1])))
@@ -158,7 +162,8 @@ class LrlmModel(CountedModel):
 
     @staticmethod
     def _unpack(state: State, index: NgramIndex) -> tuple[Any, ...]:
-        arrays, sparse = state.arrays, unnest("corrections", state.arrays)
+        arrays = state.arrays
+        sparse = unnest("corrections", state.arrays)
         weights = checks.floats(arrays, "weights", None, least=checks.SMALLEST)
         factors = checks.probs(arrays, "factors", index.order, index.vocabulary_size, len(weights))
         return weights, factors, Corrections.from_arrays(sparse, index) if sparse else None

@@ -87,7 +87,8 @@ def estimate(expected: Factors, tensor: SmoothedTensor) -> tuple[Float[Array, " 
 
 def step(state: State, tensor: SmoothedTensor) -> tuple[State, Float[Array, ""]]:
     """Share each non-zero in proportion to its components' terms to the power `beta`."""
-    alpha, beta = tensor.alpha, tensor.beta
+    alpha = tensor.alpha
+    beta = tensor.beta
     weights, factors = estimate(state.expected, tensor)
     masses = state.expected[-1].sum(axis=0, keepdims=True)
 

@@ -101,9 +101,12 @@ def _loss_and_gradient(
 def gather_statistics(
     counts: NgramCounts, qs: Sequence[Sequence[Factors]], dev_set: DevSet
 ) -> list[Statistics]:
-    index, statistics, ngrams = counts.index, [], dev_set.words
+    index = counts.index
+    statistics = []
+    ngrams = dev_set.words
     for depth, rows in enumerate(index.find_contexts(dev_set.windows)[1:], 1):
-        columns, ngrams = ngrams, index.find(depth, rows, dev_set.words)
+        columns = ngrams
+        ngrams = index.find(depth, rows, dev_set.words)
         contexts, context_of = np.unique(rows, return_inverse=True)
         owners, successors = index.successors(depth, contexts)
         adjusted = counts.adjusted[depth]

@@ -87,7 +87,8 @@ def factor(
     Args:
         start: Earlier factors of the same ranks to go on from, or the source of random ones.
     """
-    row_ranks, column_ranks = ranks[slices.row_slices] * slices.has_row, ranks[slices.column_slices]
+    row_ranks = ranks[slices.row_slices] * slices.has_row
+    column_ranks = ranks[slices.column_slices]
     # Rank one, which most slices have, needs no iteration: every row is the column sums.
     sums = np.bincount(slices.columns, values, len(column_ranks))
     factors = Factors(

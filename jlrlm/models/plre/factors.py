@@ -69,7 +69,8 @@ class Factors(NamedTuple):
         ranks = np.where((rows >= 0) & (columns >= 0), self._ranks(rows), 0)
         for rank, group in groups(ranks):
             for at in np.array_split(group, 1 + len(group) * rank // NUMBERS_AT_ONCE):
-                left, right = self.left.take(rows[at], rank), self.right.take(columns[at], rank)
+                left = self.left.take(rows[at], rank)
+                right = self.right.take(columns[at], rank)
                 entries[at] = np.einsum("br,br->b", left, right)
         return entries
 
@@ -83,7 +84,9 @@ class Factors(NamedTuple):
         """
         ranks = self._ranks(rows)
         for _, at in groups(np.where(ranks > 0, stops, 0)):
-            rank, start, stop = int(ranks[at[0]]), starts[at[0]], stops[at[0]]
+            rank = int(ranks[at[0]])
+            start = starts[at[0]]
+            stop = stops[at[0]]
             right = self.right.values[self.right.starts[start] :][: (stop - start) * rank]
             yield at, slice(start, stop), self.left.take(rows[at], rank) @ right.reshape(-1, rank).T
 

@@ -22,12 +22,14 @@ DEV_TOKENS = 50_000  # The most on which ranks and cuts are chosen.
 FIRST_HANDED = 0.2  # Scales what the bigrams hand down when calibration starts.
 ROUNDS = (0.3, 0.7)  # The share of the iterations that comes before each calibration.
 # The paper tries ranks that are these shares of the vocabulary, and none above 100 on small texts.
-PAPER_SHARES, PAPER_HIGHEST_RANK = (1e-3, 5e-4, 5e-3), 100
+PAPER_SHARES = (1e-3, 5e-4, 5e-3)
+PAPER_HIGHEST_RANK = 100
 
 
 def fit(task: Task, settings: PlreSettings) -> Fit:
     forks.require_jax()
-    settings, dev_set = settings.resolved(len(task.corpus)), DevSet.of(task, DEV_TOKENS)
+    settings = settings.resolved(len(task.corpus))
+    dev_set = DevSet.of(task, DEV_TOKENS)
     ensemble = Ensemble(task, settings)
     splits = task.carried or tuple(
         Split.good_turing(task.counts.adjusted[depth], settings.powers_at(depth))
@@ -62,17 +64,17 @@ class Ensemble:
         self, depth: int, split: Split, rank: int, share: float = 1, earlier: Terms = ()
     ) -> Terms:
         """The low-rank distribution of each of an order's terms."""
-        own, slices = self.settings, self.slices[depth - 1]
+        own = self.settings
+        slices = self.slices[depth - 1]
         growth, beta, iterations = (
             (0, own.beta, own.iterations)
             if depth == 1
             else (own.slice_growth, own.slice_beta, own.slice_iterations)
         )
-        ranks, steps = slices.ranks(rank, growth or 0), max(round(share * (iterations or 0)), 1)
-        rng, counts = (
-            np.random.default_rng([self.task.seed, depth]),
-            self.task.counts.adjusted[depth],
-        )
+        ranks = slices.ranks(rank, growth or 0)
+        steps = max(round(share * (iterations or 0)), 1)
+        rng = np.random.default_rng([self.task.seed, depth])
+        counts = self.task.counts.adjusted[depth]
         inputs = slices.rows, slices.columns, counts, ranks, *_arrays(earlier)
         checkpoint = self.task.checkpoints.of(*inputs, split, beta, steps, self.task.seed)
         if saved := checkpoint.load():
@@ -111,7 +113,8 @@ def _choose_ranks(
     ensemble: Ensemble, splits: Sequence[Split], dev_set: DevSet | None
 ) -> tuple[PlreSettings, list[Terms]]:
     """The best of the paper's ranks for those that are open, and the factors that they give."""
-    task, settings = ensemble.task, ensemble.settings
+    task = ensemble.task
+    settings = ensemble.settings
     ranks = [max(round(share * len(task.corpus.vocabulary)), 1) for share in PAPER_SHARES]
     ranks = [rank for rank in ranks if rank <= PAPER_HIGHEST_RANK] or [PAPER_HIGHEST_RANK]
     factor_order = cache(ensemble.factor_order)  # An order's factors do not depend on the others.

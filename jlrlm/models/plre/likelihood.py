@@ -83,7 +83,8 @@ class Term(NamedTuple):
     @classmethod
     def of(cls, factors: Factors, counts: NgramCounts, depth: int) -> "Term":
         left, right = (Segments.of(side.lengths) for side in factors)
-        slices, columns = counts.index.contexts(depth - 1), np.asarray(right.owners)
+        slices = counts.index.contexts(depth - 1)
+        columns = np.asarray(right.owners)
         # A component is named by its entry in the first column of its slice.
         shifts = factors.right.starts - factors.right.starts[np.searchsorted(slices, slices)]
         components = (np.arange(len(columns)) - shifts[columns]).astype(np.int32)
@@ -95,10 +96,8 @@ class Term(NamedTuple):
         self, left: Array, right: Array, context: Int[Array, ""], columns: Int[Array, " columns"]
     ) -> Float[Array, " columns"]:
         """Part of one row of the low-rank matrix."""
-        own, others = (
-            take_rows(left, self.left.members(context)),
-            take_rows(right, self.right.members(columns)),
-        )
+        own = take_rows(left, self.left.members(context))
+        others = take_rows(right, self.right.members(columns))
         return (own[None, :] * others).sum(axis=1)
 
 
@@ -114,7 +113,9 @@ class Likelihood:
 
     @classmethod
     def of(cls, model: PlreModel) -> "Likelihood":
-        counts, index, depths = model.counts, model.counts.index, range(model.order)
+        counts = model.counts
+        index = model.counts.index
+        depths = range(model.order)
         fanouts = (np.bincount(index.contexts(d), minlength=index.num_contexts(d)) for d in depths)
         return cls(
             tuple(map(Segments.of, fanouts)),
@@ -141,9 +142,11 @@ class Likelihood:
         return Params(safe_log(np.where(self.is_seen, model.unigram, 1)), tuple(levels))
 
     def constrain(self, params: Params) -> Probs:
-        levels, backoffs = [], []
+        levels = []
+        backoffs = []
         for level, ngrams, terms in zip(params.levels, self.ngrams[1:], self.terms, strict=True):
-            logits, owners = (level.kept, *level.left), (ngrams, *(term.left for term in terms))
+            logits = (level.kept, *level.left)
+            owners = (ngrams, *(term.left for term in terms))
             shares, backoff = softmax_with_rest(
                 jnp.concatenate(logits), jnp.concatenate([x.owners for x in owners]), len(ngrams)
             )

@@ -64,7 +64,8 @@ class Level(NamedTuple):
     def of(cls, counts: NgramCounts, depth: int, split: Split, qs: Sequence[Factors]) -> "Level":
         """Give each low-rank distribution q(w|h) the mass that `split` cuts out for it."""
         adjusted = counts.adjusted[depth]
-        contexts, size = counts.index.contexts(depth), counts.index.num_contexts(depth)
+        contexts = counts.index.contexts(depth)
+        size = counts.index.num_contexts(depth)
         totals = np.bincount(contexts, adjusted, size)
         kept, *rest = (part / totals[contexts] for part in split.parts(adjusted))
         *weights, backoff = (np.bincount(contexts, part, size) for part in rest)
@@ -91,10 +92,8 @@ class Level(NamedTuple):
         checks.require(
             not unnest(f"term.{terms}", arrays) and terms >= 0, "its terms are miscounted"
         )
-        kept, backoff = (
-            checks.probs(arrays, "kept", size),
-            checks.probs(arrays, "backoff", contexts),
-        )
+        kept = checks.probs(arrays, "kept", size)
+        backoff = checks.probs(arrays, "backoff", contexts)
         return cls(kept, backoff, tuple(factors))
 
 
@@ -110,10 +109,13 @@ class PlreModel(CountedModel):
     levels: tuple[Level, ...]
 
     def seen_log_probs(self, windows: Windows, words: Words) -> Float[np.ndarray, " batch"]:
-        index, probs, ngrams = self.counts.index, self.unigram[words], words
+        index = self.counts.index
+        probs = self.unigram[words]
+        ngrams = words
         contexts = index.find_contexts(windows)
         for depth, level in enumerate(self.levels, 1):
-            rows, columns = contexts[depth], ngrams  # The column is the last depth's n-gram.
+            rows = contexts[depth]
+            columns = ngrams  # The column is the last depth's n-gram.
             ngrams = index.find(depth, rows, words)
             probs[rows >= 0] *= level.backoff[rows[rows >= 0]]
             probs[ngrams >= 0] += level.kept[ngrams[ngrams >= 0]]
@@ -122,10 +124,13 @@ class PlreModel(CountedModel):
         return np.log(probs)
 
     def seen_next_log_probs(self, windows: Windows) -> Float[np.ndarray, "batch vocabulary"]:
-        index, size = self.counts.index, len(self.vocabulary)
-        contexts, probs = index.find_contexts(windows), np.tile(self.unigram, (len(windows), 1))
+        index = self.counts.index
+        size = len(self.vocabulary)
+        contexts = index.find_contexts(windows)
+        probs = np.tile(self.unigram, (len(windows), 1))
         for depth, level in enumerate(self.levels, 1):
-            rows, columns = contexts[depth], index.ranges(depth - 1, contexts[depth - 1])
+            rows = contexts[depth]
+            columns = index.ranges(depth - 1, contexts[depth - 1])
             probs[rows >= 0] *= level.backoff[rows[rows >= 0], None]
             owners, ngrams = index.successors(depth, rows)
             probs[owners, index.keys[depth][ngrams] % size] += level.kept[ngrams]
@@ -151,9 +156,11 @@ class PlreModel(CountedModel):
 
     @staticmethod
     def _unpack(state: State, index: NgramIndex) -> tuple[Any, ...]:
-        terms, levels = checks.typed(state.header["terms"], list[int], "terms"), []
+        terms = checks.typed(state.header["terms"], list[int], "terms")
+        levels = []
         checks.require(len(terms) == index.order - 1, "its levels are miscounted")
         for depth, count in enumerate(terms, 1):
-            own, lower = unnest(f"level.{depth}", state.arrays), NgramIndex(index.keys[:depth])
+            own = unnest(f"level.{depth}", state.arrays)
+            lower = NgramIndex(index.keys[:depth])
             levels.append(Level.from_arrays(own, count, index.sizes[depth], lower))
         return checks.probs(state.arrays, "unigram", index.vocabulary_size), tuple(levels)

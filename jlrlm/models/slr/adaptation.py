@@ -37,7 +37,8 @@ def learn_value(
     def fit_to(task: Task) -> tuple[SlrModel, Fit, Corpus | None]:
         added = missing_words(base, task.corpus) if add_words else ()
         words = Vocabulary.of([*base.vocabulary, *added]) if added else base.vocabulary
-        frozen, dev = with_words(base, words), task.dev and task.dev.with_vocabulary(words)
+        frozen = with_words(base, words)
+        dev = task.dev and task.dev.with_vocabulary(words)
         task = replace(task, corpus=task.corpus.with_vocabulary(words), dev=dev)
         return frozen, adapt(frozen, task, settings), dev
 
@@ -61,8 +62,10 @@ def missing_words(model: SlrModel, corpus: Corpus) -> tuple[str, ...]:
 
 def with_words(model: SlrModel, vocabulary: Vocabulary) -> SlrModel:
     """The model over a vocabulary that extends its own. A new word starts as its rarest one."""
-    size, extra = len(vocabulary), len(vocabulary) - len(model.vocabulary)
-    index, (unigrams, *longer) = model.counts.index.widened(size), model.counts.counts
+    size = len(vocabulary)
+    extra = len(vocabulary) - len(model.vocabulary)
+    index = model.counts.index.widened(size)
+    unigrams, *longer = model.counts.counts
     contexts, old_size = model.pairs.shape
     _, word, bias, *_ = model.parameters
     return replace(
@@ -83,7 +86,8 @@ def with_words(model: SlrModel, vocabulary: Vocabulary) -> SlrModel:
 def adapt(base: SlrModel, task: Task, settings: SlrSettings) -> Fit:
     """Add the last of the corpus's scopes, which all of its sentences have in their last slot."""
     forks.require_jax()
-    corpus, rank = task.corpus, base.parameters.word.shape[1]
+    corpus = task.corpus
+    rank = base.parameters.word.shape[1]
     layout = tabulate(
         _new_only(corpus), base.counts, *value_templates(base.order, rank), base.lexicon, settings
     )
@@ -100,7 +104,9 @@ def _trained(
     base: SlrModel, new: SlrModel, layout: Layout, task: Task, settings: SlrSettings
 ) -> SlrModel:
     """Train `new` as a part of the joined model, with the rows of `base` frozen."""
-    corpus, old, joined = task.corpus, base.parameters, _joined(base, new)
+    corpus = task.corpus
+    old = base.parameters
+    joined = _joined(base, new)
     histories = corpus.histories(joined.window)
     examples = examples_of(joined, histories, corpus.targets)
     whole = Layout(
@@ -172,7 +178,8 @@ def _calibrated(
 
 
 def _joined(base: SlrModel, new: SlrModel) -> SlrModel:
-    old, (contexts, size) = base.parameters, base.pairs.shape
+    old = base.parameters
+    contexts, size = base.pairs.shape
     keys = np.append(base.pairs.keys, new.pairs.keys + contexts * size)
     return replace(
         base,

@@ -56,7 +56,8 @@ class SparseTerms:
     kept: Bool[np.ndarray, " pairs"] | None = None
 
     def _of(self, pairs: Int[np.ndarray, " n"] | slice) -> Float[np.ndarray, "n 5"]:
-        learned, counts = self.trained.parameters.sparse[pairs], self.counts[pairs]
+        learned = self.trained.parameters.sparse[pairs]
+        counts = self.counts[pairs]
         terms = [learned, self.hints[pairs], counts == 1, counts == 2, counts > 0]
         stacked = np.stack(terms, axis=1, dtype=np.float32)
         return stacked if self.kept is None else stacked * self.kept[pairs, None]
@@ -79,7 +80,8 @@ class SparseTerms:
         return terms.reshape(*words.shape, len(self.prior))
 
     def blended(self, weights: np.ndarray) -> Float[np.ndarray, " pairs"]:
-        by_group, groups = weights.reshape(-1, 5), self.layout.groups
+        by_group = weights.reshape(-1, 5)
+        groups = self.layout.groups
         parts = (
             np.einsum("pt,pt->p", self._of(b), by_group[groups[b]]) for b in blocks(len(groups))
         )
@@ -139,7 +141,9 @@ def maximin_fit(
     The first gain is on text in which a `share` of the tokens are `old`, and the second is on `new`
     tokens alone. The answer is the best fit to some mixture of the two, which bisection finds.
     """
-    fits, low, high = [], 0.0, share
+    fits = []
+    low = 0.0
+    high = share
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
         olds, news = (
@@ -173,7 +177,8 @@ class Terms:
 
     @cached_property
     def of_words(self) -> Float[np.ndarray, "words terms"]:
-        counts, unigram = self.baseline.counts.counts[0], self.baseline.levels[0].probs
+        counts = self.baseline.counts.counts[0]
+        unigram = self.baseline.levels[0].probs
         log_unigram = np.log(np.where(unigram > 0, unigram, 1))
         learned = self.trained.parameters.bias - log_unigram.astype(np.float32)
         learned[BOS] = 0
@@ -185,7 +190,8 @@ class Terms:
 
     @cached_property
     def of_pairs(self) -> SparseTerms:
-        phrases, start = self.trained.phrases, self.layout.model.parameters.sparse
+        phrases = self.trained.phrases
+        start = self.layout.model.parameters.sparse
         hints = np.append(
             start[: len(start) - len(phrases.words)], phrase_hints(phrases, self._table)
         )
@@ -197,7 +203,8 @@ class Terms:
     @cached_property
     def _start(self) -> Float[np.ndarray, " pairs"]:
         """The sparse weights of a blend of zeros."""
-        start, kept = self.layout.model.parameters.sparse, self.of_pairs.kept
+        start = self.layout.model.parameters.sparse
+        kept = self.of_pairs.kept
         return start if kept is None else start * kept
 
     @cached_property
@@ -209,7 +216,9 @@ class Terms:
 
         Where training sentences may recur in use, the blend must gain whether or not they do.
         """
-        dev, share, rng = task.dev, task.recurrence, np.random.default_rng(task.seed)
+        dev = task.dev
+        share = task.recurrence
+        rng = np.random.default_rng(task.seed)
         assert dev is not None
         new = known_tokens(dev, self.baseline, rng)[:TOKENS]
         options = self._options(dev, new, rng)
@@ -235,7 +244,8 @@ class Terms:
         histories.values[hidden(histories.values, rng)] = NOTHING
         words = with_negatives(self.baseline, histories, text.targets[at], rng)
         vectors, contexts = self.trained.read(histories)
-        low_rank, of_words = low_rank_scores(self.trained, vectors, words), self.of_words[words]
+        low_rank = low_rank_scores(self.trained, vectors, words)
+        of_words = self.of_words[words]
         offsets = np.zeros_like(low_rank)
         if self.stays_sparse:
             dropped = np.append(self._start - self.layout.model.parameters.sparse, np.float32(0))

@@ -27,7 +27,8 @@ from jlrlm.text.vocabulary import BOS, NOTHING
 # the whole model towards the withheld text.
 SPAN = (0.5, 1.0)
 # Training starts afresh on a smaller text, where that takes a second, or if more was withheld.
-FEWEST_TOKENS, MOST_WITHHELD = 30_000, 0.3
+FEWEST_TOKENS = 30_000
+MOST_WITHHELD = 0.3
 
 
 class Pilot(NamedTuple):
@@ -48,8 +49,10 @@ class Pilot(NamedTuple):
         """Keep only what is needed to match rows later, since the next fit needs the memory."""
         with np.errstate(invalid="ignore"):  # The bias of `<s>` is minus infinity.
             params = state.params._replace(bias=state.params.bias - untrained.parameters.bias)
-        names, index = untrained.lexicon.names, NgramIndex(untrained.counts.index.keys)
-        words, state = untrained.vocabulary.words, state._replace(params=params)
+        names = untrained.lexicon.names
+        index = NgramIndex(untrained.counts.index.keys)
+        words = untrained.vocabulary.words
+        state = state._replace(params=params)
         return cls(words, names, index, untrained.features, state)
 
 

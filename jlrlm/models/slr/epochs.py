@@ -41,7 +41,8 @@ class Epoch(NamedTuple):
 
     def batch(self, step: Int[Array, ""]) -> Examples[Array]:
         """One device's tokens in a step. Step numbers go on from pass to pass."""
-        steps, lanes = len(self.order), jnp.arange(len(self.offsets))
+        steps = len(self.order)
+        lanes = jnp.arange(len(self.offsets))
         tokens = lanes * steps + (self.order[step % steps] + self.offsets) % steps
         return jax.tree.map(lambda column: column[tokens], self.examples)
 
@@ -89,7 +90,9 @@ class Epochs:
 
     def dispatched(self, seed: int, first: int = 0) -> Iterator[tuple[Epoch, Int[Array, " steps"]]]:
         """For each dispatch from `first` on, its pass and the numbers of its steps."""
-        (count, length), mesh, examples = self.dispatches, self.mesh, None
+        count, length = self.dispatches
+        mesh = self.mesh
+        examples = None
         for number in range(first // count, self.count * self.shards):
             if examples is None or self.shards > 1:
                 own = self.grid(number % self.shards)[mesh.own]

@@ -19,7 +19,8 @@ def log_probs_under(
 ) -> Float[np.ndarray, "values batch"]:
     """Each word's log probability with one of `values` active, beside the history's own."""
     devices = DeviceSoftmax.of(model.pairs, model.parameters)
-    size, log_probs = devices.block_size(len(values)), np.empty((len(values), len(words)))
+    size = devices.block_size(len(values))
+    log_probs = np.empty((len(values), len(words)))
     for start in range(0, len(words), size):
         at = np.minimum(np.arange(start, start + size), len(words) - 1)  # A fixed shape.
         every = histories.take(np.tile(at, len(values)))

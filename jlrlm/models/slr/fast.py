@@ -32,7 +32,8 @@ RIDGE_GROWTH = 1.5  # Of the ridge on S, for each further word of context.
 # ridges, either frequent rows overfit or rare ones learn nothing. This is a weighted trace norm.
 TYPICAL_COUNT, COUNT_WEIGHTING = 27, 0.25
 # A batch has room for this much more than the most cells that a sample of batches needs.
-SAMPLED_BATCHES, SPARE_CELLS = 64, 0.05
+SPARE_CELLS = 0.05
+SAMPLED_BATCHES = 64
 
 
 def rank_of(model: SlrModel, settings: SlrSettings) -> int:
@@ -44,7 +45,8 @@ def start(task: Task, settings: SlrSettings, layout: Layout) -> TrainState:
 
     W has a row for each word, and then one for each of the layout's `word_features`.
     """
-    model, rng = layout.model, np.random.default_rng(task.seed)
+    model = layout.model
+    rng = np.random.default_rng(task.seed)
     is_seen = _with_features(task.counts.counts[0], layout) > 0
     rank = rank_of(model, settings)
 
@@ -102,11 +104,14 @@ def descend(
         word_counts: The counts by which negatives are drawn, if not the text's own.
         signed_pairs: So many sparse weights, the first, are frozen and may be negative.
     """
-    mesh, examples, rate = DataMesh.current(), layout.examples, settings.rate or 0.0
+    mesh = DataMesh.current()
+    examples = layout.examples
+    rate = settings.rate or 0.0
     tokens = np.arange(len(examples.targets), dtype=np.int32) if tokens is None else tokens
     word_counts = task.counts.counts[0] if word_counts is None else word_counts
     epochs = Epochs(examples, tokens, settings.epochs or 0, settings.batch_size, mesh)
-    sampler, rng = Sampler.of(word_counts, settings.samples), np.random.default_rng(task.seed)
+    sampler = Sampler.of(word_counts, settings.samples)
+    rng = np.random.default_rng(task.seed)
     index = Support.of(layout.model.pairs, examples.contexts, epochs.lanes, sampler.width)
     of_words = layout.word_features
     setup = TrainingSetup(
@@ -128,7 +133,8 @@ def descend(
     checkpoint = task.checkpoints.of(*jax.tree.leaves(inputs), *schedule, mesh.size)
     first = 0
     if saved := checkpoint.load():
-        first, state = int(saved[0]), jax.tree.unflatten(jax.tree.structure(state), saved[1:])
+        first = int(saved[0])
+        state = jax.tree.unflatten(jax.tree.structure(state), saved[1:])
     mesh.agree(inputs, schedule, first)
     release_freed()
     # The loop donates the state's buffers, so they must be copies.
@@ -158,7 +164,8 @@ def _penalties(
     devices: int,
 ) -> Penalties:
     """Each row's penalty, divided by the number of times that an epoch uses the row."""
-    model, examples = layout.model, layout.examples
+    model = layout.model
+    examples = layout.examples
     steps = len(examples.targets) / settings.batch_size * devices  # Each device pays for its draw.
     draws = _with_features(np.exp(sampler.log_inclusion_probs) * steps, layout)
     feature_counts = _occurrences(examples.features, model.features.size)
@@ -186,7 +193,9 @@ def _penalties(
 
 def _capacity(index: Support, sampler: Sampler, epochs: Epochs, rng: np.random.Generator) -> int:
     """How many sparse weights a batch has room for. In a rare batch, any beyond it are dropped."""
-    lanes, contexts, most = epochs.grid(0), epochs.examples.contexts, 0
+    lanes = epochs.grid(0)
+    contexts = epochs.examples.contexts
+    most = 0
     for sample in range(SAMPLED_BATCHES):
         own = lanes[sample % len(lanes)]
         tokens = own[np.arange(len(own)), rng.integers(epochs.steps, size=len(own))]

@@ -208,7 +208,8 @@ class FeatureMap:
     @classmethod
     def fit(cls, templates: Sequence[Template], view: View) -> "FeatureMap":
         """Rows ascend with the templates, and within each with the keys."""
-        tables, size = [], 0
+        tables = []
+        size = 0
         for template in templates:
             keys = template.keys(view)
             if (num_keys := template.num_keys(view.index)) is None:
@@ -219,7 +220,8 @@ class FeatureMap:
                 continue
             counts = occurrences(keys, num_keys)
             kept = counts >= template.min_count
-            own, others = size + np.cumsum(kept) - 1, size + kept.sum()
+            own = size + np.cumsum(kept) - 1
+            others = size + kept.sum()
             is_pooled = template.pooled and counts[~kept].any()
             tables.append(np.where(kept, own, others if is_pooled else NOTHING).astype(np.int32))
             size = others + is_pooled
@@ -292,7 +294,8 @@ class FeatureMap:
         """A table whose rows simply count up is saved as a mark for each key that has one."""
         kinds = {template: kind for kind, template in TEMPLATES.items()}
         templates = [{"kind": kinds[type(item)], **asdict(item)} for item in self.templates]
-        arrays, size = {}, 0
+        arrays = {}
+        size = 0
         for number, table in enumerate(self.tables):
             if table.ndim == 1 and np.array_equal(table, _numbered(table >= 0, size)):
                 arrays[f"kept.{number}"] = (table >= 0).view(np.uint8)
@@ -303,10 +306,13 @@ class FeatureMap:
 
     @classmethod
     def from_state(cls, state: State, index: NgramIndex) -> "FeatureMap":
-        templates, tables, size = [], [], 0
+        templates = []
+        tables = []
+        size = 0
         for number, spec in enumerate(state.header["templates"]):
             templates.append(_template(spec, index.order))
-            num_keys, name = templates[-1].num_keys(index), f"rows.{number}"
+            num_keys = templates[-1].num_keys(index)
+            name = f"rows.{number}"
             if num_keys is None:
                 table = checks.ints(state.arrays, name, 2, None, below=MOST_KEYS)
                 checks.keys({name: table[0]}, name)

@@ -36,8 +36,10 @@ def fit(task: Task, settings: SlrSettings) -> Fit:
         from jlrlm.models.slr.exact import fit as exact  # SciPy's solvers are slow to import.
 
         return exact.fit(task, settings)
-    layout, (blend, earlier) = lay_out(task, settings), task.carried or Carried()
-    model, pilot = layout.model, None
+    layout = lay_out(task, settings)
+    blend, earlier = task.carried or Carried()
+    model = layout.model
+    pilot = None
     has_evidence = task.dev is not None and not _is_bare_list(task)
     if has_evidence or blend or not settings.calibrate or model.scopes:
         if settings.solver == "cmle":

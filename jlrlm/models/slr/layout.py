@@ -51,7 +51,8 @@ class Examples(NamedTuple, Generic[T]):
 
     def take(self, tokens: np.ndarray) -> "Examples[np.ndarray]":
         """The tokens with these numbers, and padding for each -1."""
-        taken, is_padding = Examples(*(np.asarray(column)[tokens] for column in self)), tokens < 0
+        taken = Examples(*(np.asarray(column)[tokens] for column in self))
+        is_padding = tokens < 0
         for column, fill in zip(taken, (NOTHING, NOTHING, NOTHING, NOTHING, EOS, 0), strict=True):
             column[is_padding] = fill
         return taken
@@ -86,11 +87,9 @@ class Layout(NamedTuple):
 
 def history_templates(order: int, settings: SlrSettings) -> list[Template]:
     """The features of the low-rank part: words by place, words in a bag, and frequent contexts."""
-    places, width, decay = (
-        min(order - 1, MOST_PLACES),
-        max(order - 1, settings.bag or 0),
-        settings.decay,
-    )
+    places = min(order - 1, MOST_PLACES)
+    width = max(order - 1, settings.bag or 0)
+    decay = settings.decay
     if settings.rank == 0 or width == 0:
         return []
     if settings.solver == "cmle":
@@ -150,15 +149,18 @@ def value_templates(order: int, rank: int) -> tuple[list[Template], list[Templat
 
 def lay_out(task: Task, settings: SlrSettings) -> Layout:
     """The model holds Kneser-Ney, in exponential form and at rank zero."""
-    features, lexicon = history_templates(task.order, settings), lexicon_for(task, settings)
+    features = history_templates(task.order, settings)
+    lexicon = lexicon_for(task, settings)
     features += morph_templates(task.order, settings, lexicon) if settings.rank else []
     features += user_templates(task)
     sparse: list[Template] = [Context(length=length) for length in range(1, task.order)]
     if task.corpus.scopes:
         more_features, more_sparse = value_templates(task.order, settings.rank)
-        features, sparse = features + more_features, sparse + more_sparse
+        features = features + more_features
+        sparse = sparse + more_sparse
     layout = tabulate(task.corpus, task.counts, features, sparse, lexicon, settings, task.seed)
-    baseline, parameters = task.kneser_ney, layout.model.parameters
+    baseline = task.kneser_ney
+    parameters = layout.model.parameters
     boosts = np.concatenate([[], *map(baseline.log_boosts, range(1, task.order))])
     parameters.sparse[: len(boosts)] = boosts
     with np.errstate(divide="ignore"):
@@ -180,9 +182,11 @@ def tabulate(
     With a seed, a few values are hidden from training.
     """
     window = max((template.window for template in features + sparse), default=0)
-    view, size = View(corpus.histories(window), counts.index, lexicon), len(corpus.vocabulary)
+    view = View(corpus.histories(window), counts.index, lexicon)
+    size = len(corpus.vocabulary)
     feature_map, context_map = FeatureMap.fit(features, view), FeatureMap.fit(sparse, view)
-    feature_rows, contexts = feature_map.rows(view), context_map.rows(view)
+    feature_rows = feature_map.rows(view)
+    contexts = context_map.rows(view)
     pairs, own_pairs = Pairs.collect(contexts, corpus.targets, (context_map.size, size))
 
     lengths = [
@@ -238,7 +242,8 @@ def hidden(
 
 def _phrases(contexts: FeatureMap, pairs: Pairs, own: Int[np.ndarray, "tokens slots"]) -> Phrases:
     """Spell out the pairs of the value templates, of which `own` holds each token's."""
-    phrases, counts = Phrases.empty(), occurrences(own, len(pairs))
+    phrases = Phrases.empty()
+    counts = occurrences(own, len(pairs))
     for template, table in zip(contexts.templates, contexts.tables, strict=True):
         if isinstance(template, Values):
             keys, rows = table

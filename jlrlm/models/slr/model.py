@@ -72,8 +72,10 @@ class SlrModel:
         self, histories: Histories
     ) -> tuple[Float[np.ndarray, "batch rank"], Int[np.ndarray, "batch slots"]]:
         """Each history's vector, and its rows of S."""
-        view, params = self.view(histories), self.parameters
-        features, scales = self.features.rows(view), self.features.scales(view)
+        view = self.view(histories)
+        params = self.parameters
+        features = self.features.rows(view)
+        scales = self.features.scales(view)
         vectors = np.empty((len(features), params.history.shape[1]), np.float32)
         for start in range(0, len(features), HISTORIES_READ):
             block = slice(start, start + HISTORIES_READ)
@@ -139,7 +141,8 @@ class SlrModel:
 
         Keywords are read from the phrases' weights, so those follow S if it changed for them.
         """
-        phrases, pairs = self.phrases, self._phrase_pairs()
+        phrases = self.phrases
+        pairs = self._phrase_pairs()
         old, new = (np.append(own.sparse, 0)[pairs] for own in (self.parameters, parameters))
         if not np.array_equal(old, new):
             phrases = phrases._replace(weights=new.astype(np.float32))
@@ -214,7 +217,8 @@ class SlrModel:
         }
 
     def to_state(self) -> State:
-        features, contexts = self.features.to_state(), self.contexts.to_state()
+        features = self.features.to_state()
+        contexts = self.contexts.to_state()
         return State(
             {
                 "features": features.header,
@@ -234,7 +238,8 @@ class SlrModel:
 
     @classmethod
     def from_state(cls, state: State, vocabulary: Vocabulary) -> "SlrModel":
-        (header, arrays), words = state, len(vocabulary)
+        header, arrays = state
+        words = len(vocabulary)
         counts = NgramCounts.from_arrays(unnest("counts", arrays), words)
         features, contexts = (
             FeatureMap.from_state(State(header[name], unnest(name, arrays)), counts.index)
@@ -279,7 +284,8 @@ def _restored(
     if arrays["core"].ndim == 4:
         (arrays["core"],) = arrays["core"]
     word = checks.floats(arrays, "word", words, None)
-    rank, joined = word.shape[1], len(arrays["core"])
+    rank = word.shape[1]
+    joined = len(arrays["core"])
     corrected = rank if arrays["correction"].size else None
     checks.require(joined <= rank, "its tensor term is wider than its rank")
     parameters = Params(

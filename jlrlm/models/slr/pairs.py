@@ -102,10 +102,8 @@ class Pairs:
             ngrams: The keys that the n-grams would have as pairs, ascending.
         """
         places = np.searchsorted(self.keys, ngrams)
-        is_pair, is_other = (
-            np.append(self.keys, NOTHING)[places] == ngrams,
-            np.ones(len(self), bool),
-        )
+        is_pair = np.append(self.keys, NOTHING)[places] == ngrams
+        is_other = np.ones(len(self), bool)
         is_other[places[is_pair]] = False
         return {"ngrams": is_pair.view(np.uint8), "others": steps(self.keys[is_other])}
 

@@ -92,7 +92,8 @@ class Sampler:
         self, phase: UInt32[Array | np.ndarray, " 1"]
     ) -> Int[Array | np.ndarray, " drawn"]:
         """The first word of each block that the comb picks, in NumPy or in JAX."""
-        xp, bits = phase.__array_namespace__(), _unit_bits(self.drawn)
+        xp = phase.__array_namespace__()
+        bits = _unit_bits(self.drawn)
         comb = (xp.arange(self.drawn, dtype=xp.int32) << bits) + (phase >> (32 - bits)).astype("i4")
         return xp.searchsorted(self.edges, comb, side="right").astype("i4") * self.width
 
@@ -167,7 +168,8 @@ class Support:
         cls, pairs: Pairs, contexts: Int[np.ndarray, "tokens slots"], batch_size: int, width: int
     ) -> "Support":
         """The index for a text with these `contexts`, and negatives in blocks of `width` words."""
-        size, fanouts = pairs.shape[1], pairs.fanouts
+        size = pairs.shape[1]
+        fanouts = pairs.fanouts
         _, shifts = np.frexp(np.float32(size) / np.maximum(fanouts, 1).astype(np.float32))
         shifts = np.maximum(shifts, width.bit_length() - 1)  # No block straddles two buckets.
         buckets = ((size - 1) >> shifts) + 1
@@ -209,7 +211,8 @@ class Support:
 
         Any beyond `capacity` are left out.
         """
-        (size, slots), (listed, scopes) = contexts.shape, self._scoped(contexts)
+        size, slots = contexts.shape
+        listed, scopes = self._scoped(contexts)
         starts, stops = self._ranges(listed, negatives and negatives.firsts)
         owners = np.append(size + np.arange(len(self.shared)), np.arange(size).repeat(slots))
         rows, pairs = _expand(jnp.asarray(starts), jnp.asarray(stops), owners, self.capacity)
@@ -225,7 +228,9 @@ class Support:
         self, contexts: Int[Ints, "batch slots"]
     ) -> tuple[Int[Ints, " listed"], Int[Ints, "batch scoped"]]:
         """The shared contexts followed by each token's others, and the scope matrix."""
-        xp, own, scopes = contexts.__array_namespace__(), list(contexts.T), []
+        xp = contexts.__array_namespace__()
+        own = list(contexts.T)
+        scopes = []
         for slot in self.scoped_slots:
             matches = own[slot][:, None] == self.shared[None, :]
             scopes.append(xp.where(matches.any(axis=1), matches.argmax(axis=1), NOTHING))
@@ -238,7 +243,8 @@ class Support:
     ) -> tuple[Int[Ints, "listed ranges"], Int[Ints, "listed ranges"]]:
         """Where each context's pairs start and stop: all of them, or those near each block."""
         xp = contexts.__array_namespace__()
-        base, shifts = self.first_buckets[contexts, None], self.shifts[contexts, None].astype("i4")
+        base = self.first_buckets[contexts, None]
+        shifts = self.shifts[contexts, None].astype("i4")
         if firsts is None:
             last = base + ((self.vocabulary_size - 1) >> shifts)
             return self.directory[base], self.directory[last + 1]

@@ -31,7 +31,9 @@ class Combinations(NamedTuple):
     @classmethod
     def of(cls, kind: Places, table: np.ndarray, words: int) -> "Combinations":
         keys, rows = table
-        levels, nodes, count = [], np.zeros(len(keys), int), 1
+        levels = []
+        nodes = np.zeros(len(keys), int)
+        count = 1
         for size, digits in zip(
             kind.key_shape, np.unravel_index(keys, kind.key_shape), strict=True
         ):

@@ -150,7 +150,8 @@ class SlrSettings(RecipeSettings):
         return replace(self, **{name: rules[name] for name in rules if getattr(self, name) is None})
 
     def unused(self, order: int, has_factors: bool) -> set[str]:
-        is_exact, unused = self.solver in ("apg", "factored"), set[str]()
+        is_exact = self.solver in ("apg", "factored")
+        unused = set[str]()
         has_bag = self.bag or self.stem_bag
         if is_exact:
             unused |= {"epochs", "rank", "samples", "kappa", "rate", "decay"}

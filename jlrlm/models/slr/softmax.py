@@ -72,7 +72,8 @@ class DeviceSoftmax:
     @classmethod
     def of(cls, pairs: Pairs, params: Params[np.ndarray]) -> "DeviceSoftmax":
         """The tables are sent once, and stay for as long as their model does."""
-        mesh, kept = DataMesh.current(), _kept.get(pairs)
+        mesh = DataMesh.current()
+        kept = _kept.get(pairs)
         if kept is None or kept.params is not params or kept.mesh != mesh:
             kept = _kept[pairs] = cls(mesh.replicated(Softmax.of(pairs, params)), params, mesh)
         return kept
@@ -101,10 +102,12 @@ class DeviceSoftmax:
         self, method: Callable[..., Array], vectors: np.ndarray, contexts: np.ndarray, *more: Any
     ) -> np.ndarray:
         """Run `method` on a block of histories for each device. Blocks come in few shapes."""
-        mesh, total = self.mesh, len(vectors)
+        mesh = self.mesh
+        total = len(vectors)
         height = min(self.block_size(), _power_of_two(total))
         own = np.arange(mesh.size * height).reshape(mesh.size, height)[mesh.own]
-        done, running = list[np.ndarray](), list[Array]()
+        done = list[np.ndarray]()
+        running = list[Array]()
         for start in range(0, total, mesh.size * height):
             rows = np.minimum(start + own, total - 1)
             blocks = mesh.shard((vectors[rows], contexts[rows]))

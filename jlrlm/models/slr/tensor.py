@@ -65,7 +65,8 @@ def loss(blocks: tuple[Array, ...], text: HistoryBlocks) -> Float[Array, ""]:
 def train(task: Task, settings: SlrSettings, layout: Layout) -> Params[np.ndarray]:
     if task.corpus.scopes or task.word_features or settings.affixes or settings.bag:
         raise SettingError("solver=cmle takes no factors, word features or bag. Use solver=fast.")
-    model, examples = layout.model, layout.examples
+    model = layout.model
+    examples = layout.examples
     size = min(settings.tensor, settings.rank, len(model.vocabulary), model.features.size)
     histories, which = Histories.of(np.hstack([examples.features, examples.contexts])).distinct()
     contexts = histories.words[:, examples.features.shape[1] :]
@@ -103,7 +104,8 @@ def history_blocks(
     bias: Float[np.ndarray, " words"],
 ) -> HistoryBlocks:
     """Sum up the text. `histories` holds features and contexts, and `which` each token's row."""
-    examples, pairs = layout.examples, layout.model.pairs
+    examples = layout.examples
+    pairs = layout.model.pairs
     blocks = -(-len(histories) * len(psi) // BLOCK_SCORES)
     spare = -len(histories) % blocks
     rows = np.pad(histories, ((0, spare), (0, 0)), constant_values=NOTHING)

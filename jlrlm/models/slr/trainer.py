@@ -96,7 +96,8 @@ def step(
     pace = SCHEDULE(SCHEDULE_STEPS * (setup.first_progress + number * setup.progress_per_step))
     rates = [pace * rate for rate in setup.rates]
     by_slot, squares = unpooled(gradients.history, numbers.history, state, setup, rates[0])
-    gradients, known = gradients._replace(history=by_slot), Params(squares, *[None] * 5)
+    gradients = gradients._replace(history=by_slot)
+    known = Params(squares, *[None] * 5)
     updated = map(adagrad_rows, *state, numbers, gradients, rates, known)
     return TrainState(*map(Params._make, zip(*updated, strict=True))), losses.sum()
 
@@ -138,7 +139,8 @@ def pooled(
     A row for every slot of every token would be the largest array of a step by far. Only the two
     slots that a tensor term reads stay apart.
     """
-    apart, x = 2 * bool(params.core.size), jnp.where(features >= 0, scales[None, :], 0)
+    apart = 2 * bool(params.core.size)
+    x = jnp.where(features >= 0, scales[None, :], 0)
 
     def add_slot(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
         return total + slot[0][:, None] * peek_rows(params.history, slot[1]), None
@@ -161,8 +163,10 @@ def unpooled(
     Adagrad's accumulator thus leaves the ridge out. So the ridge takes an implicit step, which
     damps the gradient by 1 + step * ridge and is stable however large the ridge is.
     """
-    apart, slots = gradients.shape[1] - 1, np.arange(features.shape[1])
-    parts, x = np.minimum(slots, apart), jnp.where(slots < apart, 1, setup.scales)[None, :]
+    apart = gradients.shape[1] - 1
+    slots = np.arange(features.shape[1])
+    parts = np.minimum(slots, apart)
+    x = jnp.where(slots < apart, 1, setup.scales)[None, :]
     ridge = peek_rows(setup.penalties.history_ridge, features)
     own = gradients[:, parts] if apart else gradients
     steps = rate * jax.lax.rsqrt(peek_rows(state.accumulators.history, features))
@@ -181,7 +185,8 @@ def amortised_penalty(
         squares = jnp.sum(rows**2, axis=range(jnp.ndim(weights), rows.ndim))
         return jnp.sum(weights * squares) / 2
 
-    size, own = len(examples.targets), examples.pairs.ravel()
+    size = len(examples.targets)
+    own = examples.pairs.ravel()
     is_negative = jnp.arange(len(numbers.word))[:, None] >= size
     sparse = rows.sparse[: len(own)]
     return (

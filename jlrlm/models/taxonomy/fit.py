@@ -47,7 +47,8 @@ def fit(task: Task, settings: TaxonomySettings) -> Fit:
 
 def grow(task: Task, settings: TaxonomySettings) -> Hierarchy:
     """A tree over the words that the text has."""
-    counts, rng = task.counts.counts[0], np.random.default_rng(task.seed)
+    counts = task.counts.counts[0]
+    rng = np.random.default_rng(task.seed)
     match settings.method:
         case "random":
             return random_tree(counts, settings.branching, rng)
@@ -75,7 +76,9 @@ def _terms(tree: Hierarchy, tries: Tries, solution: Solution, order: int) -> tup
     is_first = np.diff(tries.contexts, prepend=-1) > 0
     terms = []
     for at in tries.by_depth(order):
-        rows, nodes, first = tries.histories[at] * len(tree), tries.outcomes[at], is_first[at]
+        rows = tries.histories[at] * len(tree)
+        nodes = tries.outcomes[at]
+        first = is_first[at]
         keys = np.concatenate([rows + nodes, (rows + tree.parents[nodes])[first]])
         values = np.concatenate([solution.scores[at], -rises[tries.contexts[at][first]]])
         keys, inverse = distinct(keys)
@@ -93,7 +96,8 @@ def frequency_tree(counts: Counts, branching: int) -> Hierarchy:
     """A tree whose parts have about equally many tokens, filled from the commonest word down."""
 
     def divide(words: Rows, parts: int) -> list[Rows]:
-        sums, cuts = np.cumsum(counts[words]), [0]
+        sums = np.cumsum(counts[words])
+        cuts = [0]
         for left in range(parts, 1, -1):
             used = sums[cuts[-1] - 1] if cuts[-1] else 0
             cut = int(np.searchsorted(sums, used + (sums[-1] - used) / left)) + 1

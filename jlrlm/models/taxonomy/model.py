@@ -41,7 +41,9 @@ class Hierarchy:
         >>> tree.parents.tolist(), tree.words.tolist()
         ([-1, 0, 0, 1, 1], [-1, -1, 9, 7, 8])
         """
-        parents, words, waiting = [NOTHING], list[int](), deque([whole])
+        parents = [NOTHING]
+        words = list[int]()
+        waiting = deque([whole])
         while waiting:
             if not isinstance(inside := open_up(waiting.popleft()), int):
                 parents += [len(words)] * len(inside)
@@ -57,7 +59,8 @@ class Hierarchy:
         is_tree = (parents < np.arange(len(words))).all() and (parents[1:] >= 0).all()
         require(is_tree and (np.diff(parents) >= 0).all(), "its nodes are not breadth first")
         tree = cls(parents, words)
-        is_leaf, is_single = tree.fanouts == 0, np.bincount(words + 1)[1:].max(initial=0) == 1
+        is_leaf = tree.fanouts == 0
+        is_single = np.bincount(words + 1)[1:].max(initial=0) == 1
         require(is_single and (is_leaf == (words >= 0)).all(), "its leaves are not distinct words")
         return tree
 
@@ -129,7 +132,8 @@ class TaxonomyModel(CountedModel):
         for which, nodes in self.hierarchy.climb(leaves):
             for rows, (keys, values) in zip(contexts, self.terms, strict=False):
                 is_seen = rows[which] >= 0
-                which, nodes = which[is_seen], nodes[is_seen]
+                which = which[is_seen]
+                nodes = nodes[is_seen]
                 found = search(keys, rows[which] * len(self.hierarchy) + nodes)
                 log_probs[which[found >= 0]] += values[found[found >= 0]]
         return log_probs
@@ -165,7 +169,8 @@ class TaxonomyModel(CountedModel):
 
     @staticmethod
     def _unpack(state: State, index: NgramIndex) -> tuple[Any, ...]:
-        arrays, terms = state.arrays, []
+        arrays = state.arrays
+        terms = []
         tree = Hierarchy.from_arrays(arrays, index.vocabulary_size)
         for depth in range(index.order):
             keys = stepped_keys(arrays, f"steps.{depth}", index.num_contexts(depth) * len(tree))

@@ -47,7 +47,8 @@ class WordTries:
     @cached_property
     def levels(self) -> list[tuple[slice, Rows]]:
         """By depth, the features, and the row of each among the n-grams."""
-        histories, words = self.tries.histories, self.tries.outcomes
+        histories = self.tries.histories
+        words = self.tries.outcomes
         spans = enumerate(self.tries.by_depth(self.index.order))
         return [(at, self.index.find(depth, histories[at], words[at])) for depth, at in spans]
 
@@ -108,7 +109,8 @@ class WordTries:
 
 
 def fit(task: Task, settings: TreeSettings) -> Fit:
-    settings, words = settings.resolved(len(task.corpus)), WordTries.of(task.counts)
+    settings = settings.resolved(len(task.corpus))
+    words = WordTries.of(task.counts)
     solution = train(words.tries, settings, task.progress)
     return Fit(_to_table(task, words, solution), settings, solution.remark)
 
@@ -134,7 +136,8 @@ def _paths_and_odds(scores: jax.Array, layout: Layout) -> tuple[jax.Array, Odds]
 
 def _to_table(task: Task, words: WordTries, solution: Solution) -> BackoffModel:
     """The solution as a table. Words never seen get Kneser-Ney's unigram probability."""
-    unigram, is_unseen = task.kneser_ney.levels[0].probs, task.counts.counts[0] == 0
+    unigram = task.kneser_ney.levels[0].probs
+    is_unseen = task.counts.counts[0] == 0
     unseen = unigram[is_unseen].sum()
     normalisers = solution.normalisers + solution.normalisers[0] * unseen / (1 - unseen)
     whole = words.to_table(task.corpus.vocabulary, np.log(solution.odds), np.log(normalisers))

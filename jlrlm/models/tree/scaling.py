@@ -28,7 +28,8 @@ def generalised(weights: Features, text: TextCounts, ridge: Features) -> Feature
 
 def improved(weights: Features, text: TextCounts, ridge: Features) -> Features:
     """Della Pietra et al. (1997): the mass is split by the depth of the last feature to fire."""
-    forest, depths = text.layout.features, _depths(text)
+    forest = text.layout.features
+    depths = _depths(text)
     height = len(forest.levels)
 
     def up(deeper: Array, expected: Array, is_here: Array) -> tuple[Array, Array]:

@@ -25,7 +25,9 @@ from jlrlm.runtime.compilation import quick_jit
 ROUND = 10
 # What float32 serves: a tolerance above the rounding of the loss, and features' values and a
 # strength under which neither the odds nor the curvatures leave its range.
-FLOAT32_TOLERANCE, FLOAT32_SCALES, FLOAT32_STRENGTH = 1e-5, (1e-5, 1e5), 0.01
+FLOAT32_TOLERANCE = 1e-5
+FLOAT32_SCALES = (1e-5, 1e5)
+FLOAT32_STRENGTH = 0.01
 SCALINGS = {"gis": scaling.generalised, "iis": scaling.improved, "scgis": scaling.sequential}
 
 
@@ -64,11 +66,13 @@ def train(
             short, runs = tries.collapsed()
             sums = np.bincount(runs, scales), np.bincount(runs, strengths)
             outcome = _minimise(Objective.of(short, *sums), settings, progress)
-            scores, layout = scales * np.asarray(outcome.state)[runs], Layout.of(tries)
+            scores = scales * np.asarray(outcome.state)[runs]
+            layout = Layout.of(tries)
         else:
             objective = Objective.of(tries, scales, strengths)
             outcome = _minimise(objective, settings, progress)
-            scores, layout = scales * np.asarray(outcome.state), objective.text.layout
+            scores = scales * np.asarray(outcome.state)
+            layout = objective.text.layout
         inherited, gains, normalisers = (
             np.asarray(part, float) for part in quick_jit(odds, len(scores))(scores, layout)
         )
@@ -105,7 +109,8 @@ def rounds(objective: Objective, settings: TreeSettings) -> Iterator[tuple[Featu
         steps = min(ROUND, settings.iterations - done)
         if settings.solver == "apg":
             state = proximal(state, objective, settings.penalty, steps)
-            weights, value = state.blocks[0], state.objective
+            weights = state.blocks[0]
+            value = state.objective
         else:
             weights, value = scale(weights, objective, settings.solver, steps)
         yield weights, float(value)
@@ -128,7 +133,8 @@ def penalty_of(objective: Objective, name: str) -> penalties.NonNegative:
 def _proximal_round(
     state: apg.ApgState, objective: Objective, penalty: str, steps: int
 ) -> apg.ApgState:
-    text, own = objective.text, [penalty_of(objective, penalty)]
+    text = objective.text
+    own = [penalty_of(objective, penalty)]
     smooth = apg.Smooth(
         lambda blocks: total_loss(blocks[0], text),
         lambda blocks: (total_loss(blocks[0], text), (gradient(blocks[0], text),)),
@@ -139,7 +145,8 @@ def _proximal_round(
 def _scaling_round(
     weights: Features, objective: Objective, solver: str, steps: int
 ) -> tuple[Features, Array]:
-    (text, ridge, _), step = objective, SCALINGS[solver]
+    text, ridge, _ = objective
+    step = SCALINGS[solver]
     weights = jax.lax.fori_loop(0, steps, lambda _, last: step(last, text, ridge), weights)
     return weights, total_loss(weights, text) + penalties.SquaredL2(ridge).value(weights)
 

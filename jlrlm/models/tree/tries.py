@@ -40,23 +40,30 @@ class Tries(NamedTuple):
         Histories are sorted by their newest word first. A sweep then meets parents and contexts
         nearly in order, and stays in the cache.
         """
-        index, width = counts.index, len(classifiers)
-        levels, ranks, shorter = [], np.zeros(1, np.intp), np.full(1, NOTHING)
-        above, start = np.zeros(0, np.int64), 0
+        index = counts.index
+        width = len(classifiers)
+        levels = []
+        ranks = np.zeros(1, np.intp)
+        shorter = np.full(1, NOTHING)
+        above = np.zeros(0, np.int64)
+        start = 0
         for depth, repeats in enumerate(counts.counts):
             rows = np.zeros(1, np.intp)
             if depth:
                 rows = np.argsort(shorter := ranks[index.suffixes[depth - 1]], kind="stable")
-                shorter, ranks = shorter[rows], positions(rows, len(rows)).astype(np.intp)
+                shorter = shorter[rows]
+                ranks = positions(rows, len(rows)).astype(np.intp)
             places = ranks[index.contexts(depth)], index.words(depth)
             table = sparse.csr_array((repeats, places), (len(rows), paths.shape[0])) @ paths
             table.sort_indices()
-            rank, outcomes = np.repeat(np.arange(len(rows)), np.diff(table.indptr)), table.indices
+            rank = np.repeat(np.arange(len(rows)), np.diff(table.indptr))
+            outcomes = table.indices
             parents = search(above, shorter[rank] * width + outcomes) + start
             is_first = np.diff(rank * width + classifiers[outcomes], prepend=NOTHING) > 0
             depths = np.full(len(rank), depth, np.int8)
             levels.append((parents, is_first, table.data, depths, rows[rank], outcomes))
-            above, start = rank * width + outcomes, start + len(above)
+            start += len(above)
+            above = rank * width + outcomes
         columns = map(np.concatenate, zip(*levels, strict=True))
         parents, is_first, repeats, depths, histories, outcomes = columns
         contexts = np.cumsum(is_first) - 1
@@ -77,7 +84,8 @@ class Tries(NamedTuple):
         A context joins its parent if the two always occur together. Their features then have equal
         gradients, which equal counts within one trie would not ensure.
         """
-        totals, above = self.context_counts, self.context_parents
+        totals = self.context_counts
+        above = self.context_parents
         joins = (above >= 0) & (totals == totals[above])
         kept_contexts, new_contexts = _contract(above, joins)
         kept, runs = _contract(self.parents, joins[self.contexts])
@@ -95,8 +103,10 @@ class Tries(NamedTuple):
 
 def _contract(parents: Rows, joins: Bool[np.ndarray, " nodes"]) -> tuple[Rows, Rows]:
     """Merge the marked nodes into their parents: those left, by depth, and where each went."""
-    heads, depths = np.arange(len(parents)), np.zeros(len(parents), np.int8)
-    highest, start = np.maximum.accumulate(parents), int(np.sum(parents < 0))
+    heads = np.arange(len(parents))
+    depths = np.zeros(len(parents), np.int8)
+    highest = np.maximum.accumulate(parents)
+    start = int(np.sum(parents < 0))
     while start < len(parents):
         level = slice(start, start := int(np.searchsorted(highest, start)))
         heads[level] = np.where(joins[level], heads[parents[level]], heads[level])

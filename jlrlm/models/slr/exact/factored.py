@@ -40,19 +40,17 @@ def solve(
 ) -> Iterator[Point]:
     """Ever better points, after the one with this `memory`. `counts` are the observed ones."""
     rows, columns = counts.shape
-    nuclear, ridge = (
-        float(problem.nuclear),
-        np.asarray(problem.sparse_ridge + problem.joint_ridge)[:, 0],
-    )
+    nuclear = float(problem.nuclear)
+    ridge = np.asarray(problem.sparse_ridge + problem.joint_ridge)[:, 0]
     row_counts, column_counts = counts[:general].sum(axis=1), counts[:general].sum(axis=0)
     variables = Variables(np.zeros((general, 0)), np.zeros((columns, 0)), np.zeros((2, 0)))
-    active, iterations, length = np.empty(0, int), 0, FIRST_ROUND
+    active = np.empty(0, int)
+    iterations = 0
+    length = FIRST_ROUND
     if memory:
-        variables, active, (iterations, length) = (
-            Variables(*memory[:3]),
-            memory[3],
-            map(int, memory[4:]),
-        )
+        variables = Variables(*memory[:3])
+        active = memory[3]
+        iterations, length = map(int, memory[4:])
     first = iterations
     while True:
         sparse, gradients = _dense(variables, active, problem, (rows, columns))
@@ -77,7 +75,8 @@ def solve(
         )
         scales = Variables(history_scale, word_scale, entry_scale[None, :])
         variables, done = _descend(variables, scales, active, problem, (rows, columns), length)
-        iterations, length = iterations + max(done, 1), min(length + 10, LONGEST_ROUND)
+        iterations = iterations + max(done, 1)
+        length = min(length + 10, LONGEST_ROUND)
 
 
 def _regrown(
@@ -89,11 +88,9 @@ def _regrown(
     (left, upper), (right, lower) = np.linalg.qr(history), np.linalg.qr(word)
     inner_left, values, inner_right = np.linalg.svd(upper @ lower.T)
     alive = values > 1e-4
-    left, values, right = (
-        (left @ inner_left)[:, alive],
-        values[alive],
-        (right @ inner_right.T)[:, alive],
-    )
+    left = (left @ inner_left)[:, alive]
+    values = values[alive]
+    right = (right @ inner_right.T)[:, alive]
     start = rng.standard_normal((len(word), min(NEW_DIRECTIONS + 8, *gradient.shape)))
     outside = np.asarray(gradient) - (left @ (left.T @ gradient)).astype(gradient.dtype)
     outside -= ((outside @ right) @ right.T).astype(gradient.dtype)
@@ -123,7 +120,8 @@ def _descend(
     )
     if not len(scale):
         return start, 0
-    cuts, nuclear = np.cumsum([x.size for x in start]), float(problem.nuclear)
+    cuts = np.cumsum([x.size for x in start])
+    nuclear = float(problem.nuclear)
     l1 = np.asarray(problem.l1, float)[active // shape[1], 0]
 
     def unflatten(flat: np.ndarray) -> Variables:
@@ -133,7 +131,8 @@ def _descend(
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
         history, word, parts = variables = unflatten(flat)
         value, *gradients = _evaluate(*_padded(variables, active, problem), problem, shape)
-        rank, (d_history, d_word, d_weights) = history.shape[1], map(np.asarray, gradients)
+        rank = history.shape[1]
+        d_history, d_word, d_weights = map(np.asarray, gradients)
         penalty = nuclear / 2 * (np.sum(history**2) + np.sum(word**2)) + np.sum(l1 * parts)
         gradient = (
             d_history[:, :rank] + nuclear * history,
@@ -159,7 +158,8 @@ def _padded(
 ) -> tuple[np.ndarray, ...]:
     """The variables in the problem's precision, padded to one of a few shapes to compile."""
     history, word, (up, down) = variables
-    spare, extra = -history.shape[1] % 16, (1 << len(active).bit_length()) - len(active)
+    spare = -history.shape[1] % 16
+    extra = (1 << len(active).bit_length()) - len(active)
     floats = (
         np.pad(history, ((0, 0), (0, spare))),
         np.pad(word, ((0, 0), (0, spare))),

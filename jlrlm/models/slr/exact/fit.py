@@ -71,9 +71,11 @@ def _solve(
     """Run rounds until the gap or the iterations say to stop. Neither names the checkpoint, so a
     run that stopped short can be taken further."""
     checkpoint = task.checkpoints.of(*jax.tree.leaves(problem), settings.solver, general, task.seed)
-    trace, memory = list[Certificate](), list[np.ndarray]()
+    trace = list[Certificate]()
+    memory = list[np.ndarray]()
     if saved := checkpoint.load():
-        trace, memory = [Certificate(*row) for row in unpack_json(saved[0])], saved[4:]
+        trace = [Certificate(*row) for row in unpack_json(saved[0])]
+        memory = saved[4:]
     problem.mesh.agree(len(trace))
 
     def arrays(point: Point) -> list[np.ndarray]:
@@ -119,8 +121,10 @@ def lay_out(task: Task, settings: SlrSettings) -> Layout:
 
 
 def state_problem(task: Task, settings: SlrSettings, layout: Layout) -> ConvexProblem:
-    model, examples = layout.model, layout.examples
-    size, general = len(model.vocabulary), model.features.size
+    model = layout.model
+    examples = layout.examples
+    size = len(model.vocabulary)
+    general = model.features.size
     histories, which = Histories.of(examples.contexts).distinct()
     events, event_of = distinct(which * size + examples.targets)
     height = min(max(BLOCK_SCORES // size, 1), len(histories.words))
@@ -180,15 +184,11 @@ def _observed_counts(problem: ConvexProblem, shape: tuple[int, int]) -> np.ndarr
 
 def _as_model(point: Point, problem: ConvexProblem, model: SlrModel) -> SlrModel:
     """Fold the features of predicted words into each word's own weights."""
-    sparse, word = (
-        np.asarray(by_word(point.sparse, problem), np.float32),
-        by_word(point.word.T, problem).T,
-    )
+    sparse = np.asarray(by_word(point.sparse, problem), np.float32)
+    word = by_word(point.word.T, problem).T
     is_used = np.asarray(point.history).any(axis=0)
-    keys, seen = (
-        np.flatnonzero(sparse),
-        model.pairs.keys[len(model.pairs) - len(model.phrases.words) :],
-    )
+    keys = np.flatnonzero(sparse)
+    seen = model.pairs.keys[len(model.pairs) - len(model.phrases.words) :]
     parameters = model.parameters._replace(
         history=np.asarray(point.history, np.float32)[:, is_used],
         word=np.asarray(word, np.float32)[:, is_used],

@@ -152,7 +152,8 @@ def certify(point: Point, problem: ConvexProblem) -> Certificate:
     scale = 1 / max(1, float(excess), norm / float(problem.nuclear) if norm else 0)
     dual = float(_dual(matrix, gradient, boxed, jnp.asarray(scale, matrix.dtype), problem))
     tokens = float(problem.totals.sum(dtype=float))
-    rank, non_zeros = np.count_nonzero(values > 1e-4), jnp.count_nonzero(point.sparse)
+    rank = np.count_nonzero(values > 1e-4)
+    non_zeros = jnp.count_nonzero(point.sparse)
     return Certificate(
         iterations, objective / tokens, (objective - dual) / tokens, int(rank), int(non_zeros)
     )
@@ -164,7 +165,8 @@ def _conditions(point: tuple[Array, ...], problem: ConvexProblem) -> tuple[Array
     variable under a joint ridge, and how many times l1 is exceeded where no ridge helps."""
     sparse, history, word = point
     low_rank = equations.low_rank(history, word)
-    matrix, general = combined(sparse, low_rank), len(history)
+    matrix = combined(sparse, low_rank)
+    general = len(history)
     value, gradient = loss_and_gradient(matrix, problem)
     value += ridge(sparse, low_rank, problem) + jnp.sum(
         problem.l1[:, 0] * jnp.abs(sparse).sum(axis=1), dtype=float
@@ -185,7 +187,8 @@ def _dual(
     matrix: Array, gradient: Array, boxed: Array, scale: Array, problem: ConvexProblem
 ) -> Array:
     """The entropy of a mix of the model and the data, less the conjugates of the ridges."""
-    table, (blocks, histories, words) = by_word(matrix, problem), problem.seen
+    table = by_word(matrix, problem)
+    blocks, histories, words = problem.seen
 
     def block(number: Array) -> Array:
         totals = problem.totals[number][:, None]

@@ -38,15 +38,18 @@ def solve(
     penalties: list[Penalty] = [L1(problem.l1, scale=1 / curvature)]
     if general:
         penalties.append(Nuclear(float(problem.nuclear), jax.random.key(seed)))
-    state, done = apg.init(start, FIRST_INFLATION), 0
+    state = apg.init(start, FIRST_INFLATION)
+    done = 0
     if memory:
         like = state._replace(memories=(None, Svd(*[start[1]] * 3) if general else None))
         leaves = (jnp.asarray(leaf) if leaf.ndim else leaf.item() for leaf in memory)
         state, done = jax.tree.unflatten(jax.tree.structure((like, done)), leaves)
     states = enumerate(apg.iterate(state, objective, penalties), done + 1)
     for iterations, state in islice(states, ITERATIONS_A_ROUND - 1, None, ITERATIONS_A_ROUND):
-        history, word = start[1][:, :0], start[1].T[:, :0]
+        history = start[1][:, :0]
+        word = start[1].T[:, :0]
         if general:
             left, values, right = state.memories[1]
-            history, word = left * jnp.sqrt(values)[None, :], right * jnp.sqrt(values)[None, :]
+            history = left * jnp.sqrt(values)[None, :]
+            word = right * jnp.sqrt(values)[None, :]
         yield Point(state.blocks[0], history, word, iterations, (state, iterations))
