@@ -22,7 +22,7 @@ MOST_REMEMBERED = 1 << 19
 class Sample(NamedTuple):
     """The model's tables, cut down to the sampled words.
 
-    Looking S up anew for each batch would make an estimate about half as slow again.
+    Looking S up anew for each batch makes an estimate take about 1.4 times as long.
     """
 
     word: Float[np.ndarray, "sample rank"]
@@ -56,8 +56,10 @@ class EstimatedSlr(SlrModel):
         new = {key: row for row, key in enumerate(keys) if key not in self._remembered}
         rows = np.array(list(new.values()), np.intp)
         parts = (rows[part] for part in row_blocks(len(rows), SAMPLED_WORDS))
-        found = np.concatenate([[], *(self._estimate(vectors[at], contexts[at]) for at in parts)])
-        self._remembered.update(zip(new, found.tolist(), strict=True))
+        estimates = np.concatenate(
+            [[], *(self._estimate(vectors[at], contexts[at]) for at in parts)]
+        )
+        self._remembered.update(zip(new, estimates.tolist(), strict=True))
         return np.array([self._remembered[key] for key in keys])
 
     def _estimate(

@@ -21,8 +21,8 @@ def init(key: Array, like: Params[np.ndarray], counts: Int[np.ndarray, " words"]
     """Fresh parameters: small random factors, the log unigram as bias, and zeros for the rest."""
     zeros = Params(*(jnp.zeros(table.shape, table.dtype) for table in like))
     history, word, correction = (
-        FIRST_SPREAD * jax.random.normal(own, table.shape, table.dtype)
-        for own, table in zip(
+        FIRST_SPREAD * jax.random.normal(subkey, table.shape, table.dtype)
+        for subkey, table in zip(
             jax.random.split(key, 3), (like.history, like.word, like.correction), strict=True
         )
     )
@@ -33,7 +33,7 @@ def init(key: Array, like: Params[np.ndarray], counts: Int[np.ndarray, " words"]
 def logits(
     params: Params[Array], examples: Examples[Array], scales: Float[Array, " slots"], index: Support
 ) -> Float[Array, "batch words"]:
-    """The score of every word. That of `<s>`, which is never predicted, is minus infinity."""
+    """The score of every word. `<s>` is never predicted, and scores minus infinity."""
     vectors = history_vectors(
         take_rows(params.history, examples.features),
         scales,
@@ -50,8 +50,8 @@ def log_probs(
 ) -> Float[Array, " batch"]:
     """The exact log probability of each target."""
     every = logits(params, examples, scales, index)
-    own = jnp.take_along_axis(every, examples.targets[:, None], axis=1)[:, 0]
-    return own - jax.nn.logsumexp(every, axis=1)
+    target = jnp.take_along_axis(every, examples.targets[:, None], axis=1)[:, 0]
+    return target - jax.nn.logsumexp(every, axis=1)
 
 
 class Candidates(NamedTuple):
@@ -94,14 +94,14 @@ def sampled_log_probs(
     vectors = history_vectors(rows.history, scales, rows.core, rows.correction)
     bias = rows.bias - drawn.log_inclusion_probs
     negatives = drawn.words[None, size:]
-    own_sparse, drawn_sparse = jnp.split(rows.sparse, [examples.pairs.size])
-    own_sparse = own_sparse.reshape(examples.pairs.shape)
+    target_sparse, drawn_sparse = jnp.split(rows.sparse, [examples.pairs.size])
+    target_sparse = target_sparse.reshape(examples.pairs.shape)
     drawn_sparse = drawn.cells.sums(drawn_sparse, negatives.size)
 
-    own = target_scores(vectors, rows.word[:size], own_sparse, bias[:size])
+    target = target_scores(vectors, rows.word[:size], target_sparse, bias[:size])
     others = scores(vectors, rows.word[size:], drawn_sparse, bias[size:])
     others = jnp.where((negatives < 0) | (negatives == examples.targets[:, None]), -jnp.inf, others)
 
-    peak = jax.lax.stop_gradient(jnp.maximum(own, others.max(axis=1)))
-    total = jnp.exp(own - peak) + jnp.exp(others - peak[:, None]).sum(axis=1)
-    return own - peak - jnp.log(total)
+    peak = jax.lax.stop_gradient(jnp.maximum(target, others.max(axis=1)))
+    total = jnp.exp(target - peak) + jnp.exp(others - peak[:, None]).sum(axis=1)
+    return target - peak - jnp.log(total)

@@ -143,7 +143,8 @@ class SlrModel:
         """
         phrases = self.phrases
         pairs = self._phrase_pairs()
-        old, new = (np.append(own.sparse, 0)[pairs] for own in (self.parameters, parameters))
+        old = _take(self.parameters.sparse, pairs)
+        new = _take(parameters.sparse, pairs)
         if not np.array_equal(old, new):
             phrases = phrases._replace(weights=new.astype(np.float32))
         bias = np.where(np.arange(len(parameters.bias)) == BOS, -np.inf, parameters.bias)
@@ -157,8 +158,8 @@ class SlrModel:
         contexts = np.full(len(words), NOTHING)
         for template, table in zip(self.contexts.templates, self.contexts.tables, strict=True):
             if isinstance(template, Values):
-                own = (previous >= 0) == bool(template.length)
-                contexts[own] = FeatureMap((template,), (table,)).rows(view)[own, 0]
+                is_covered = (previous >= 0) == bool(template.length)
+                contexts[is_covered] = FeatureMap((template,), (table,)).rows(view)[is_covered, 0]
         return self.pairs.find(contexts, words)
 
     def without_zeros(self) -> "SlrModel":
@@ -189,8 +190,8 @@ class SlrModel:
         for rows in row_blocks(len(vectors), len(params.bias)):
             is_shared = (contexts[rows] == contexts[rows.start]).all(axis=0)
             (shared,) = self.pairs.sums(params.sparse, contexts[rows.start, is_shared][None, :])
-            own = self.pairs.sums(params.sparse, contexts[rows, ~is_shared])
-            yield rows, equations.scores(vectors[rows], params.word, own, params.bias + shared)
+            sparse = self.pairs.sums(params.sparse, contexts[rows, ~is_shared])
+            yield rows, equations.scores(vectors[rows], params.word, sparse, params.bias + shared)
 
     def _log_normalisers(self, vectors: np.ndarray, contexts: np.ndarray) -> np.ndarray:
         size = len(vectors) * len(self.vocabulary)

@@ -64,12 +64,12 @@ class Pairs:
     def cells_among(
         self, contexts: Int[np.ndarray, "batch slots"], words: Rows
     ) -> tuple[Rows, Rows]:
-        """As `cells`, in a flat [batch, len(words)] that has a column for each of `words` only."""
+        """The `cells` of a flat [batch, len(words)] matrix, whose columns are only `words`."""
         rows, which = distinct(contexts.ravel())
-        found = self.numbers[rows][:, words][which]
-        lengths = np.diff(found.indptr[np.arange(len(contexts) + 1) * contexts.shape[1]])
+        numbers = self.numbers[rows][:, words][which]
+        lengths = np.diff(numbers.indptr[np.arange(len(contexts) + 1) * contexts.shape[1]])
         firsts = np.arange(len(contexts), dtype=np.int32) * len(words)
-        return np.repeat(firsts, lengths) + found.indices, found.data
+        return np.repeat(firsts, lengths) + numbers.indices, numbers.data
 
     def sums(
         self,

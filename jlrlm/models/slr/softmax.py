@@ -45,8 +45,8 @@ class Softmax(NamedTuple):
         is_shared = (contexts == contexts[:1]).all(axis=0, keepdims=True)
         shared = jnp.where(is_shared, contexts[:1], NOTHING)
         sparse = self.sparse.write(jnp.zeros((1, len(self.bias)), self.bias.dtype), shared)
-        own = jnp.where(is_shared, NOTHING, contexts)
-        sparse = self.sparse.write(sparse.repeat(len(vectors), axis=0), own)
+        others = jnp.where(is_shared, NOTHING, contexts)
+        sparse = self.sparse.write(sparse.repeat(len(vectors), axis=0), others)
         return scores(vectors, self.word, sparse, self.bias)
 
     def log_normalisers(self, vectors: Vectors, contexts: Contexts) -> Float[Array, " batch"]:
@@ -93,10 +93,10 @@ class DeviceSoftmax:
         self, vectors: np.ndarray, contexts: np.ndarray, words: Int[np.ndarray, " shortlist"]
     ) -> np.ndarray:
         padded = np.pad(words.astype(np.int32), (0, _power_of_two(len(words)) - len(words)))
-        found = self._in_blocks(
+        shortlisted = self._in_blocks(
             Softmax.shortlist_scores, vectors, contexts, self.mesh.replicated(padded)
         )
-        return found[:, : len(words)]
+        return shortlisted[:, : len(words)]
 
     def _in_blocks(
         self, method: Callable[..., Array], vectors: np.ndarray, contexts: np.ndarray, *more: Any
@@ -105,11 +105,11 @@ class DeviceSoftmax:
         mesh = self.mesh
         total = len(vectors)
         height = min(self.block_size(), _power_of_two(total))
-        own = np.arange(mesh.size * height).reshape(mesh.size, height)[mesh.own]
+        local_rows = np.arange(mesh.size * height).reshape(mesh.size, height)[mesh.own]
         done = list[np.ndarray]()
         running = list[Array]()
         for start in range(0, total, mesh.size * height):
-            rows = np.minimum(start + own, total - 1)
+            rows = np.minimum(start + local_rows, total - 1)
             blocks = mesh.shard((vectors[rows], contexts[rows]))
             running.append(_on_each_device(method, mesh, (self.softmax, more), blocks))
             if len(running) > 1:  # The host stays one block ahead of the devices.
