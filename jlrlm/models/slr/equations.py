@@ -56,7 +56,10 @@ def scores(
     bias: Float[Any, " words"],
 ) -> Float[Any, "batch words"]:
     """The score of each word after each history. `sparse` holds sum_k S[c_k(h), w]."""
-    return low_rank(vectors, word) + sparse + bias[None, :]
+    total = low_rank(vectors, word)
+    total += sparse  # Adding in place spares NumPy a copy of the whole matrix.
+    total += bias[None, :]
+    return total
 
 
 def target_scores(

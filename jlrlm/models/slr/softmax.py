@@ -41,13 +41,13 @@ class Softmax(NamedTuple):
         return cls(params.word, params.bias, sparse)
 
     def logits(self, vectors: Vectors, contexts: Contexts) -> Float[Array, "batch words"]:
-        # The weights of a context that the whole batch has are written once, and then repeated.
+        # The weights of a context that the whole batch has are added once, to the bias.
         is_shared = (contexts == contexts[:1]).all(axis=0, keepdims=True)
         shared = jnp.where(is_shared, contexts[:1], NOTHING)
-        sparse = self.sparse.write(jnp.zeros((1, len(self.bias)), self.bias.dtype), shared)
-        others = jnp.where(is_shared, NOTHING, contexts)
-        sparse = self.sparse.write(sparse.repeat(len(vectors), axis=0), others)
-        return scores(vectors, self.word, sparse, self.bias)
+        bias = self.sparse.write(jnp.asarray(self.bias)[None, :], shared)[0]
+        zeros = jnp.zeros((len(vectors), len(bias)), bias.dtype)
+        sparse = self.sparse.write(zeros, jnp.where(is_shared, NOTHING, contexts))
+        return scores(vectors, self.word, sparse, bias)
 
     def log_normalisers(self, vectors: Vectors, contexts: Contexts) -> Float[Array, " batch"]:
         return jax.nn.logsumexp(self.logits(vectors, contexts), axis=1)
