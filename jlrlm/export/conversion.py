@@ -11,16 +11,20 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from jlrlm.arrays.subsets import inclusion_probs
 from jlrlm.core.backoff import BackoffModel, Entries
+from jlrlm.core.model import Counted, Shortening, Shortlisting
 from jlrlm.core.ngrams import NgramCounts, Rows
 from jlrlm.export.pruning import normalised
-from jlrlm.export.teacher import Teacher
 from jlrlm.models.task import Progress
 from jlrlm.text.corpus import Histories
-from jlrlm.text.vocabulary import BOS, EOS, UNK
+from jlrlm.text.vocabulary import BOS, EOS, NOTHING, UNK
 
+FEW_SUCCESSORS = 8
+
+Contexts = Int[np.ndarray, "contexts length"]
 SURPLUS = 1.3  # The table holds this many times the wanted entries.
 BLOCK_SCORES = 1 << 20
 FEWEST_HISTORIES = 128  # In a block. With fewer, reading the words' vectors takes most of the time.
@@ -30,6 +34,91 @@ MOST_PASTS = 16  # A short context's target is the mean over this many longer hi
 LEAST_YIELD = 0.5  # An order ends when its contexts give fewer entries each than this.
 UNKNOWN_RATE = 0.01  # Of history words, if training had none.
 _BLOCK = 256
+
+
+class Teacher:
+    """The model that is being converted. It predicts after contexts shorter than its window."""
+
+    def __init__(
+        self, model: Counted, values: Int[np.ndarray, "1 active"], rng: np.random.Generator
+    ) -> None:
+        self.model = model
+        self.index = model.counts.index
+        self.values = values
+        self.rng = rng
+        self._inclusion: dict[int, np.ndarray] = {}
+
+    def shortlist(
+        self, contexts: Contexts, length: int
+    ) -> tuple[Rows, Float[np.ndarray, " words"]]:
+        """Common words, seen successors and a draw of the rest, with inclusion probabilities."""
+        index = self.index
+        size = self.index.vocabulary_size
+        length = 1 << round(np.log2(length))
+        if 2 * length >= size or not isinstance(self.model, Shortlisting):
+            return np.arange(size), np.ones(size, np.float32)
+        if length not in self._inclusion:
+            popularity = np.maximum(self.model.counts.adjusted[0], 1.0) ** 1.25
+            self._inclusion[length] = inclusion_probs(popularity, length).astype(np.float32)
+        inclusion = self._inclusion[length].copy()
+        for depth in range(1, contexts.shape[1] + 1):
+            rows = index.find_ngrams(contexts[:, -depth:])
+            if depth < contexts.shape[1]:  # The successors of a busy suffix are safe to sample.
+                starts, stops = index.ranges(depth, rows)
+                rows = rows[stops - starts <= FEW_SUCCESSORS]
+            inclusion[index.keys[depth][index.successors(depth, rows)[1]] % size] = 1
+        words = np.flatnonzero(self.rng.random(size, np.float32) < inclusion)
+        return words, inclusion[words]
+
+    def probs(
+        self, contexts: Contexts, depth: int, pasts: int, words: Rows, inclusion: np.ndarray
+    ) -> Float[np.ndarray, "contexts words"]:
+        """Probabilities after each context, averaged over `pasts` things that may come before it.
+
+        What the model knows of contexts longer than `depth` is left to the table's higher orders.
+        The normaliser is estimated from the shortlist.
+        """
+        model = self.model.shortened(depth) if isinstance(self.model, Shortening) else self.model
+        histories = self._histories(np.repeat(contexts, pasts, axis=0))
+        if isinstance(model, Shortlisting):
+            probs = model.shortlist_scores(histories, words)
+            probs -= probs.max(axis=1, keepdims=True)
+        else:
+            probs = model.next_log_probs(histories).astype(np.float32)
+        np.exp(probs, out=probs)
+        probs *= (1 / (probs @ (pasts / inclusion)))[:, None]
+        return probs if pasts == 1 else probs.reshape(len(contexts), pasts, -1).sum(axis=1)
+
+    def _histories(self, words: Contexts) -> Histories:
+        """Fill the model's window by walking backwards through the training n-grams.
+
+        Each step takes one of the distinct words seen before the longest prefix that has any.
+        """
+        while words.shape[1] < self.model.window:
+            before = np.where((words[:, 0] == BOS) | (words[:, 0] == NOTHING), NOTHING, UNK)
+            rows = np.zeros(len(words), np.intp)
+            for depth, (starts, firsts) in enumerate(self._predecessors[: words.shape[1]]):
+                rows = self.index.find(depth, rows, words[:, depth])
+                low, high = starts[rows], starts[rows + 1]
+                at = np.flatnonzero((rows >= 0) & (high > low))
+                before[at] = firsts[self.rng.integers(low[at], high[at])]
+            words = np.column_stack([before, words])
+        return Histories(words, (), self.values.repeat(len(words), axis=0))
+
+    @cached_property
+    def _predecessors(self) -> list[tuple[Rows, Rows]]:
+        """By depth, the words seen before each n-gram: where its group starts, and the words."""
+        index = self.index
+        found = []
+        firsts = index.keys[0]
+        for depth in range(1, index.order):
+            firsts = firsts[index.contexts(depth)]
+            suffixes = index.suffixes[depth]
+            sizes = np.bincount(suffixes, minlength=index.num_contexts(depth))
+            found.append(
+                (np.append(0, np.cumsum(sizes)), firsts[np.argsort(suffixes, kind="stable")])
+            )
+        return found
 
 
 class Candidates(NamedTuple):
@@ -67,7 +156,8 @@ class _Converter:
     def frequencies(self) -> Float[np.ndarray, " words"]:
         """How often each word is the newest of a history."""
         counts = self.counts.counts[0].astype(float)
-        counts[BOS], counts[EOS] = counts[EOS], 0
+        counts[BOS] = counts[EOS]
+        counts[EOS] = 0
         frequencies = np.maximum(counts, 0.1) / counts.sum()
         frequencies[UNK] = max(frequencies[UNK], UNKNOWN_RATE * (counts[UNK] == 0))
         return frequencies
@@ -79,7 +169,8 @@ class _Converter:
         popularity = np.minimum(self.counts.adjusted[0], 3).astype(float)
         popularity[EOS] = 0
         pasts = self.teacher.rng.choice(size, (min(size, 2048), 1), p=popularity / popularity.sum())
-        total, everything = np.zeros(size), (np.arange(size), np.ones(size, np.float32))
+        total = np.zeros(size)
+        everything = (np.arange(size), np.ones(size, np.float32))
         for block in np.array_split(pasts, len(pasts) // FEWEST_HISTORIES + 1):
             total += self.teacher.probs(block, 0, 1, *everything).sum(axis=0)
         with np.errstate(divide="ignore"):
@@ -95,16 +186,19 @@ class _Converter:
         ranked = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
         self.threshold = self.threshold or 1e-3 / self.room
         none = np.empty(0, np.int32)
-        found, pending = [Candidates(none, none, *np.empty((2, 0), np.float32))], 0
+        found = [Candidates(none, none, *np.empty((2, 0), np.float32))]
+        pending = 0
         yields: list[float] = []
         blocks = np.split(ranked, range(_BLOCK, len(ranked), _BLOCK))
         for block in progress(blocks, desc=f"Converting order {depth + 1}", total=len(blocks)):
             listed = 0
             for part in self._candidates(table, contexts, weights, block):
                 found.append(part)
-                listed, pending = listed + len(part.gains), pending + len(part.gains)
+                listed = listed + len(part.gains)
+                pending = pending + len(part.gains)
                 if pending > self.room // 8:
-                    found, pending = [self._best(found)], 0
+                    found = [self._best(found)]
+                    pending = 0
             yields.append(listed / _BLOCK)
             if np.mean(yields[-8:]) < LEAST_YIELD:
                 break
@@ -179,7 +273,8 @@ class _Converter:
             # Only where p and r differ by this much can the gain reach the threshold.
             least = (self.threshold / weights[part] / 10).astype(np.float32)
             owners, columns = np.divmod(np.flatnonzero(np.abs(p - r) > least[:, None]), len(words))
-            p, r = p[owners, columns] + 1e-30, r[owners, columns] + 1e-30
+            p = p[owners, columns] + 1e-30
+            r = r[owners, columns] + 1e-30
             gains = (weights[part][owners] * (p * np.log(p / r) - p + r)).astype(np.float32)
             yield Candidates(
                 part[owners].astype(np.int32), words[columns].astype(np.int32), np.log(p), gains

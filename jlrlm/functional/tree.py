@@ -16,9 +16,8 @@ from jlrlm.core.backoff import BackoffModel
 from jlrlm.errors import SettingError
 from jlrlm.formats.records import Reader, Text
 from jlrlm.functional import _bridge
-from jlrlm.models.tree.fit import reweighted
+from jlrlm.models.tree.fit import WordTries, reweighted
 from jlrlm.models.tree.likelihood import Batch, Layout, Params, log_probs, loss
-from jlrlm.models.tree.table import WordTries
 
 __all__ = ["Batch", "Params", "batches", "init", "log_probs", "loss", "params", "with_params"]
 
@@ -56,7 +55,8 @@ def batches(
     A call on a batch costs a sweep over all the weights whatever its size, so large ones pay.
     """
     table, tries = _parts(lm)
-    layout, reader = Layout.of(tries.tries), Reader(format, text_column, encoding)
+    layout = Layout.of(tries.tries)
+    reader = Reader(format, text_column, encoding)
 
     def batch(tokens: _bridge.Tokens) -> Batch:
         windows = tokens.histories.last(table.window, len(table.vocabulary))

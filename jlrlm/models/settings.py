@@ -126,7 +126,8 @@ class Settings:
 
     def scaled(self, name: str, factor: float) -> Self:
         """A copy with one number multiplied, then rounded and kept within its range."""
-        declared, value = self.declared()[name], getattr(self, name) * factor
+        declared = self.declared()[name]
+        value = getattr(self, name) * factor
         value = round(value) if declared.kind is int else float(f"{value:.2g}")
         return replace(
             self, **{name: declared.kind(min(max(value, declared.least), declared.most))}
@@ -134,7 +135,9 @@ class Settings:
 
     def updated(self, changes: Mapping[str, object]) -> Self:
         """A copy with the user's changes, each checked."""
-        declared, parsed, overrides = self.declared(), {}, dict(self.overrides)
+        declared = self.declared()
+        parsed = {}
+        overrides = dict(self.overrides)
         for spelling, given in changes.items():
             name, _, factor = spelling.partition(".")
             name = name.replace("-", "_")
@@ -153,3 +156,19 @@ class Settings:
                 getattr(type(self), name) if is_default else declared[name].parse(name, given)
             )
         return replace(self, **parsed, overrides=tuple(overrides.items()))
+
+
+@dataclass(frozen=True)
+class RecipeSettings(Settings):
+    """Settings whose defaults come in two sets: the published ones, and better ones."""
+
+    recipe: str = setting("default", "What 'auto' stands for", choices=("default", "paper"))
+
+    @property
+    def is_paper(self) -> bool:
+        return self.recipe == "paper"
+
+    def filled(self, **rules: tuple[Any, Any]) -> Self:
+        """A copy in which each setting left open takes one of (the default, the paper's)."""
+        open_names = [name for name in rules if getattr(self, name) is None]
+        return replace(self, **{name: rules[name][self.is_paper] for name in open_names})

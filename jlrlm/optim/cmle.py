@@ -17,34 +17,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jlrlm.errors import DivergenceError, SettingError
-from jlrlm.optim import penalties as _penalties
+from jlrlm.optim.apg import extrapolate
 from jlrlm.optim.convergence import Iterate, Stop, converge
-from jlrlm.optim.momentum import Blocks, extrapolate
-from jlrlm.optim.penalties import Duals, Entrywise, Scalar, prox_and_dual, scale_of
-from jlrlm.optim.unfoldings import Tucker, n_rank, tucker
+from jlrlm.optim.penalties import Blocks, Duals, Penalty, Scalar, Splittable, scale_of
+from jlrlm.optim.unfoldings import n_rank, tucker
 from jlrlm.runtime.memory import check_tensor
 
-__all__ = [
-    "Entrywise",
-    "Info",
-    "Nuclear",
-    "Penalty",
-    "Solution",
-    "State",
-    "Tucker",
-    "check_tensor",
-    "init",
-    "iterate",
-    "n_rank",
-    "objective",
-    "solve",
-    "step",
-    "tucker",
-]
+__all__ = ["check_tensor", "init", "iterate", "n_rank", "objective", "solve", "step", "tucker"]
 
-Nuclear = _penalties.TensorNuclear
-Penalty = _penalties.Splittable
-Penalties = Sequence[_penalties.Penalty | _penalties.Splittable]
+Penalties = Sequence[Penalty | Splittable]
 Loss = Callable[[Blocks, Any], Array]
 
 GROWTH = 1.1  # Each iteration first tries a step this much longer.
@@ -136,10 +117,11 @@ def solve(
     The default is enough for prediction. In float32 the residual may stall near 0.001.
 
     Examples:
+        >>> from jlrlm.optim.penalties import TensorNuclear
         >>> def loss(blocks, target):
         ...     return jnp.sum((blocks[0] - target) ** 2) / 2
         >>> target = jnp.ones((4, 4, 4)).at[0, 1, 2].add(0.5)
-        >>> found = solve([0 * target], loss, [Nuclear((0.3, 0.3, 0.3))], target, tolerance=0.01)
+        >>> found = solve([0 * target], loss, [TensorNuclear([0.3] * 3)], target, tolerance=0.01)
         >>> n_rank(target), n_rank(found.blocks[0])
         ((2, 2, 2), (1, 1, 1))
     """
@@ -177,7 +159,8 @@ def _start(penalty: Any, x: Array) -> Duals:
 def _backward(penalty: Any, x: Array, duals: Duals, size: Array) -> tuple[Array, Duals]:
     if hasattr(penalty, "backward"):
         return penalty.backward(x, duals, size)
-    return prox_and_dual(penalty, x, size)
+    shrunk = penalty.prox(x, size)  # A plain penalty is a sum of one term.
+    return shrunk, ((x - shrunk) / size,)
 
 
 class _Move(NamedTuple):
@@ -205,12 +188,14 @@ def _step(state: State, loss: Loss, penalties: Penalties, data: Any) -> tuple[St
     def attempt(last: _Trial) -> _Trial:
         move = _move(state, gradients, penalties, last.size)
         value = _value(loss, move.blocks, data)
-        excess, allowed = value - base - move.slope, move.length / (2 * last.size)
+        excess = value - base - move.slope
+        allowed = move.length / (2 * last.size)
         is_accepted = excess <= allowed + slack
         shorter = last.size / jnp.where(excess < 4 * allowed, 2, 8)
         return _Trial(move, value, is_accepted, jnp.where(is_accepted, last.size, shorter))
 
-    zero, no = jnp.zeros((), jnp.result_type(*state.blocks)), jnp.array(False)
+    zero = jnp.zeros((), jnp.result_type(*state.blocks))
+    no = jnp.array(False)
     unmoved = _Move(state.blocks, state.duals, zero, zero, no, zero)
     move, value, is_accepted, size = jax.lax.while_loop(
         lambda last: ~last.is_accepted & (last.size > SHORTEST),
@@ -225,7 +210,9 @@ def _step(state: State, loss: Loss, penalties: Penalties, data: Any) -> tuple[St
 
 def _move(state: State, gradients: Blocks, penalties: Penalties, size: Array) -> _Move:
     """A gradient step of `size` from `state.ahead`, and then each penalty's backward step."""
-    blocks, duals, sums = [], [], []
+    blocks = []
+    duals = []
+    sums = []
     for before, ahead, old, gradient, penalty in zip(
         state.blocks, state.ahead, state.duals, gradients, penalties, strict=True
     ):

@@ -46,7 +46,7 @@ def multiply(tensor: Array, matrix: Float[Array, "new size"], mode: int) -> Arra
 
 @partial(jax.jit, static_argnames="mode")
 def singular_values(tensor: Array, mode: int) -> Float[Array, " rank"]:
-    """Those of the unfolding, the largest first."""
+    """The singular values of the unfolding, the largest first."""
     matrix = unfold(tensor, mode)
     return _left_spectrum(matrix.T if _is_tall(matrix) else matrix)[1]
 
@@ -88,7 +88,8 @@ class Tucker(NamedTuple):
 
 def tucker(tensor: Array | np.ndarray, ranks: Sequence[int] | None = None) -> Tucker:
     """The truncated higher-order SVD, by default at the tensor's n-rank."""
-    core, factors = jnp.asarray(tensor), []
+    core = jnp.asarray(tensor)
+    factors = []
     for mode, rank in enumerate(n_rank(tensor) if ranks is None else ranks):
         factors.append(_left_vectors(tensor, mode)[:, :rank])
         core = multiply(core, factors[-1].T, mode)

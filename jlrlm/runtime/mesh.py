@@ -7,7 +7,7 @@ processes, every process must make the same calls in the same order.
 import math
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
@@ -29,7 +29,7 @@ _current = ContextVar["DataMesh | None"]("mesh", default=None)
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class DataMesh:
-    """It has no leaves, so it can travel in the arguments of a jitted function."""
+    """The devices that share a job. It has no leaves, so a jitted function can be given it."""
 
     grid: Mesh
 
@@ -133,7 +133,7 @@ class DataMesh:
         )(common, shares)
 
     def largest(self, number: int) -> int:
-        """Of the numbers that the processes give, so that they can agree on a shape."""
+        """The largest of the numbers that the processes give, so that they can agree on a shape."""
         if len(self.own) == self.size:
             return number
         return int(_largest(self.shard(np.full(len(self.own), number, np.int32))))
@@ -159,3 +159,15 @@ class DataMesh:
 
 
 _largest = jax.jit(jnp.max)
+
+
+@contextmanager
+def float64() -> Iterator[None]:
+    """Compute in double precision. A TPU has none, so there the work moves to the CPU."""
+    with ExitStack() as stack:
+        stack.enter_context(jax.enable_x64(True))
+        if jax.default_backend() == "tpu":
+            cpu = jax.local_devices(backend="cpu")[0]
+            stack.enter_context(jax.default_device(cpu))
+            stack.enter_context(DataMesh.of([cpu]).active())
+        yield

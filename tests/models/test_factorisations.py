@@ -10,7 +10,7 @@ import pytest
 from jlrlm.arrays import nonzeros
 from jlrlm.arrays.nonzeros import Nonzeros
 from jlrlm.models.lrlm import tensor_em
-from jlrlm.models.plre import block_nmf
+from jlrlm.models.plre import factoring
 
 ROWS, RANK = 6, 3
 
@@ -26,10 +26,10 @@ def test_a_block_step_is_tempered_em_on_each_block_alone():
         rng.random((ROWS, ROWS)) * (blocks[:, None] == blocks) * (rng.random((ROWS, ROWS)) < 0.9)
     )
     left, right = rng.random((2, ROWS, RANK))
-    problem = block_nmf.Problem(
+    problem = factoring.BlockMatrix(
         Nonzeros.of(matrix.nonzero(), matrix[matrix > 0], RANK), ranks[blocks], blocks, ranks
     )
-    state = jax.jit(block_nmf.step)(block_nmf.State(left, right), problem, 0.7)
+    state = jax.jit(factoring.em_step)(factoring.EmState(left, right), problem, 0.7)
     sums = np.zeros((2, ROWS, RANK))
     for i, j in zip(*matrix.nonzero(), strict=True):
         terms = (left[i] * right[j]) ** 0.7 * (np.arange(RANK) < ranks[blocks[i]])
@@ -45,7 +45,7 @@ def tensor(modes, alpha, beta, leave_one_out=False):
         rng.integers(ROWS, size=(modes, 60)), axis=1, return_counts=True
     )
     bases = tuple(np.bincount(mode, counts, ROWS) / counts.sum() for mode in coordinates)
-    problem = tensor_em.Problem(Nonzeros.of(coordinates, counts, RANK), bases, alpha, beta)
+    problem = tensor_em.SmoothedTensor(Nonzeros.of(coordinates, counts, RANK), bases, alpha, beta)
     state = tensor_em.init(coordinates, counts, (ROWS, RANK), rng, 7 if leave_one_out else None)
     return coordinates, counts, problem, state
 
@@ -88,7 +88,7 @@ def test_the_conditional_loss_matches_the_dense_tensor():
     coordinates, counts, problem, state = tensor(3, 1.0, 1.0)
     joint = dense(state, problem)
     log_probs = np.log(joint / joint.sum(axis=2, keepdims=True))[tuple(coordinates)]
-    loss = jax.jit(tensor_em.conditional_loss)(state.expected, problem, problem.tensor)
+    loss = jax.jit(tensor_em.conditional_loss)(state.expected, problem, problem.counts)
     assert float(loss) == pytest.approx(-np.average(log_probs, weights=counts), rel=1e-5)
 
 

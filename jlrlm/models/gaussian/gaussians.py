@@ -28,11 +28,15 @@ class Gaussians(NamedTuple):
         return len(self.variances) > 0
 
     def features(self, points: Float[Any, "n dimensions"]) -> Float[Any, "n features"]:
-        xp, squares = points.__array_namespace__(), [points**2] if self.has_variances else []
+        xp = points.__array_namespace__()
+        squares = [points**2] if self.has_variances else []
         return xp.hstack([xp.ones((len(points), 1), points.dtype), points, *squares])
 
     def natural(self, beta: Any = 1.0) -> Float[Any, "components features"]:
-        """Times a point's features, log(weight * density ** beta), but for a term common to all."""
+        """The natural parameters.
+
+        Times a point's features, they give log(weight * density ** beta), up to a common term.
+        """
         xp: Any = self.means.__array_namespace__()
         precisions = 1 / self.variances[self.ties] if self.has_variances else xp.ones((1, 1), "f")
         constant = -0.5 * (self.means**2 * precisions - xp.log(precisions)).sum(axis=1)
@@ -43,9 +47,6 @@ class Gaussians(NamedTuple):
     def take(self, rows: Int[np.ndarray, " rows"]) -> "Gaussians":
         groups, log_weights, means, variances, ties = self
         return Gaussians(groups[rows], log_weights[rows], means[rows], variances, ties[rows])
-
-    def to_arrays(self) -> dict[str, np.ndarray]:
-        return self._asdict()
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, mixtures: int, dimensions: int) -> "Gaussians":
@@ -69,7 +70,8 @@ def estimate(
 ) -> Gaussians:
     """The M-step. Each mean is shrunk as if it also held `prior` points at the origin."""
     masses, firsts, squares = np.split(sums.astype(float), [1, 1 + like.means.shape[1]], axis=1)
-    means, variances = firsts / np.maximum(masses + prior, EMPTY), like.variances
+    means = firsts / np.maximum(masses + prior, EMPTY)
+    variances = like.variances
     if like.has_variances:
         pooled = np.zeros((like.ties.max() + 1, 1 + means.shape[1]))
         np.add.at(

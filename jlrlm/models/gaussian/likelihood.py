@@ -9,13 +9,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jlrlm.arrays.segments import TINY, safe_log, softmax_with_rest, take, to_dense
-from jlrlm.models.counted import Windows, Words
-from jlrlm.models.gaussian.emissions import EmissionTable
+from jlrlm.arrays.rows import take_rows
+from jlrlm.arrays.segments import TINY, safe_log, softmax_with_rest, to_dense
+from jlrlm.models.counted import Windows, Words, pad_starts
+from jlrlm.models.gaussian.em import EmissionTable
 from jlrlm.models.gaussian.gaussians import Gaussians
-from jlrlm.models.gaussian.model import GaussianModel, HistoryMap
-from jlrlm.models.gaussian.predictors import Pool
-from jlrlm.models.padded import pad_starts
+from jlrlm.models.gaussian.model import GaussianModel, HistoryMap, Pool
 
 LARGEST_LOG_VARIANCE = 30.0  # Either way. Beyond it, the densities overflow float32.
 
@@ -69,19 +68,22 @@ class Likelihood:
 
     @classmethod
     def of(cls, model: GaussianModel) -> "Likelihood":
-        own, keys, base, neighbors = model.predictor, np.empty(0, int), np.empty(0), 0
+        own = model.predictor
+        keys = np.empty(0, int)
+        base = np.empty(0)
+        neighbors = 0
         if isinstance(own, Pool):
-            (keys, _, base), neighbors = (
-                own.emissions,
-                min(own.neighbors, len(own.gaussians.groups)),
-            )
+            keys, _, base = own.emissions
+            neighbors = min(own.neighbors, len(own.gaussians.groups))
         rows = own.gaussians.groups, own.gaussians.ties, *np.divmod(keys, len(model.vocabulary))
         arrays = jax.device_put((model.is_unseen, *(x.astype(np.int32) for x in rows), base > 0))
         static: dict[str, Any] = {"length": model.history_map.length, "neighbors": neighbors}
         return cls(*arrays, **static)
 
     def params_of(self, model: GaussianModel) -> Params:
-        own, emissions, base = model.predictor, np.empty(0), np.empty(0)
+        own = model.predictor
+        emissions = np.empty(0)
+        base = np.empty(0)
         if isinstance(own, Pool):
             emissions = safe_log(own.emissions.kept / own.backoff[np.asarray(self.emitters)])
             base = np.where(self.has_base, safe_log(own.emissions.base), 0)
@@ -150,5 +152,7 @@ class Likelihood:
         peaks = jnp.nan_to_num(
             jax.ops.segment_max(jax.lax.stop_gradient(scores), self.groups, words)
         )
-        sums = jax.ops.segment_sum(jnp.exp(scores - take(peaks, self.groups)), self.groups, words)
+        sums = jax.ops.segment_sum(
+            jnp.exp(scores - take_rows(peaks, self.groups)), self.groups, words
+        )
         return peaks + safe_log(sums)

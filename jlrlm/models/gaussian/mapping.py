@@ -11,9 +11,9 @@ from scipy import sparse
 from jlrlm.arrays.projections import discriminants, left_singular_vectors
 from jlrlm.core.counting import count_ngrams
 from jlrlm.models.classes.fit import bigram_matrix
+from jlrlm.models.counted import Padded
 from jlrlm.models.gaussian.model import HistoryMap, with_length
 from jlrlm.models.gaussian.settings import GaussianSettings
-from jlrlm.models.padded import Padded
 from jlrlm.models.task import Task
 
 
@@ -57,9 +57,10 @@ def cooccurrences(task: Task, kind: str, columns: int) -> sparse.csr_array:
 def scatters(
     vectors: Float[np.ndarray, "words size"], padded: Padded
 ) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, "window size"]]:
-    """Of histories as concatenated vectors: the covariances between words and in all; the mean."""
+    """The between-word covariance, total covariance and mean of histories' joined vectors."""
     *history, predicted = padded.ngrams.T
-    (words, size), shares = vectors.shape, padded.counts / padded.counts.sum()
+    words, size = vectors.shape
+    shares = padded.counts / padded.counts.sum()
 
     def sums_by(labels: np.ndarray, position: np.ndarray) -> Float[np.ndarray, "words size"]:
         return sparse.csr_array((shares, (labels, position)), shape=(words, words)) @ vectors
@@ -69,7 +70,10 @@ def scatters(
         total[p, :, q] = vectors.T @ sums_by(history[p], history[q])
         total[q, :, p] = total[p, :, q].T
     by_word = np.hstack([np.empty((words, 0)), *(sums_by(predicted, p) for p in history)])
-    priors, mean = np.bincount(predicted, shares, words), by_word.sum(axis=0)
-    scaled, centre = by_word[priors > 0] / np.sqrt(priors[priors > 0, None]), np.outer(mean, mean)
-    between, total = scaled.T @ scaled - centre, total.reshape(centre.shape) - centre
+    priors = np.bincount(predicted, shares, words)
+    mean = by_word.sum(axis=0)
+    scaled = by_word[priors > 0] / np.sqrt(priors[priors > 0, None])
+    centre = np.outer(mean, mean)
+    between = scaled.T @ scaled - centre
+    total = total.reshape(centre.shape) - centre
     return between, total, mean.reshape(len(history), size)

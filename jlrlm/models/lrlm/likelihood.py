@@ -11,11 +11,10 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jlrlm.arrays.rows import take_rows
-from jlrlm.arrays.segments import TINY, Segments, safe_log, softmax_with_rest, take, to_dense
+from jlrlm.arrays.segments import TINY, Segments, safe_log, softmax_with_rest, to_dense
 from jlrlm.core.ngrams import search
-from jlrlm.models.counted import Windows, Words
+from jlrlm.models.counted import Windows, Words, pad_starts
 from jlrlm.models.lrlm.model import LrlmModel
-from jlrlm.models.padded import pad_starts
 
 
 class Params(NamedTuple):
@@ -100,7 +99,8 @@ class Likelihood:
 
     def restore(self, model: LrlmModel, probs: Probs) -> LrlmModel:
         weights, factors, sparse, _ = map(np.asarray, probs)
-        order, corrections = np.argsort(-weights, kind="stable"), model.corrections
+        order = np.argsort(-weights, kind="stable")
+        corrections = model.corrections
         if corrections:
             ends = np.cumsum([len(rows) for rows in corrections.rows])
             corrections = replace(corrections, probs=tuple(np.split(sparse, ends[:-1])))
@@ -108,7 +108,8 @@ class Likelihood:
         return replace(model, weights=weights[order], factors=factors, corrections=corrections)
 
     def look_up(self, model: LrlmModel, windows: Windows, words: Words) -> Rows:
-        index, corrected = model.counts.index, np.full(len(words), -1)
+        index = model.counts.index
+        corrected = np.full(len(words), -1)
         histories = np.unique(_correction_keys(model) // index.vocabulary_size)
         for depth, contexts in enumerate(index.find_contexts(windows)):
             found = search(histories, _first_context(model, depth) + contexts)
@@ -130,13 +131,14 @@ class Likelihood:
     def _corrections(self, probs: Probs, rows: Rows) -> tuple[Array, Array, Array]:
         """What each history leaves to the low-rank part, its corrections, and their words."""
         at = self.corrections.members(rows.histories)
-        left_over = jnp.where(rows.histories >= 0, take(probs.left_over, rows.histories), 1)
-        return left_over, take(probs.corrections, at), take(self.corrected_words, at)
+        left_over = jnp.where(rows.histories >= 0, take_rows(probs.left_over, rows.histories), 1)
+        return left_over, take_rows(probs.corrections, at), take_rows(self.corrected_words, at)
 
 
 def _correction_keys(model: LrlmModel) -> Int[np.ndarray, " corrections"]:
     """Context times words, plus word. Contexts are numbered on through the depths."""
-    index, levels = model.counts.index, model.corrections.rows if model.corrections else ()
+    index = model.counts.index
+    levels = model.corrections.rows if model.corrections else ()
     keys = (
         index.keys[depth][rows] + _first_context(model, depth) * index.vocabulary_size
         for depth, rows in enumerate(levels)

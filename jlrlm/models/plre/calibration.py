@@ -16,12 +16,12 @@ from jax import Array
 from jaxtyping import Float, Int
 from scipy.optimize import Bounds, minimize
 
-from jlrlm.arrays.segments import take
+from jlrlm.arrays.rows import take_rows
 from jlrlm.core.ngrams import NgramCounts
-from jlrlm.models.dev_set import DevSet
+from jlrlm.models.counted import DevSet
 from jlrlm.models.plre.factors import Factors
 from jlrlm.models.plre.likelihood import interpolate
-from jlrlm.models.plre.split import Split
+from jlrlm.models.plre.model import Split
 
 # Each number of a split is searched as a ratio to the one above it, which keeps the cuts in order.
 LEAST, MOST = (0.3, 0.0, 0.02), (0.999, 1.0, 0.98)  # For discounts, powers and handed-down parts.
@@ -82,7 +82,7 @@ def loss(
         cells = jnp.stack(rest, axis=1)[level.cell_counts] * level.cell_sizes[:, None]
         masses = jax.ops.segment_sum(cells, level.cell_contexts, len(level.totals))
         *weights, handed = masses[level.contexts].T
-        own = sum(map(mul, weights, level.qs), take(kept, level.own_counts))
+        own = sum(map(mul, weights, level.qs), take_rows(kept, level.own_counts))
         totals = level.totals[level.contexts]
         scales = 1 / jnp.maximum(totals, 1)
         return own * scales, jnp.where(totals > 0, handed * scales, 1)
@@ -101,9 +101,12 @@ def _loss_and_gradient(
 def gather_statistics(
     counts: NgramCounts, qs: Sequence[Sequence[Factors]], dev_set: DevSet
 ) -> list[Statistics]:
-    index, statistics, ngrams = counts.index, [], dev_set.words
+    index = counts.index
+    statistics = []
+    ngrams = dev_set.words
     for depth, rows in enumerate(index.find_contexts(dev_set.windows)[1:], 1):
-        columns, ngrams = ngrams, index.find(depth, rows, dev_set.words)
+        columns = ngrams
+        ngrams = index.find(depth, rows, dev_set.words)
         contexts, context_of = np.unique(rows, return_inverse=True)
         owners, successors = index.successors(depth, contexts)
         adjusted = counts.adjusted[depth]

@@ -32,7 +32,7 @@ class Ragged:
         return np.cumsum(self.lengths, dtype=np.intp) - self.lengths
 
     def take(self, rows: Rows, length: int) -> Float[np.ndarray, "rows length"]:
-        """Rows that all have this length."""
+        """The numbers in `rows`, all of which must have this length."""
         return sliding_window_view(self.values, length)[self.starts[rows]]
 
     def padded(self, rows: Rows, width: int) -> Float[np.ndarray, "rows width"]:
@@ -69,7 +69,8 @@ class Factors(NamedTuple):
         ranks = np.where((rows >= 0) & (columns >= 0), self._ranks(rows), 0)
         for rank, group in groups(ranks):
             for at in np.array_split(group, 1 + len(group) * rank // NUMBERS_AT_ONCE):
-                left, right = self.left.take(rows[at], rank), self.right.take(columns[at], rank)
+                left = self.left.take(rows[at], rank)
+                right = self.right.take(columns[at], rank)
                 entries[at] = np.einsum("br,br->b", left, right)
         return entries
 
@@ -83,7 +84,9 @@ class Factors(NamedTuple):
         """
         ranks = self._ranks(rows)
         for _, at in groups(np.where(ranks > 0, stops, 0)):
-            rank, start, stop = int(ranks[at[0]]), starts[at[0]], stops[at[0]]
+            rank = int(ranks[at[0]])
+            start = starts[at[0]]
+            stop = stops[at[0]]
             right = self.right.values[self.right.starts[start] :][: (stop - start) * rank]
             yield at, slice(start, stop), self.left.take(rows[at], rank) @ right.reshape(-1, rank).T
 
@@ -93,7 +96,7 @@ class Factors(NamedTuple):
         return ranks
 
     def scaled(self, weights: Float[np.ndarray, " rows"]) -> "Factors":
-        """With each row multiplied by its weight."""
+        """The matrix with each row multiplied by its weight."""
         lengths = self.left.lengths
         values = self.left.values * np.repeat(weights.astype(np.float32), lengths)
         return Factors(Ragged(lengths, values), self.right)
@@ -107,7 +110,7 @@ class Factors(NamedTuple):
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, row_blocks: Rows, column_blocks: Rows) -> "Factors":
-        """Given the block that each row and each column lies in."""
+        """Read the factors from a file, given the block that each row and each column lies in."""
         sides = []
         for side, blocks in zip(cls._fields, (row_blocks, column_blocks), strict=True):
             lengths = narrow(ints(arrays, f"{side}_lengths", len(blocks), dtype=np.int32))

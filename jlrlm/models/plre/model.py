@@ -6,17 +6,51 @@ product for each term.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jlrlm.core.ngrams import NgramCounts, NgramIndex
 from jlrlm.formats import checks
 from jlrlm.formats.model_file import State, nest, unnest
 from jlrlm.models.counted import CountedModel, Windows, Words
 from jlrlm.models.plre.factors import Factors
-from jlrlm.models.plre.split import Split
+
+FALLBACK_DISCOUNT = 0.5
+
+
+class Split(NamedTuple):
+    """Cuts a count a at d_1 a^rho_1 > d_2 a^rho_2 > ... > b(a). It may hold JAX's tracers.
+
+    >>> Split(discounts=(0.5,), powers=(0.5,), handed=(0.25, 0.25, 0.25)).parts(np.array([1, 9]))
+    [array([0.5, 7.5]), array([0.25, 1.25]), array([0.25, 0.25])]
+    """
+
+    discounts: tuple[Any, ...]  # d_j, one for each low-rank term.
+    powers: tuple[Any, ...]  # rho_j.
+    handed: tuple[Any, ...]  # b(1), b(2) and b(3 or more).
+
+    @classmethod
+    def good_turing(cls, counts: Int[np.ndarray, " ngrams"], powers: tuple[float, ...]) -> "Split":
+        """The paper's split: equal factors that multiply to Kneser-Ney's discount (section 4.4)."""
+        once, twice = (int(np.count_nonzero(counts == n)) for n in (1, 2))
+        discount = once / (once + 2 * twice) if once and twice else FALLBACK_DISCOUNT
+        cuts = len(powers) + 1
+        return cls(tuple(discount ** (j / cuts) for j in range(1, cuts)), powers, (discount,) * 3)
+
+    def upper_cuts(self, counts: Any) -> list[Any]:
+        """The counts themselves, then the cut above each low-rank part."""
+        terms = zip(self.discounts, self.powers, strict=True)
+        return [counts, *(discount * counts**power for discount, power in terms)]
+
+    def parts(self, counts: Any) -> list[Any]:
+        """The kept part of the counts, then each low-rank term's, then the part handed down."""
+        once, twice, often = self.handed
+        handed = once * (counts == 1) + twice * (counts == 2) + often * (counts > 2)
+        cuts = [*self.upper_cuts(counts), handed]
+        return [*(upper - lower for upper, lower in pairwise(cuts)), handed]
 
 
 class Level(NamedTuple):
@@ -30,7 +64,8 @@ class Level(NamedTuple):
     def of(cls, counts: NgramCounts, depth: int, split: Split, qs: Sequence[Factors]) -> "Level":
         """Give each low-rank distribution q(w|h) the mass that `split` cuts out for it."""
         adjusted = counts.adjusted[depth]
-        contexts, size = counts.index.contexts(depth), counts.index.num_contexts(depth)
+        contexts = counts.index.contexts(depth)
+        size = counts.index.num_contexts(depth)
         totals = np.bincount(contexts, adjusted, size)
         kept, *rest = (part / totals[contexts] for part in split.parts(adjusted))
         *weights, backoff = (np.bincount(contexts, part, size) for part in rest)
@@ -50,17 +85,15 @@ class Level(NamedTuple):
     def from_arrays(
         cls, arrays: checks.Arrays, terms: int, size: int, lower: NgramIndex
     ) -> "Level":
-        """For `size` n-grams. `lower` indexes the orders below."""
+        """Read a level of `size` n-grams from a file. `lower` indexes the orders below."""
         contexts = lower.sizes[-1]
         blocks = (lower.suffixes[-1], lower.contexts(lower.order - 1)) if terms else ()
         factors = (Factors.from_arrays(unnest(f"term.{n}", arrays), *blocks) for n in range(terms))
         checks.require(
             not unnest(f"term.{terms}", arrays) and terms >= 0, "its terms are miscounted"
         )
-        kept, backoff = (
-            checks.probs(arrays, "kept", size),
-            checks.probs(arrays, "backoff", contexts),
-        )
+        kept = checks.probs(arrays, "kept", size)
+        backoff = checks.probs(arrays, "backoff", contexts)
         return cls(kept, backoff, tuple(factors))
 
 
@@ -76,10 +109,13 @@ class PlreModel(CountedModel):
     levels: tuple[Level, ...]
 
     def seen_log_probs(self, windows: Windows, words: Words) -> Float[np.ndarray, " batch"]:
-        index, probs, ngrams = self.counts.index, self.unigram[words], words
+        index = self.counts.index
+        probs = self.unigram[words]
+        ngrams = words
         contexts = index.find_contexts(windows)
         for depth, level in enumerate(self.levels, 1):
-            rows, columns = contexts[depth], ngrams  # The column is the last depth's n-gram.
+            rows = contexts[depth]
+            columns = ngrams  # The column is the last depth's n-gram.
             ngrams = index.find(depth, rows, words)
             probs[rows >= 0] *= level.backoff[rows[rows >= 0]]
             probs[ngrams >= 0] += level.kept[ngrams[ngrams >= 0]]
@@ -88,10 +124,13 @@ class PlreModel(CountedModel):
         return np.log(probs)
 
     def seen_next_log_probs(self, windows: Windows) -> Float[np.ndarray, "batch vocabulary"]:
-        index, size = self.counts.index, len(self.vocabulary)
-        contexts, probs = index.find_contexts(windows), np.tile(self.unigram, (len(windows), 1))
+        index = self.counts.index
+        size = len(self.vocabulary)
+        contexts = index.find_contexts(windows)
+        probs = np.tile(self.unigram, (len(windows), 1))
         for depth, level in enumerate(self.levels, 1):
-            rows, columns = contexts[depth], index.ranges(depth - 1, contexts[depth - 1])
+            rows = contexts[depth]
+            columns = index.ranges(depth - 1, contexts[depth - 1])
             probs[rows >= 0] *= level.backoff[rows[rows >= 0], None]
             owners, ngrams = index.successors(depth, rows)
             probs[owners, index.keys[depth][ngrams] % size] += level.kept[ngrams]
@@ -117,9 +156,11 @@ class PlreModel(CountedModel):
 
     @staticmethod
     def _unpack(state: State, index: NgramIndex) -> tuple[Any, ...]:
-        terms, levels = checks.typed(state.header["terms"], list[int], "terms"), []
+        terms = checks.typed(state.header["terms"], list[int], "terms")
+        levels = []
         checks.require(len(terms) == index.order - 1, "its levels are miscounted")
         for depth, count in enumerate(terms, 1):
-            own, lower = unnest(f"level.{depth}", state.arrays), NgramIndex(index.keys[:depth])
+            own = unnest(f"level.{depth}", state.arrays)
+            lower = NgramIndex(index.keys[:depth])
             levels.append(Level.from_arrays(own, count, index.sizes[depth], lower))
         return checks.probs(state.arrays, "unigram", index.vocabulary_size), tuple(levels)

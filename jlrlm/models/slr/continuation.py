@@ -14,9 +14,10 @@ import numpy as np
 
 from jlrlm.core.ngrams import NgramIndex, Rows, blocks, search
 from jlrlm.models.slr import fast
+from jlrlm.models.slr.equations import Params
 from jlrlm.models.slr.features import Context, FeatureMap, Morphs, Template
 from jlrlm.models.slr.layout import Layout
-from jlrlm.models.slr.model import Params, SlrModel
+from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.slr.trainer import TrainState
 from jlrlm.models.task import Task
@@ -26,7 +27,8 @@ from jlrlm.text.vocabulary import BOS, NOTHING
 # the whole model towards the withheld text.
 SPAN = (0.5, 1.0)
 # Training starts afresh on a smaller text, where that takes a second, or if more was withheld.
-FEWEST_TOKENS, MOST_WITHHELD = 30_000, 0.3
+FEWEST_TOKENS = 30_000
+MOST_WITHHELD = 0.3
 
 
 class Pilot(NamedTuple):
@@ -44,16 +46,18 @@ class Pilot(NamedTuple):
 
     @classmethod
     def of(cls, untrained: SlrModel, state: TrainState) -> "Pilot":
-        """It keeps no more of the model than matching needs, since the next fit needs memory."""
-        with np.errstate(invalid="ignore"):  # That of `<s>` is minus infinity.
+        """Keep only what is needed to match rows later, since the next fit needs the memory."""
+        with np.errstate(invalid="ignore"):  # The bias of `<s>` is minus infinity.
             params = state.params._replace(bias=state.params.bias - untrained.parameters.bias)
-        names, index = untrained.lexicon.names, NgramIndex(untrained.counts.index.keys)
-        words, state = untrained.vocabulary.words, state._replace(params=params)
+        names = untrained.lexicon.names
+        index = NgramIndex(untrained.counts.index.keys)
+        words = untrained.vocabulary.words
+        state = state._replace(params=params)
         return cls(words, names, index, untrained.features, state)
 
 
 def train(task: Task, settings: SlrSettings, layout: Layout, pilot: Pilot | None) -> TrainState:
-    """On the tokens that the pilot has not seen or, if its rows do not fit, on all."""
+    """Train on the tokens that the pilot has not seen or, if its rows cannot be used, on all."""
     if not (pilot and task.withheld is not None and _fits(pilot, layout.model, task, settings)):
         return fast.descend(fast.start(task, settings, layout), task, settings, layout)
     return fast.descend(
@@ -67,9 +71,9 @@ def train(task: Task, settings: SlrSettings, layout: Layout, pilot: Pilot | None
 
 
 def _fits(pilot: Pilot, model: SlrModel, task: Task, settings: SlrSettings) -> bool:
-    """Whether going on is nearly as good as starting afresh.
+    """Whether going on from the pilot is nearly as good as starting afresh.
 
-    It is not with factors, since all of one value's text may have been withheld. A user's history
+    With factors it is not, since all of one value's text may have been withheld. A user's history
     features number their keys by the vocabulary, so their rows cannot be matched.
     """
     assert task.withheld is not None
@@ -83,7 +87,7 @@ def _fits(pilot: Pilot, model: SlrModel, task: Task, settings: SlrSettings) -> b
 
 
 def with_rows(state: TrainState, model: SlrModel, pilot: Pilot) -> TrainState:
-    """`state`, the start of `model`, after the pilot's rows have been written into it."""
+    """Copy the pilot's rows into `state`, which is the first state of `model`'s training."""
     words = _renumbered(model.vocabulary.words, pilot.words)
     names = _renumbered(model.lexicon.names, pilot.word_features)
     ngrams = _ngrams(model.counts.index, pilot.ngrams, words)

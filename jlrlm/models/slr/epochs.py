@@ -41,7 +41,8 @@ class Epoch(NamedTuple):
 
     def batch(self, step: Int[Array, ""]) -> Examples[Array]:
         """One device's tokens in a step. Step numbers go on from pass to pass."""
-        steps, lanes = len(self.order), jnp.arange(len(self.offsets))
+        steps = len(self.order)
+        lanes = jnp.arange(len(self.offsets))
         tokens = lanes * steps + (self.order[step % steps] + self.offsets) % steps
         return jax.tree.map(lambda column: column[tokens], self.examples)
 
@@ -62,7 +63,7 @@ class Epochs:
 
     @property
     def lanes(self) -> int:
-        """Of each device."""
+        """The number of lanes on each device."""
         return -(-self.batch_size // self.mesh.size)
 
     @property
@@ -72,24 +73,26 @@ class Epochs:
 
     @property
     def dispatches(self) -> tuple[int, int]:
-        """How many a pass takes, and the steps in each. They are equal, so one is compiled."""
+        """The dispatches in a pass, and the steps in each. Equal lengths are compiled once."""
         steps = -(-len(self.tokens) // (self.shards * self.batch_size))
         count = -(-steps // STEPS_A_DISPATCH[self.mesh.kind])
         return count, -(-steps // count)
 
     @property
     def steps(self) -> int:
-        """In a pass."""
+        """The number of steps in a pass."""
         return math.prod(self.dispatches)
 
     def bytes_needed(self, *replicated: object) -> int:
-        """On each device, for a shard and for the arrays of which every device has a copy."""
+        """The bytes that each device needs, for a shard and for its copy of these arrays."""
         arrays = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(replicated))
         return arrays + self.lanes * self.steps * self.examples.bytes_a_token
 
     def dispatched(self, seed: int, first: int = 0) -> Iterator[tuple[Epoch, Int[Array, " steps"]]]:
         """For each dispatch from `first` on, its pass and the numbers of its steps."""
-        (count, length), mesh, examples = self.dispatches, self.mesh, None
+        count, length = self.dispatches
+        mesh = self.mesh
+        examples = None
         for number in range(first // count, self.count * self.shards):
             if examples is None or self.shards > 1:
                 own = self.grid(number % self.shards)[mesh.own]

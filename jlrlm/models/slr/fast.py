@@ -11,13 +11,13 @@ from jaxtyping import Float, Int
 from jlrlm.core.ngrams import Rows, occurrences
 from jlrlm.models.slr import trainer
 from jlrlm.models.slr.epochs import Epoch, Epochs
+from jlrlm.models.slr.equations import Params
 from jlrlm.models.slr.layout import Layout
 from jlrlm.models.slr.likelihood import FIRST_SPREAD
-from jlrlm.models.slr.model import Params, SlrModel
-from jlrlm.models.slr.negatives import Sampler
+from jlrlm.models.slr.model import SlrModel
+from jlrlm.models.slr.sampling import Sampler, Support
 from jlrlm.models.slr.settings import SlrSettings
-from jlrlm.models.slr.support import Support
-from jlrlm.models.slr.trainer import Penalties, Problem, TrainState
+from jlrlm.models.slr.trainer import Penalties, TrainingSetup, TrainState
 from jlrlm.models.task import Task
 from jlrlm.optim import loop
 from jlrlm.runtime.memory import release_freed
@@ -32,12 +32,8 @@ RIDGE_GROWTH = 1.5  # Of the ridge on S, for each further word of context.
 # ridges, either frequent rows overfit or rare ones learn nothing. This is a weighted trace norm.
 TYPICAL_COUNT, COUNT_WEIGHTING = 27, 0.25
 # A batch has room for this much more than the most cells that a sample of batches needs.
-SAMPLED_BATCHES, SPARE_CELLS = 64, 0.05
-
-
-def train(task: Task, settings: SlrSettings, layout: Layout) -> Params[np.ndarray]:
-    """Train every table on all of the text."""
-    return finished(descend(start(task, settings, layout), task, settings, layout), layout)
+SPARE_CELLS = 0.05
+SAMPLED_BATCHES = 64
 
 
 def rank_of(model: SlrModel, settings: SlrSettings) -> int:
@@ -45,11 +41,12 @@ def rank_of(model: SlrModel, settings: SlrSettings) -> int:
 
 
 def start(task: Task, settings: SlrSettings, layout: Layout) -> TrainState:
-    """Small random factors, and a share of Kneser-Ney's weights.
+    """The first state: small random factors, and a share of Kneser-Ney's weights.
 
     W has a row for each word, and then one for each of the layout's `word_features`.
     """
-    model, rng = layout.model, np.random.default_rng(task.seed)
+    model = layout.model
+    rng = np.random.default_rng(task.seed)
     is_seen = _with_features(task.counts.counts[0], layout) > 0
     rank = rank_of(model, settings)
 
@@ -107,14 +104,17 @@ def descend(
         word_counts: The counts by which negatives are drawn, if not the text's own.
         signed_pairs: So many sparse weights, the first, are frozen and may be negative.
     """
-    mesh, examples, rate = DataMesh.current(), layout.examples, settings.rate or 0.0
+    mesh = DataMesh.current()
+    examples = layout.examples
+    rate = settings.rate or 0.0
     tokens = np.arange(len(examples.targets), dtype=np.int32) if tokens is None else tokens
     word_counts = task.counts.counts[0] if word_counts is None else word_counts
     epochs = Epochs(examples, tokens, settings.epochs or 0, settings.batch_size, mesh)
-    sampler, rng = Sampler.of(word_counts, settings.samples), np.random.default_rng(task.seed)
+    sampler = Sampler.of(word_counts, settings.samples)
+    rng = np.random.default_rng(task.seed)
     index = Support.of(layout.model.pairs, examples.contexts, epochs.lanes, sampler.width)
     of_words = layout.word_features
-    problem = Problem(
+    setup = TrainingSetup(
         Params(rate, rate, BIAS_RATE, SPARSE_RATE, CORRECTION_SHARE * rate, CORE_SHARE * rate),
         _penalties(settings, layout, word_counts, sampler, mesh.size),
         layout.scales,
@@ -127,30 +127,31 @@ def descend(
         progress_per_step=(span[1] - span[0]) / (epochs.count * epochs.shards * epochs.steps),
         mesh=mesh,
     )
-    mesh.check_room(epochs.bytes_needed(state, problem), "Training", "Lower the rank or the order")
-    inputs = (state, problem, examples, tokens)
+    mesh.check_room(epochs.bytes_needed(state, setup), "Training", "Lower the rank or the order")
+    inputs = (state, setup, examples, tokens)
     schedule = epochs.count, epochs.batch_size, epochs.shards, epochs.dispatches, task.seed
     checkpoint = task.checkpoints.of(*jax.tree.leaves(inputs), *schedule, mesh.size)
     first = 0
     if saved := checkpoint.load():
-        first, state = int(saved[0]), jax.tree.unflatten(jax.tree.structure(state), saved[1:])
+        first = int(saved[0])
+        state = jax.tree.unflatten(jax.tree.structure(state), saved[1:])
     mesh.agree(inputs, schedule, first)
     release_freed()
     # The loop donates the state's buffers, so they must be copies.
-    state, problem = mesh.replicated((jax.tree.map(jnp.array, state), problem))
+    state, setup = mesh.replicated((jax.tree.map(jnp.array, state), setup))
     del inputs, index, saved
     release_freed()
 
     def watch(done: int, state: TrainState) -> None:
         checkpoint.save([first + done, *jax.tree.leaves(state)])
 
-    def dispatches() -> Iterator[tuple[tuple[Problem, Epoch], jax.Array]]:
+    def dispatches() -> Iterator[tuple[tuple[TrainingSetup, Epoch], jax.Array]]:
         for epoch, steps in epochs.dispatched(task.seed, first):
-            yield (problem, epoch), steps
+            yield (setup, epoch), steps
 
     total = epochs.count * epochs.shards * epochs.dispatches[0]
-    shown = task.progress(dispatches(), desc="Training", total=total - first)
-    state = loop.run_each(trainer.step, state, shown, watch)
+    progress_bar = task.progress(dispatches(), desc="Training", total=total - first)
+    state = loop.run(trainer.step, state, progress_bar, watch)
     checkpoint.save([total, *jax.tree.leaves(state)], is_last=True)
     return jax.tree.map(np.asarray, state)
 
@@ -163,7 +164,8 @@ def _penalties(
     devices: int,
 ) -> Penalties:
     """Each row's penalty, divided by the number of times that an epoch uses the row."""
-    model, examples = layout.model, layout.examples
+    model = layout.model
+    examples = layout.examples
     steps = len(examples.targets) / settings.batch_size * devices  # Each device pays for its draw.
     draws = _with_features(np.exp(sampler.log_inclusion_probs) * steps, layout)
     feature_counts = _occurrences(examples.features, model.features.size)
@@ -190,8 +192,10 @@ def _penalties(
 
 
 def _capacity(index: Support, sampler: Sampler, epochs: Epochs, rng: np.random.Generator) -> int:
-    """Room for a batch's cells. In a rare batch with more, a few negatives go without theirs."""
-    lanes, contexts, most = epochs.grid(0), epochs.examples.contexts, 0
+    """How many sparse weights a batch has room for. In a rare batch, any beyond it are dropped."""
+    lanes = epochs.grid(0)
+    contexts = epochs.examples.contexts
+    most = 0
     for sample in range(SAMPLED_BATCHES):
         own = lanes[sample % len(lanes)]
         tokens = own[np.arange(len(own)), rng.integers(epochs.steps, size=len(own))]

@@ -41,7 +41,7 @@ class View:
 
 @dataclass(frozen=True, kw_only=True)
 class Template:
-    """What all templates have.
+    """One kind of feature of a history.
 
     Attributes:
         scales: The value of the feature in each slot.
@@ -55,12 +55,12 @@ class Template:
 
     @property
     def window(self) -> int:
-        """Words of history that it reads."""
+        """How many words of history the template reads."""
         raise NotImplementedError
 
     def num_keys(self, index: NgramIndex) -> int | None:
         """How many keys there can be; None if too many to give each a place in a table."""
-        raise NotImplementedError
+        return None
 
     def slot_scales(self, view: View) -> Sequence[float]:
         return self.scales
@@ -152,16 +152,13 @@ class Places(Template):
 
     @cached_property
     def class_table(self) -> Int[np.ndarray, " words+1"]:
-        """With a last entry for no word."""
+        """Each word's class, and then -1 for the absence of a word."""
         return np.array([*self.classes, NOTHING], np.int32)
 
     @property
     def key_shape(self) -> tuple[int, ...]:
         """A key is a flat index into this shape."""
         return (max(int(self.class_table.max()) + 1, 1),) * len(self.places)
-
-    def num_keys(self, index: NgramIndex) -> None:
-        return None
 
     def keys(self, view: View) -> Int[np.ndarray, "batch slots"]:
         words = view.histories.last(self.window, len(self.classes))[:, np.negative(self.places)]
@@ -179,9 +176,6 @@ class Values(Template):
     @property
     def window(self) -> int:
         return self.length
-
-    def num_keys(self, index: NgramIndex) -> None:
-        return None
 
     def slot_scales(self, view: View) -> Sequence[float]:
         return [*self.scales] * view.histories.values.shape[1]
@@ -214,7 +208,8 @@ class FeatureMap:
     @classmethod
     def fit(cls, templates: Sequence[Template], view: View) -> "FeatureMap":
         """Rows ascend with the templates, and within each with the keys."""
-        tables, size = [], 0
+        tables = []
+        size = 0
         for template in templates:
             keys = template.keys(view)
             if (num_keys := template.num_keys(view.index)) is None:
@@ -225,7 +220,8 @@ class FeatureMap:
                 continue
             counts = occurrences(keys, num_keys)
             kept = counts >= template.min_count
-            own, others = size + np.cumsum(kept) - 1, size + kept.sum()
+            own = size + np.cumsum(kept) - 1
+            others = size + kept.sum()
             is_pooled = template.pooled and counts[~kept].any()
             tables.append(np.where(kept, own, others if is_pooled else NOTHING).astype(np.int32))
             size = others + is_pooled
@@ -265,7 +261,7 @@ class FeatureMap:
         return FeatureMap(self.templates, tuple(tables))
 
     def widened(self, index: NgramIndex) -> "FeatureMap":
-        """For a vocabulary with more words at its end, which are treated as rare ones."""
+        """The map for a vocabulary with more words at its end, which are treated as rare ones."""
         tables = []
         for kind, table in zip(self.templates, self.tables, strict=True):
             if extra := (kind.num_keys(index) or len(table)) - len(table):
@@ -298,7 +294,8 @@ class FeatureMap:
         """A table whose rows simply count up is saved as a mark for each key that has one."""
         kinds = {template: kind for kind, template in TEMPLATES.items()}
         templates = [{"kind": kinds[type(item)], **asdict(item)} for item in self.templates]
-        arrays, size = {}, 0
+        arrays = {}
+        size = 0
         for number, table in enumerate(self.tables):
             if table.ndim == 1 and np.array_equal(table, _numbered(table >= 0, size)):
                 arrays[f"kept.{number}"] = (table >= 0).view(np.uint8)
@@ -309,10 +306,13 @@ class FeatureMap:
 
     @classmethod
     def from_state(cls, state: State, index: NgramIndex) -> "FeatureMap":
-        templates, tables, size = [], [], 0
+        templates = []
+        tables = []
+        size = 0
         for number, spec in enumerate(state.header["templates"]):
             templates.append(_template(spec, index.order))
-            num_keys, name = templates[-1].num_keys(index), f"rows.{number}"
+            num_keys = templates[-1].num_keys(index)
+            name = f"rows.{number}"
             if num_keys is None:
                 table = checks.ints(state.arrays, name, 2, None, below=MOST_KEYS)
                 checks.keys({name: table[0]}, name)
@@ -336,7 +336,7 @@ def _numbered(kept: Bool[np.ndarray, " keys"], first: int) -> Int[np.ndarray, " 
 
 
 def _template(spec: dict[str, Any], order: int) -> Template:
-    """From its entry in a model file."""
+    """The template that an entry of a model file describes."""
     fields = dict(spec)
     template = checks.typed(fields, TEMPLATES[fields.pop("kind")], "template")
     longest = {Context: order - 1, Values: 1}.get(type(template), LONGEST_WINDOW)

@@ -1,13 +1,13 @@
-"""The model: score(w, h) = b[w] + W[w] . sum_f x_f(h) U[f] + sum_k S[c_k(h), w], and its softmax.
+"""A trained model: its tables, the look-ups that feed `equations`, and its file.
 
-The functions here are the NumPy twins of `likelihood`. They spare small jobs JAX's start-up, and
-serve forked workers, where JAX would hang. Large jobs go to `softmax`, which runs on the devices.
+Scoring runs on NumPy, which spares small jobs JAX's start-up and serves forked workers, where JAX
+would hang. Large jobs hand the sum over the vocabulary to `softmax`, which runs on the devices.
 """
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -16,6 +16,8 @@ from jlrlm.arrays.softmax import logsumexp, row_blocks
 from jlrlm.core.ngrams import NgramCounts
 from jlrlm.formats import checks, quantisation
 from jlrlm.formats.model_file import State, nest, unnest
+from jlrlm.models.slr import equations
+from jlrlm.models.slr.equations import Params
 from jlrlm.models.slr.features import FeatureMap, Values, View
 from jlrlm.models.slr.pairs import Pairs
 from jlrlm.models.slr.phrases import Phrases
@@ -28,34 +30,10 @@ from jlrlm.text.vocabulary import BOS, NOTHING, Vocabulary
 if TYPE_CHECKING:
     from jlrlm.models.slr.softmax import DeviceSoftmax
 
-T = TypeVar("T")
-
 JIT_FROM_SCORES = 1 << 27  # Histories times words, from which compiling pays even on a CPU.
 HISTORIES_READ = 128  # At a time, so that their rows of U stay in the cache.
 # U is most of a file and the least sensitive table, so it gives up a bit, which deflating saves.
 HISTORY_BITS = 7
-
-
-class Params(NamedTuple, Generic[T]):
-    """The parameters U, W, b and S of equation 4.6, and those of its two extensions.
-
-    Gradients, learning rates and row numbers use the same container.
-
-    Attributes:
-        history: U, [features, rank]. A history's vector is a weighted sum of its features' rows.
-        word: W, [words, rank]. The low-rank matrix L = W U^T is never formed.
-        bias: b, [words].
-        sparse: S, [pairs]: a weight for each of some (context, word) pairs.
-        correction: P and Q, [values, 2, factor rank, rank]. A value adds W Q^T P U^T to L.
-        core: G, [k, k, rank], which joins the last two words' rows of U. By default k is 0.
-    """
-
-    history: T
-    word: T
-    bias: T
-    sparse: T
-    correction: T
-    core: T
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,43 +72,33 @@ class SlrModel:
         self, histories: Histories
     ) -> tuple[Float[np.ndarray, "batch rank"], Int[np.ndarray, "batch slots"]]:
         """Each history's vector, and its rows of S."""
-        view, table = self.view(histories), self.parameters.history
-        vectors = np.zeros((len(histories.words), table.shape[1]), np.float32)
-        features, core = self.features.rows(view), self.parameters.core
-        x = (features >= 0) * self.features.scales(view)[None, :]
-        for start in range(0, len(x) if table.size else 0, HISTORIES_READ):
+        view = self.view(histories)
+        params = self.parameters
+        features = self.features.rows(view)
+        scales = self.features.scales(view)
+        vectors = np.empty((len(features), params.history.shape[1]), np.float32)
+        for start in range(0, len(features), HISTORIES_READ):
             block = slice(start, start + HISTORIES_READ)
-            vectors[block] = np.einsum("bs,bsr->br", x[block], table[features[block]])
-        if core.size:
-            at = np.flatnonzero((features[:, :2] >= 0).all(axis=1))
-            last, before = table[features[at, :2].T, : len(core)]
-            vectors[at] += np.tensordot(last[:, :, None] * before[:, None, :], core)
-        corrected = vectors.copy()
-        for values in histories.values.T if self.parameters.correction.size else ():
-            at = np.flatnonzero(values >= 0)
-            down, up = self.parameters.correction[values[at]].swapaxes(0, 1)
-            corrected[at] += np.einsum("bk,bkr->br", np.einsum("bkr,br->bk", down, vectors[at]), up)
-        return corrected, self.contexts.rows(view)
+            rows = _take(params.history, features[block])
+            corrections = _take(params.correction, histories.values[block])
+            vectors[block] = equations.history_vectors(rows, scales, params.core, corrections)
+        return vectors, self.contexts.rows(view)
 
     def scores_of(
         self, vectors: np.ndarray, contexts: np.ndarray, words: Int[np.ndarray, " batch"]
     ) -> Float[np.ndarray, " batch"]:
         """The score of one word after each history that was `read`."""
-        scores = np.einsum("br,br->b", vectors, self.parameters.word[words]).astype(float)
-        for slot in contexts.T:
-            pairs = self.pairs.find(slot, words)
-            scores[pairs >= 0] += self.parameters.sparse[pairs[pairs >= 0]]
-        return scores + self.parameters.bias[words]
+        params = self.parameters
+        sparse = _take(params.sparse, self.pairs.find(contexts, words[:, None])).astype(float)
+        return equations.target_scores(vectors, params.word[words], sparse, params.bias[words])
 
     def scores_among(
         self, vectors: np.ndarray, contexts: np.ndarray, words: Int[np.ndarray, " shortlist"]
     ) -> Float[np.ndarray, "batch shortlist"]:
         """The scores of the same few words after each history that was `read`."""
-        scores = vectors @ self.parameters.word[words].T
-        scores += self.parameters.bias[words]
-        cells, pairs = self.pairs.cells_among(contexts, words)
-        np.add.at(scores.reshape(-1), cells, self.parameters.sparse[pairs])
-        return scores
+        params = self.parameters
+        sparse = self.pairs.sums(params.sparse, contexts, words)
+        return equations.scores(vectors, params.word[words], sparse, params.bias[words])
 
     def log_probs(
         self, histories: Histories, words: Int[np.ndarray, " batch"]
@@ -163,7 +131,7 @@ class SlrModel:
         )
 
     def trained(self, parameters: Params[np.ndarray]) -> "SlrModel":
-        """A fresh layout with a trainer's tables, whose last sparse weights are the phrases'."""
+        """This model with a trainer's tables, whose last sparse weights are the phrases'."""
         parameters = _single(parameters)
         weights = parameters.sparse[len(self.pairs) - len(self.phrases.words) :]
         return replace(self, parameters=parameters, phrases=self.phrases._replace(weights=weights))
@@ -173,8 +141,10 @@ class SlrModel:
 
         Keywords are read from the phrases' weights, so those follow S if it changed for them.
         """
-        phrases, pairs = self.phrases, self._phrase_pairs()
-        old, new = (np.append(own.sparse, 0)[pairs] for own in (self.parameters, parameters))
+        phrases = self.phrases
+        pairs = self._phrase_pairs()
+        old = _take(self.parameters.sparse, pairs)
+        new = _take(parameters.sparse, pairs)
         if not np.array_equal(old, new):
             phrases = phrases._replace(weights=new.astype(np.float32))
         bias = np.where(np.arange(len(parameters.bias)) == BOS, -np.inf, parameters.bias)
@@ -188,8 +158,8 @@ class SlrModel:
         contexts = np.full(len(words), NOTHING)
         for template, table in zip(self.contexts.templates, self.contexts.tables, strict=True):
             if isinstance(template, Values):
-                own = (previous >= 0) == bool(template.length)
-                contexts[own] = FeatureMap((template,), (table,)).rows(view)[own, 0]
+                is_covered = (previous >= 0) == bool(template.length)
+                contexts[is_covered] = FeatureMap((template,), (table,)).rows(view)[is_covered, 0]
         return self.pairs.find(contexts, words)
 
     def without_zeros(self) -> "SlrModel":
@@ -198,7 +168,7 @@ class SlrModel:
         return replace(self, pairs=self.pairs.select(keep), parameters=parameters)
 
     def rounded(self) -> "SlrModel":
-        """With its large tables rounded, so that each entry takes a byte of its file, or less."""
+        """The model with its large tables rounded, so that a saved entry takes a byte or less."""
         history, word, _, sparse, correction, _ = self.parameters
         parameters = self.parameters._replace(
             history=quantisation.rounded(history, HISTORY_BITS),
@@ -211,17 +181,17 @@ class SlrModel:
     def _blocks(
         self, vectors: np.ndarray, contexts: np.ndarray
     ) -> Iterator[tuple[slice, Float[np.ndarray, "block vocabulary"]]]:
-        """The scores of every word, for a few histories at a time."""
-        _, word, bias, sparse, *_ = self.parameters
-        for rows in row_blocks(len(vectors), len(bias)):
-            # Distinct histories are sorted, so those of a frequent context fill whole blocks.
+        """The scores of every word, for a few histories at a time.
+
+        Distinct histories are sorted, so those of a frequent context fill whole blocks. Its weights
+        are then added once, to the bias, which makes scoring with factors three times as fast.
+        """
+        params = self.parameters
+        for rows in row_blocks(len(vectors), len(params.bias)):
             is_shared = (contexts[rows] == contexts[rows.start]).all(axis=0)
-            words, pairs = self.pairs.cells(contexts[rows.start, is_shared][None, :])
-            scores = vectors[rows] @ word.T
-            scores += bias + np.bincount(words, sparse[pairs], len(bias)).astype(np.float32)
-            cells, pairs = self.pairs.cells(contexts[rows, ~is_shared])
-            np.add.at(scores.reshape(-1), cells, sparse[pairs])
-            yield rows, scores
+            (shared,) = self.pairs.sums(params.sparse, contexts[rows.start, is_shared][None, :])
+            sparse = self.pairs.sums(params.sparse, contexts[rows, ~is_shared])
+            yield rows, equations.scores(vectors[rows], params.word, sparse, params.bias + shared)
 
     def _log_normalisers(self, vectors: np.ndarray, contexts: np.ndarray) -> np.ndarray:
         size = len(vectors) * len(self.vocabulary)
@@ -248,7 +218,8 @@ class SlrModel:
         }
 
     def to_state(self) -> State:
-        features, contexts = self.features.to_state(), self.contexts.to_state()
+        features = self.features.to_state()
+        contexts = self.contexts.to_state()
         return State(
             {
                 "features": features.header,
@@ -268,7 +239,8 @@ class SlrModel:
 
     @classmethod
     def from_state(cls, state: State, vocabulary: Vocabulary) -> "SlrModel":
-        (header, arrays), words = state, len(vocabulary)
+        header, arrays = state
+        words = len(vocabulary)
         counts = NgramCounts.from_arrays(unnest("counts", arrays), words)
         features, contexts = (
             FeatureMap.from_state(State(header[name], unnest(name, arrays)), counts.index)
@@ -297,6 +269,15 @@ class SlrModel:
         )
 
 
+def _take(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`table[rows]`, with zeros for row -1."""
+    if not table.size:
+        return np.zeros((*rows.shape, *table.shape[1:]), table.dtype)
+    taken = table.take(rows, axis=0)
+    taken[rows < 0] = 0
+    return taken
+
+
 def _restored(
     arrays: dict[str, np.ndarray], features: int, words: int, pairs: int, values: int
 ) -> Params[np.ndarray]:
@@ -304,7 +285,8 @@ def _restored(
     if arrays["core"].ndim == 4:
         (arrays["core"],) = arrays["core"]
     word = checks.floats(arrays, "word", words, None)
-    rank, joined = word.shape[1], len(arrays["core"])
+    rank = word.shape[1]
+    joined = len(arrays["core"])
     corrected = rank if arrays["correction"].size else None
     checks.require(joined <= rank, "its tensor term is wider than its rank")
     parameters = Params(
@@ -319,6 +301,6 @@ def _restored(
 
 
 def _single(parameters: Params[np.ndarray]) -> Params[np.ndarray]:
-    """In float32, whatever precision JAX trained them in."""
+    """The parameters in float32, whatever precision JAX trained them in."""
     # An unpickled array has a dtype object of its own, which takes `np.add.at` off its fast path.
     return Params(*(np.asarray(table, np.float32).view(np.float32) for table in parameters))

@@ -13,8 +13,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jlrlm.arrays.compressed import Compressed
-from jlrlm.models.slr.likelihood import scores
-from jlrlm.models.slr.model import Params
+from jlrlm.models.slr.equations import Params, scores
 from jlrlm.models.slr.pairs import Pairs
 from jlrlm.runtime.mesh import DataMesh
 from jlrlm.text.vocabulary import NOTHING
@@ -37,16 +36,18 @@ class Softmax(NamedTuple):
 
     @classmethod
     def of(cls, pairs: Pairs, params: Params[np.ndarray]) -> "Softmax":
-        """On the host, for the caller to place."""
+        """The tables as NumPy arrays, which the caller puts on its devices."""
         sparse = Compressed(pairs.starts.astype(np.int32), pairs.words, params.sparse)
         return cls(params.word, params.bias, sparse)
 
     def logits(self, vectors: Vectors, contexts: Contexts) -> Float[Array, "batch words"]:
         # The weights of a context that the whole batch has are added once, to the bias.
         is_shared = (contexts == contexts[:1]).all(axis=0, keepdims=True)
-        shared, own = (jnp.where(mask, contexts, NOTHING) for mask in (is_shared, ~is_shared))
-        bias = self.sparse.write(jnp.asarray(self.bias)[None, :], shared[:1])[0]
-        return scores(vectors, jnp.asarray(self.word), bias, partial(self.sparse.write, rows=own))
+        shared = jnp.where(is_shared, contexts[:1], NOTHING)
+        bias = self.sparse.write(jnp.asarray(self.bias)[None, :], shared)[0]
+        zeros = jnp.zeros((len(vectors), len(bias)), bias.dtype)
+        sparse = self.sparse.write(zeros, jnp.where(is_shared, NOTHING, contexts))
+        return scores(vectors, self.word, sparse, bias)
 
     def log_normalisers(self, vectors: Vectors, contexts: Contexts) -> Float[Array, " batch"]:
         return jax.nn.logsumexp(self.logits(vectors, contexts), axis=1)
@@ -71,7 +72,8 @@ class DeviceSoftmax:
     @classmethod
     def of(cls, pairs: Pairs, params: Params[np.ndarray]) -> "DeviceSoftmax":
         """The tables are sent once, and stay for as long as their model does."""
-        mesh, kept = DataMesh.current(), _kept.get(pairs)
+        mesh = DataMesh.current()
+        kept = _kept.get(pairs)
         if kept is None or kept.params is not params or kept.mesh != mesh:
             kept = _kept[pairs] = cls(mesh.replicated(Softmax.of(pairs, params)), params, mesh)
         return kept
@@ -91,21 +93,23 @@ class DeviceSoftmax:
         self, vectors: np.ndarray, contexts: np.ndarray, words: Int[np.ndarray, " shortlist"]
     ) -> np.ndarray:
         padded = np.pad(words.astype(np.int32), (0, _power_of_two(len(words)) - len(words)))
-        found = self._in_blocks(
+        shortlisted = self._in_blocks(
             Softmax.shortlist_scores, vectors, contexts, self.mesh.replicated(padded)
         )
-        return found[:, : len(words)]
+        return shortlisted[:, : len(words)]
 
     def _in_blocks(
         self, method: Callable[..., Array], vectors: np.ndarray, contexts: np.ndarray, *more: Any
     ) -> np.ndarray:
-        """`method` on a block of histories on each device, in few enough shapes to compile."""
-        mesh, total = self.mesh, len(vectors)
+        """Run `method` on a block of histories for each device. Blocks come in few shapes."""
+        mesh = self.mesh
+        total = len(vectors)
         height = min(self.block_size(), _power_of_two(total))
-        own = np.arange(mesh.size * height).reshape(mesh.size, height)[mesh.own]
-        done, running = list[np.ndarray](), list[Array]()
+        local_rows = np.arange(mesh.size * height).reshape(mesh.size, height)[mesh.own]
+        done = list[np.ndarray]()
+        running = list[Array]()
         for start in range(0, total, mesh.size * height):
-            rows = np.minimum(start + own, total - 1)
+            rows = np.minimum(start + local_rows, total - 1)
             blocks = mesh.shard((vectors[rows], contexts[rows]))
             running.append(_on_each_device(method, mesh, (self.softmax, more), blocks))
             if len(running) > 1:  # The host stays one block ahead of the devices.

@@ -8,7 +8,6 @@ the strongest directions of a fast model's vectors. With those held fixed,
 is linear in the tensor A and the sparse weights S. The ones give A its linear terms.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,13 +20,13 @@ from jlrlm.arrays.rows import add_cells, take_rows
 from jlrlm.core.ngrams import Rows
 from jlrlm.errors import SettingError, notice
 from jlrlm.models.slr import fast
+from jlrlm.models.slr.equations import Params, scores, tensor_term
 from jlrlm.models.slr.layout import Layout
-from jlrlm.models.slr.likelihood import scores, tensor_term
-from jlrlm.models.slr.model import Params
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Task
 from jlrlm.optim import cmle
 from jlrlm.optim.convergence import converge
+from jlrlm.optim.penalties import Entrywise, TensorNuclear
 from jlrlm.text.corpus import Histories
 from jlrlm.text.vocabulary import BOS, NOTHING
 
@@ -35,8 +34,8 @@ BLOCK_SCORES = 1 << 18
 BYTES_A_CELL = 40
 
 
-class Problem(NamedTuple):
-    """The distinct histories, in blocks, and all that the words which followed them add up to."""
+class HistoryBlocks(NamedTuple):
+    """The distinct histories, in blocks, and the statistics of the words that followed them."""
 
     features: Float[Array, "blocks 2 histories k+1"]  # [1, Omega] of the last two words.
     totals: Float[Array, "blocks histories"]  # How often each history occurs.
@@ -47,40 +46,43 @@ class Problem(NamedTuple):
     observed: tuple[Float[Array, "k+1 k+1 k"], Float[Array, " pairs"]]
 
 
-def loss(blocks: tuple[Array, ...], problem: Problem) -> Float[Array, ""]:
+def loss(blocks: tuple[Array, ...], text: HistoryBlocks) -> Float[Array, ""]:
     """The negative log likelihood of (A, S), up to a constant, over the whole vocabulary."""
     tensor, sparse = blocks
 
     @jax.checkpoint  # One block's scores are held at a time.
     def normalisers(block: tuple[Array, ...]) -> Array:
         features, totals, cells, pairs = block
-        add_sparse = partial(add_cells, places=cells, values=take_rows(sparse, pairs))
-        every = scores(tensor_term(tensor, *features), problem.word, problem.bias, add_sparse)
+        zeros = jnp.zeros((len(totals), len(text.bias)), sparse.dtype)
+        sums = add_cells(zeros, cells, take_rows(sparse, pairs))
+        every = scores(tensor_term(tensor, *features), text.word, sums, text.bias)
         return jnp.sum(totals * jax.nn.logsumexp(every, axis=1))
 
-    observed = sum(jnp.sum(x * seen) for x, seen in zip(blocks, problem.observed, strict=True))
-    return jax.lax.map(normalisers, problem[:4]).sum() - observed
+    observed = sum(jnp.sum(x * seen) for x, seen in zip(blocks, text.observed, strict=True))
+    return jax.lax.map(normalisers, text[:4]).sum() - observed
 
 
 def train(task: Task, settings: SlrSettings, layout: Layout) -> Params[np.ndarray]:
     if task.corpus.scopes or task.word_features or settings.affixes or settings.bag:
         raise SettingError("solver=cmle takes no factors, word features or bag. Use solver=fast.")
-    model, examples = layout.model, layout.examples
+    model = layout.model
+    examples = layout.examples
     size = min(settings.tensor, settings.rank, len(model.vocabulary), model.features.size)
     histories, which = Histories.of(np.hstack([examples.features, examples.contexts])).distinct()
     contexts = histories.words[:, examples.features.shape[1] :]
-    cells = int(np.append(np.diff(model.pairs.starts), 0)[contexts].sum())
+    cells = int(model.pairs.fanouts[contexts].sum())
     cmle.check_tensor(
         (size + 1, size + 1, size),
         "Lower the setting 'tensor' or the vocabulary size, or use solver=fast",
         besides=BYTES_A_CELL * cells,
     )
-    first = fast.train(task, settings, layout)
+    state = fast.descend(fast.start(task, settings, layout), task, settings, layout)
+    first = fast.finished(state, layout)
     slots = examples.features[:, :2].T
     omega = np.add(*(reduced(first.history, rows[rows >= 0], size) for rows in slots))
     psi = reduced(first.word, examples.targets, size)
-    problem = state_problem(layout, histories.words, which, omega, psi, first.bias)
-    tensor, sparse = _solve(problem, first.sparse, task, settings, layout)
+    text = history_blocks(layout, histories.words, which, omega, psi, first.bias)
+    tensor, sparse = _solve(text, first.sparse, task, settings, layout)
     return _as_tables(tensor, omega, psi, first._replace(sparse=sparse), slots[1])
 
 
@@ -93,16 +95,17 @@ def reduced(table: Float[np.ndarray, "rows rank"], used: Rows, size: int) -> np.
     return (centred @ axes[:, ::-1][:, :size] / scale).astype(np.float32)
 
 
-def state_problem(
+def history_blocks(
     layout: Layout,
     histories: Int[np.ndarray, "histories slots"],
     which: Rows,
     omega: Float[np.ndarray, "rows k"],
     psi: Float[np.ndarray, "words k"],
     bias: Float[np.ndarray, " words"],
-) -> Problem:
-    """`histories` holds each distinct one's features and contexts, and `which` each token's."""
-    examples, pairs = layout.examples, layout.model.pairs
+) -> HistoryBlocks:
+    """Sum up the text. `histories` holds features and contexts, and `which` each token's row."""
+    examples = layout.examples
+    pairs = layout.model.pairs
     blocks = -(-len(histories) * len(psi) // BLOCK_SCORES)
     spare = -len(histories) % blocks
     rows = np.pad(histories, ((0, spare), (0, 0)), constant_values=NOTHING)
@@ -125,7 +128,7 @@ def state_problem(
         np.stack([(before * column[:, None]).T @ followers for column in last.T]),
         np.bincount(examples.pairs[tokens, slots], examples.weights[tokens], len(pairs)),
     )
-    return Problem(
+    return HistoryBlocks(
         jnp.asarray(np.stack([in_blocks(last), in_blocks(before)], axis=1)),
         jnp.asarray(in_blocks(totals)),
         jnp.asarray(cells[0]),
@@ -137,17 +140,17 @@ def state_problem(
 
 
 def _solve(
-    problem: Problem, sparse: np.ndarray, task: Task, settings: SlrSettings, layout: Layout
+    text: HistoryBlocks, sparse: np.ndarray, task: Task, settings: SlrSettings, layout: Layout
 ) -> tuple[np.ndarray, np.ndarray]:
-    of_tensor, counts = problem.observed
+    of_tensor, counts = text.observed
     ridge = ((settings.ridge or 0) * fast.RIDGE_GROWTH**layout.groups).astype(np.float32)
     # The steps are scaled by about the inverse of each weight's curvature.
     penalties = (
-        cmle.Nuclear((settings.tensor_penalty,) * 3, scale=8 / problem.totals.sum()),
-        cmle.Entrywise(settings.l1 or 0, ridge, nonnegative=True, scale=1 / (counts + ridge)),
+        TensorNuclear((settings.tensor_penalty,) * 3, scale=8 / text.totals.sum()),
+        Entrywise(settings.l1 or 0, ridge, nonnegative=True, scale=1 / (counts + ridge)),
     )
     start = jnp.zeros(of_tensor.shape, counts.dtype), jnp.asarray(sparse, counts.dtype)
-    iterates = cmle.by_residual(cmle.init(start, penalties), loss, penalties, problem)
+    iterates = cmle.by_residual(cmle.init(start, penalties), loss, penalties, text)
     outcome = converge(iterates, settings.tolerance, settings.iterations, task.progress)
     if warning := outcome.warning("CMLE's residual"):
         notice(warning)

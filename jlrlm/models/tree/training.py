@@ -12,12 +12,12 @@ from jaxtyping import Float
 from jlrlm.errors import DivergenceError
 from jlrlm.models.task import Progress, silent
 from jlrlm.models.tree import scaling
-from jlrlm.models.tree.likelihood import Features, Layout, Problem, gradient, odds, total_loss
+from jlrlm.models.tree.likelihood import Features, Layout, TextCounts, gradient, odds, total_loss
 from jlrlm.models.tree.settings import TreeSettings
 from jlrlm.models.tree.tries import Tries
 from jlrlm.optim import apg, penalties, tree_prox
 from jlrlm.optim.convergence import Iterate, Outcome, converge
-from jlrlm.runtime import forks, precision
+from jlrlm.runtime import forks, mesh
 from jlrlm.runtime.compilation import quick_jit
 
 # Iterations that run as one compiled call, so that they share their buffers. On a large text,
@@ -25,7 +25,9 @@ from jlrlm.runtime.compilation import quick_jit
 ROUND = 10
 # What float32 serves: a tolerance above the rounding of the loss, and features' values and a
 # strength under which neither the odds nor the curvatures leave its range.
-FLOAT32_TOLERANCE, FLOAT32_SCALES, FLOAT32_STRENGTH = 1e-5, (1e-5, 1e5), 0.01
+FLOAT32_TOLERANCE = 1e-5
+FLOAT32_SCALES = (1e-5, 1e5)
+FLOAT32_STRENGTH = 0.01
 SCALINGS = {"gis": scaling.generalised, "iis": scaling.improved, "scgis": scaling.sequential}
 
 
@@ -37,17 +39,17 @@ class Solution(NamedTuple):
 
 
 class Objective(NamedTuple):
-    """The loss of `problem`, plus the penalty with a strength for each feature."""
+    """The loss of `text`, plus the penalty with a strength for each feature."""
 
-    problem: Problem
+    text: TextCounts
     strengths: Features
     start: Features
 
     @classmethod
     def of(cls, tries: Tries, scales: np.ndarray, strengths: np.ndarray) -> "Objective":
-        """It starts from the relative frequencies of the outcomes."""
+        """The objective for these tries. Weights start at the outcomes' relative frequencies."""
         start = np.where(tries.parents < 0, np.log(tries.counts), 0) / scales
-        return cls(Problem.of(tries, scales), *jax.device_put((strengths, start)))
+        return cls(TextCounts.of(tries, scales), *jax.device_put((strengths, start)))
 
 
 def train(
@@ -59,16 +61,18 @@ def train(
     """The optimum under resolved settings. `emphasis` multiplies the strength."""
     forks.require_jax()
     scales, strengths = scales_and_strengths(tries, settings, emphasis)
-    with precision.float64() if _needs_float64(settings, scales) else jax.enable_x64(False):
+    with mesh.float64() if _needs_float64(settings, scales) else jax.enable_x64(False):
         if settings.collapse:
             short, runs = tries.collapsed()
             sums = np.bincount(runs, scales), np.bincount(runs, strengths)
             outcome = _minimise(Objective.of(short, *sums), settings, progress)
-            scores, layout = scales * np.asarray(outcome.state)[runs], Layout.of(tries)
+            scores = scales * np.asarray(outcome.state)[runs]
+            layout = Layout.of(tries)
         else:
             objective = Objective.of(tries, scales, strengths)
             outcome = _minimise(objective, settings, progress)
-            scores, layout = scales * np.asarray(outcome.state), objective.problem.layout
+            scores = scales * np.asarray(outcome.state)
+            layout = objective.text.layout
         inherited, gains, normalisers = (
             np.asarray(part, float) for part in quick_jit(odds, len(scores))(scores, layout)
         )
@@ -105,21 +109,23 @@ def rounds(objective: Objective, settings: TreeSettings) -> Iterator[tuple[Featu
         steps = min(ROUND, settings.iterations - done)
         if settings.solver == "apg":
             state = proximal(state, objective, settings.penalty, steps)
-            weights, value = state.blocks[0], state.objective
+            weights = state.blocks[0]
+            value = state.objective
         else:
             weights, value = scale(weights, objective, settings.solver, steps)
         yield weights, float(value)
 
 
 def penalty_of(objective: Objective, name: str) -> penalties.NonNegative:
-    problem, strengths, _ = objective
+    text, strengths, _ = objective
     # The loss's curvature is about the expected count, which ends near the observed one.
-    metric, forest = problem.scales**2 * problem.counts, problem.layout.features
+    scale = 1 / (text.scales**2 * text.counts)
+    forest = text.layout.features
     by_name: dict[str, penalties.Penalty] = {
-        "l1": penalties.L1(strengths, metric),
-        "squared-l2": penalties.SquaredL2(strengths, metric),
-        "tree-l2": tree_prox.TreeL2(forest, strengths, metric),
-        "tree-linf": tree_prox.TreeLinf(forest, strengths, metric),
+        "l1": penalties.L1(strengths, scale),
+        "squared-l2": penalties.SquaredL2(strengths, scale),
+        "tree-l2": tree_prox.TreeL2(forest, strengths, scale),
+        "tree-linf": tree_prox.TreeLinf(forest, strengths, scale),
     }
     return penalties.NonNegative(by_name[name])
 
@@ -127,10 +133,11 @@ def penalty_of(objective: Objective, name: str) -> penalties.NonNegative:
 def _proximal_round(
     state: apg.ApgState, objective: Objective, penalty: str, steps: int
 ) -> apg.ApgState:
-    problem, own = objective.problem, [penalty_of(objective, penalty)]
+    text = objective.text
+    own = [penalty_of(objective, penalty)]
     smooth = apg.Smooth(
-        lambda blocks: total_loss(blocks[0], problem),
-        lambda blocks: (total_loss(blocks[0], problem), (gradient(blocks[0], problem),)),
+        lambda blocks: total_loss(blocks[0], text),
+        lambda blocks: (total_loss(blocks[0], text), (gradient(blocks[0], text),)),
     )
     return jax.lax.fori_loop(0, steps, lambda _, last: apg.step(last, smooth, own), state)
 
@@ -138,18 +145,19 @@ def _proximal_round(
 def _scaling_round(
     weights: Features, objective: Objective, solver: str, steps: int
 ) -> tuple[Features, Array]:
-    (problem, ridge, _), step = objective, SCALINGS[solver]
-    weights = jax.lax.fori_loop(0, steps, lambda _, last: step(last, problem, ridge), weights)
-    return weights, total_loss(weights, problem) + penalties.SquaredL2(ridge).value(weights)
+    text, ridge, _ = objective
+    step = SCALINGS[solver]
+    weights = jax.lax.fori_loop(0, steps, lambda _, last: step(last, text, ridge), weights)
+    return weights, total_loss(weights, text) + penalties.SquaredL2(ridge).value(weights)
 
 
 def _minimise(
     objective: Objective, settings: TreeSettings, progress: Progress
 ) -> Outcome[Features]:
-    tokens = np.asarray(objective.problem.endings).sum(dtype=float)
+    tokens = np.asarray(objective.text.endings).sum(dtype=float)
 
     def iterates() -> Iterator[Iterate[Features]]:
-        """The error is the change that a round makes in the objective, in nats a token."""
+        """The weights after each round, with the objective's change in nats a token as error."""
         last = math.inf
         for number, (weights, value) in enumerate(rounds(objective, settings), 1):
             if not math.isfinite(value):

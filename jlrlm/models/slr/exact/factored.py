@@ -17,7 +17,8 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jlrlm.arrays.rows import add_rows, take_rows
-from jlrlm.models.slr.exact.problem import Point, Problem, smooth_and_gradient
+from jlrlm.models.slr import equations
+from jlrlm.models.slr.exact.problem import ConvexProblem, Point, smooth_and_gradient
 from jlrlm.optim.prox import partial_svd
 
 FIRST_ROUND, LONGEST_ROUND = 15, 60  # Iterations; early rounds only find the supports.
@@ -31,23 +32,25 @@ class Variables(NamedTuple):
 
 
 def solve(
-    problem: Problem, counts: np.ndarray, general: int, seed: int, memory: Sequence[np.ndarray]
+    problem: ConvexProblem,
+    counts: np.ndarray,
+    general: int,
+    seed: int,
+    memory: Sequence[np.ndarray],
 ) -> Iterator[Point]:
     """Ever better points, after the one with this `memory`. `counts` are the observed ones."""
     rows, columns = counts.shape
-    nuclear, ridge = (
-        float(problem.nuclear),
-        np.asarray(problem.sparse_ridge + problem.joint_ridge)[:, 0],
-    )
+    nuclear = float(problem.nuclear)
+    ridge = np.asarray(problem.sparse_ridge + problem.joint_ridge)[:, 0]
     row_counts, column_counts = counts[:general].sum(axis=1), counts[:general].sum(axis=0)
     variables = Variables(np.zeros((general, 0)), np.zeros((columns, 0)), np.zeros((2, 0)))
-    active, iterations, length = np.empty(0, int), 0, FIRST_ROUND
+    active = np.empty(0, int)
+    iterations = 0
+    length = FIRST_ROUND
     if memory:
-        variables, active, (iterations, length) = (
-            Variables(*memory[:3]),
-            memory[3],
-            map(int, memory[4:]),
-        )
+        variables = Variables(*memory[:3])
+        active = memory[3]
+        iterations, length = map(int, memory[4:])
     first = iterations
     while True:
         sparse, gradients = _dense(variables, active, problem, (rows, columns))
@@ -72,7 +75,8 @@ def solve(
         )
         scales = Variables(history_scale, word_scale, entry_scale[None, :])
         variables, done = _descend(variables, scales, active, problem, (rows, columns), length)
-        iterations, length = iterations + max(done, 1), min(length + 10, LONGEST_ROUND)
+        iterations = iterations + max(done, 1)
+        length = min(length + 10, LONGEST_ROUND)
 
 
 def _regrown(
@@ -84,11 +88,9 @@ def _regrown(
     (left, upper), (right, lower) = np.linalg.qr(history), np.linalg.qr(word)
     inner_left, values, inner_right = np.linalg.svd(upper @ lower.T)
     alive = values > 1e-4
-    left, values, right = (
-        (left @ inner_left)[:, alive],
-        values[alive],
-        (right @ inner_right.T)[:, alive],
-    )
+    left = (left @ inner_left)[:, alive]
+    values = values[alive]
+    right = (right @ inner_right.T)[:, alive]
     start = rng.standard_normal((len(word), min(NEW_DIRECTIONS + 8, *gradient.shape)))
     outside = np.asarray(gradient) - (left @ (left.T @ gradient)).astype(gradient.dtype)
     outside -= ((outside @ right) @ right.T).astype(gradient.dtype)
@@ -108,7 +110,7 @@ def _descend(
     start: Variables,
     scales: Variables,
     active: np.ndarray,
-    problem: Problem,
+    problem: ConvexProblem,
     shape: tuple[int, int],
     length: int,
 ) -> tuple[Variables, int]:
@@ -118,7 +120,8 @@ def _descend(
     )
     if not len(scale):
         return start, 0
-    cuts, nuclear = np.cumsum([x.size for x in start]), float(problem.nuclear)
+    cuts = np.cumsum([x.size for x in start])
+    nuclear = float(problem.nuclear)
     l1 = np.asarray(problem.l1, float)[active // shape[1], 0]
 
     def unflatten(flat: np.ndarray) -> Variables:
@@ -128,7 +131,8 @@ def _descend(
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
         history, word, parts = variables = unflatten(flat)
         value, *gradients = _evaluate(*_padded(variables, active, problem), problem, shape)
-        rank, (d_history, d_word, d_weights) = history.shape[1], map(np.asarray, gradients)
+        rank = history.shape[1]
+        d_history, d_word, d_weights = map(np.asarray, gradients)
         penalty = nuclear / 2 * (np.sum(history**2) + np.sum(word**2)) + np.sum(l1 * parts)
         gradient = (
             d_history[:, :rank] + nuclear * history,
@@ -149,10 +153,13 @@ def _descend(
     return unflatten(result.x), result.nit
 
 
-def _padded(variables: Variables, active: np.ndarray, problem: Problem) -> tuple[np.ndarray, ...]:
-    """In the problem's precision, and in one of a few shapes, since each is compiled."""
+def _padded(
+    variables: Variables, active: np.ndarray, problem: ConvexProblem
+) -> tuple[np.ndarray, ...]:
+    """The variables in the problem's precision, padded to one of a few shapes to compile."""
     history, word, (up, down) = variables
-    spare, extra = -history.shape[1] % 16, (1 << len(active).bit_length()) - len(active)
+    spare = -history.shape[1] % 16
+    extra = (1 << len(active).bit_length()) - len(active)
     floats = (
         np.pad(history, ((0, 0), (0, spare))),
         np.pad(word, ((0, 0), (0, spare))),
@@ -171,11 +178,11 @@ def _matrices(
     shape: tuple[int, int],
 ) -> tuple[Array, Array]:
     sparse = add_rows(jnp.zeros(shape[0] * shape[1], weights.dtype), active, weights).reshape(shape)
-    return sparse, jnp.matmul(history, word.T, precision="highest")
+    return sparse, equations.low_rank(history, word)
 
 
 def _dense(
-    variables: Variables, active: np.ndarray, problem: Problem, shape: tuple[int, int]
+    variables: Variables, active: np.ndarray, problem: ConvexProblem, shape: tuple[int, int]
 ) -> tuple[Array, tuple[Array, ...]]:
     """S, and the smooth part's gradient in all of S and L."""
     history, word, weights, places = map(jnp.asarray, _padded(variables, active, problem))
@@ -189,7 +196,7 @@ def _evaluate(
     word: Array,
     weights: Array,
     active: Array,
-    problem: Problem,
+    problem: ConvexProblem,
     shape: tuple[int, int],
 ) -> tuple[Array, ...]:
     blocks = _matrices(history, word, weights, active, shape)

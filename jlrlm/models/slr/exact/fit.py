@@ -12,8 +12,14 @@ from jlrlm.core.ngrams import distinct
 from jlrlm.errors import SettingError
 from jlrlm.formats.model_file import pack_json, unpack_json
 from jlrlm.models.slr.exact import factored, proximal
-from jlrlm.models.slr.exact.certificate import Certificate, certify
-from jlrlm.models.slr.exact.problem import Point, Problem, by_word, loss_and_gradient
+from jlrlm.models.slr.exact.problem import (
+    Certificate,
+    ConvexProblem,
+    Point,
+    by_word,
+    certify,
+    loss_and_gradient,
+)
 from jlrlm.models.slr.features import Context, FeatureMap, Template, Words
 from jlrlm.models.slr.layout import Layout, lexicon_for, morph_templates, tabulate, value_templates
 from jlrlm.models.slr.model import SlrModel
@@ -60,14 +66,16 @@ def fit(task: Task, settings: SlrSettings) -> Fit:
 
 
 def _solve(
-    problem: Problem, counts: np.ndarray, general: int, task: Task, settings: SlrSettings
+    problem: ConvexProblem, counts: np.ndarray, general: int, task: Task, settings: SlrSettings
 ) -> tuple[Outcome[Point], list[Certificate]]:
     """Run rounds until the gap or the iterations say to stop. Neither names the checkpoint, so a
     run that stopped short can be taken further."""
     checkpoint = task.checkpoints.of(*jax.tree.leaves(problem), settings.solver, general, task.seed)
-    trace, memory = list[Certificate](), list[np.ndarray]()
+    trace = list[Certificate]()
+    memory = list[np.ndarray]()
     if saved := checkpoint.load():
-        trace, memory = [Certificate(*row) for row in unpack_json(saved[0])], saved[4:]
+        trace = [Certificate(*row) for row in unpack_json(saved[0])]
+        memory = saved[4:]
     problem.mesh.agree(len(trace))
 
     def arrays(point: Point) -> list[np.ndarray]:
@@ -112,9 +120,11 @@ def lay_out(task: Task, settings: SlrSettings) -> Layout:
     return tabulate(task.corpus, task.counts, low_rank, sparse + own, lexicon, settings)
 
 
-def state_problem(task: Task, settings: SlrSettings, layout: Layout) -> Problem:
-    model, examples = layout.model, layout.examples
-    size, general = len(model.vocabulary), model.features.size
+def state_problem(task: Task, settings: SlrSettings, layout: Layout) -> ConvexProblem:
+    model = layout.model
+    examples = layout.examples
+    size = len(model.vocabulary)
+    general = model.features.size
     histories, which = Histories.of(examples.contexts).distinct()
     events, event_of = distinct(which * size + examples.targets)
     height = min(max(BLOCK_SCORES // size, 1), len(histories.words))
@@ -152,7 +162,7 @@ def state_problem(task: Task, settings: SlrSettings, layout: Layout) -> Problem:
         "joint_ridge": settings.ridge if is_joint else 0,
         "nuclear": settings.nuclear,
     }
-    return Problem(
+    return ConvexProblem(
         rows=jnp.asarray(rows.reshape(-1, height, rows.shape[1])),
         seen=jnp.asarray(np.stack([*np.divmod(events // size, height), events % size])),
         columns=jnp.asarray(
@@ -166,23 +176,19 @@ def state_problem(task: Task, settings: SlrSettings, layout: Layout) -> Problem:
     )
 
 
-def _observed_counts(problem: Problem, shape: tuple[int, int]) -> np.ndarray:
-    """The gradient is expected less observed counts, and with no history nothing is expected."""
+def _observed_counts(problem: ConvexProblem, shape: tuple[int, int]) -> np.ndarray:
+    """The observed counts, which are minus the gradient once the expected counts are zero."""
     nothing = problem._replace(totals=jnp.zeros_like(problem.totals))
     return -np.asarray(jax.jit(loss_and_gradient)(jnp.zeros(shape, problem.base.dtype), nothing)[1])
 
 
-def _as_model(point: Point, problem: Problem, model: SlrModel) -> SlrModel:
+def _as_model(point: Point, problem: ConvexProblem, model: SlrModel) -> SlrModel:
     """Fold the features of predicted words into each word's own weights."""
-    sparse, word = (
-        np.asarray(by_word(point.sparse, problem), np.float32),
-        by_word(point.word.T, problem).T,
-    )
+    sparse = np.asarray(by_word(point.sparse, problem), np.float32)
+    word = by_word(point.word.T, problem).T
     is_used = np.asarray(point.history).any(axis=0)
-    keys, seen = (
-        np.flatnonzero(sparse),
-        model.pairs.keys[len(model.pairs) - len(model.phrases.words) :],
-    )
+    keys = np.flatnonzero(sparse)
+    seen = model.pairs.keys[len(model.pairs) - len(model.phrases.words) :]
     parameters = model.parameters._replace(
         history=np.asarray(point.history, np.float32)[:, is_used],
         word=np.asarray(word, np.float32)[:, is_used],

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jlrlm.models.slr.exact.problem import Point, Problem, smooth, smooth_and_gradient
+from jlrlm.models.slr.exact.problem import ConvexProblem, Point, smooth, smooth_and_gradient
 from jlrlm.optim import apg
 from jlrlm.optim.penalties import L1, Nuclear, Penalty
 from jlrlm.optim.prox import Svd
@@ -22,7 +22,11 @@ FIRST_INFLATION = 10.0
 
 
 def solve(
-    problem: Problem, counts: np.ndarray, general: int, seed: int, memory: Sequence[np.ndarray]
+    problem: ConvexProblem,
+    counts: np.ndarray,
+    general: int,
+    seed: int,
+    memory: Sequence[np.ndarray],
 ) -> Iterator[Point]:
     """Ever better points, after the one with this `memory`. `counts` are the observed ones."""
     start = jnp.zeros(counts.shape), jnp.zeros((general, counts.shape[1]))
@@ -30,19 +34,22 @@ def solve(
         partial(smooth, problem=problem), partial(smooth_and_gradient, problem=problem)
     )
     # Expected counts, which are the curvature, end near the observed ones or below l1.
-    metric = jnp.asarray(counts + 1) + problem.l1 + problem.sparse_ridge + problem.joint_ridge
-    penalties: list[Penalty] = [L1(problem.l1, metric)]
+    curvature = jnp.asarray(counts + 1) + problem.l1 + problem.sparse_ridge + problem.joint_ridge
+    penalties: list[Penalty] = [L1(problem.l1, scale=1 / curvature)]
     if general:
         penalties.append(Nuclear(float(problem.nuclear), jax.random.key(seed)))
-    state, done = apg.init(start, FIRST_INFLATION), 0
+    state = apg.init(start, FIRST_INFLATION)
+    done = 0
     if memory:
         like = state._replace(memories=(None, Svd(*[start[1]] * 3) if general else None))
         leaves = (jnp.asarray(leaf) if leaf.ndim else leaf.item() for leaf in memory)
         state, done = jax.tree.unflatten(jax.tree.structure((like, done)), leaves)
     states = enumerate(apg.iterate(state, objective, penalties), done + 1)
     for iterations, state in islice(states, ITERATIONS_A_ROUND - 1, None, ITERATIONS_A_ROUND):
-        history, word = start[1][:, :0], start[1].T[:, :0]
+        history = start[1][:, :0]
+        word = start[1].T[:, :0]
         if general:
             left, values, right = state.memories[1]
-            history, word = left * jnp.sqrt(values)[None, :], right * jnp.sqrt(values)[None, :]
+            history = left * jnp.sqrt(values)[None, :]
+            word = right * jnp.sqrt(values)[None, :]
         yield Point(state.blocks[0], history, word, iterations, (state, iterations))

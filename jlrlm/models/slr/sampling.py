@@ -1,7 +1,11 @@
-"""Finding a batch's sparse weights on the device, in arrays of fixed shape.
+"""Drawing a step's negatives, and finding the batch's sparse weights, in arrays of fixed shape.
 
-S is stored by context and then by word, so the weights that a batch needs lie in ranges. Here the
-ranges are found and laid end to end, as a list of *cells* of the batch's score matrix.
+Words are drawn in *blocks* of consecutive ids. The vocabulary is sorted by frequency, so the words
+of a block deserve about the same inclusion probability.
+
+S is stored by context and then by word, so the weights that a batch needs lie in ranges, and
+finding them takes one look-up for each block instead of one for each word. The ranges are laid end
+to end, as a list of *cells* of the batch's score matrix.
 
 A context that many tokens have, such as `the` or a factor value, is *shared*: its weights fill one
 row of their own, which the scope matrix then adds to each of those tokens (equation 5.5).
@@ -15,16 +19,100 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, UInt32
 
 from jlrlm.arrays.rows import add_cells, add_rows, peek_rows, take_rows
-from jlrlm.models.slr.negatives import Negatives
+from jlrlm.arrays.subsets import inclusion_probs
 from jlrlm.models.slr.pairs import Pairs
-from jlrlm.text.vocabulary import NOTHING
+from jlrlm.text.vocabulary import BOS, NOTHING
 
+COUNT_POWER = 0.75  # Words are drawn in proportion to this power of their counts, as in word2vec.
+FEWEST_BLOCKS = 16  # In a draw. Fewer would make the normaliser's estimate coarse.
+LEAST_EFFICIENCY = 0.7  # Of a draw in blocks, beside one word by word.
+GOLDEN_STRIDE = 0x9E3779B9  # 2^32 over the golden ratio, whose multiples spread most evenly.
 SHARED_FROM = 2  # Tokens in an average batch that must have a context for it to be shared.
 
 Ints = Array | np.ndarray
+
+
+class Negatives(NamedTuple):
+    """One draw of negatives. Its words are the columns of a batch's scores."""
+
+    words: Int[Array, " negatives"]  # -1 for `<s>`, and past the vocabulary's end.
+    firsts: Int[Array, " drawn"]  # The first word of each drawn block, ascending.
+    places: Int[Array, " blocks"]  # Where each of the vocabulary's blocks is in the draw, or -1.
+
+    def columns(self, words: Int[Array, " n"]) -> Int[Array, " n"]:
+        """The column of each word; negative if it was not drawn."""
+        width = len(self.words) // len(self.firsts)
+        bits = width.bit_length() - 1
+        return self.places[words >> bits] * width + (words & (width - 1))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sampler:
+    """Systematic sampling without replacement.
+
+    The blocks' inclusion probabilities are laid end to end, and a comb with unit spacing picks from
+    them. A 32-bit *phase* says where the comb starts. The arithmetic is in fixed point, so that
+    the rarest block keeps its probability without float64.
+
+    Attributes:
+        edges: Where each block ends and the next begins.
+        log_inclusion_probs: For each word, the log probability that a draw holds it.
+        width: Words in a block, a power of two.
+        drawn: Blocks in a draw.
+    """
+
+    edges: Int[Array | np.ndarray, " blocks-1"]
+    log_inclusion_probs: Float[Array | np.ndarray, " words"]
+    width: int = field(metadata={"static": True})
+    drawn: int = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, counts: Int[np.ndarray, " words"], samples: int) -> "Sampler":
+        """A sampler of about `samples` words. Any word can be drawn, so every score can fall."""
+        weights = np.maximum(counts, 1) ** COUNT_POWER
+        wanted = inclusion_probs(weights, samples)
+        width = 1 << (max(samples // FEWEST_BLOCKS, 1).bit_length() - 1)
+        while width > 1 and (
+            LEAST_EFFICIENCY * _by_block(wanted, width).sum() * width > wanted.sum()
+        ):
+            width //= 2
+        blocks = _by_block(weights, width)
+        drawn = min(-(-samples // width), len(blocks))
+        probs = inclusion_probs(blocks, drawn)
+        edges = np.round(np.cumsum(probs)[:-1] * 2 ** _unit_bits(drawn)).astype(np.int32)
+        return cls(
+            edges, np.log(probs, dtype=np.float32).repeat(width)[: len(counts)], width, drawn
+        )
+
+    def first_words(
+        self, phase: UInt32[Array | np.ndarray, " 1"]
+    ) -> Int[Array | np.ndarray, " drawn"]:
+        """The first word of each block that the comb picks, in NumPy or in JAX."""
+        xp = phase.__array_namespace__()
+        bits = _unit_bits(self.drawn)
+        comb = (xp.arange(self.drawn, dtype=xp.int32) << bits) + (phase >> (32 - bits)).astype("i4")
+        return xp.searchsorted(self.edges, comb, side="right").astype("i4") * self.width
+
+    def draw(self, phase: UInt32[Array, ""]) -> Negatives:
+        firsts = jnp.asarray(self.first_words(phase[None]))
+        words = (firsts[:, None] + jnp.arange(self.width, dtype=jnp.int32)[None, :]).ravel()
+        is_word = (words != BOS) & (words < len(self.log_inclusion_probs))
+        places = jnp.full(len(self.edges) + 1, NOTHING, jnp.int32)
+        places = places.at[firsts // self.width].set(jnp.arange(self.drawn, dtype=jnp.int32))
+        return Negatives(jnp.where(is_word, words, NOTHING), firsts, places)
+
+
+def _by_block(by_word: Float[np.ndarray, " words"], width: int) -> Float[np.ndarray, " blocks"]:
+    return np.maximum.reduceat(by_word, np.arange(0, len(by_word), width))
+
+
+def _unit_bits(drawn: int) -> int:
+    """The comb's spacing is 2 to this power: the most with which all its teeth fit in an int32."""
+    return 31 - drawn.bit_length()
 
 
 class Cells(NamedTuple):
@@ -35,12 +123,10 @@ class Cells(NamedTuple):
     scopes: Int[Array, "batch scoped"]  # The scope matrix: each token's shared contexts, or -1.
     shared: Int[Array, " shared"]  # Those contexts.
 
-    def add(
-        self, weights: Float[Array, " cells"], scores: Float[Array, "batch words"]
-    ) -> Float[Array, "batch words"]:
-        """`scores` with each cell's weight added."""
-        size = len(scores)
-        matrix = jnp.pad(scores, ((0, len(self.shared)), (0, 0)))
+    def sums(self, weights: Float[Array, " cells"], words: int) -> Float[Array, "batch words"]:
+        """Each token's rows of S added up, from the weight in each cell."""
+        size = len(self.scopes)
+        matrix = jnp.zeros((size + len(self.shared), words), weights.dtype)
         matrix = add_cells(matrix, self.places, weights)
         if not self.scopes.size:
             return matrix[:size]
@@ -81,8 +167,9 @@ class Support:
     def of(
         cls, pairs: Pairs, contexts: Int[np.ndarray, "tokens slots"], batch_size: int, width: int
     ) -> "Support":
-        """For batches of a text with these `contexts`, and negatives in blocks of `width` words."""
-        size, fanouts = pairs.shape[1], np.append(np.diff(pairs.starts), 0).astype(np.int32)
+        """The index for a text with these `contexts`, and negatives in blocks of `width` words."""
+        size = pairs.shape[1]
+        fanouts = pairs.fanouts
         _, shifts = np.frexp(np.float32(size) / np.maximum(fanouts, 1).astype(np.float32))
         shifts = np.maximum(shifts, width.bit_length() - 1)  # No block straddles two buckets.
         buckets = ((size - 1) >> shifts) + 1
@@ -105,7 +192,7 @@ class Support:
     def for_all_words(
         cls, pairs: Pairs, batches: Sequence[Int[np.ndarray, "batch slots"]], width: int
     ) -> "Support":
-        """With room for every cell of each of these batches of contexts."""
+        """An index with room for every cell of each of these batches of contexts."""
         index = cls.of(pairs, np.concatenate(batches), len(batches[0]), width)
         # A power of two, so that another shuffle of the text seldom has to be compiled anew.
         return replace(index, capacity=1 << max(map(index.count, batches)).bit_length())
@@ -124,7 +211,8 @@ class Support:
 
         Any beyond `capacity` are left out.
         """
-        (size, slots), (listed, scopes) = contexts.shape, self._scoped(contexts)
+        size, slots = contexts.shape
+        listed, scopes = self._scoped(contexts)
         starts, stops = self._ranges(listed, negatives and negatives.firsts)
         owners = np.append(size + np.arange(len(self.shared)), np.arange(size).repeat(slots))
         rows, pairs = _expand(jnp.asarray(starts), jnp.asarray(stops), owners, self.capacity)
@@ -140,7 +228,9 @@ class Support:
         self, contexts: Int[Ints, "batch slots"]
     ) -> tuple[Int[Ints, " listed"], Int[Ints, "batch scoped"]]:
         """The shared contexts followed by each token's others, and the scope matrix."""
-        xp, own, scopes = contexts.__array_namespace__(), list(contexts.T), []
+        xp = contexts.__array_namespace__()
+        own = list(contexts.T)
+        scopes = []
         for slot in self.scoped_slots:
             matches = own[slot][:, None] == self.shared[None, :]
             scopes.append(xp.where(matches.any(axis=1), matches.argmax(axis=1), NOTHING))
@@ -153,7 +243,8 @@ class Support:
     ) -> tuple[Int[Ints, "listed ranges"], Int[Ints, "listed ranges"]]:
         """Where each context's pairs start and stop: all of them, or those near each block."""
         xp = contexts.__array_namespace__()
-        base, shifts = self.first_buckets[contexts, None], self.shifts[contexts, None].astype("i4")
+        base = self.first_buckets[contexts, None]
+        shifts = self.shifts[contexts, None].astype("i4")
         if firsts is None:
             last = base + ((self.vocabulary_size - 1) >> shifts)
             return self.directory[base], self.directory[last + 1]
