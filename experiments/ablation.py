@@ -5,7 +5,7 @@ from typing import Any
 
 import jlrlm
 from experiments.bench import Bench, Row
-from jlrlm.formats.records import Text
+from jlrlm.text.records import Text
 
 UNCALIBRATED: Row = {"calibrate": False}
 PLAIN: Row = {"bag": 0, "affixes": False}

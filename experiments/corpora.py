@@ -6,7 +6,7 @@ from pathlib import Path
 
 from experiments.downloads import FILES
 from jlrlm.errors import InputError
-from jlrlm.formats.records import Reader
+from jlrlm.text.records import Reader
 
 FILE_NAMES = ("{}.txt", "lm-{}.txt", "{}.ref.tsv", "{}.tsv", "{}.conllu")
 UNKNOWN_FOR_KENLM = "UNKWORD"  # lmplz refuses a literal <unk>.

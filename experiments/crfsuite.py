@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from jlrlm.errors import import_extra
-from jlrlm.formats.tag_layout import Request
 from jlrlm.tagging.accuracy import compare
 from jlrlm.tagging.features import FEATURE_SETS
+from jlrlm.tagging.layout import Request
 from jlrlm.tagging.text import read_tagged
 
 Pairs = Sequence[tuple[list[str], list[str]]]

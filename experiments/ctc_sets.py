@@ -9,9 +9,9 @@ import numpy as np
 
 import jlrlm
 from experiments.bench import Bench
-from jlrlm.data.posteriors import Utterances
+from jlrlm.decoding.ctc.posteriors import Utterances
 from jlrlm.decoding.word_errors import error_rates, word_errors
-from jlrlm.formats.records import Reader
+from jlrlm.text.records import Reader
 
 # The corpus of each set that has no text in its own folder.
 TEXTS = {

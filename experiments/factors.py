@@ -10,7 +10,7 @@ import numpy as np
 import jlrlm
 from experiments.ablation import UNCALIBRATED, gain, plain_slr
 from experiments.bench import Bench, Row, cpu_seconds
-from jlrlm.formats.records import Reader
+from jlrlm.text.records import Reader
 
 Table = list[dict[str, Any]]
 SPLITS = ("train", "dev", "test")

@@ -7,7 +7,7 @@ from functools import partial
 import jlrlm
 from experiments.bench import Bench, Row
 from experiments.trials import Trials, spell
-from jlrlm.formats.records import Reader
+from jlrlm.text.records import Reader
 
 PAPER: Row = {"recipe": "paper"}
 TARGET, TARGET_WORDS = "reviews", 5000

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jlrlm
 from experiments.made_up_speech import write_speech
-from jlrlm.api.demo import DemoSet, write_demo_files
+from jlrlm.decoding.demo import DemoSet, write_demo_files
 
 SENTENCES = {"train": 500, "dev": 150, "test": 150}
 PLAIN = ("ptb", "ami", "tr", "vi", "yue", "tl", "ps", "ru", "nbest")

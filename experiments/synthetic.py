@@ -7,8 +7,8 @@ import numpy as np
 from experiments.bench import Bench
 from experiments.corpora import UNKNOWN_FOR_KENLM
 from experiments.trials import Trials
-from jlrlm.formats.files import writing
 from jlrlm.models.task import Task
+from jlrlm.text.files import writing
 from jlrlm.text.vocabulary import BOS, EOS, NOTHING
 
 STEPS = 500  # Words that each of many sentences-in-progress advances before they are written out.

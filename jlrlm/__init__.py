@@ -17,22 +17,22 @@ from jlrlm.analysis.report.page import report
 from jlrlm.analysis.sweep import sweep_ranks
 from jlrlm.api.adaptation import adapt
 from jlrlm.api.classification import Classification, classify
-from jlrlm.api.decoding import Decoder
-from jlrlm.api.demo import demo_text
 from jlrlm.api.keystrokes import keystrokes
 from jlrlm.api.language_model import LanguageModel, load
 from jlrlm.api.mixing import mix
-from jlrlm.api.rescoring import rescore
 from jlrlm.api.training import train
 from jlrlm.core.perplexity import Evaluation
 from jlrlm.decoding.ctc.transcripts import Transcript
+from jlrlm.decoding.decoder import Decoder
+from jlrlm.decoding.demo import demo_text
+from jlrlm.decoding.rescoring import rescore
 from jlrlm.errors import DivergenceError, InputError, JlrlmError, SettingError
-from jlrlm.formats.tables import skipping_bad_rows
 from jlrlm.inference.bootstrap import Interval
 from jlrlm.inference.completion import Prediction
 from jlrlm.inference.scoring import SentenceScore
 from jlrlm.runtime.hosts import devices
 from jlrlm.text.history_features import HistoryFeature
+from jlrlm.text.tables import skipping_bad_rows
 from jlrlm.version import __version__
 
 __all__ = [

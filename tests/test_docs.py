@@ -10,8 +10,8 @@ import jlrlm
 from experiments import record
 from experiments.made_up import write_tagged
 from experiments.made_up_speech import write_speech
-from jlrlm.api.demo import DemoSet, Splits, write_demo_files
 from jlrlm.cli import jlrlm as commands
+from jlrlm.decoding.demo import DemoSet, Splits, write_demo_files
 from tests.support import labelled_story, story
 
 ROOT = Path(__file__).parents[1]

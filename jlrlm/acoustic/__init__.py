@@ -4,9 +4,9 @@ See docs/models/acoustic.md. Importing this package loads neither JAX nor an aud
 """
 
 from jlrlm.acoustic.classifier import Scores
+from jlrlm.acoustic.matrices import write_matrices
 from jlrlm.acoustic.model import AcousticModel, load
 from jlrlm.acoustic.speech import Utterance, transcripts
 from jlrlm.acoustic.training import train
-from jlrlm.formats.matrices import write_matrices
 
 __all__ = ["AcousticModel", "Scores", "Utterance", "load", "train", "transcripts", "write_matrices"]

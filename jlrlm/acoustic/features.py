@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jlrlm.acoustic.speech import Recording
+from jlrlm.core.checks import Arrays, floats
 from jlrlm.errors import InputError, import_extra
-from jlrlm.formats.checks import Arrays, floats
 
 WINDOW_MS, SHIFT_MS = 25, 10
 BANDS = 26

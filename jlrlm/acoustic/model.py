@@ -15,11 +15,11 @@ from jlrlm.acoustic.speech import Speech, SpeechReader
 from jlrlm.acoustic.states import States
 from jlrlm.api.language_model import LanguageModel
 from jlrlm.clustering import ward
+from jlrlm.core import checks, model_file
+from jlrlm.core.model_file import State, nest, unnest
 from jlrlm.errors import SettingError, notice, suggest
-from jlrlm.formats import checks, model_file
-from jlrlm.formats.files import PathLike
-from jlrlm.formats.model_file import State, nest, unnest
 from jlrlm.models.task import Progress, silent
+from jlrlm.text.files import PathLike
 
 if TYPE_CHECKING:
     from jlrlm.optim.unfoldings import Tucker

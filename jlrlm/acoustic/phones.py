@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from pathlib import Path
 
+from jlrlm.acoustic.alignments import as_label
 from jlrlm.errors import InputError
-from jlrlm.formats.alignments import as_label
-from jlrlm.formats.cells import SPACES, Dialect
-from jlrlm.formats.files import PathLike, display_name
-from jlrlm.formats.lines import read_lines
+from jlrlm.text.cells import SPACES, Dialect
+from jlrlm.text.files import PathLike, display_name
+from jlrlm.text.lines import read_lines
 
 PhoneTable = PathLike | Mapping[str, str]
 

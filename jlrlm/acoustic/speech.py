@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jlrlm.acoustic import alignments, audio
+from jlrlm.acoustic.alignments import Segment
 from jlrlm.acoustic.phones import PhoneTable, folding
 from jlrlm.errors import InputError, notice
-from jlrlm.formats import alignments, audio
-from jlrlm.formats.alignments import Segment
-from jlrlm.formats.files import PathLike
 from jlrlm.models.task import Progress, silent
+from jlrlm.text.files import PathLike
 
 LOWEST_RATE = 4000
 OVERHANG = 0.02  # Seconds by which an aligner's last frame may pass the end of the audio.

@@ -11,8 +11,8 @@ from jaxtyping import Float, Int
 
 from jlrlm.acoustic.features import Frames
 from jlrlm.clustering import ward
+from jlrlm.core import checks
 from jlrlm.errors import InputError
-from jlrlm.formats import checks
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,11 +13,11 @@ from jlrlm.acoustic.settings import KINDS, AcousticSettings, Kind
 from jlrlm.acoustic.speech import Speech, SpeechReader
 from jlrlm.acoustic.states import States, learn_classes
 from jlrlm.errors import SettingError, notice, suggest
-from jlrlm.formats.files import PathLike
 from jlrlm.models.task import Progress, silent
 from jlrlm.models.tuning import Budget
 from jlrlm.optim.convergence import Stop
 from jlrlm.runtime.memory import check_tensor
+from jlrlm.text.files import PathLike
 
 _log = logging.getLogger("jlrlm")
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from jlrlm.api.language_model import LanguageModel
 from jlrlm.errors import SettingError, check_whole
-from jlrlm.formats.files import PathLike, writing_text
 from jlrlm.models.taxonomy.model import TaxonomyModel
+from jlrlm.text.files import PathLike, writing_text
 
 
 class Cluster(NamedTuple):

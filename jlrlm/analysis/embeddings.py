@@ -9,9 +9,9 @@ from jaxtyping import Float, Int
 from jlrlm.analysis import plots
 from jlrlm.api.language_model import LanguageModel
 from jlrlm.errors import SettingError, check_whole, notice, suggest
-from jlrlm.formats.files import PathLike, writing_text
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.text.corpus import Histories
+from jlrlm.text.files import PathLike, writing_text
 from jlrlm.text.vocabulary import MARKS, NOTHING
 
 SPACES = ("history", "prediction")

@@ -9,13 +9,13 @@ import numpy as np
 
 from jlrlm.analysis.rankings import DEFAULT_METHOD, METHODS, scores_by
 from jlrlm.api.language_model import LanguageModel
-from jlrlm.data.factors import check_factor
-from jlrlm.data.word_lists import read_word_list
 from jlrlm.errors import SettingError, check_whole, suggest
-from jlrlm.formats.files import PathLike
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.phrases import Phrases
+from jlrlm.text.factors import check_factor
+from jlrlm.text.files import PathLike
 from jlrlm.text.vocabulary import MARKS, NOTHING
+from jlrlm.text.word_lists import read_word_list
 
 LEAST_COUNT = 2
 MOSTLY = 0.6  # The share of an n-gram's occurrences that lets a longer phrase stand for it.

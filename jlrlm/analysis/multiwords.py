@@ -14,17 +14,17 @@ from jlrlm.api.language_model import LanguageModel
 from jlrlm.core.counting import count_ngrams
 from jlrlm.core.ngrams import HIGHEST_ORDER, NgramCounts
 from jlrlm.core.perplexity import perplexity, tally, token_log_probs
-from jlrlm.data.reading import no_text
 from jlrlm.errors import LARGEST_COUNT, InputError, SettingError, check_whole, notice, suggest
-from jlrlm.formats.files import PathLike, display_name
-from jlrlm.formats.lines import read_lines
-from jlrlm.formats.records import Reader, Text
 from jlrlm.models import limits
 from jlrlm.models.settings import Settings
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Task
 from jlrlm.text.corpus import Corpus, Histories, Sentences
+from jlrlm.text.files import PathLike, display_name
+from jlrlm.text.lines import read_lines
+from jlrlm.text.reading import no_text
+from jlrlm.text.records import Reader, Text
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import MARKS, UNK, Vocabulary, VocabularyRule
 

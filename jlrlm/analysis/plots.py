@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jlrlm.errors import SettingError, import_extra
-from jlrlm.formats.files import PathLike, check_writable, writing
+from jlrlm.text.files import PathLike, check_writable, writing
 
 FORMATS = ("png", "svg", "pdf")
 

@@ -10,8 +10,8 @@ from jlrlm.analysis.plots import RankTrial, check_plot, plot_ranks
 from jlrlm.api.families import FAMILIES, family_named
 from jlrlm.api.training import train
 from jlrlm.errors import SettingError
-from jlrlm.formats.files import STANDARD_STREAM, PathLike, display_name
-from jlrlm.formats.records import Text
+from jlrlm.text.files import STANDARD_STREAM, PathLike, display_name
+from jlrlm.text.records import Text
 
 RANKS = (25, 50, 100, 150, 200, 250, 300)
 REREAD = ("vocab", "features", "vectors")  # The other inputs of `train`.

@@ -8,13 +8,13 @@ import numpy as np
 
 from jlrlm.api.language_model import LanguageModel, corpus_for
 from jlrlm.core.perplexity import Evaluation
-from jlrlm.data.factors import labels_in
 from jlrlm.errors import SettingError, check_whole, notice, suggest
-from jlrlm.formats.records import Reader, Text
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Progress, Task, silent
 from jlrlm.text.corpus import Corpus
+from jlrlm.text.factors import labels_in
+from jlrlm.text.records import Reader, Text
 from jlrlm.text.scopes import Scopes
 
 ADJUSTABLE = ("epochs", "rate", "samples", "factor_l1", "factor_ridge", "batch_size", "calibrate")

@@ -8,12 +8,12 @@ from jaxtyping import Float
 from jlrlm.api.language_model import LanguageModel, encoder_for
 from jlrlm.arrays.softmax import logsumexp
 from jlrlm.core.perplexity import LN_10
-from jlrlm.data.factors import labels_in
-from jlrlm.data.reading import LINES, Documents, no_text
-from jlrlm.formats.records import Reader, Record, Text
 from jlrlm.inference.scoring import totals_by_value
 from jlrlm.models.cache.model import notice_base_only
 from jlrlm.models.slr.model import SlrModel
+from jlrlm.text.factors import labels_in
+from jlrlm.text.reading import LINES, Documents, no_text
+from jlrlm.text.records import Reader, Record, Text
 from jlrlm.text.scopes import Label
 
 

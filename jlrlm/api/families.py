@@ -4,8 +4,8 @@ from pkgutil import resolve_name
 from typing import NamedTuple
 
 from jlrlm.core.model import Model
+from jlrlm.core.model_file import State
 from jlrlm.errors import SettingError, suggest
-from jlrlm.formats.model_file import State
 from jlrlm.models.settings import Settings
 from jlrlm.models.task import Fit, Task
 from jlrlm.text.vocabulary import Vocabulary

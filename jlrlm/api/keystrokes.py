@@ -1,10 +1,10 @@
 """`keystrokes`: how much typing a model's completions save."""
 
 from jlrlm.api.language_model import LanguageModel, encoder_for, full_model
-from jlrlm.data.reading import FILES, no_text
 from jlrlm.errors import SettingError, check_whole
-from jlrlm.formats.records import Reader, Text
 from jlrlm.inference.keystrokes import Keystrokes, count_keystrokes
+from jlrlm.text.reading import FILES, no_text
+from jlrlm.text.records import Reader, Text
 
 SUGGESTIONS = 3  # As on a phone's keyboard.
 

@@ -11,16 +11,11 @@ from jaxtyping import Float, Int
 
 from jlrlm.api import storage
 from jlrlm.api.storage import Summary
-from jlrlm.core import perplexity
+from jlrlm.core import model_file, perplexity
 from jlrlm.core.model import Model, scopes_of
-from jlrlm.data.factors import Given, Labeller, check_factor
-from jlrlm.data.reading import FILES, Encoder, read_corpus
+from jlrlm.core.model_file import State
 from jlrlm.export.arpa_file import Export, Request, export
 from jlrlm.export.decoders import notice_if_not_binary
-from jlrlm.formats import model_file
-from jlrlm.formats.files import PathLike
-from jlrlm.formats.model_file import State
-from jlrlm.formats.records import Reader, Text
 from jlrlm.inference import completion, scoring
 from jlrlm.inference.bootstrap import Bootstrap, bootstrap
 from jlrlm.inference.completion import Prediction, Sentence
@@ -34,6 +29,10 @@ from jlrlm.models.task import Progress, silent
 from jlrlm.runtime.memory import memory_limit
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.documents import Document, extended
+from jlrlm.text.factors import Given, Labeller, check_factor
+from jlrlm.text.files import PathLike
+from jlrlm.text.reading import FILES, Encoder, read_corpus
+from jlrlm.text.records import Reader, Text
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import Vocabulary
 

@@ -13,13 +13,13 @@ from jlrlm.api.language_model import (
     value_ids,
 )
 from jlrlm.api.storage import ARPA, MIXTURE
-from jlrlm.data.factors import labels_in
 from jlrlm.errors import SettingError, notice
-from jlrlm.formats.files import PathLike
-from jlrlm.formats.records import Reader, Text
 from jlrlm.models.cache.model import notice_base_only
 from jlrlm.models.mixture import Component, Mixture
-from jlrlm.text.letter_case import advice_on_case, case_that_matches
+from jlrlm.text.casing import advice_on_case, case_that_matches
+from jlrlm.text.factors import labels_in
+from jlrlm.text.files import PathLike
+from jlrlm.text.records import Reader, Text
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import MARKS
 

@@ -6,23 +6,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jlrlm.api.families import FAMILIES
+from jlrlm.core import checks, model_file
 from jlrlm.core.arpa import read_table
 from jlrlm.core.backoff import BackoffModel
 from jlrlm.core.model import Model
+from jlrlm.core.model_file import State, nest, unnest, unpack_json
 from jlrlm.core.perplexity import Evaluation
-from jlrlm.data.labels import read_tokens
-from jlrlm.data.reading import UNITS
 from jlrlm.errors import InputError
 from jlrlm.export import foreign
-from jlrlm.formats import checks, model_file
-from jlrlm.formats.files import PathLike, display_name, reading
-from jlrlm.formats.lines import read_blocks
-from jlrlm.formats.model_file import State, nest, unnest, unpack_json
 from jlrlm.models.cache.fit import CacheGain
 from jlrlm.models.cache.model import Cache
 from jlrlm.models.comparison import Comparison
 from jlrlm.models.mixture import Component, Mixture
 from jlrlm.models.saving import pack
+from jlrlm.text.files import PathLike, display_name, reading
+from jlrlm.text.labels import read_tokens
+from jlrlm.text.lines import read_blocks
+from jlrlm.text.reading import UNITS
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import MARKS, Vocabulary
 

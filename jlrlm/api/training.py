@@ -10,23 +10,23 @@ from jlrlm.api.families import family_named
 from jlrlm.api.language_model import LanguageModel
 from jlrlm.api.storage import Summary
 from jlrlm.core.ngrams import HIGHEST_ORDER
-from jlrlm.data.factors import Columns, Labeller, check_factor
-from jlrlm.data.reading import FILES, no_text, read_corpus, tokenizer_for
-from jlrlm.data.word_features import Source, feature_sources
-from jlrlm.data.word_lists import read_word_list
 from jlrlm.errors import SettingError, check_whole, notice
-from jlrlm.formats.alphabet import Labels
-from jlrlm.formats.files import PathLike
-from jlrlm.formats.records import Reader, Record, Text
 from jlrlm.models import limits, tuning
 from jlrlm.models.checkpoints import Checkpoints
 from jlrlm.models.task import Progress, Task, silent
 from jlrlm.models.training import Plan
 from jlrlm.runtime.hosts import is_first_process
 from jlrlm.runtime.memory import memory_limit
+from jlrlm.text.alphabet_files import Labels
+from jlrlm.text.factors import Columns, Labeller, check_factor
+from jlrlm.text.files import PathLike
 from jlrlm.text.history_features import HistoryFeature
+from jlrlm.text.reading import FILES, no_text, read_corpus, tokenizer_for
+from jlrlm.text.records import Reader, Record, Text
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import EOS, UNK, VocabularyRule
+from jlrlm.text.word_features import Source, feature_sources
+from jlrlm.text.word_lists import read_word_list
 
 RESUMING = ("slr", "plre")
 _log = logging.getLogger("jlrlm")

@@ -14,9 +14,9 @@ from typing import Any, TypeVar
 import click
 
 from jlrlm.core.perplexity import Evaluation
-from jlrlm.formats.files import STANDARD_STREAM
 from jlrlm.models.comparison import Comparison
 from jlrlm.models.settings import AUTO
+from jlrlm.text.files import STANDARD_STREAM
 
 T = TypeVar("T")
 

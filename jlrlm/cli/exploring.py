@@ -23,7 +23,7 @@ from jlrlm.cli.options import (
     reading_options,
     whole_model_argument,
 )
-from jlrlm.formats.files import STANDARD_STREAM, writing_text
+from jlrlm.text.files import STANDARD_STREAM, writing_text
 
 stop_option = click.option(
     "--stop-words", type=FILE, help="Words, one a line. No keyword is made of these alone."

@@ -13,8 +13,8 @@ import click
 
 from jlrlm.cli.options import notice_idle_options
 from jlrlm.errors import InputError
-from jlrlm.formats import files
-from jlrlm.formats.files import STANDARD_STREAM, PathLike, display_name
+from jlrlm.text import files
+from jlrlm.text.files import STANDARD_STREAM, PathLike, display_name
 
 OUTPUTS = ("output", "plot", "picture")  # The parameters that name a file to write.
 IN_PLACE = ("adapt",)  # The commands that may replace the model that they read.

@@ -11,10 +11,10 @@ from click.core import ParameterSource
 
 import jlrlm
 from jlrlm.api.storage import ARPA
-from jlrlm.data.factors import check_factor
-from jlrlm.data.reading import DOCUMENT_RULES, FILES
 from jlrlm.errors import notice
-from jlrlm.formats.records import FORMATS
+from jlrlm.text.factors import check_factor
+from jlrlm.text.reading import DOCUMENT_RULES, FILES
+from jlrlm.text.records import FORMATS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 Loader = Callable[..., list[jlrlm.LanguageModel]]

@@ -22,8 +22,8 @@ from jlrlm.cli.options import (
     reading_options,
 )
 from jlrlm.core.perplexity import OpenEvaluation
-from jlrlm.data.reading import LINES
-from jlrlm.formats.files import STANDARD_STREAM, is_stream
+from jlrlm.text.files import STANDARD_STREAM, is_stream
+from jlrlm.text.reading import LINES
 
 bos_option = click.option(
     "--bos/--no-bos", default=True, help="Whether the text is the start of a sentence (default)."

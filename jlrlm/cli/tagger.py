@@ -9,10 +9,10 @@ from jlrlm import tagging
 from jlrlm.cli.display import number, progress_bar, report_saved, table, to_json
 from jlrlm.cli.options import FILE, json_option, set_option, skip_option, together
 from jlrlm.errors import SettingError
-from jlrlm.formats.files import STANDARD_STREAM, writing_text
-from jlrlm.formats.tag_layout import FORMATS
 from jlrlm.tagging.features import FEATURE_SETS
+from jlrlm.tagging.layout import FORMATS
 from jlrlm.tagging.settings import KINDS, TaggerSettings
+from jlrlm.text.files import STANDARD_STREAM, writing_text
 
 _layout_options = together(
     click.option("--format", type=click.Choice(FORMATS), help="If the content does not tell."),

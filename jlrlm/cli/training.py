@@ -8,7 +8,6 @@ import click
 
 import jlrlm
 from jlrlm.api import benchmark as measuring
-from jlrlm.api.demo import DemoSet, write_demo_files
 from jlrlm.api.families import FAMILIES, family_named
 from jlrlm.cli.devices import device_options
 from jlrlm.cli.display import (
@@ -32,11 +31,12 @@ from jlrlm.cli.options import (
     reading_options,
     settings_option,
 )
+from jlrlm.decoding.demo import DemoSet, write_demo_files
 from jlrlm.errors import InputError
-from jlrlm.formats.files import STANDARD_STREAM, plain_suffix
 from jlrlm.models.comparison import Comparison
 from jlrlm.models.settings import AUTO
 from jlrlm.runtime.hosts import is_first_process
+from jlrlm.text.files import STANDARD_STREAM, plain_suffix
 from jlrlm.text.tokenizer import TURKISH
 
 OPENINGS = ("the return", "an exception is", "if the object", "a class")

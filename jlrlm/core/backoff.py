@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jlrlm.core.checks import logs
+from jlrlm.core.model_file import State
 from jlrlm.core.ngrams import NgramIndex, Rows, named_by_depth, positions
-from jlrlm.formats.checks import logs
-from jlrlm.formats.model_file import State
 from jlrlm.text.corpus import Histories
 from jlrlm.text.vocabulary import Vocabulary
 

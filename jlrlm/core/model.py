@@ -6,8 +6,8 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from jaxtyping import Float, Int
 
+from jlrlm.core.model_file import State
 from jlrlm.core.ngrams import NgramCounts
-from jlrlm.formats.model_file import State
 from jlrlm.text.corpus import Corpus, Histories
 from jlrlm.text.scopes import Scopes
 from jlrlm.text.vocabulary import Vocabulary

@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jlrlm.formats import checks
-from jlrlm.formats.checks import Arrays, ints, require
+from jlrlm.core import checks
+from jlrlm.core.checks import Arrays, ints, require
 from jlrlm.text.vocabulary import NOTHING
 
 Rows = Int[np.ndarray, " _rows"]  # Of any length.

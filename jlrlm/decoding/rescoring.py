@@ -1,214 +1,121 @@
-"""The second pass: choosing among a recogniser's hypotheses, and fitting the weights to do it."""
+"""`rescore`: better transcripts from a recogniser's n-best lists or lattices."""
 
-import math
-from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from itertools import islice
+import os
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
-from jlrlm.core.model import Contextual
-from jlrlm.decoding.lattices import LatticeSearch, first_pass
+from jlrlm.api.language_model import LanguageModel, load
+from jlrlm.core.model import Contextual, scopes_of
+from jlrlm.decoding.hypotheses.reading import read_utterances
+from jlrlm.decoding.recordings import recordings_of
+from jlrlm.decoding.references import read_references, read_transcripts
+from jlrlm.decoding.rescorer import Rescorer
 from jlrlm.decoding.text_scorer import TextScorer
-from jlrlm.decoding.weights import Candidate, Weights, fit_weights
-from jlrlm.decoding.word_errors import (
-    ErrorRates,
-    error_rates,
-    notice_unwritable,
-    oracle_errors,
-    reference_length,
-    scored_form,
-    word_errors,
-)
-from jlrlm.errors import notice
-from jlrlm.formats.hypotheses import Hypotheses
-from jlrlm.formats.lattice import Lattice
-from jlrlm.text.fillers import SILENCES, find_fillers
-from jlrlm.text.letter_case import advice_on_case, case_that_matches
+from jlrlm.decoding.weights import LARGEST_WEIGHT, Weights
+from jlrlm.decoding.word_errors import ErrorRates
+from jlrlm.errors import SettingError, notice
+from jlrlm.text.factors import Labeller
+from jlrlm.text.files import PathLike
 
-# A lattice has too many paths to list. So minimum error rate training (Och, 2003) starts from the
-# best path under each of these weights, and adds the best under each fit until none is new.
-INITIAL_WEIGHTS = [Weights(w, w * p) for w in (0.1, 0.3, 1, 3, 9, 27) for p in (-2, 2)]
-MOST_FITS = 5
-LEAST_KNOWN_SHARE = 0.05  # Of the hypotheses' words. Below it, the model is for other text.
-UTTERANCES_JUDGED = 200
+BEAM = 12.0
+
+Paths = PathLike | Sequence[PathLike]
 
 
-@dataclass(frozen=True, eq=False)
-class Rescorer:
-    """Each utterance's hypotheses: a list with the model's scores, or a search of its lattice."""
+class Rescoring(NamedTuple):
+    """The best text for each utterance, the weights used, and any error rates.
 
-    scorer: TextScorer
-    utterances: dict[str, list[Candidate] | LatticeSearch]
-    words: frozenset[str]  # Those of all hypotheses, normalised.
-    silences: frozenset[str]  # Named by the user. Errors are counted without them.
-    fillers: frozenset[str]  # Labels that the model does not score.
+    In those, `before` is the rate of the recogniser's own transcripts. A lattice does not hold
+    them, so for lattices `before` and the gain are NaN unless `baseline` is given.
+    """
 
-    @classmethod
-    def of(
-        cls,
-        scorer: TextScorer,
-        utterances: Mapping[str, Hypotheses],
-        *,
-        beam: float,
-        keep_lm: bool,
-        silences: Collection[str] | None,
-    ) -> "Rescorer":
-        """Score the lists, and set up a search of each lattice.
+    transcripts: dict[str, str]
+    weight: float
+    word_penalty: float
+    errors: ErrorRates | None
+    dev_errors: ErrorRates | None
 
-        Args:
-            silences: Labels that are not words. By default a lattice's usual names for silence
-                are not, unless the model knows them.
-        """
-        lattices = [own for own in utterances.values() if isinstance(own, Lattice)]
-        listed = [h for own in utterances.values() if not isinstance(own, Lattice) for h in own]
-        in_lattices = {word for lattice in lattices for word in lattice.words}
-        in_lists = {word for hypothesis in listed for word in hypothesis.text.split()}
-        fillers = _fillers(scorer, in_lattices, SILENCES if silences is None else ())
-        fillers |= _fillers(scorer, in_lists, ()) | set(silences or ())
-        if silences is None and (kept := sorted(SILENCES & in_lattices - fillers)):
-            notice(
-                f"{kept[0]!r} is read as a word, because the model knows it. If it marks silence, "
-                f"add --filler {kept[0]}."
-            )
-        spoken = [[word for word in h.text.split() if word not in fillers] for h in listed]
-        log_probs = scorer.sentences([" ".join(words) for words in spoken]).tolist()
-        candidates = (
-            Candidate(text, score, log_prob, len(text.split()) - len(words))
-            for (text, score), log_prob, words in zip(listed, log_probs, spoken, strict=True)
+
+def rescore(
+    lm: LanguageModel | PathLike,
+    hypotheses: Paths,
+    references: PathLike | None = None,
+    *,
+    dev: Paths | None = None,
+    dev_references: PathLike | None = None,
+    baseline: PathLike | None = None,
+    weight: float | None = None,
+    word_penalty: float | None = None,
+    open: bool = False,
+    recordings: str | None = None,
+    keep_lm: bool = False,
+    fillers: Iterable[str] | None = None,
+    beam: float = BEAM,
+    encoding: str | None = None,
+) -> Rescoring:
+    """Choose the hypotheses with the highest `score + weight * ln p(text) + word_penalty * words`.
+
+    Args:
+        hypotheses: N-best lists (tables, Moses, SRILM), lattices (HTK, Kaldi), or folders of them.
+        references: What was really said, to report word error rates.
+        dev: Other hypotheses, to fit the two weights on; or give `weight` and `word_penalty`.
+        dev_references: What was said in those.
+        baseline: The recogniser's own transcripts of `hypotheses`, to measure the gain against.
+        open: Whether an unknown word is scored by its spelling instead of as `<unk>`.
+        recordings: Carry a cache along each recording's utterances, in the order given. It is
+            "one" for a single recording, "prefix" for names such as `talk-001`, or a regular
+            expression that finds the recording in an utterance's name.
+        keep_lm: In a lattice, add the model to the recogniser's own language model. By default it
+            takes that one's place.
+        fillers: The labels that mark silence, in place of `sil`, `sp` and `SILENCE`.
+        beam: In a lattice, how far a history may fall behind, in nats of the language model.
+    """
+    is_fitted = None not in (dev, dev_references) and weight is None and word_penalty is None
+    if not is_fitted and (dev or dev_references or weight is None):
+        raise SettingError(
+            "Give either --dev and --dev-references, to fit the weights, or else --weight "
+            "and perhaps --word-penalty."
         )
-        searches = {
-            name: LatticeSearch(own.without(fillers), scorer, beam, keep_lm=keep_lm)
-            if isinstance(own, Lattice)
-            else [next(candidates) for _ in own]
-            for name, own in utterances.items()
-        }
-        words = frozenset(map(scorer.tokenizer.normalise, (in_lattices | in_lists) - fillers))
-        rescorer = cls(scorer, searches, words, frozenset(silences or ()), frozenset(fillers))
-        rescorer._notice_unknown_words()
+    weights = Weights(weight or 0.0, word_penalty or 0.0)
+    if not (all(abs(own) <= LARGEST_WEIGHT for own in weights) and beam > 0):
+        raise SettingError(
+            f"The weight and the word penalty must be numbers within ±{LARGEST_WEIGHT:g}, and the "
+            f"beam above 0."
+        )
+    if baseline is not None and references is None:
+        raise SettingError("To count the errors of --baseline, give --references too.")
+    lm = lm if isinstance(lm, LanguageModel) else load(lm)
+    values = Labeller(scopes_of(lm.model), lm.values).values([None])
+    model = lm._model(open)
+    if lm.cache and not (recordings or lm.document):
+        notice("Each utterance is scored alone. To carry the cache along, add --recordings.")
+    # Along a recording the cache's scores come later, so the first are the cheaper base model's.
+    scorer = TextScorer(lm.model if lm.cache and recordings else model, lm.tokenizer, values)
+    silences = None if fillers is None else {fillers} if isinstance(fillers, str) else set(fillers)
+
+    def read(paths: Paths, said: PathLike | None) -> tuple[Rescorer, list[str]]:
+        paths = [paths] if isinstance(paths, str | os.PathLike) else paths
+        utterances = read_utterances(paths, encoding, scorer.is_known)
+        places = {name: own.place for name, own in utterances.items()}
+        texts = [] if said is None else read_references(said, places, encoding, places)
+        found = {name: own.hypotheses for name, own in utterances.items()}
+        return Rescorer.of(scorer, found, beam=beam, keep_lm=keep_lm, silences=silences), texts
+
+    def carried(rescorer: Rescorer, weights: Weights | None) -> Rescorer:
+        if recordings and isinstance(model, Contextual):
+            return rescorer.along(recordings_of(rescorer.utterances, recordings), model, weights)
         return rescorer
 
-    @property
-    def has_lattices(self) -> bool:
-        return any(isinstance(own, LatticeSearch) for own in self.utterances.values())
-
-    @property
-    def keeps_lm(self) -> bool:
-        return any(getattr(own, "keep_lm", False) for own in self.utterances.values())
-
-    def choose(self, weights: Weights) -> list[str]:
-        """The best text of each utterance."""
-        return [_best(own, weights) for own in self.utterances.values()]
-
-    def along(
-        self, recordings: Sequence[str], start: Contextual, weights: Weights | None
-    ) -> "Rescorer":
-        """Score each utterance again, after the transcripts of its recording's earlier ones.
-
-        Args:
-            recordings: That of each utterance.
-            start: The model before a recording's first utterance.
-            weights: They choose those transcripts. Without any, the recogniser's own are taken.
-        """
-        utterances, models = {}, dict.fromkeys(recordings, start)
-        for (name, own), recording in zip(self.utterances.items(), recordings, strict=True):
-            scorer = replace(self.scorer, model=models[recording])
-            if isinstance(own, LatticeSearch):
-                own = LatticeSearch(own.lattice, scorer, own.beam, keep_lm=own.keep_lm)
-            else:
-                scores = scorer.sentences([self._spoken(c.text) for c in own]).tolist()
-                own = [c._replace(log_prob=score) for c, score in zip(own, scores, strict=True)]
-            utterances[name], said = own, _first(own) if weights is None else _best(own, weights)
-            tokens = scorer.tokenizer.split(self._spoken(said))
-            models[recording] = models[recording].after([tokens])
-        return replace(self, utterances=utterances)
-
-    def fit(self, references: Sequence[str]) -> Weights:
-        """The weights that make the fewest word errors."""
-        utterances, references = self.utterances.values(), list(map(self._scored, references))
-        pools = [{} if isinstance(own, LatticeSearch) else dict.fromkeys(own) for own in utterances]
-        tried, weights = [Weights(0, 0), *INITIAL_WEIGHTS], Weights(0, 0)
-        for fits in range(MOST_FITS):
-            size = sum(map(len, pools))
-            for pool, own in zip(pools, utterances, strict=True):
-                if isinstance(own, LatticeSearch):
-                    pool |= dict.fromkeys(map(own.best, tried))
-            if fits and sum(map(len, pools)) == size:
-                break
-            errors = [
-                self._errors((candidate.text for candidate in pool), reference)
-                for pool, reference in zip(pools, references, strict=True)
-            ]
-            weights = fit_weights(list(map(list, pools)), errors)
-            tried = [weights]
-        return weights
-
-    def error_rates(
-        self, texts: Sequence[str], references: Sequence[str], baseline: Sequence[str] | None = None
-    ) -> ErrorRates:
-        """The errors of `texts`, beside those of the recogniser's own transcripts.
-
-        Those are the `baseline`, or else each list's first entry. A lattice does not say what the
-        recogniser wrote, and its best path can be far worse. Then `before` and the gain are NaN.
-        """
-        references = list(map(self._scored, references))
-        if self.words and self.words.isdisjoint(" ".join(references).split()):
-            notice("The references share no word with the hypotheses. Check their letter case.")
-        else:
-            notice_unwritable(references, "".join(self.words))
-        oracle = []
-        for own, reference in zip(self.utterances.values(), references, strict=True):
-            if isinstance(own, LatticeSearch):
-                oracle.append(oracle_errors(own.lattice, reference, self._scored))
-            else:
-                oracle.append(min(self._errors((c.text for c in own), reference)))
-
-        def errors(texts: Iterable[str]) -> list[int]:
-            return list(map(word_errors, map(self._scored, texts), references))
-
-        before = errors(baseline or map(_first, self.utterances.values()))
-        rates = error_rates(before, errors(texts), oracle, list(map(reference_length, references)))
-        if self.has_lattices and not self.keeps_lm and rates.after > rates.before:
-            notice(
-                "The model does worse than the recogniser's own, whose place it takes in a "
-                "lattice. To use the two together, add --keep-lm."
-            )
-        if self.has_lattices and not baseline:
-            return rates._replace(before=math.nan, gain_interval=(math.nan, math.nan))
-        return rates
-
-    def _notice_unknown_words(self) -> None:
-        """Judge by the recogniser's best texts, since a lattice is full of words nobody said."""
-        texts = map(_first, islice(self.utterances.values(), UTTERANCES_JUDGED))
-        split, vocabulary = self.scorer.tokenizer.split, self.scorer.model.vocabulary
-        counts = Counter(token for text in texts for token in split(self._spoken(text)))
-        known = sum(count for token, count in counts.items() if token in vocabulary)
-        if case := case_that_matches(counts, vocabulary):
-            notice(advice_on_case(case, "the model", "the hypotheses"))
-        elif known < LEAST_KNOWN_SHARE * counts.total():
-            notice("The model knows hardly any word of the hypotheses. Check that it is for them.")
-
-    def _spoken(self, text: str) -> str:
-        return " ".join(word for word in text.split() if word not in self.fillers)
-
-    def _scored(self, text: str) -> str:
-        words = " ".join(word for word in text.split() if word not in self.silences)
-        return scored_form(words, self.scorer.tokenizer)
-
-    def _errors(self, texts: Iterable[str], reference: str) -> list[int]:
-        return [word_errors(self._scored(text), reference) for text in texts]
-
-
-def _first(hypotheses: list[Candidate] | LatticeSearch) -> str:
-    if isinstance(hypotheses, LatticeSearch):
-        return first_pass(hypotheses.lattice)
-    return hypotheses[0].text
-
-
-def _best(hypotheses: list[Candidate] | LatticeSearch, weights: Weights) -> str:
-    if isinstance(hypotheses, LatticeSearch):
-        return hypotheses.best(weights).text
-    return max(hypotheses, key=lambda candidate: candidate.total(weights)).text
-
-
-def _fillers(scorer: TextScorer, labels: Collection[str], silences: Collection[str]) -> set[str]:
-    return find_fillers(labels, scorer.model.vocabulary, scorer.tokenizer.normalise, silences)
+    test, said = read(hypotheses, references)
+    own_texts = read_transcripts(baseline, test.utterances, encoding) if baseline else None
+    if not test.has_lattices and (keep_lm or beam != BEAM):
+        notice("--beam and --keep-lm change only the search of a lattice, and these are lists.")
+    dev_errors = None
+    if dev is not None:
+        tuning, dev_said = read(dev, dev_references)
+        tuning = carried(tuning, None)
+        weights = tuning.fit(dev_said)
+        dev_errors = tuning.error_rates(tuning.choose(weights), dev_said)
+    texts = carried(test, weights).choose(weights)
+    errors = test.error_rates(texts, said, own_texts) if said else None
+    return Rescoring(dict(zip(test.utterances, texts, strict=True)), *weights, errors, dev_errors)

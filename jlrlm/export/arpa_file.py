@@ -9,14 +9,16 @@ from typing import NamedTuple
 from jlrlm.core.arpa import write_table
 from jlrlm.core.model import Model, scopes_of
 from jlrlm.core.perplexity import Evaluation
-from jlrlm.data.factors import Given, labels_in
-from jlrlm.data.labels import read_labels
 from jlrlm.errors import SettingError, check_whole, notice
 from jlrlm.export import decoders
 from jlrlm.export.fitting import fit_table, usual_size
 from jlrlm.export.lexicon import lexicon as lexicon_text
 from jlrlm.export.spelling import spell
-from jlrlm.formats.files import (
+from jlrlm.models.comparison import evaluate_on_sample
+from jlrlm.models.task import Progress
+from jlrlm.text.corpus import Corpus
+from jlrlm.text.factors import Given, labels_in
+from jlrlm.text.files import (
     COMPRESSED_SUFFIXES,
     STANDARD_STREAM,
     PathLike,
@@ -25,9 +27,7 @@ from jlrlm.formats.files import (
     is_stream,
     writing,
 )
-from jlrlm.models.comparison import evaluate_on_sample
-from jlrlm.models.task import Progress
-from jlrlm.text.corpus import Corpus
+from jlrlm.text.labels import read_labels
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import MARKS
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jlrlm.core.ngrams import HIGHEST_ORDER
 from jlrlm.errors import SettingError, check_whole, notice, suggest
-from jlrlm.formats.files import COMPRESSED_SUFFIXES, PathLike, plain_suffix
+from jlrlm.text.files import COMPRESSED_SUFFIXES, PathLike, plain_suffix
 from jlrlm.text.vocabulary import MARKS, UNK
 
 KENLM_BINARY_SUFFIXES = (".bin", ".binary", ".klm", ".kenlm", ".trie")

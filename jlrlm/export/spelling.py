@@ -10,7 +10,7 @@ from jaxtyping import Int
 from jlrlm.core.arpa import UNKNOWN_SPELLINGS
 from jlrlm.errors import InputError, SettingError, notice, suggest
 from jlrlm.export.decoders import Decoder
-from jlrlm.text.letter_case import CASES
+from jlrlm.text.casing import CASES
 from jlrlm.text.tokenizer import SPACE, Tokenizer
 from jlrlm.text.vocabulary import MARKS, NOTHING, UNK, Vocabulary
 

@@ -16,12 +16,12 @@ from jaxtyping import Bool, Int
 from jlrlm.api.language_model import LanguageModel
 from jlrlm.core.model import Model
 from jlrlm.errors import SettingError, check_whole
-from jlrlm.formats.records import Reader, Text
 from jlrlm.models import counted_likelihood
 from jlrlm.models.cache.model import notice_base_only
 from jlrlm.models.counted import CountedModel
 from jlrlm.models.counted_likelihood import Batch, Likelihood
 from jlrlm.text.corpus import Corpus, Histories
+from jlrlm.text.records import Reader, Text
 from jlrlm.text.vocabulary import EOS, NOTHING
 
 Kind = TypeVar("Kind")

@@ -14,9 +14,9 @@ from jlrlm.acoustic.likelihood import Batch, Params, log_probs, logits, loss, st
 from jlrlm.acoustic.speech import Speech, SpeechReader
 from jlrlm.core.ngrams import positions
 from jlrlm.errors import SettingError
-from jlrlm.formats.files import PathLike
 from jlrlm.functional import _bridge
 from jlrlm.optim.unfoldings import n_rank
+from jlrlm.text.files import PathLike
 
 __all__ = [
     "Batch",

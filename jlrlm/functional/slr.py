@@ -17,13 +17,13 @@ from jaxtyping import Bool, Float, Int
 from jlrlm.api.language_model import LanguageModel
 from jlrlm.arrays.rows import take_rows
 from jlrlm.errors import check_whole
-from jlrlm.formats.records import Reader, Text
 from jlrlm.functional import _bridge
 from jlrlm.models.slr import likelihood
 from jlrlm.models.slr.equations import Params
 from jlrlm.models.slr.layout import Examples, examples_of
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.sampling import Sampler, Support
+from jlrlm.text.records import Reader, Text
 from jlrlm.text.vocabulary import BOS
 
 __all__ = [

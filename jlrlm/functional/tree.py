@@ -14,10 +14,10 @@ from jax import Array
 from jlrlm.api.language_model import LanguageModel
 from jlrlm.core.backoff import BackoffModel
 from jlrlm.errors import SettingError
-from jlrlm.formats.records import Reader, Text
 from jlrlm.functional import _bridge
 from jlrlm.models.tree.fit import WordTries, reweighted
 from jlrlm.models.tree.likelihood import Batch, Layout, Params, log_probs, loss
+from jlrlm.text.records import Reader, Text
 
 __all__ = ["Batch", "Params", "batches", "init", "log_probs", "loss", "params", "with_params"]
 

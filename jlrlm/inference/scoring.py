@@ -11,13 +11,13 @@ from jaxtyping import Bool, Float
 
 from jlrlm.core.model import Model, Spelling
 from jlrlm.core.perplexity import LN_10, Evaluation, OpenEvaluation, perplexity, token_log_probs
-from jlrlm.data.reading import Chunk, Encoder, no_text
 from jlrlm.errors import SettingError, notice
-from jlrlm.formats.records import Record
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.runtime import forks
+from jlrlm.text.casing import advice_on_case, case_that_matches
 from jlrlm.text.corpus import Corpus
-from jlrlm.text.letter_case import advice_on_case, case_that_matches
+from jlrlm.text.reading import Chunk, Encoder, no_text
+from jlrlm.text.records import Record
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import EOS, MARKS, UNK, Vocabulary
 

@@ -17,9 +17,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jlrlm.core import model_file
 from jlrlm.errors import InputError, SettingError, notice
-from jlrlm.formats import model_file
-from jlrlm.formats.files import PathLike
+from jlrlm.text.files import PathLike
 from jlrlm.version import __version__
 
 _log = logging.getLogger("jlrlm")

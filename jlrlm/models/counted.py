@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jlrlm.core.checks import number
+from jlrlm.core.model_file import State, nest, unnest
 from jlrlm.core.ngrams import NgramCounts, NgramIndex, Rows
-from jlrlm.formats.checks import number
-from jlrlm.formats.model_file import State, nest, unnest
 from jlrlm.models.task import Task
 from jlrlm.text.corpus import Histories
 from jlrlm.text.vocabulary import BOS, NOTHING, Vocabulary

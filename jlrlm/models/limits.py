@@ -1,10 +1,10 @@
 """Refusing at once to train a model that would not fit in memory."""
 
 from jlrlm.core.counting import estimate_ngrams
-from jlrlm.data.reading import BYTES_A_TOKEN
 from jlrlm.models.settings import Settings
 from jlrlm.runtime.memory import check_room, memory_limit
 from jlrlm.text.corpus import Corpus
+from jlrlm.text.reading import BYTES_A_TOKEN
 
 BYTES_AN_NGRAM = 64  # To count it and smooth its count.
 

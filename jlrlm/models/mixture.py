@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jlrlm.core.model import Model, scopes_of
+from jlrlm.core.model_file import State, nest
 from jlrlm.core.perplexity import TOKENS_AT_ONCE
-from jlrlm.formats.model_file import State, nest
 from jlrlm.models.saving import pack
 from jlrlm.text.corpus import Corpus, Histories
 from jlrlm.text.scopes import Scopes

@@ -19,7 +19,7 @@ from jaxtyping import Float, Int
 
 from jlrlm.arrays.softmax import row_blocks
 from jlrlm.core.model import Model, scopes_of
-from jlrlm.formats.model_file import State
+from jlrlm.core.model_file import State
 from jlrlm.models.novelty import Novelty, novelty_of
 from jlrlm.models.speller import Speller
 from jlrlm.models.word_forms import Relatives, WordForms

@@ -1,7 +1,7 @@
 """A model as the header and arrays that its file holds."""
 
 from jlrlm.core.model import Model
-from jlrlm.formats.model_file import State, nest, pack_json
+from jlrlm.core.model_file import State, nest, pack_json
 
 
 def pack(family: str, model: Model) -> State:

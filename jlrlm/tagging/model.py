@@ -12,9 +12,9 @@ from jax import Array
 from jaxtyping import Float, Int
 from scipy.sparse import coo_array, csr_array
 
+from jlrlm.core import checks
+from jlrlm.core.model_file import State, pack_json, unpack_json
 from jlrlm.errors import SettingError, suggest
-from jlrlm.formats import checks
-from jlrlm.formats.model_file import State, pack_json, unpack_json
 from jlrlm.optim import unfoldings
 from jlrlm.tagging import batches, likelihood
 from jlrlm.tagging.chain import BOUNDARY

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
+from jlrlm.core import model_file
+from jlrlm.core.model_file import State, nest, unnest
 from jlrlm.errors import InputError, SettingError, notice
-from jlrlm.formats import model_file
-from jlrlm.formats.files import PathLike, display_name, writing_text
-from jlrlm.formats.model_file import State, nest, unnest
-from jlrlm.formats.tag_layout import Conventions, Request
 from jlrlm.tagging.accuracy import Accuracy, compare
 from jlrlm.tagging.features import FEATURE_SETS, Extractor
+from jlrlm.tagging.layout import Conventions, Request
 from jlrlm.tagging.text import Tagged, TaggedFile, TaggedText, Tokens, read_tagged, read_tokens
+from jlrlm.text.files import PathLike, display_name, writing_text
 
 if TYPE_CHECKING:
     from jlrlm.tagging.model import Crf, Embeddings

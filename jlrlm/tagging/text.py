@@ -9,12 +9,12 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from jlrlm.errors import InputError, notice
-from jlrlm.formats.cells import SPACES
-from jlrlm.formats.files import PathLike, display_name, name_of, reading
-from jlrlm.formats.lines import BOM, choose_encoding, read_blocks
-from jlrlm.formats.records import NOT_A_WORD
-from jlrlm.formats.tables import reject_row
-from jlrlm.formats.tag_layout import NO_TAG, Layout, Request, find_layout
+from jlrlm.tagging.layout import NO_TAG, Layout, Request, find_layout
+from jlrlm.text.cells import SPACES
+from jlrlm.text.files import PathLike, display_name, name_of, reading
+from jlrlm.text.lines import BOM, choose_encoding, read_blocks
+from jlrlm.text.records import NOT_A_WORD
+from jlrlm.text.tables import reject_row
 
 Tokens = str | Sequence[str]
 Tagged = PathLike | Iterable[PathLike | tuple[Sequence[str], Sequence[str]]]

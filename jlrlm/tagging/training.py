@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from jlrlm.errors import InputError, SettingError, notice, suggest
-from jlrlm.formats.files import name_of
-from jlrlm.formats.tag_layout import Conventions, Request
 from jlrlm.models.task import Progress, silent
 from jlrlm.models.tuning import Budget, search
 from jlrlm.tagging.features import FEATURE_SETS, Extractor
+from jlrlm.tagging.layout import Conventions, Request
 from jlrlm.tagging.settings import Kind, TaggerSettings, kind_named
 from jlrlm.tagging.tagger import CUSTOM, Tagger
 from jlrlm.tagging.text import Tagged, TaggedText, read_tagged
+from jlrlm.text.files import name_of
 
 MANY_LABELS = 200  # More than this, and mostly on one token each, are no labels.
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.data.factors import Columns
-from jlrlm.data.reading import read_corpus
-from jlrlm.formats.records import Reader
 from jlrlm.inference import scoring
+from jlrlm.text.factors import Columns
+from jlrlm.text.reading import read_corpus
+from jlrlm.text.records import Reader
 from jlrlm.text.tokenizer import Tokenizer
 from tests.support import PHRASES, labelled_story, story
 

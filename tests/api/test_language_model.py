@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.data import reading
+from jlrlm.text import reading
 
 
 def test_evaluation_counts_as_kenlm_does(tiny):

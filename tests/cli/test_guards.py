@@ -102,7 +102,7 @@ def test_a_model_is_sent_whole_to_an_open_file_or_a_named_pipe(tiny):
 
 def test_a_signal_while_saving_leaves_the_old_file_and_no_draft():
     program = (
-        "import os; from jlrlm.formats.files import writing\n"
+        "import os; from jlrlm.text.files import writing\n"
         "with writing('t.txt') as stream: stream.write(b'new'); os.kill(os.getpid(), 15)"
     )
     assert subprocess.run([sys.executable, "-c", program]).returncode == -signal.SIGTERM

@@ -13,9 +13,9 @@ import pytest
 import jlrlm
 from jlrlm.acoustic.settings import AcousticSettings
 from jlrlm.api.families import FAMILIES
-from jlrlm.formats import lines
-from jlrlm.formats.records import Reader
 from jlrlm.tagging.settings import TaggerSettings
+from jlrlm.text import lines
+from jlrlm.text.records import Reader
 
 JLRLM = [sys.executable, "-m", "jlrlm"]
 CAPPED = """

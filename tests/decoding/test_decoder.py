@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.formats.alphabet import read_labels
+from jlrlm.text.alphabet_files import read_labels
 from tests.decoding.ctc import LABELS, TEXT, heard
 from tests.support import CASES
 

@@ -11,7 +11,7 @@ import pytest
 import jlrlm
 from jlrlm.decoding.ctc import self_tuning
 from jlrlm.decoding.ctc.confidence import right_words
-from jlrlm.decoding.ctc.synthetic import labels_for, synthetic_posteriors
+from jlrlm.decoding.demo import labels_for, synthetic_posteriors
 from tests.decoding.ctc import LABELS, TEXT, heard
 
 ENGLISH = jlrlm.demo_text()

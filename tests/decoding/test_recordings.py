@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.decoding.ctc.synthetic import labels_for
+from jlrlm.decoding.demo import labels_for
 from tests.support import articles
 
 TRAIN, DEV = articles(40, seed=0), articles(10, seed=1)

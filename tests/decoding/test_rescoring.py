@@ -8,9 +8,9 @@ import pytest
 from rapidfuzz.distance import Levenshtein
 
 import jlrlm
-from jlrlm.decoding import lattices
+from jlrlm.decoding import lattice_search as lattices
+from jlrlm.decoding.hypotheses.reading import read_utterances
 from jlrlm.decoding.word_errors import reference_length, word_errors
-from jlrlm.formats.hypotheses import read_utterances
 from tests.support import story
 
 WORDS = ["d0", "d1", "n0", "n1", "v0", "zzz", "!NULL"]

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.api.demo import demo_text
 from jlrlm.core import arpa
+from jlrlm.decoding.demo import demo_text
 from jlrlm.export import conversion
 from jlrlm.export.conversion import Teacher
 from jlrlm.text.corpus import Histories
@@ -159,7 +159,7 @@ def test_an_export_that_fails_midway_leaves_no_file(tiny, tmp_path, monkeypatch)
     def fail(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("jlrlm.formats.arpa._decimals", fail)
+    monkeypatch.setattr("jlrlm.core.arpa._decimals", fail)
     with pytest.raises(jlrlm.InputError, match="No space left"):
         arpa.write_table(tiny.model, tmp_path / "a.gz", tiny.vocabulary.words)
     assert not list(tmp_path.iterdir())

@@ -3,9 +3,9 @@ import pytest
 import soundfile
 
 from jlrlm import acoustic
+from jlrlm.acoustic.alignments import read_alignment, read_ctm
 from jlrlm.acoustic.phones import read_phone_table
 from jlrlm.errors import InputError
-from jlrlm.formats.alignments import read_alignment, read_ctm
 
 SEGMENTS = [(0, 0.25, "sil"), (0.25, 0.5, "é"), (0.5, 1, "s")]
 INTERVALS = [(0, 0.25, ""), (0.25, 0.5, "é"), (0.5, 1, "s")]

@@ -14,14 +14,14 @@ import pytest
 import soundfile
 
 import jlrlm
+from jlrlm.acoustic import alignments, audio
 from jlrlm.acoustic.phones import read_phone_table
-from jlrlm.data import word_features
-from jlrlm.data.word_lists import read_word_list
-from jlrlm.formats import alignments, audio
-from jlrlm.formats.records import FORMATS, Reader
-from jlrlm.formats.tag_layout import Conventions, Request
+from jlrlm.tagging.layout import Conventions, Request
 from jlrlm.tagging.text import TaggedFile
+from jlrlm.text import word_features
+from jlrlm.text.records import FORMATS, Reader
 from jlrlm.text.tokenizer import Tokenizer
+from jlrlm.text.word_lists import read_word_list
 
 ROUNDS = int(os.environ.get("JLRLM_FUZZ", "300"))
 SCRAPS = [

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 import jlrlm
-from jlrlm.formats.hypotheses import read_utterances
-from jlrlm.formats.references import read_references
+from jlrlm.decoding.hypotheses.reading import read_utterances
+from jlrlm.decoding.references import read_references
 
 CASES = Path(__file__).parents[1] / "cases" / "toolkits"
 

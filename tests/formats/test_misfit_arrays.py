@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.formats.model_file import pack_json, unpack_json
+from jlrlm.core.model_file import pack_json, unpack_json
 from tests.release import record
 from tests.support import articles
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.formats import model_file
+from jlrlm.core import model_file
 
 SAVED = Path(__file__).parents[1] / "release" / "format-1"
 

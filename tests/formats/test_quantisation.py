@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.formats import quantisation
+from jlrlm.core import quantisation
 from jlrlm.functional import slr as functions
 from tests.support import story
 

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jlrlm.errors import InputError, SettingError
-from jlrlm.formats import lines
-from jlrlm.formats.records import Reader
+from jlrlm.text import lines
+from jlrlm.text.records import Reader
 
 TEXTS = ['say "hi", then go', "null", "NA", "nan", "007"]
 QUOTED = ['"say ""hi"", then go"', *TEXTS[1:]]

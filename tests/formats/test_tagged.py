@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import jlrlm
 from jlrlm.errors import InputError
-from jlrlm.formats.cells import Dialect
-from jlrlm.formats.tag_layout import Conventions, Request
+from jlrlm.tagging.layout import Conventions, Request
 from jlrlm.tagging.text import TaggedFile
+from jlrlm.text.cells import Dialect
 from tests.support import CASES
 
 WORDS = [(["The", "café", ","], ["DET", "NOUN", "PUNCT"]), (["#", '"'], ["SYM", "PUNCT"])]

@@ -9,7 +9,7 @@ import pytest
 
 import jlrlm
 from jlrlm.errors import InputError
-from jlrlm.formats.records import Reader
+from jlrlm.text.records import Reader
 from tests.support import CASES
 
 TOOLKITS = CASES / "toolkits"

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.data import reading
 from jlrlm.functional import _bridge
+from jlrlm.text import reading
 from tests.support import story
 
 

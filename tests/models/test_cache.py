@@ -12,9 +12,9 @@ import pytest
 
 import jlrlm
 from jlrlm.api.language_model import full_model
-from jlrlm.data import reading
 from jlrlm.models.cache import fit, signals, words
 from jlrlm.models.cache.signals import Recent
+from jlrlm.text import reading
 from jlrlm.text.corpus import Corpus, Histories
 from jlrlm.text.documents import MEMORY
 from tests.support import articles

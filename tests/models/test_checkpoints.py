@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import jlrlm
-from jlrlm.formats import model_file
+from jlrlm.core import model_file
 from jlrlm.models.checkpoints import Checkpoints
 from jlrlm.models.slr import epochs
 from tests.support import story

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.api.demo import demo_text
+from jlrlm.decoding.demo import demo_text
 from tests.support import assert_every_context_sums_to_one, ngrams_of, read_arpa_plainly, story
 
 TINY = ["red fox", "red hen"]  # Unigram counts 2, 1, 1 and 2 for </s>; five words with <unk>.

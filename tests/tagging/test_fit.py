@@ -11,11 +11,11 @@ import pytest
 from scipy.special import logsumexp
 
 from jlrlm import tagging
-from jlrlm.formats.tag_layout import Conventions
 from jlrlm.optim import cmle
 from jlrlm.tagging import batches, fit
 from jlrlm.tagging.design import FeatureIndex
 from jlrlm.tagging.features import neighbors
+from jlrlm.tagging.layout import Conventions
 from jlrlm.tagging.likelihood import HISTORY_CONSTANT
 from jlrlm.tagging.settings import TaggerSettings
 from tests.optim.support import assert_runs_on_a_tpu

@@ -9,9 +9,9 @@ from scipy.sparse import csr_array
 
 import jlrlm
 from jlrlm import tagging
-from jlrlm.formats.tag_layout import Conventions
 from jlrlm.tagging.design import FeatureIndex
 from jlrlm.tagging.features import letters, neighbors, words
+from jlrlm.tagging.layout import Conventions
 from jlrlm.tagging.model import Crf
 from tests.tagging.spelling import pronounced
 

@@ -15,11 +15,11 @@ import numpy as np
 from jlrlm.analysis.keywords import Keyword, StopWords, factored_model, spelled_keywords
 from jlrlm.analysis.rankings import DEFAULT_METHOD
 from jlrlm.api.language_model import LanguageModel
-from jlrlm.data.factors import labels_in
-from jlrlm.data.reading import no_text
-from jlrlm.formats.files import PathLike, check_writable, writing_text
-from jlrlm.formats.records import Reader, Text
 from jlrlm.models.slr.model import SlrModel
+from jlrlm.text.factors import labels_in
+from jlrlm.text.files import PathLike, check_writable, writing_text
+from jlrlm.text.reading import no_text
+from jlrlm.text.records import Reader, Text
 from jlrlm.text.scopes import Label
 from jlrlm.text.tokenizer import SPACE
 from jlrlm.text.vocabulary import MARKS, NOTHING

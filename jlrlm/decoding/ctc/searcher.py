@@ -15,15 +15,13 @@ from jlrlm.decoding.ctc.confidence import (
     right_words,
     word_features,
 )
-from jlrlm.decoding.ctc.errors import character_errors
 from jlrlm.decoding.ctc.frames import REACH, Frames, as_matrix
 from jlrlm.decoding.ctc.lattice import Arc, Lattice, best_arcs
 from jlrlm.decoding.ctc.scoring import Scoring
 from jlrlm.decoding.ctc.search import Search
-from jlrlm.decoding.ctc.second_pass import HYPOTHESES, SecondPass
-from jlrlm.decoding.ctc.transcripts import Hypothesis, Transcript, Word
+from jlrlm.decoding.ctc.transcripts import HYPOTHESES, Hypothesis, SecondPass, Transcript, Word
 from jlrlm.decoding.ctc.weights import CAUTIOUS, USUAL, Choice, Weights, fit_weights
-from jlrlm.decoding.word_errors import scored_form, word_errors
+from jlrlm.decoding.word_errors import character_errors, scored_form, word_errors
 from jlrlm.errors import InputError, check_whole, notice
 from jlrlm.models.task import Progress
 

@@ -1,9 +1,31 @@
 """What decoding gives back."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from statistics import fmean
 from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jlrlm.core.model import Contextual
+from jlrlm.decoding.text_scorer import TextScorer
+
+HYPOTHESES = 20
+
+
+@dataclass(frozen=True, eq=False)
+class SecondPass:
+    base: TextScorer
+    cached: Contextual
+
+    def gains(self, texts: Sequence[str]) -> Float[np.ndarray, " texts"]:
+        """What the cache adds to the log probability of each text. None of them sees another."""
+        return replace(self.base, model=self.cached).sentences(texts) - self.base.sentences(texts)
+
+    def after(self, text: str) -> "SecondPass":
+        return replace(self, cached=self.cached.after([self.base.tokenizer.split(text)]))
 
 
 class Word(NamedTuple):

@@ -10,10 +10,10 @@ from jaxtyping import Float, Int
 
 from jlrlm.arrays.softmax import row_blocks
 from jlrlm.core.backoff import BackoffModel
+from jlrlm.core.checks import Arrays, floats
 from jlrlm.core.model import Model, scopes_of
+from jlrlm.core.model_file import State
 from jlrlm.errors import notice
-from jlrlm.formats.checks import Arrays, floats
-from jlrlm.formats.model_file import State
 from jlrlm.models.cache.signals import (
     LONGEST_MATCH,
     SIGNALS,

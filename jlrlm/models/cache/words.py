@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jlrlm.formats.checks import SMALLEST, Arrays, floats, require
+from jlrlm.core.checks import SMALLEST, Arrays, floats, require
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.vocabulary import BOS, EOS, UNK
 

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jlrlm.core.backoff import BackoffModel
+from jlrlm.core.checks import ints, require
+from jlrlm.core.model_file import State, nest, unnest
 from jlrlm.core.ngrams import NgramIndex
-from jlrlm.formats.checks import ints, require
-from jlrlm.formats.model_file import State, nest, unnest
 from jlrlm.models.counted import CountedModel, Windows, Words
 from jlrlm.text.corpus import Histories
 from jlrlm.text.vocabulary import NOTHING, Vocabulary

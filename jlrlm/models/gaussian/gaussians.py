@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jlrlm.formats.checks import SMALLEST, Arrays, floats, ints, logs, require
+from jlrlm.core.checks import SMALLEST, Arrays, floats, ints, logs, require
 
 EMPTY = 1e-6  # A component with less mass has lost its points.
 SPLIT_SPREAD = 0.2  # In standard deviations, as in HTK.

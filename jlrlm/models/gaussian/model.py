@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jlrlm.arrays.softmax import logsumexp, row_blocks, softmax
+from jlrlm.core import checks
+from jlrlm.core.checks import floats, number
+from jlrlm.core.model_file import State, nest, unnest
 from jlrlm.core.ngrams import NgramIndex, Rows, expand, search
-from jlrlm.formats import checks
-from jlrlm.formats.checks import floats, number
-from jlrlm.formats.model_file import State, nest, unnest
 from jlrlm.models.counted import CountedModel, Windows, Words, pad_starts
 from jlrlm.models.gaussian.gaussians import Gaussians
 from jlrlm.text.corpus import Histories

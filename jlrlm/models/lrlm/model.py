@@ -14,6 +14,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jlrlm.arrays.softmax import row_blocks, softmax
+from jlrlm.core import checks
+from jlrlm.core.model_file import State, nest, unnest
 from jlrlm.core.ngrams import (
     NgramCounts,
     NgramIndex,
@@ -23,8 +25,6 @@ from jlrlm.core.ngrams import (
     narrow,
     search,
 )
-from jlrlm.formats import checks
-from jlrlm.formats.model_file import State, nest, unnest
 from jlrlm.models.counted import CountedModel, Windows, Words, longest_rows, pad_starts
 
 LEAST_LEFT_OVER = 1e-12  # Rounding may take the sum of a history's corrections to one.

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jlrlm.core.checks import Arrays, ints, probs, require
 from jlrlm.core.ngrams import Rows, narrow
-from jlrlm.formats.checks import Arrays, ints, probs, require
 
 NUMBERS_AT_ONCE = 1 << 16  # Gathered rows are multiplied while they are still in the cache.
 

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jlrlm.core import checks
+from jlrlm.core.model_file import State, nest, unnest
 from jlrlm.core.ngrams import NgramCounts, NgramIndex
-from jlrlm.formats import checks
-from jlrlm.formats.model_file import State, nest, unnest
 from jlrlm.models.counted import CountedModel, Windows, Words
 from jlrlm.models.plre.factors import Factors
 

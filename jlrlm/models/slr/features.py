@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jlrlm.core import checks
+from jlrlm.core.model_file import State
 from jlrlm.core.ngrams import NgramIndex, Rows, occurrences, search
-from jlrlm.formats import checks
-from jlrlm.formats.model_file import State
 from jlrlm.text.corpus import Histories
 from jlrlm.text.history_features import LONGEST_WINDOW, MOST_KEYS
 from jlrlm.text.morphology import Lexicon

@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jlrlm.arrays.softmax import logsumexp, row_blocks
+from jlrlm.core import checks, quantisation
+from jlrlm.core.model_file import State, nest, unnest
 from jlrlm.core.ngrams import NgramCounts
-from jlrlm.formats import checks, quantisation
-from jlrlm.formats.model_file import State, nest, unnest
 from jlrlm.models.slr import equations
 from jlrlm.models.slr.equations import Params
 from jlrlm.models.slr.features import FeatureMap, Values, View

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jlrlm.core import checks
 from jlrlm.core.ngrams import Rows, distinct, expand, search, steps, unpacked_keys
-from jlrlm.formats import checks
 from jlrlm.text.vocabulary import NOTHING
 
 

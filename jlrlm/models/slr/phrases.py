@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jlrlm.core.checks import Arrays, floats, ints
 from jlrlm.core.ngrams import distinct
-from jlrlm.formats.checks import Arrays, floats, ints
 from jlrlm.text.vocabulary import EOS, NOTHING
 
 _PRIOR_COUNT = 0.3

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 from jaxtyping import Float, Int
 
+from jlrlm.core.checks import Arrays, floats, ints, require, stepped_keys
+from jlrlm.core.model_file import State
 from jlrlm.core.ngrams import NgramIndex, Rows, expand, named_by_depth, positions, search, steps
-from jlrlm.formats.checks import Arrays, floats, ints, require, stepped_keys
-from jlrlm.formats.model_file import State
 from jlrlm.models.counted import CountedModel, Windows, Words
 from jlrlm.text.vocabulary import NOTHING
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.api.demo import demo_text
+from jlrlm.decoding.demo import demo_text
 from jlrlm.models.slr import model, pairs
 from tests.support import story
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.data.word_features import read_features, read_vectors
 from jlrlm.text.morphology import Affixes, Lexicon
 from jlrlm.text.vocabulary import Vocabulary
+from jlrlm.text.word_features import read_features, read_vectors
 
 FOLLOWER = {"lar": "many", "dan": "from", "miz": "ours"}
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jlrlm.core.model_file import pack_json, unpack_json
 from jlrlm.core.ngrams import distinct
 from jlrlm.errors import SettingError
-from jlrlm.formats.model_file import pack_json, unpack_json
 from jlrlm.models.slr.exact import factored, proximal
 from jlrlm.models.slr.exact.problem import (
     Certificate,

@@ -1,1 +1,0 @@
-"""From users' files and iterables to a `Corpus`, with its factors and weights."""

@@ -1,0 +1,161 @@
+"""A recogniser's outputs for many utterances, and what was said in them, from files or Python."""
+
+import os
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+
+from jlrlm.decoding.references import read_references
+from jlrlm.errors import InputError, check_whole
+from jlrlm.text.files import STANDARD_STREAM, PathLike, reading
+
+SUFFIXES = (".npy", ".npz")
+_PICKLE = (
+    "holds a pickle, which could run code and is never opened. Save plain arrays instead, as "
+    "with numpy.savez(path, **{name: array}); for a tensor, tensor.numpy()."
+)
+
+
+class PosteriorFiles:
+    """The utterances in files and folders. They are listed at once, and read one at a time.
+
+    A `.npy` file is one utterance, named as the file is, and a `.npz` file has one for each key.
+    A padded batch, [utterances, frames, labels], in a `.npy` file is numbered: `name-0`, `name-1`.
+
+    Attributes:
+        places: For each utterance's name, its file.
+    """
+
+    def __init__(self, paths: PathLike | Sequence[PathLike]) -> None:
+        paths = [paths] if isinstance(paths, str | os.PathLike) else paths
+        self._files = [file for path in paths for file in _files(Path(path))]
+        self.places: dict[str, str] = {}
+        for file in self._files:
+            with _opened(file) as arrays:
+                names = list(arrays)
+            if not names:
+                raise InputError(f"{file} holds no arrays. Give one for each utterance.")
+            for name in names:
+                if name in self.places:
+                    raise InputError(
+                        f"{file}: utterance {name!r} is also in {self.places[name]}. Give each a "
+                        f"name of its own."
+                    )
+                self.places[name] = str(file)
+
+    def __iter__(self) -> Iterator[tuple[str, np.ndarray]]:
+        """Each utterance's place, for messages, and its array."""
+        for file in self._files:
+            with _opened(file) as arrays:
+                yield from ((f"{file}, utterance {name!r}", arrays[name]) for name in arrays)
+
+
+def _files(path: Path) -> list[Path]:
+    if not path.is_dir():
+        return [path]
+    found = [f for f in sorted(path.iterdir()) if f.suffix.lower() in SUFFIXES and f.name[0] != "."]
+    if not found:
+        raise InputError(f"{path} holds no .npy or .npz files. Name a folder that does.")
+    return found
+
+
+@contextmanager
+def _opened(file: Path) -> Iterator[Mapping[str, np.ndarray]]:
+    if str(file) == STANDARD_STREAM or (os.path.exists(file) and not file.is_file()):  # noqa: PTH110
+        raise InputError(f"{file} is no ordinary file. Save the posteriors in one, and name that.")
+    with reading(file) as (head, _):
+        pass
+    if head.startswith(b"\x80") or b"data.pkl" in head[:200]:
+        raise InputError(f"{file} {_PICKLE}")
+    with file.open("rb") as stream:
+        magic = stream.read(len(np.lib.format.MAGIC_PREFIX))
+    if not magic.startswith((np.lib.format.MAGIC_PREFIX, b"PK")):
+        raise InputError(
+            f"{file} is not a .npy or .npz file. Give the recogniser's output, saved by NumPy."
+        )
+    try:
+        if magic.startswith(b"PK"):
+            with file.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
+                yield archive
+        elif (array := np.load(file, mmap_mode="r")).ndim == 3 and 1 not in array.shape[:2]:
+            yield {f"{file.stem}-{number}": own for number, own in enumerate(array)}
+        else:
+            yield {file.stem: array}
+    except (ValueError, OSError, EOFError, TokenError, zipfile.BadZipFile, zlib.error) as error:
+        if "object" in str(error).lower():
+            raise InputError(f"{file} {_PICKLE}") from None
+        raise InputError(
+            f"{file} is damaged or cut short ({error!s:.80}). Copy it again."
+        ) from None
+
+
+Posteriors = PathLike | Iterable[Any] | Mapping[str, Any]
+References = PathLike | Iterable[str] | Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class Utterances:
+    """Attributes:
+    places: For each utterance's name, where it came from.
+    arrays: Each utterance's place and its posteriors.
+    """
+
+    places: Mapping[str, str]
+    arrays: Iterable[tuple[str, Any]]
+    lengths: Sequence[int] | None
+
+    @classmethod
+    def of(cls, given: Posteriors, lengths: Iterable[Any] | None = None) -> "Utterances":
+        """Utterances with no names are numbered from 0."""
+        if getattr(given, "ndim", None) == 2:
+            raise InputError("That is one utterance, [frames, labels]. Put it in a list.")
+        items: Any = [given] if isinstance(given, str | os.PathLike) else given
+        items = items if isinstance(items, Mapping) else list(items)
+        counts = None if lengths is None else list(map(int, lengths))
+        if isinstance(items, list) and items and isinstance(items[0], str | os.PathLike):
+            files = PosteriorFiles(items)
+            utterances = cls(files.places, files, counts)
+        else:
+            named = items if isinstance(items, Mapping) else dict(enumerate(items))
+            arrays = ((f"Utterance {name!r}", named[name]) for name in named)
+            utterances = cls(dict.fromkeys(map(str, named), "The posteriors"), arrays, counts)
+        if counts is not None and len(counts) != len(utterances.places):
+            raise InputError(
+                f"There are {len(utterances.places):,} utterances and {len(counts):,} lengths. "
+                f"Give one for each."
+            )
+        return utterances
+
+    def __iter__(self) -> Iterator[tuple[str, Any]]:
+        for number, (place, array) in enumerate(self.arrays):
+            if self.lengths is not None:
+                check_whole(f"{place}: the length", self.lengths[number], 0, len(array))
+            yield place, array if self.lengths is None else array[: self.lengths[number]]
+
+    def references(self, given: References, encoding: str | None) -> list[str]:
+        """What was said in each utterance, in their order."""
+        if isinstance(given, str | os.PathLike):
+            return read_references(given, self.places, encoding, self.places)
+        if isinstance(given, Mapping):
+            named = {str(name): text for name, text in given.items()}
+            if missing := [name for name in self.places if name not in named]:
+                raise InputError(f"Utterance {missing[0]!r} has no reference. Give one for each.")
+            given = [named[name] for name in self.places]
+        texts = list(given)
+        if (
+            len(texts) != len(self.places)
+            or not texts
+            or not all(isinstance(t, str) for t in texts)
+        ):
+            raise InputError(
+                f"There are {len(self.places):,} utterances and {len(texts):,} references. Give a "
+                f"string for each utterance."
+            )
+        return texts

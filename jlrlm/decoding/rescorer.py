@@ -1,0 +1,214 @@
+"""The second pass: choosing among a recogniser's hypotheses, and fitting the weights to do it."""
+
+import math
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+
+from jlrlm.core.model import Contextual
+from jlrlm.decoding.hypotheses.lattice import Lattice
+from jlrlm.decoding.hypotheses.reading import Hypotheses
+from jlrlm.decoding.lattice_search import LatticeSearch, first_pass
+from jlrlm.decoding.text_scorer import TextScorer
+from jlrlm.decoding.weights import Candidate, Weights, fit_weights
+from jlrlm.decoding.word_errors import (
+    ErrorRates,
+    error_rates,
+    notice_unwritable,
+    oracle_errors,
+    reference_length,
+    scored_form,
+    word_errors,
+)
+from jlrlm.errors import notice
+from jlrlm.text.casing import advice_on_case, case_that_matches
+from jlrlm.text.fillers import SILENCES, find_fillers
+
+# A lattice has too many paths to list. So minimum error rate training (Och, 2003) starts from the
+# best path under each of these weights, and adds the best under each fit until none is new.
+INITIAL_WEIGHTS = [Weights(w, w * p) for w in (0.1, 0.3, 1, 3, 9, 27) for p in (-2, 2)]
+MOST_FITS = 5
+LEAST_KNOWN_SHARE = 0.05  # Of the hypotheses' words. Below it, the model is for other text.
+UTTERANCES_JUDGED = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Rescorer:
+    """Each utterance's hypotheses: a list with the model's scores, or a search of its lattice."""
+
+    scorer: TextScorer
+    utterances: dict[str, list[Candidate] | LatticeSearch]
+    words: frozenset[str]  # Those of all hypotheses, normalised.
+    silences: frozenset[str]  # Named by the user. Errors are counted without them.
+    fillers: frozenset[str]  # Labels that the model does not score.
+
+    @classmethod
+    def of(
+        cls,
+        scorer: TextScorer,
+        utterances: Mapping[str, Hypotheses],
+        *,
+        beam: float,
+        keep_lm: bool,
+        silences: Collection[str] | None,
+    ) -> "Rescorer":
+        """Score the lists, and set up a search of each lattice.
+
+        Args:
+            silences: Labels that are not words. By default a lattice's usual names for silence
+                are not, unless the model knows them.
+        """
+        lattices = [own for own in utterances.values() if isinstance(own, Lattice)]
+        listed = [h for own in utterances.values() if not isinstance(own, Lattice) for h in own]
+        in_lattices = {word for lattice in lattices for word in lattice.words}
+        in_lists = {word for hypothesis in listed for word in hypothesis.text.split()}
+        fillers = _fillers(scorer, in_lattices, SILENCES if silences is None else ())
+        fillers |= _fillers(scorer, in_lists, ()) | set(silences or ())
+        if silences is None and (kept := sorted(SILENCES & in_lattices - fillers)):
+            notice(
+                f"{kept[0]!r} is read as a word, because the model knows it. If it marks silence, "
+                f"add --filler {kept[0]}."
+            )
+        spoken = [[word for word in h.text.split() if word not in fillers] for h in listed]
+        log_probs = scorer.sentences([" ".join(words) for words in spoken]).tolist()
+        candidates = (
+            Candidate(text, score, log_prob, len(text.split()) - len(words))
+            for (text, score), log_prob, words in zip(listed, log_probs, spoken, strict=True)
+        )
+        searches = {
+            name: LatticeSearch(own.without(fillers), scorer, beam, keep_lm=keep_lm)
+            if isinstance(own, Lattice)
+            else [next(candidates) for _ in own]
+            for name, own in utterances.items()
+        }
+        words = frozenset(map(scorer.tokenizer.normalise, (in_lattices | in_lists) - fillers))
+        rescorer = cls(scorer, searches, words, frozenset(silences or ()), frozenset(fillers))
+        rescorer._notice_unknown_words()
+        return rescorer
+
+    @property
+    def has_lattices(self) -> bool:
+        return any(isinstance(own, LatticeSearch) for own in self.utterances.values())
+
+    @property
+    def keeps_lm(self) -> bool:
+        return any(getattr(own, "keep_lm", False) for own in self.utterances.values())
+
+    def choose(self, weights: Weights) -> list[str]:
+        """The best text of each utterance."""
+        return [_best(own, weights) for own in self.utterances.values()]
+
+    def along(
+        self, recordings: Sequence[str], start: Contextual, weights: Weights | None
+    ) -> "Rescorer":
+        """Score each utterance again, after the transcripts of its recording's earlier ones.
+
+        Args:
+            recordings: That of each utterance.
+            start: The model before a recording's first utterance.
+            weights: They choose those transcripts. Without any, the recogniser's own are taken.
+        """
+        utterances, models = {}, dict.fromkeys(recordings, start)
+        for (name, own), recording in zip(self.utterances.items(), recordings, strict=True):
+            scorer = replace(self.scorer, model=models[recording])
+            if isinstance(own, LatticeSearch):
+                own = LatticeSearch(own.lattice, scorer, own.beam, keep_lm=own.keep_lm)
+            else:
+                scores = scorer.sentences([self._spoken(c.text) for c in own]).tolist()
+                own = [c._replace(log_prob=score) for c, score in zip(own, scores, strict=True)]
+            utterances[name], said = own, _first(own) if weights is None else _best(own, weights)
+            tokens = scorer.tokenizer.split(self._spoken(said))
+            models[recording] = models[recording].after([tokens])
+        return replace(self, utterances=utterances)
+
+    def fit(self, references: Sequence[str]) -> Weights:
+        """The weights that make the fewest word errors."""
+        utterances, references = self.utterances.values(), list(map(self._scored, references))
+        pools = [{} if isinstance(own, LatticeSearch) else dict.fromkeys(own) for own in utterances]
+        tried, weights = [Weights(0, 0), *INITIAL_WEIGHTS], Weights(0, 0)
+        for fits in range(MOST_FITS):
+            size = sum(map(len, pools))
+            for pool, own in zip(pools, utterances, strict=True):
+                if isinstance(own, LatticeSearch):
+                    pool |= dict.fromkeys(map(own.best, tried))
+            if fits and sum(map(len, pools)) == size:
+                break
+            errors = [
+                self._errors((candidate.text for candidate in pool), reference)
+                for pool, reference in zip(pools, references, strict=True)
+            ]
+            weights = fit_weights(list(map(list, pools)), errors)
+            tried = [weights]
+        return weights
+
+    def error_rates(
+        self, texts: Sequence[str], references: Sequence[str], baseline: Sequence[str] | None = None
+    ) -> ErrorRates:
+        """The errors of `texts`, beside those of the recogniser's own transcripts.
+
+        Those are the `baseline`, or else each list's first entry. A lattice does not say what the
+        recogniser wrote, and its best path can be far worse. Then `before` and the gain are NaN.
+        """
+        references = list(map(self._scored, references))
+        if self.words and self.words.isdisjoint(" ".join(references).split()):
+            notice("The references share no word with the hypotheses. Check their letter case.")
+        else:
+            notice_unwritable(references, "".join(self.words))
+        oracle = []
+        for own, reference in zip(self.utterances.values(), references, strict=True):
+            if isinstance(own, LatticeSearch):
+                oracle.append(oracle_errors(own.lattice, reference, self._scored))
+            else:
+                oracle.append(min(self._errors((c.text for c in own), reference)))
+
+        def errors(texts: Iterable[str]) -> list[int]:
+            return list(map(word_errors, map(self._scored, texts), references))
+
+        before = errors(baseline or map(_first, self.utterances.values()))
+        rates = error_rates(before, errors(texts), oracle, list(map(reference_length, references)))
+        if self.has_lattices and not self.keeps_lm and rates.after > rates.before:
+            notice(
+                "The model does worse than the recogniser's own, whose place it takes in a "
+                "lattice. To use the two together, add --keep-lm."
+            )
+        if self.has_lattices and not baseline:
+            return rates._replace(before=math.nan, gain_interval=(math.nan, math.nan))
+        return rates
+
+    def _notice_unknown_words(self) -> None:
+        """Judge by the recogniser's best texts, since a lattice is full of words nobody said."""
+        texts = map(_first, islice(self.utterances.values(), UTTERANCES_JUDGED))
+        split, vocabulary = self.scorer.tokenizer.split, self.scorer.model.vocabulary
+        counts = Counter(token for text in texts for token in split(self._spoken(text)))
+        known = sum(count for token, count in counts.items() if token in vocabulary)
+        if case := case_that_matches(counts, vocabulary):
+            notice(advice_on_case(case, "the model", "the hypotheses"))
+        elif known < LEAST_KNOWN_SHARE * counts.total():
+            notice("The model knows hardly any word of the hypotheses. Check that it is for them.")
+
+    def _spoken(self, text: str) -> str:
+        return " ".join(word for word in text.split() if word not in self.fillers)
+
+    def _scored(self, text: str) -> str:
+        words = " ".join(word for word in text.split() if word not in self.silences)
+        return scored_form(words, self.scorer.tokenizer)
+
+    def _errors(self, texts: Iterable[str], reference: str) -> list[int]:
+        return [word_errors(self._scored(text), reference) for text in texts]
+
+
+def _first(hypotheses: list[Candidate] | LatticeSearch) -> str:
+    if isinstance(hypotheses, LatticeSearch):
+        return first_pass(hypotheses.lattice)
+    return hypotheses[0].text
+
+
+def _best(hypotheses: list[Candidate] | LatticeSearch, weights: Weights) -> str:
+    if isinstance(hypotheses, LatticeSearch):
+        return hypotheses.best(weights).text
+    return max(hypotheses, key=lambda candidate: candidate.total(weights)).text
+
+
+def _fillers(scorer: TextScorer, labels: Collection[str], silences: Collection[str]) -> set[str]:
+    return find_fillers(labels, scorer.model.vocabulary, scorer.tokenizer.normalise, silences)

@@ -1,1 +1,0 @@
-"""Files: corpora, tables and the model file. NumPy only."""
