@@ -325,9 +325,6 @@ class LanguageModel:
     def __repr__(self) -> str:
         return f"<LanguageModel {self.family}, order {self.order}, {len(self.vocabulary):,} words>"
 
-    def _model(self, is_open: bool = False) -> Model:
-        return full_model(self, is_open)
-
     def _held_out(
         self, text: Text, reader: Reader, is_open: bool, documents: str = FILES
     ) -> HeldOutText:

@@ -20,10 +20,9 @@ from jlrlm.models.comparison import Comparison
 from jlrlm.models.mixture import Component, Mixture
 from jlrlm.models.saving import pack
 from jlrlm.text.files import PathLike, display_name, reading
-from jlrlm.text.labels import read_tokens
 from jlrlm.text.lines import read_blocks
-from jlrlm.text.reading import UNITS
-from jlrlm.text.tokenizer import Tokenizer
+from jlrlm.text.tokenizer import UNITS, Tokenizer
+from jlrlm.text.tokenizer_choice import read_tokens
 from jlrlm.text.vocabulary import MARKS, Vocabulary
 
 ARPA, MIXTURE = "arpa", "mixture"  # The kinds of model that are not trained.

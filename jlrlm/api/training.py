@@ -21,9 +21,10 @@ from jlrlm.text.alphabet_files import Labels
 from jlrlm.text.factors import Columns, Labeller, check_factor
 from jlrlm.text.files import PathLike
 from jlrlm.text.history_features import HistoryFeature
-from jlrlm.text.reading import FILES, no_text, read_corpus, tokenizer_for
+from jlrlm.text.reading import FILES, no_text, read_corpus
 from jlrlm.text.records import Reader, Record, Text
 from jlrlm.text.tokenizer import Tokenizer
+from jlrlm.text.tokenizer_choice import tokenizer_for
 from jlrlm.text.vocabulary import EOS, UNK, VocabularyRule
 from jlrlm.text.word_features import Source, feature_sources
 from jlrlm.text.word_lists import read_word_list

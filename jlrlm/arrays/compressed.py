@@ -5,7 +5,7 @@ needs no padding and compiles once, but cannot be differentiated.
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,6 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jlrlm.arrays.rows import take_rows
-
-if TYPE_CHECKING:
-    from jlrlm.core.ngrams import NgramIndex
 
 NOTHING = -1
 RUN, RUNS_AT_ONCE = 16, 512  # Entries are written in runs, which share a search for their row.
@@ -79,11 +76,13 @@ class Compressed(NamedTuple):
         return jax.lax.fori_loop(0, -(-ends[-1] // RUNS_AT_ONCE), write_runs, scores)
 
 
-def levels_of(index: "NgramIndex", weights: Sequence[np.ndarray | None]) -> list[Compressed]:
-    """The n-grams from the bigrams up, as far as there are `weights`."""
+def levels_of(
+    keys: Sequence[np.ndarray], num_words: int, weights: Sequence[np.ndarray | None]
+) -> list[Compressed]:
+    """An n-gram index's `keys` from the bigrams up, as far as there are `weights`."""
     return [
-        Compressed.of(index.keys[depth], (index.num_contexts(depth), index.vocabulary_size), own)
-        for depth, own in enumerate(weights, 1)
+        Compressed.of(keys[depth], (len(keys[depth - 1]), num_words), level)
+        for depth, level in enumerate(weights, 1)
     ]
 
 

@@ -11,9 +11,7 @@ from jlrlm.cli import (
     decoding,
     devices,
     exploring,
-    exporting,
     inspecting,
-    rescoring,
     scoring,
     tagger,
     training,
@@ -33,7 +31,7 @@ TASKS: dict[str, list[click.Command]] = {  # The sections of --help.
         training.models,
         training.benchmark,
     ],
-    "Correct a recogniser": [decoding.decode, rescoring.rescore, exporting.export],
+    "Correct a recogniser": [decoding.decode, decoding.rescore, decoding.export],
     "Score and predict text": [
         scoring.evaluate,
         scoring.score,

@@ -1,4 +1,4 @@
-"""`jlrlm decode`."""
+"""The commands that correct a recogniser: `decode`, `rescore` and `export`."""
 
 import math
 import re
@@ -22,140 +22,20 @@ from jlrlm.cli.options import (
 )
 from jlrlm.cli.scoring import open_option
 from jlrlm.decoding.ctc.posteriors import Utterances
+from jlrlm.decoding.ctc.transcripts import check_list_length
 from jlrlm.decoding.ctc.weighted_lists import read_weighted
 from jlrlm.decoding.ctc.weights import Weights
 from jlrlm.decoding.decoder import BEAM, BEAM_WIDTH, HOT_WEIGHT
-from jlrlm.decoding.rescoring import BEAM
+from jlrlm.decoding.rescoring import BEAM as LATTICE_BEAM
 from jlrlm.decoding.word_errors import ErrorRates, Errors
-from jlrlm.errors import check_whole, notice
+from jlrlm.errors import notice
 from jlrlm.export.arpa_file import lexicon_path
 from jlrlm.export.decoders import DECODERS
 from jlrlm.text.casing import CASES
 from jlrlm.text.files import STANDARD_STREAM, writing_text
 
-
-def write_transcripts(transcripts: Mapping[str, str], output: Path | None) -> None:
-    write_rows([("utterance", "text"), *transcripts.items()], output)
-
-
-def write_rows(rows: Iterable[Iterable[str]], output: Path | None) -> None:
-    """A TSV table, on standard output unless a file is named."""
-    with writing_text(output or STANDARD_STREAM) as stream:
-        stream.writelines(("\t".join(map(plain, row)) + "\n").encode() for row in rows)
-
-
-def error_table(rates: Mapping[str, ErrorRates | None], title: str = "WER %") -> str:
-    """A row for each set of utterances that has rates."""
-    rows = [
-        [name, *map(number, own[:3]), _interval(*own.gain_interval)]
-        for name, own in rates.items()
-        if own
-    ]
-    return table([[title, "before", "after", "oracle", "gain, 95% interval"], *rows], "<>>>>")
-
-
-def _interval(low: float, high: float) -> str:
-    return "-" if math.isnan(low) else f"{low:.2f} to {high:.2f}"
-
-
-@click.command(short_help="Write a model as an ARPA file, for a decoder.")
-@model_argument
-@click.option("-o", "--output", required=True, type=FILE, help="The ARPA file; .gz compresses it.")
-@click.option(
-    "--size", type=int, help="Most entries, all orders together.  [default: Kneser-Ney's]"
-)
-@click.option("--order", type=int, help="Highest order to write.  [default: the model's]")
-@click.option(
-    "--for", "decoder", type=click.Choice(list(DECODERS)), help="Apply a decoder's rules."
-)
-@click.option("--alphabet", type=FILE, help="The acoustic model's labels, or Kaldi's words.txt.")
-@click.option(
-    "--lexicon", type=FILE, help="Where flashlight's goes.  [default: OUTPUT as *.lexicon]"
-)
-@click.option("--case", type=click.Choice(list(CASES)), help="Write the words in this letter case.")
-@click.option("--unk", metavar="WORD", help="How to spell the unknown word.  [default: <unk>]")
-@click.option("--dev", type=FILE, help="Text on which to measure what the file loses.")
-@reading_options(needs=["--dev"])
-def export(lm: jlrlm.LanguageModel, output: Path, **options: Any) -> None:
-    """Write MODEL as an ARPA file: exactly if it is a back-off model, and otherwise converted."""
-    if lexicon := lexicon_path(output, options["lexicon"], options["decoder"], lm.tokenizer):
-        check_output(lexicon, "Name another with --lexicon.")
-    result = lm.export(output, progress=progress_bar, **options)
-    sizes = " + ".join(f"{size:,}" for size in result.ngrams)
-    how = "exactly the model" if result.exact else "an approximation of the model"
-    click.echo(f"Wrote {output}: {sum(result.ngrams):,} entries ({sizes}), {how}", err=True)
-    if result.model and result.table:
-        loss = result.table.perplexity_known / result.model.perplexity_known - 1
-        lines = [
-            f"Perplexity on {result.model.tokens:,} tokens of dev text:",
-            perplexity_table({"model": result.model, "ARPA": result.table}),
-            f"The file loses {round(loss, 3) + 0:.1%} on known words.",
-        ]
-        click.echo("\n".join(lines), err=str(output) == STANDARD_STREAM)
-
-
-NO_BASELINE = "To measure the gain, give the recogniser's own transcripts with --baseline.\n"
-
-
-@click.command(short_help="Rescore n-best lists or lattices.")
-@model_argument
-@cache_options
-@click.argument("hypotheses", nargs=-1, required=True, type=FILE)
-@click.option("--references", type=FILE, help="What was said; then error rates are printed.")
-@click.option("--baseline", type=FILE, help="The recogniser's own transcripts, to compare with.")
-@click.option("--dev", type=FILE, multiple=True, help="Hypotheses to fit the two weights on.")
-@click.option("--dev-references", type=FILE, help="What was said in those.")
-@click.option("--weight", type=float, help="Of ln p(text), instead of fitting it.")
-@click.option("--word-penalty", type=float, help="Added for each word.  [default: 0]")
-@open_option
-@click.option(
-    "--keep-lm", is_flag=True, help="Add to a lattice's language model; do not replace it."
-)
-@click.option(
-    "--filler",
-    "fillers",
-    multiple=True,
-    metavar="LABEL",
-    help="A label that marks silence.  [default: in lattices, sil, sp and SILENCE]",
-)
-@recordings_option
-@click.option("--beam", default=BEAM, show_default=True, help="For lattices, in nats of the model.")
-@click.option("-o", "--output", type=FILE, help="Write the transcripts here, as TSV.")
-@click.option("--encoding", metavar="NAME", help="Of the files.  [default: utf-8]")
-@skip_option
-@json_option
-def rescore(
-    lm: jlrlm.LanguageModel,
-    hypotheses: tuple[Path, ...],
-    output: Path | None,
-    as_json: bool,
-    dev: tuple[Path, ...],
-    fillers: tuple[str, ...],
-    **options: Any,
-) -> None:
-    """Choose the best of HYPOTHESES: n-best lists, lattices, or folders of them.
-
-    Lists are tables (utterance, score, text) or files of Moses or SRILM. Lattices are HTK's, or
-    Kaldi's in text form.
-    """
-    result = jlrlm.rescore(lm, hypotheses, dev=dev or None, fillers=fillers or None, **options)
-    if output or not (result.errors or as_json):
-        write_transcripts(result.transcripts, output)
-    if as_json:
-        fields = {key: getattr(result, key) for key in ("dev_errors", "errors")}
-        click.echo(to_json(result._asdict() | {k: r and r._asdict() for k, r in fields.items()}))
-    elif result.errors or result.dev_errors:
-        rates = {"dev": result.dev_errors, "test": result.errors}
-        flags = f"--weight {result.weight:g} --word-penalty {result.word_penalty:g}"
-        flags += " --open" * options["open"] + " --keep-lm" * options["keep_lm"]
-        advice = NO_BASELINE if result.errors and math.isnan(result.errors.before) else ""
-        click.echo(
-            f"{error_table(rates)}\n{advice}With {flags}",
-            err=not result.errors or str(output) == STANDARD_STREAM,
-        )
-
-
 ORACLE_LIST = 10
+NO_BASELINE = "To measure the gain, give the recogniser's own transcripts with --baseline.\n"
 
 
 def _blank(_: click.Context, __: click.Parameter, given: str | None) -> int | str | None:
@@ -228,7 +108,7 @@ def decode(
         raise click.UsageError(f"{' and '.join(asked)} are different tables. Give one, or --json.")
     if options["weight"] is None and options["surprisal_bonus"] is not None:
         raise click.UsageError("--surprisal-bonus goes with a weight. Give --weight too.")
-    check_whole("The length of the n-best list", 1 if nbest is None else nbest, 1)
+    check_list_length(1 if nbest is None else nbest)
     encoding, bonuses = options["encoding"], dict[str, float]()
     for source in (hot_words or (), hot_word):
         bonuses |= read_weighted(source, options["hot_weight"], encoding)
@@ -264,6 +144,102 @@ def decode(
         click.echo(f"With {_flags(decoder.weights)}", err=True)
     if (timings or confidences) and not dev:
         notice("The confidences only rank. To make them probabilities, give --dev.")
+
+
+@click.command(short_help="Rescore n-best lists or lattices.")
+@model_argument
+@cache_options
+@click.argument("hypotheses", nargs=-1, required=True, type=FILE)
+@click.option("--references", type=FILE, help="What was said; then error rates are printed.")
+@click.option("--baseline", type=FILE, help="The recogniser's own transcripts, to compare with.")
+@click.option("--dev", type=FILE, multiple=True, help="Hypotheses to fit the two weights on.")
+@click.option("--dev-references", type=FILE, help="What was said in those.")
+@click.option("--weight", type=float, help="Of ln p(text), instead of fitting it.")
+@click.option("--word-penalty", type=float, help="Added for each word.  [default: 0]")
+@open_option
+@click.option(
+    "--keep-lm", is_flag=True, help="Add to a lattice's language model; do not replace it."
+)
+@click.option(
+    "--filler",
+    "fillers",
+    multiple=True,
+    metavar="LABEL",
+    help="A label that marks silence.  [default: in lattices, sil, sp and SILENCE]",
+)
+@recordings_option
+@click.option(
+    "--beam", default=LATTICE_BEAM, show_default=True, help="For lattices, in nats of the model."
+)
+@click.option("-o", "--output", type=FILE, help="Write the transcripts here, as TSV.")
+@click.option("--encoding", metavar="NAME", help="Of the files.  [default: utf-8]")
+@skip_option
+@json_option
+def rescore(
+    lm: jlrlm.LanguageModel,
+    hypotheses: tuple[Path, ...],
+    output: Path | None,
+    as_json: bool,
+    dev: tuple[Path, ...],
+    fillers: tuple[str, ...],
+    **options: Any,
+) -> None:
+    """Choose the best of HYPOTHESES: n-best lists, lattices, or folders of them.
+
+    Lists are tables (utterance, score, text) or files of Moses or SRILM. Lattices are HTK's, or
+    Kaldi's in text form.
+    """
+    result = jlrlm.rescore(lm, hypotheses, dev=dev or None, fillers=fillers or None, **options)
+    if output or not (result.errors or as_json):
+        write_rows([("utterance", "text"), *result.transcripts.items()], output)
+    if as_json:
+        fields = {key: getattr(result, key) for key in ("dev_errors", "errors")}
+        click.echo(to_json(result._asdict() | {k: r and r._asdict() for k, r in fields.items()}))
+    elif result.errors or result.dev_errors:
+        rates = {"dev": result.dev_errors, "test": result.errors}
+        flags = f"--weight {result.weight:g} --word-penalty {result.word_penalty:g}"
+        flags += " --open" * options["open"] + " --keep-lm" * options["keep_lm"]
+        advice = NO_BASELINE if result.errors and math.isnan(result.errors.before) else ""
+        click.echo(
+            f"{error_table(rates)}\n{advice}With {flags}",
+            err=not result.errors or str(output) == STANDARD_STREAM,
+        )
+
+
+@click.command(short_help="Write a model as an ARPA file, for a decoder.")
+@model_argument
+@click.option("-o", "--output", required=True, type=FILE, help="The ARPA file; .gz compresses it.")
+@click.option(
+    "--size", type=int, help="Most entries, all orders together.  [default: Kneser-Ney's]"
+)
+@click.option("--order", type=int, help="Highest order to write.  [default: the model's]")
+@click.option(
+    "--for", "decoder", type=click.Choice(list(DECODERS)), help="Apply a decoder's rules."
+)
+@click.option("--alphabet", type=FILE, help="The acoustic model's labels, or Kaldi's words.txt.")
+@click.option(
+    "--lexicon", type=FILE, help="Where flashlight's goes.  [default: OUTPUT as *.lexicon]"
+)
+@click.option("--case", type=click.Choice(list(CASES)), help="Write the words in this letter case.")
+@click.option("--unk", metavar="WORD", help="How to spell the unknown word.  [default: <unk>]")
+@click.option("--dev", type=FILE, help="Text on which to measure what the file loses.")
+@reading_options(needs=["--dev"])
+def export(lm: jlrlm.LanguageModel, output: Path, **options: Any) -> None:
+    """Write MODEL as an ARPA file: exactly if it is a back-off model, and otherwise converted."""
+    if lexicon := lexicon_path(output, options["lexicon"], options["decoder"], lm.tokenizer):
+        check_output(lexicon, "Name another with --lexicon.")
+    result = lm.export(output, progress=progress_bar, **options)
+    sizes = " + ".join(f"{size:,}" for size in result.ngrams)
+    how = "exactly the model" if result.exact else "an approximation of the model"
+    click.echo(f"Wrote {output}: {sum(result.ngrams):,} entries ({sizes}), {how}", err=True)
+    if result.model and result.table:
+        loss = result.table.perplexity_known / result.model.perplexity_known - 1
+        lines = [
+            f"Perplexity on {result.model.tokens:,} tokens of dev text:",
+            perplexity_table({"model": result.model, "ARPA": result.table}),
+            f"The file loses {round(loss, 3) + 0:.1%} on known words.",
+        ]
+        click.echo("\n".join(lines), err=str(output) == STANDARD_STREAM)
 
 
 def summary(errors: Mapping[str, Errors], weights: Mapping[str, float]) -> str:
@@ -320,3 +296,23 @@ def _result(
             for name, transcript in transcripts.items()
         }
     return result
+
+
+def write_rows(rows: Iterable[Iterable[str]], output: Path | None) -> None:
+    """A TSV table, on standard output unless a file is named."""
+    with writing_text(output or STANDARD_STREAM) as stream:
+        stream.writelines(("\t".join(map(plain, row)) + "\n").encode() for row in rows)
+
+
+def error_table(rates: Mapping[str, ErrorRates | None], title: str = "WER %") -> str:
+    """A row for each set of utterances that has rates."""
+    rows = [
+        [name, *map(number, own[:3]), _interval(*own.gain_interval)]
+        for name, own in rates.items()
+        if own
+    ]
+    return table([[title, "before", "after", "oracle", "gain, 95% interval"], *rows], "<>>>>")
+
+
+def _interval(low: float, high: float) -> str:
+    return "-" if math.isnan(low) else f"{low:.2f} to {high:.2f}"

@@ -1,4 +1,7 @@
-"""Between ARPA files and back-off tables: the marks, the base of the logarithms, and the checks."""
+"""ARPA files, read loosely and written strictly, to and from back-off tables.
+
+A `Section` holds logarithms of base 10, as the file does. A table holds natural ones.
+"""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence

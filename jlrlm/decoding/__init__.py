@@ -1,1 +1,1 @@
-"""From a model to text: sampling, prediction and rescoring."""
+"""Better transcripts: `decoder` from CTC posteriors, and `rescoring` from lists and lattices."""

@@ -3,18 +3,31 @@
 import copy
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
-from itertools import islice
+from functools import partial
+from itertools import islice, starmap
 from numbers import Real
 from typing import Any
 
-from jlrlm.api.language_model import LanguageModel, load
-from jlrlm.core.model import Contextual, scopes_of
+import numpy as np
+
+from jlrlm.api.language_model import LanguageModel, full_model, load, value_ids
+from jlrlm.core.model import Contextual
+from jlrlm.decoding.ctc.confidence import TEMPERED
+from jlrlm.decoding.ctc.dev_tuning import fit_to_references
+from jlrlm.decoding.ctc.frames import Frames
+from jlrlm.decoding.ctc.lattice import Lattice
 from jlrlm.decoding.ctc.posteriors import Posteriors, References, Utterances
 from jlrlm.decoding.ctc.scoring import Scoring
-from jlrlm.decoding.ctc.searcher import LONGEST_LIST, Searcher, Stream
-from jlrlm.decoding.ctc.self_tuning import MOST_UTTERANCES
-from jlrlm.decoding.ctc.transcripts import SecondPass, Transcript
+from jlrlm.decoding.ctc.self_tuning import MOST_UTTERANCES, fit_to_posteriors
+from jlrlm.decoding.ctc.stream import Stream
+from jlrlm.decoding.ctc.transcripts import (
+    HYPOTHESES,
+    Hypothesis,
+    SecondPass,
+    Transcript,
+    Word,
+    check_list_length,
+)
 from jlrlm.decoding.ctc.weighted_lists import Weighted, read_weighted, read_weighted_words
 from jlrlm.decoding.ctc.weights import CAUTIOUS, Weights
 from jlrlm.decoding.recordings import recordings_of
@@ -22,9 +35,7 @@ from jlrlm.decoding.text_scorer import TextScorer
 from jlrlm.decoding.word_errors import Errors, notice_unwritable
 from jlrlm.errors import SettingError, check_whole, notice
 from jlrlm.models.task import Progress, silent
-from jlrlm.text.alphabet import Alphabet
-from jlrlm.text.alphabet_files import Labels, read_added_tokens, read_labels
-from jlrlm.text.factors import Labeller
+from jlrlm.text.alphabet_files import Labels, read_alphabet
 from jlrlm.text.files import PathLike
 
 BEAM_WIDTH, WIDEST_BEAM, BEAM = 32, 100_000, 12.0
@@ -91,26 +102,27 @@ class Decoder:
         numbers = weight, word_penalty, letter_penalty, spelling_penalty, surprisal_bonus
         self._given = {n: x for n, x in zip(Weights._fields, numbers, strict=True) if x is not None}
         _check_numbers(self._given | {"hot_weight": hot_weight}, beam)
-        weights = CAUTIOUS.overridden(self._given)
+        self._weights = CAUTIOUS.overridden(self._given)
         check_whole("The beam's width", beam_width, 1, WIDEST_BEAM)
         self.lm = lm = lm if isinstance(lm, LanguageModel) else load(lm)
-        labels = Alphabet.of(read_labels(alphabet), blank, gap, read_added_tokens(alphabet))
-        scoring = Scoring.of(
+        self._scoring = Scoring.of(
             lm.model,
             lm.tokenizer,
-            Labeller(scopes_of(lm.model), lm.values).values([None]),
-            labels,
+            value_ids(lm),
+            read_alphabet(alphabet, blank, gap),
             read_weighted_words(words or (), encoding),
             read_weighted(hot_words or (), hot_weight, encoding),
+            beam_width,
+            beam,
         )
-        cache = _second_pass(lm, scoring) if lm.document else None
-        self._searcher = Searcher(scoring, weights, beam_width, beam, cache)
+        self._cache = _second_pass(lm) if lm.document else None
+        self._calibration = TEMPERED
         self._encoding = encoding
 
     @property
     def weights(self) -> dict[str, float]:
         """As arguments of `Decoder`, so that tuned ones can be kept and given again."""
-        return self._searcher.weights._asdict()
+        return self._weights._asdict()
 
     def decode(self, posteriors: Any, *, nbest: int = 1) -> Transcript:
         """One utterance.
@@ -146,20 +158,28 @@ class Decoder:
                 the recording in an utterance's name.
             progress: Wraps the loop; pass `tqdm` to see a progress bar.
         """
-        check_whole("The length of the n-best list", nbest, 1, LONGEST_LIST)
-        searcher, utterances = self._searcher, Utterances.of(posteriors, lengths)
-        found = searcher.lattices(searcher.frames(*utterance) for utterance in utterances)
-        shown = (progress or silent)(found, desc="Decoding", total=len(utterances.places))
-        if recordings and (cache := _second_pass(self.lm, searcher.scoring)):
-            names = recordings_of(utterances.places, recordings)
-            return list(replace(searcher, cache=cache).along(shown, names, nbest))
-        if recordings:
-            notice("The model has no cache to carry along a recording. Train it with --cache.")
-        return [searcher.transcript(frames, lattice, nbest) for frames, lattice in shown]
+        check_list_length(nbest)
+        utterances = Utterances.of(posteriors, lengths)
+        search = self._scoring.search(self._weights)
+        lattices = search.lattices(search.frames(*utterance) for utterance in utterances)
+        lattices = iter(
+            (progress or silent)(lattices, desc="Decoding", total=len(utterances.places))
+        )
+        if not (recordings and (cache := _second_pass(self.lm))):
+            if recordings:
+                notice("The model has no cache to carry along a recording. Train it with --cache.")
+            return [self._transcript(*pair, nbest, self._cache) for pair in lattices]
+        names = recordings_of(utterances.places, recordings)
+        caches, transcripts = dict.fromkeys(names, cache), []
+        for (frames, lattice), name in zip(lattices, names, strict=True):
+            transcripts.append(self._transcript(frames, lattice, nbest, caches[name]))
+            caches[name] = caches[name].after(transcripts[-1].text)
+        return transcripts
 
     def stream(self) -> Stream:
         """Start an utterance that is fed chunk by chunk."""
-        return Stream(self._searcher)
+        transcript = partial(self._transcript, cache=self._cache)
+        return Stream(self._scoring.search(self._weights), self._scoring.match.joiner, transcript)
 
     def tuned(
         self,
@@ -180,28 +200,30 @@ class Decoder:
         """
         if references is None and isinstance(posteriors, Iterator):
             posteriors = list(islice(posteriors, MOST_UTTERANCES))
-        searcher, utterances, tuned = self._searcher, Utterances.of(posteriors), copy.copy(self)
+        utterances, tuned = Utterances.of(posteriors), copy.copy(self)
+        read = self._scoring.search(self._weights).frames
         if references is None:
             spread = islice(utterances, 0, None, len(utterances.places) // MOST_UTTERANCES + 1)
-            weights = searcher.self_tuned(searcher.frames(*utterance) for utterance in spread)
+            weights = fit_to_posteriors(self._scoring, starmap(read, spread))
             penalties = {name: x for name, x in self._given.items() if name.endswith("penalty")}
-            tuned._searcher = replace(searcher, weights=weights.overridden(penalties))
+            tuned._weights = weights.overridden(penalties)
         else:
             said = utterances.references(references, self._encoding)
-            frames = [searcher.frames(*utterance) for utterance in utterances]
-            tuned._searcher = searcher.fitted(frames, said, progress or silent)
+            tuned._weights, tuned._calibration = fit_to_references(
+                self._scoring, list(starmap(read, utterances)), said, progress or silent
+            )
         return tuned
 
     def errors(self, transcripts: Sequence[Transcript], references: Iterable[str]) -> Errors:
         """Word and character error rates, beside greedy decoding's, with a 95% interval."""
-        form = self._searcher.scored_form
+        form = self._scoring.scored_form
         said = list(map(form, references))
         if len(said) != len(transcripts) or not said:
             raise SettingError(
                 f"There are {len(transcripts):,} transcripts and {len(said):,} references. Give "
                 f"one reference for each."
             )
-        notice_unwritable(said, self._searcher.scoring.match.characters)
+        notice_unwritable(said, self._scoring.match.characters)
         lists = [[form(hypothesis.text) for hypothesis in own.nbest] for own in transcripts]
         return Errors.of([form(own.greedy) for own in transcripts], lists, said)
 
@@ -209,13 +231,37 @@ class Decoder:
         weights = ", ".join(f"{name} {value:g}" for name, value in self.weights.items())
         return f"<Decoder with {self.lm.family}, {weights}>"
 
+    def _transcript(
+        self, frames: Frames, lattice: Lattice, nbest: int, cache: SecondPass | None
+    ) -> Transcript:
+        match = self._scoring.match
+        listed = max(nbest, HYPOTHESES) if cache else nbest
+        paths, scores = zip(*lattice.arcs(listed), strict=True)
+        texts = [match.joiner.join(arc.word for arc in path) for path in paths]
+        totals = np.stack(scores) @ [1, *self._scoring.factors(self._weights)]
+        order = np.arange(len(texts))
+        if cache:
+            totals += self._weights.weight * cache.gains(texts)
+            order = np.argsort(-totals, kind="stable")[:nbest]
+        ranked = tuple(Hypothesis(texts[n], float(scores[n][0]), float(totals[n])) for n in order)
+        best = paths[order[0]]
+        confidences = self._calibration.confidences(
+            self._scoring.word_features(frames, lattice, best)
+        ).tolist()
+        words = tuple(
+            Word(arc.word, arc.start, arc.end, confidence)
+            for arc, confidence in zip(best, confidences, strict=True)
+        )
+        greedy = match.joiner.join(frames.greedy_words(match.written))
+        return Transcript(ranked[0].text, words, ranked, greedy)
 
-def _second_pass(lm: LanguageModel, scoring: Scoring) -> SecondPass | None:
+
+def _second_pass(lm: LanguageModel) -> SecondPass | None:
     is_open = lm.tokenizer.unit == "words"
-    if not (lm.cache and isinstance(cached := lm._model(is_open), Contextual)):
+    if not (lm.cache and isinstance(cached := full_model(lm, is_open), Contextual)):
         return None
-    base = lm.without_cache()._model(is_open)
-    return SecondPass(TextScorer(base, lm.tokenizer, scoring.values), cached)
+    base = full_model(lm.without_cache(), is_open)
+    return SecondPass(TextScorer(base, lm.tokenizer, value_ids(lm)), cached)
 
 
 def _check_numbers(weights: dict[str, float], beam: float) -> None:

@@ -6,10 +6,31 @@ from itertools import groupby
 from typing import NamedTuple
 
 from jlrlm.decoding.hypotheses.lattice import Lattice
-from jlrlm.decoding.text_scorer import History, Step, TextScorer
-from jlrlm.decoding.weights import Candidate, Weights
+from jlrlm.decoding.text_scorer import LOG_ZERO, History, Step, TextScorer
 
 MOST_HISTORIES = 200  # At one node, whatever the beam.
+
+
+class Weights(NamedTuple):
+    """A hypothesis scores `score + weight * ln p(text) + word_penalty * words`."""
+
+    weight: float
+    word_penalty: float
+
+
+class Candidate(NamedTuple):
+    text: str
+    score: float
+    log_prob: float
+    fillers: int = 0  # Labels in the text, such as [noise], that the word penalty does not count.
+
+    @property
+    def terms(self) -> tuple[float, float, int]:
+        return self.score, max(self.log_prob, LOG_ZERO), len(self.text.split()) - self.fillers
+
+    def total(self, weights: Weights) -> float:
+        score, log_prob, words = self.terms
+        return score + weights.weight * log_prob + weights.word_penalty * words
 
 
 class _Path(NamedTuple):

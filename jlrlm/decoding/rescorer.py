@@ -2,16 +2,18 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 
+import numpy as np
+
 from jlrlm.core.model import Contextual
+from jlrlm.decoding.fitting import Choice, Pool, Prior, fit_weights
 from jlrlm.decoding.hypotheses.lattice import Lattice
 from jlrlm.decoding.hypotheses.reading import Hypotheses
-from jlrlm.decoding.lattice_search import LatticeSearch, first_pass
+from jlrlm.decoding.lattice_search import Candidate, LatticeSearch, Weights, first_pass
 from jlrlm.decoding.text_scorer import TextScorer
-from jlrlm.decoding.weights import Candidate, Weights, fit_weights
 from jlrlm.decoding.word_errors import (
     ErrorRates,
     error_rates,
@@ -25,10 +27,10 @@ from jlrlm.errors import notice
 from jlrlm.text.casing import advice_on_case, case_that_matches
 from jlrlm.text.fillers import SILENCES, find_fillers
 
-# A lattice has too many paths to list. So minimum error rate training (Och, 2003) starts from the
-# best path under each of these weights, and adds the best under each fit until none is new.
+# A lattice has too many paths to list, so fitting starts from its best under each of these.
 INITIAL_WEIGHTS = [Weights(w, w * p) for w in (0.1, 0.3, 1, 3, 9, 27) for p in (-2, 2)]
-MOST_FITS = 5
+# In a unit in which the recogniser's scores vary within a list as much as the model's do.
+PRIOR = Prior(means=(1.0, 0.0), strengths=(0.5, 0.05), tolerances=(0.05, 0.25))
 LEAST_KNOWN_SHARE = 0.05  # Of the hypotheses' words. Below it, the model is for other text.
 UTTERANCES_JUDGED = 200
 
@@ -124,23 +126,27 @@ class Rescorer:
 
     def fit(self, references: Sequence[str]) -> Weights:
         """The weights that make the fewest word errors."""
-        utterances, references = self.utterances.values(), list(map(self._scored, references))
-        pools = [{} if isinstance(own, LatticeSearch) else dict.fromkeys(own) for own in utterances]
-        tried, weights = [Weights(0, 0), *INITIAL_WEIGHTS], Weights(0, 0)
-        for fits in range(MOST_FITS):
-            size = sum(map(len, pools))
-            for pool, own in zip(pools, utterances, strict=True):
-                if isinstance(own, LatticeSearch):
-                    pool |= dict.fromkeys(map(own.best, tried))
-            if fits and sum(map(len, pools)) == size:
-                break
-            errors = [
-                self._errors((candidate.text for candidate in pool), reference)
-                for pool, reference in zip(pools, references, strict=True)
-            ]
-            weights = fit_weights(list(map(list, pools)), errors)
-            tried = [weights]
-        return weights
+        references = list(map(self._scored, references))
+        initial = [_candidates(own, INITIAL_WEIGHTS) for own in self.utterances.values()]
+        spreads = np.array([np.std([c.terms for c in listed], axis=0) for listed in initial])
+        of_scores, of_model = (np.median(s[s > 0]) if s.any() else 1.0 for s in spreads.T[:2])
+        unit = float(of_scores / of_model)
+
+        def scaled(numbers: list[float]) -> Weights:
+            return Weights(*(float(f"{unit * number:.3g}") for number in numbers))
+
+        def search(numbers: list[float]) -> Iterator[Pool]:
+            for own, listed, said in zip(
+                self.utterances.values(), initial, references, strict=True
+            ):
+                candidates = list({*listed, *_candidates(own, [scaled(numbers)])})
+                errors = self._errors((candidate.text for candidate in candidates), said)
+                yield {
+                    c.text: Choice(c.score / unit, c.terms[1:], count)
+                    for c, count in sorted(zip(candidates, errors, strict=True))
+                }
+
+        return scaled(fit_weights(search, PRIOR))
 
     def error_rates(
         self, texts: Sequence[str], references: Sequence[str], baseline: Sequence[str] | None = None
@@ -204,10 +210,17 @@ def _first(hypotheses: list[Candidate] | LatticeSearch) -> str:
     return hypotheses[0].text
 
 
-def _best(hypotheses: list[Candidate] | LatticeSearch, weights: Weights) -> str:
+def _candidates(
+    hypotheses: list[Candidate] | LatticeSearch, tried: list[Weights]
+) -> list[Candidate]:
+    """A list's entries, or a lattice's best path under each of the weights."""
     if isinstance(hypotheses, LatticeSearch):
-        return hypotheses.best(weights).text
-    return max(hypotheses, key=lambda candidate: candidate.total(weights)).text
+        return list(dict.fromkeys(map(hypotheses.best, tried)))
+    return hypotheses
+
+
+def _best(hypotheses: list[Candidate] | LatticeSearch, weights: Weights) -> str:
+    return max(_candidates(hypotheses, [weights]), key=lambda choice: choice.total(weights)).text
 
 
 def _fillers(scorer: TextScorer, labels: Collection[str], silences: Collection[str]) -> set[str]:

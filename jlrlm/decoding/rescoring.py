@@ -4,20 +4,20 @@ import os
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from jlrlm.api.language_model import LanguageModel, load
-from jlrlm.core.model import Contextual, scopes_of
+from jlrlm.api.language_model import LanguageModel, full_model, load, value_ids
+from jlrlm.core.model import Contextual
 from jlrlm.decoding.hypotheses.reading import read_utterances
+from jlrlm.decoding.lattice_search import Weights
 from jlrlm.decoding.recordings import recordings_of
 from jlrlm.decoding.references import read_references, read_transcripts
 from jlrlm.decoding.rescorer import Rescorer
 from jlrlm.decoding.text_scorer import TextScorer
-from jlrlm.decoding.weights import LARGEST_WEIGHT, Weights
 from jlrlm.decoding.word_errors import ErrorRates
 from jlrlm.errors import SettingError, notice
-from jlrlm.text.factors import Labeller
 from jlrlm.text.files import PathLike
 
 BEAM = 12.0
+LARGEST_WEIGHT = 1e12  # Keeps every total finite.
 
 Paths = PathLike | Sequence[PathLike]
 
@@ -85,8 +85,8 @@ def rescore(
     if baseline is not None and references is None:
         raise SettingError("To count the errors of --baseline, give --references too.")
     lm = lm if isinstance(lm, LanguageModel) else load(lm)
-    values = Labeller(scopes_of(lm.model), lm.values).values([None])
-    model = lm._model(open)
+    values = value_ids(lm)
+    model = full_model(lm, open)
     if lm.cache and not (recordings or lm.document):
         notice("Each utterance is scored alone. To carry the cache along, add --recordings.")
     # Along a recording the cache's scores come later, so the first are the cheaper base model's.

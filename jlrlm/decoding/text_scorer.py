@@ -8,9 +8,10 @@ from jaxtyping import Float, Int
 
 from jlrlm.core.model import Model
 from jlrlm.core.perplexity import token_log_probs
-from jlrlm.decoding.weights import LOG_ZERO
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.tokenizer import SPACE, Tokenizer
+
+LOG_ZERO = -1e9  # Stands for minus infinity, which a weight of zero would turn into NaN.
 
 History = tuple[str, ...]  # Tokens, as many as the model reads.
 Step = tuple[History, str | None]  # A word after a history; None ends the sentence.

@@ -16,6 +16,7 @@ from jlrlm.export.lexicon import lexicon as lexicon_text
 from jlrlm.export.spelling import spell
 from jlrlm.models.comparison import evaluate_on_sample
 from jlrlm.models.task import Progress
+from jlrlm.text.alphabet_files import label_ids, read_piece_model
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.factors import Given, labels_in
 from jlrlm.text.files import (
@@ -27,7 +28,6 @@ from jlrlm.text.files import (
     is_stream,
     writing,
 )
-from jlrlm.text.labels import read_labels
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import MARKS
 
@@ -81,7 +81,8 @@ def export(
     lexicon = lexicon_path(path, lexicon, decoder, tokenizer)
     usual_order = min(order or model.order, model.order, rules.orders[-1])
     order = decoders.choose_order(rules, order, model.order)
-    known, piece_model = (None, None) if alphabet is None else read_labels(alphabet)
+    known = None if alphabet is None else label_ids(alphabet)
+    piece_model = None if alphabet is None else read_piece_model(alphabet)
     spelling = spell(model.vocabulary, tokenizer, rules, unk=unk, case=case, alphabet=known)
     if size is not None:
         check_whole("The size", size, 1, LARGEST_SIZE)

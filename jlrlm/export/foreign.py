@@ -9,7 +9,8 @@ from jlrlm.core.arpa import UNKNOWN_SPELLINGS
 from jlrlm.core.backoff import BackoffModel
 from jlrlm.errors import notice
 from jlrlm.export.fitting import renumbered
-from jlrlm.export.spelling import NEMO_OFFSET, SPACE_LABELS, Labels
+from jlrlm.export.spelling import NEMO_OFFSET, Labels
+from jlrlm.text.alphabet import WORD_START, gap_among
 from jlrlm.text.tokenizer import SPACE, Tokenizer
 from jlrlm.text.vocabulary import MARKS, NOTHING, UNK, Vocabulary
 
@@ -21,7 +22,7 @@ def tokenizer_of(vocabulary: Vocabulary, name: str) -> Tokenizer:
     longer = {word for word in vocabulary if len(word) > 1}
     if longer == {*MARKS, SPACE}:
         return Tokenizer("chars")
-    word_starts = sum(word.startswith("\u2581") for word in vocabulary)
+    word_starts = sum(word.startswith(WORD_START) for word in vocabulary)
     if longer == set(MARKS) or word_starts > LEAST_PIECE_SHARE * len(vocabulary):
         notice(
             f"Reading {name} as a model of words. If it is of characters or subwords, add "
@@ -40,7 +41,7 @@ def respelled(table: BackoffModel, tokenizer: Tokenizer, labels: Labels | None) 
     if tokens and all(token in by_character for token in tokens):
         tokens = tuple(by_character[token] for token in tokens)
     if tokenizer.unit == "chars":
-        space = next((label for label in SPACE_LABELS if label in tokens), SPACE)
+        space = gap_among(tokens)
         tokens = tuple(SPACE if token == space else token for token in tokens)
     return _with_tokens(table, tokens) if labels or tokenizer.unit == "chars" else table
 

@@ -4,10 +4,9 @@ import re
 from collections.abc import Callable, Sequence
 
 from jlrlm.errors import InputError, notice
-from jlrlm.export.spelling import FLASHLIGHT_GAP, SPACE_LABELS, SPECIAL_LABEL, Labels
+from jlrlm.export.spelling import FLASHLIGHT_GAP, Labels
 from jlrlm.text import pieces
-
-WORD_START = "\u2581"
+from jlrlm.text.alphabet import SPECIAL, WORD_START, gap_among
 
 
 def lexicon(words: Sequence[str], alphabet: Labels | None, piece_model: bytes | None) -> str:
@@ -46,11 +45,11 @@ def _by_letters(alphabet: Labels | None) -> Callable[[str], list[str]]:
             "The labels are subwords, and only their tokenizer knows how each word is split. "
             "Give its SentencePiece .model file as --alphabet."
         )
-    gap = next((label for label in SPACE_LABELS if label in alphabet), None)
+    gap = gap_among(alphabet)
     if gap == " ":
         notice(f"A lexicon cannot hold a space. In the decoder's tokens, call it {FLASHLIGHT_GAP}.")
     ending = [] if gap is None else [FLASHLIGHT_GAP if gap == " " else gap]
-    letters = [x for x in alphabet if x.strip() and x != gap and not SPECIAL_LABEL.fullmatch(x)]
+    letters = [x for x in alphabet if x.strip() and x != gap and not SPECIAL.fullmatch(x)]
     pattern = re.compile("|".join(map(re.escape, sorted(letters, key=len, reverse=True))))
 
     def spell(word: str) -> list[str]:

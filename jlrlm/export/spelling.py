@@ -1,6 +1,5 @@
 """How a decoder's file spells each token, and which tokens it cannot hold."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -10,15 +9,14 @@ from jaxtyping import Int
 from jlrlm.core.arpa import UNKNOWN_SPELLINGS
 from jlrlm.errors import InputError, SettingError, notice, suggest
 from jlrlm.export.decoders import Decoder
+from jlrlm.text.alphabet import SPECIAL, gap_among
 from jlrlm.text.casing import CASES
 from jlrlm.text.tokenizer import SPACE, Tokenizer
 from jlrlm.text.vocabulary import MARKS, NOTHING, UNK, Vocabulary
 
 NEMO_OFFSET = 100
-SPACE_LABELS = (SPACE, " ", "|", "\u2581")
 FLASHLIGHT_GAP = "|"
 RESERVED_SYMBOLS = ("<eps>", "#0")  # A transducer's empty label, and that of its back-off arcs.
-SPECIAL_LABEL = re.compile(r"<.+>|\[.+\]")
 _FIRST_SURROGATE = 0xD800  # No text file holds the characters from here to U+DFFF.
 
 Labels = Mapping[str, int]
@@ -117,7 +115,7 @@ def _without_reserved(
     words: dict[int, str], decoder: Decoder, alphabet: Labels | None
 ) -> dict[int, str]:
     is_empty = {label for label, number in (alphabet or {}).items() if number == 0}
-    reserved = {*RESERVED_SYMBOLS, *filter(SPECIAL_LABEL.fullmatch, is_empty - {SPACE})}
+    reserved = {*RESERVED_SYMBOLS, *filter(SPECIAL.fullmatch, is_empty - {SPACE})}
     if found := [word for word in words.values() if word in reserved]:
         notice(
             f"Leaving out {' and '.join(found)}, which {decoder.name} reserves. To keep such a "
@@ -133,8 +131,8 @@ def _in_alphabet(
     is_listed = _is_symbol_table(decoder, alphabet) or decoder.is_suffix_tree
     letters = set[str]()
     if tokenizer.unit == "words" and not is_listed:
-        letters.update(*(label for label in alphabet if not SPECIAL_LABEL.fullmatch(label)))
-    has_space = any(label in alphabet for label in SPACE_LABELS)
+        letters.update(*(label for label in alphabet if not SPECIAL.fullmatch(label)))
+    has_space = gap_among(alphabet) is not None
 
     def strangers(candidates: Sequence[str]) -> list[str]:
         return [
@@ -171,7 +169,7 @@ def _summary(missing: Sequence[str], total: int) -> str:
 
 def _gap_label(decoder: Decoder, alphabet: Labels | None) -> str | None:
     """What a model of characters calls the space. An ARPA file cannot hold the space itself."""
-    label = next((label for label in SPACE_LABELS if label in (alphabet or ())), None)
+    label = gap_among(alphabet or ())
     if label == " " and not decoder.is_suffix_tree:
         label = None
     return label or (FLASHLIGHT_GAP if decoder.has_lexicon else None)

@@ -12,8 +12,6 @@ from jaxtyping import Bool, Float
 from jlrlm.core.model import Model, Spelling
 from jlrlm.core.perplexity import LN_10, Evaluation, OpenEvaluation, perplexity, token_log_probs
 from jlrlm.errors import SettingError, notice
-from jlrlm.models.slr.model import SlrModel
-from jlrlm.runtime import forks
 from jlrlm.text.casing import advice_on_case, case_that_matches
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.reading import Chunk, Encoder, no_text
@@ -129,15 +127,10 @@ def totals_by_value(
     """Each sentence's log10 probability, with each of a factor's values added to those it has."""
     values = np.flatnonzero([label.factor == factor for label in corpus.scopes.labels])
     histories = corpus.histories(model.window)
-    if isinstance(model, SlrModel) and forks.jax_is_usable():
-        from jlrlm.models.slr.every_value import log_probs_under
-
-        log_probs = log_probs_under(model, histories, corpus.targets, values)
-    else:
-        each = (np.pad(histories.values, ((0, 0), (0, 1)), constant_values=v) for v in values)
-        log_probs = np.stack(
-            [model.log_probs(histories._replace(values=v), corpus.targets) for v in each]
-        )
+    each = (np.pad(histories.values, ((0, 0), (0, 1)), constant_values=v) for v in values)
+    log_probs = np.stack(
+        [model.log_probs(histories._replace(values=v), corpus.targets) for v in each]
+    )
     return np.add.reduceat(log_probs.T, corpus.bounds[:-1]) / LN_10
 
 

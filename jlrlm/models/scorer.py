@@ -32,7 +32,7 @@ class BackoffScorer(NamedTuple):
     @classmethod
     def of(cls, model: BackoffModel) -> "BackoffScorer":
         unigram, backoffs = jax.device_put((model.listed[0], model.backoffs))
-        return cls(unigram, levels_of(model.index, model.listed[1:]), backoffs)
+        return cls(unigram, levels_of(model.index.keys, len(unigram), model.listed[1:]), backoffs)
 
     def __call__(self, words: Int[Array, "batch window"]) -> Float[Array, "batch vocabulary"]:
         contexts = [find_context(self.levels, words, n) for n in range(1, len(self.levels) + 1)]

@@ -1,7 +1,7 @@
 """What each label of a CTC recogniser stands for: letters, the gap between words, or nothing."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
@@ -12,10 +12,10 @@ from jaxtyping import Bool
 from jlrlm.errors import InputError, SettingError
 
 BLANKS = ("<pad>", "[pad]", "<blank>", "<blk>", "<ctc>", "<b>", "<eps>", "")
-GAPS = ("<space>", " ", "<sp>", "|")
 WORD_START = "\u2581"  # SentencePiece begins a word with this, and WordPiece continues one with ##.
 WORD_INSIDE = "##"
-_SPECIAL = re.compile(r"<.+>|\[.+\]|\u2047")  # The last is SentencePiece's sign for <unk>.
+GAPS = ("<space>", " ", "<sp>", "<spc>", "|", WORD_START)
+SPECIAL = re.compile(r"<.+>|\[.+\]|\u2047")  # The last is SentencePiece's sign for <unk>.
 
 
 @dataclass(frozen=True)
@@ -58,8 +58,8 @@ class Alphabet:
                 f"The gap is {gap!r}, which is no label. Give one of the alphabet's."
             )
         if gap is None and not any(re.match(f"{WORD_START}|{WORD_INSIDE}.", x) for x in labels):
-            gap = next((own for name in GAPS for own in labels if own.lower() == name), None)
-        letters = ["" if label == gap or _SPECIAL.fullmatch(label) else label for label in labels]
+            gap = gap_among(labels)
+        letters = ["" if label == gap or SPECIAL.fullmatch(label) else label for label in labels]
         if gap is None and any(re.match(f"{WORD_INSIDE}.", own) for own in letters):
             starts = [bool(own) and not own.startswith(WORD_INSIDE) for own in letters]
             letters = [own.removeprefix(WORD_INSIDE) for own in letters]
@@ -111,6 +111,11 @@ class Alphabet:
     def words(self, labels: Iterable[int]) -> list[str]:
         """What a sequence of labels writes."""
         return "".join(" " * self.starts_word[n] + self.letters[n] for n in labels).split()
+
+
+def gap_among(labels: Collection[str]) -> str | None:
+    """The label that has a usual name for the gap between words."""
+    return next((label for name in GAPS for label in labels if label.lower() == name), None)
 
 
 def _with_blank(labels: list[str], blank: int | str | None) -> list[str]:

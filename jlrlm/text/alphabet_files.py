@@ -11,6 +11,7 @@ from typing import Any
 
 from jlrlm.errors import InputError, suggest
 from jlrlm.text import pieces
+from jlrlm.text.alphabet import Alphabet
 from jlrlm.text.files import PathLike, name_of, plain_suffix, reading
 from jlrlm.text.lines import read_lines
 
@@ -20,11 +21,18 @@ MOST_LABELS = 1_000_000
 UNUSED = "<unused>"  # The label of an id that a file skips.
 FAIRSEQ_FIRST = ("<s>", "<pad>", "</s>", "<unk>")  # Its dictionaries leave these out.
 _NUMBERED = re.compile(r"[ \t]*(\S+| )[ \t]+([0-9]{1,12})\s*")
+_PIECE_MODEL = re.compile(rb"\n.\n.{2,40}\x15", re.DOTALL)  # A first piece, then its score's tag.
 _DISAMBIGUATION = re.compile(r"#[0-9]+")  # k2 lists these after the labels; they have no columns.
 
 
-def read_alphabet(source: Labels) -> dict[str, int]:
-    """Each label's id."""
+def read_alphabet(
+    source: Labels, blank: int | str | None = None, gap: str | None = None
+) -> Alphabet:
+    """What each of a recogniser's labels writes. See `jlrlm.Decoder` for `blank` and `gap`."""
+    return Alphabet.of(read_labels(source), blank, gap, _added_tokens(source))
+
+
+def label_ids(source: Labels) -> dict[str, int]:
     return {label: number for number, label in enumerate(read_labels(source)) if label != UNUSED}
 
 
@@ -37,10 +45,9 @@ def read_labels(source: Labels) -> list[str]:
     if not isinstance(source, str | os.PathLike):
         return _by_id(source if isinstance(source, Mapping) else list(source), "The alphabet")
     path, language = _split(source)
-    if plain_suffix(path) == ".model":
-        with reading(path) as (_, stream):
-            model = pieces.processor(pieces.checked(stream.read(), name_of(path)))
-        return list(map(model.id_to_piece, range(len(model))))
+    if piece_model := read_piece_model(path):
+        processor = pieces.processor(piece_model)
+        return list(map(processor.id_to_piece, range(len(processor))))
     lines, labels = [line for line in read_lines(path) if line], None
     with suppress(ValueError, RecursionError):
         labels = json.loads("\n".join(lines))
@@ -51,13 +58,26 @@ def read_labels(source: Labels) -> list[str]:
     return _by_id(labels, name_of(path))
 
 
-def read_added_tokens(source: Labels) -> list[str]:
+def read_piece_model(source: Labels) -> bytes | None:
+    """The SentencePiece model in a file, if it holds one. A pipe is judged by its name alone."""
+    if not isinstance(source, str | os.PathLike):
+        return None
+    is_named = plain_suffix(source) == ".model"
+    if not (is_named or Path(source).is_file()):
+        return None
+    with reading(source) as (head, stream):
+        if is_named or _PIECE_MODEL.match(head):
+            return pieces.checked(stream.read(), name_of(source))
+    return None
+
+
+def _added_tokens(source: Labels) -> list[str]:
     """Those that Hugging Face keeps beside a `vocab.json`. Many models have columns for them."""
     if not isinstance(source, str | os.PathLike):
         return []
     added = Path(_split(source)[0]).parent / "added_tokens.json"
     with suppress(InputError):
-        return list(read_alphabet(added))
+        return list(label_ids(added))
     return []
 
 

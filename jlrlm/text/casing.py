@@ -1,4 +1,7 @@
-"""Letter case. In Turkish and Azerbaijani, I is the capital of a dotless i, and i's has a dot."""
+"""Letter case, and telling when it is all that makes words unknown.
+
+In Turkish and Azerbaijani, I is the capital of a dotless i, and i's has a dot.
+"""
 
 import re
 from collections.abc import Container, Mapping
@@ -29,14 +32,6 @@ def advice_on_case(case: str, model: str, other: str) -> str:
 
 
 _UNACCENTED_I = re.compile("I(?![\u0300-\u036f])")
-
-
-def lower(text: str) -> str:
-    return text.lower()
-
-
-def upper(text: str) -> str:
-    return text.upper()
 
 
 def lower_turkish(text: str) -> str:

@@ -5,7 +5,6 @@ documents are noted as it goes by. `read_corpus` keeps a whole text, to train or
 `Encoder` passes on one batch at a time, to be scored.
 """
 
-import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -13,26 +12,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jlrlm.errors import InputError, SettingError, suggest
-from jlrlm.text import pieces
-from jlrlm.text.alphabet_files import Labels
+from jlrlm.errors import InputError, suggest
 from jlrlm.text.cells import match_column
 from jlrlm.text.corpus import Collector, Corpus, Sentences
 from jlrlm.text.documents import Document, extended
 from jlrlm.text.factors import Columns, Labeller
 from jlrlm.text.fields import Fields
-from jlrlm.text.files import PathLike, name_of, reading
+from jlrlm.text.files import name_of
 from jlrlm.text.records import Record
 from jlrlm.text.spellings import notice_spellings
 from jlrlm.text.tables import cell
-from jlrlm.text.tokenizer import TURKISH, Tokenizer
-from jlrlm.text.tokenizer_choice import rules_for
-from jlrlm.text.vocabulary import MARKS, Vocabulary
+from jlrlm.text.tokenizer import Tokenizer
+from jlrlm.text.vocabulary import Vocabulary
 
 BYTES_A_TOKEN = 12  # To hold a text and count it.
 CHUNK_CHARACTERS = 1 << 18
 LONGEST_TOKEN = 1_000
-UNITS = ("words", "chars")
 DOCUMENT_RULES = FILES, PARAGRAPHS, LINES = "files", "paragraphs", "lines"
 
 
@@ -160,41 +155,6 @@ class Documents:
                 f"{record.place}: there is no column {self._rule!r} to mark documents. "
                 f"{suggest(self._rule, [*DOCUMENT_RULES, *columns])}"
             )
-
-
-def tokenizer_for(
-    tokens: int | PathLike,
-    lowercase: bool | str = False,
-    nfc: bool = False,
-    sentences: Iterable[Record] | None = None,
-    alphabet: Labels | None = None,
-) -> Tokenizer:
-    """From "words", "chars", a SentencePiece file, or a number of pieces to learn.
-
-    Pieces and the rules for an `alphabet` are learned from `sentences`, which each reads once.
-    """
-    if isinstance(lowercase, str) and lowercase != TURKISH:
-        raise SettingError(f"lowercase is {lowercase!r}; it must be True, False or {TURKISH!r}.")
-    name = str(tokens)
-    plain = Tokenizer(name if name in UNITS else "words", lowercase, nfc)
-    if alphabet is not None:
-        plain = rules_for(alphabet, plain, sentences or ())
-    if name in UNITS:
-        return plain
-    if name.isdecimal() and sentences is not None:
-        lines = (
-            " ".join(w for w in plain.split(record.text) if w not in MARKS) for record in sentences
-        )
-        model = pieces.learn(filter(None, lines), int(name))
-    elif os.path.exists(name):  # noqa: PTH110
-        with reading(name) as (_, stream):
-            model = pieces.checked(stream.read(), name)
-    else:
-        raise SettingError(
-            f"There are no {name!r} tokens, and no such file. {suggest(name, UNITS)} Or give a "
-            f"SentencePiece file or, in training, a number of pieces."
-        )
-    return replace(plain, unit="pieces", pieces=model)
 
 
 def no_text(text: object) -> InputError:

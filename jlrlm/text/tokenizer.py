@@ -13,6 +13,7 @@ from jlrlm.text.respelling import respell
 from jlrlm.text.vocabulary import BOS, EOS, MARKS
 
 SPACE = "<space>"  # Longer than a character, so no character of the text can be taken for it.
+UNITS = ("words", "chars")  # And "pieces", which need a SentencePiece model.
 TURKISH = "turkish"  # Lower-casing in which I and the dotted capital I are different letters.
 _OTHER_SPACES = [c for c in map(chr, range(0x3001)) if c.isspace() and c not in " \t\n"]
 

@@ -1,24 +1,76 @@
-"""Choosing how raw text is rewritten for a recogniser's alphabet, and saying what that loses."""
+"""Choosing a tokenizer: its tokens, and how text is rewritten for a recogniser's alphabet."""
 
+import os
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 
-from jlrlm.errors import InputError, notice
-from jlrlm.text.alphabet import Alphabet
-from jlrlm.text.alphabet_files import Labels, read_labels
+from jlrlm.errors import InputError, SettingError, notice, suggest
+from jlrlm.text import pieces
+from jlrlm.text.alphabet_files import Labels, label_ids, read_alphabet, read_piece_model
+from jlrlm.text.files import PathLike, display_name, reading
 from jlrlm.text.records import Record
 from jlrlm.text.respelling import respell_character
 from jlrlm.text.spellings import TURKISH_SHARE
-from jlrlm.text.tokenizer import TURKISH, Tokenizer
+from jlrlm.text.tokenizer import TURKISH, UNITS, Tokenizer
 from jlrlm.text.vocabulary import MARKS, UNK
 
 SHOWN = 8
 
 
-def rules_for(labels: Labels, tokenizer: Tokenizer, records: Iterable[Record]) -> Tokenizer:
+def tokenizer_for(
+    tokens: int | PathLike,
+    lowercase: bool | str = False,
+    nfc: bool = False,
+    sentences: Iterable[Record] | None = None,
+    alphabet: Labels | None = None,
+) -> Tokenizer:
+    """From "words", "chars", a SentencePiece file, or a number of pieces to learn.
+
+    Pieces and the rules for an `alphabet` are learned from `sentences`, which each reads once.
+    """
+    if isinstance(lowercase, str) and lowercase != TURKISH:
+        raise SettingError(f"lowercase is {lowercase!r}; it must be True, False or {TURKISH!r}.")
+    name = str(tokens)
+    plain = Tokenizer(name if name in UNITS else "words", lowercase, nfc)
+    if alphabet is not None:
+        plain = _rules_for(alphabet, plain, sentences or ())
+    if name in UNITS:
+        return plain
+    if name.isdecimal() and sentences is not None:
+        lines = (
+            " ".join(w for w in plain.split(record.text) if w not in MARKS) for record in sentences
+        )
+        model = pieces.learn(filter(None, lines), int(name))
+    elif os.path.exists(name):  # noqa: PTH110
+        with reading(name) as (_, stream):
+            model = pieces.checked(stream.read(), name)
+    else:
+        raise SettingError(
+            f"There are no {name!r} tokens, and no such file. {suggest(name, UNITS)} Or give a "
+            f"SentencePiece file or, in training, a number of pieces."
+        )
+    return replace(plain, unit="pieces", pieces=model)
+
+
+def read_tokens(tokens: PathLike) -> tuple[Tokenizer, dict[str, int] | None]:
+    """How to split text for an ARPA file: "words", "chars", or by a file, whose labels come too."""
+    if os.fspath(tokens) in UNITS or not os.path.exists(tokens):  # noqa: PTH110
+        return tokenizer_for(tokens), None
+    ids = label_ids(tokens)
+    if piece_model := read_piece_model(tokens):
+        return Tokenizer("pieces", pieces=piece_model), ids
+    if any(len(label) > 1 and label[0] not in "<[" for label in ids):
+        raise InputError(
+            f"{display_name(tokens)} is not a SentencePiece model, nor an alphabet of characters. "
+            f"For subwords, give the tokenizer's .model file; a .nemo archive holds one."
+        )
+    return Tokenizer("chars"), ids
+
+
+def _rules_for(labels: Labels, tokenizer: Tokenizer, records: Iterable[Record]) -> Tokenizer:
     """The tokenizer, made to write text as the recogniser does. `lowercase` overrides its case."""
-    alphabet, words = Alphabet.of(read_labels(labels)), Counter[str]()
+    alphabet, words = read_alphabet(labels), Counter[str]()
     for record in records:
         words.update(record.text.split() if isinstance(record.text, str) else record.text)
     characters = alphabet.characters

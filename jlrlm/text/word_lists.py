@@ -5,7 +5,8 @@ import re
 from collections.abc import Iterable
 
 from jlrlm.errors import InputError
-from jlrlm.text.alphabet_files import read_alphabet
+from jlrlm.text.alphabet import GAPS
+from jlrlm.text.alphabet_files import label_ids
 from jlrlm.text.files import PathLike, name_of, plain_suffix
 from jlrlm.text.lines import read_lines
 from jlrlm.text.tokenizer import SPACE, Tokenizer
@@ -13,7 +14,6 @@ from jlrlm.text.tokenizer import SPACE, Tokenizer
 _NOT_A_WORD = re.compile(r"</?s>|<eps>|#[0-9]+|<UNK>")  # As in Kaldi's words.txt.
 _COMMENT = re.compile(r";;|## ")  # As in Sphinx's dictionaries.
 _VARIANT = re.compile(r"(.+)\(\d+\)")  # A second pronunciation: read(2).
-_GAP_LABELS = ("|", "\u2581", "<SPACE>", "<spc>")
 
 
 def read_word_list(
@@ -23,7 +23,7 @@ def read_word_list(
     if not isinstance(words, str | os.PathLike):
         lines = list(words)
     elif plain_suffix(words) == ".json":
-        lines = list(read_alphabet(words))
+        lines = list(label_ids(words))
     else:
         lines = [line for line in read_lines(words, encoding) if not _COMMENT.match(line)]
     rows = [fields for line in lines if (fields := line.split())]
@@ -47,4 +47,4 @@ def _with_gap(labels: list[str], lines: list[str]) -> list[str]:
     if ids and any(re.fullmatch(r"\S+\s+\d+\s*", line) for line in lines):  # The space's own id.
         labels.remove(ids[0])
         return [*labels, SPACE]
-    return [*(label for label in labels if label not in _GAP_LABELS), SPACE]
+    return [*(label for label in labels if label.lower() not in GAPS), SPACE]

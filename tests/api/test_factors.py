@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.inference import scoring
 from jlrlm.text.factors import Columns
 from jlrlm.text.reading import read_corpus
 from jlrlm.text.records import Reader
@@ -55,12 +54,10 @@ def test_an_unseen_value_falls_back_with_one_notice(factored, caplog):
     assert caplog.text.count("never saw topic=new0") == len(caplog.records) == 1
 
 
-def test_scoring_under_each_value_equals_a_loop_over_them(factored, monkeypatch):
+def test_scoring_under_each_value_equals_a_loop_over_them(factored):
     expected = np.column_stack(
         [factored.given(topic=t).score(TEST[:30]) for t in factored.factors["topic"]]
     )
-    np.testing.assert_allclose(factored.score_each(TEST[:30], "topic"), expected, atol=1e-4)
-    monkeypatch.setattr(scoring.forks, "jax_is_usable", lambda: False)
     np.testing.assert_allclose(factored.score_each(TEST[:30], "topic"), expected, atol=1e-4)
 
 

@@ -11,6 +11,7 @@ import pytest
 import jlrlm
 from jlrlm.decoding.ctc import self_tuning
 from jlrlm.decoding.ctc.confidence import right_words
+from jlrlm.decoding.ctc.weights import Weights
 from jlrlm.decoding.demo import labels_for, synthetic_posteriors
 from tests.decoding.ctc import LABELS, TEXT, heard
 
@@ -126,8 +127,8 @@ def test_tuning_reads_a_bounded_sample_and_is_cautious_with_too_little(lm, weak)
     rng, line = np.random.default_rng(1), " ".join(SAID * 3)
     long = synthetic_posteriors(line, CHARACTERS, rng)
     assert decoder.tuned([long]).weights["weight"] == weight
-    searcher = decoder._searcher
-    passages = self_tuning.sample([searcher.frames("", long)], searcher.scoring.match.written)
+    search = decoder._scoring.search(Weights())
+    passages = self_tuning.sample([search.frames("", long)], search.alphabet)
     assert len(passages) < len(line.split()) / self_tuning.PASSAGE_WORDS * 0.7
 
 

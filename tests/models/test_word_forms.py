@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jlrlm
+from jlrlm.api.language_model import full_model
 from jlrlm.models.open_vocabulary import OpenVocabulary
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.vocabulary import UNK
@@ -69,7 +70,7 @@ def test_probabilities_sum_to_one_over_all_forms(lm):
 def test_a_cache_over_forms_sums_to_one():
     train, dev = ([f"{s.capitalize()}." for s in articles(n, seed=n)] for n in (20, 10))
     lm = jlrlm.train(train, model="kn", dev=dev, cache=True).after("D0 N1 v0 n1, V0.")
-    model = lm._model(True)
+    model = full_model(lm, is_open=True)
     assert model.base.forms
     histories = Corpus.encode([["D0", "N1"]], lm.vocabulary).histories(2)
     np.testing.assert_allclose(np.exp(model.next_log_probs(histories)).sum(axis=1), 1, rtol=1e-5)

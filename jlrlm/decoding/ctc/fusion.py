@@ -1,16 +1,18 @@
 """What the search asks of a model that scores its prefixes, and helpers for such models."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from jlrlm.core.ngrams import Rows
 from jlrlm.decoding.ctc.frames import LEAST_LOG_PROB
 from jlrlm.text.vocabulary import NOTHING, UNK, Vocabulary
 
 State = TypeVar("State")
+Table = TypeVar("Table")
 Strings = Shaped[np.ndarray, " batch"]  # Of Python strings.
 Labels = Int[np.ndarray, " batch"]
 Gains = Float[np.ndarray, " batch"]
@@ -94,3 +96,19 @@ def token_rows(
     longest = max(map(len, ids), default=0)
     rows = [own + [NOTHING] * (longest - len(own)) for own in ids]
     return np.array(rows, np.intp).reshape(len(ids), longest)
+
+
+def _map(function: Callable[..., np.ndarray], *tables: Any) -> Any:
+    """Apply a function to each column of tables, which are nested tuples of arrays."""
+    if not isinstance(tables[0], tuple):
+        return function(*tables)
+    columns = [_map(function, *own) for own in zip(*tables, strict=True)]
+    return tuple.__new__(type(tables[0]), columns)
+
+
+def take(table: Table, rows: Rows) -> Table:
+    return _map(lambda column: column.take(rows, axis=0), table)
+
+
+def concatenate(tables: Sequence[Table]) -> Table:
+    return _map(lambda *columns: np.concatenate(columns), *tables)

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jlrlm.errors import InputError, notice
 from jlrlm.text.alphabet import Alphabet
-from jlrlm.text.casing import lower, lower_turkish, upper, upper_turkish
+from jlrlm.text.casing import lower_turkish, upper_turkish
 from jlrlm.text.respelling import APOSTROPHES, HYPHENS, is_punctuation
 from jlrlm.text.tokenizer import SPACE, Tokenizer
 from jlrlm.text.vocabulary import MARKS, Vocabulary
@@ -55,7 +55,7 @@ class Match:
             probs = [letters.get(letter, 0) for letter in sorted(set(recase(characters)))]
             return sum(probs), -probs.count(0)
 
-        cases: list[Recase] = [str, lower, upper, lower_turkish, upper_turkish]
+        cases: list[Recase] = [str, str.lower, str.upper, lower_turkish, upper_turkish]
         recase = max(cases, key=fit)
         has_both = len(set(recase(characters))) < len(characters) - 1  # Greek has two small sigmas.
         written = alphabet if has_both else alphabet.recased(recase)

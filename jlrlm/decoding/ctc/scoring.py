@@ -10,14 +10,18 @@ from jaxtyping import Float, Int
 
 from jlrlm.core.automaton import Automaton, automaton_of
 from jlrlm.core.model import Model
+from jlrlm.decoding.ctc.confidence import Features, word_features
+from jlrlm.decoding.ctc.frames import Frames
 from jlrlm.decoding.ctc.fusion import Count, Fusion, token_rows
 from jlrlm.decoding.ctc.hot_words import HotWordFusion
-from jlrlm.decoding.ctc.lattice import Scores
+from jlrlm.decoding.ctc.lattice import Arc, Lattice, Scores
 from jlrlm.decoding.ctc.matching import Match
 from jlrlm.decoding.ctc.search import Search
 from jlrlm.decoding.ctc.tokens import LetterFusion, PieceFusion
-from jlrlm.decoding.ctc.weights import LEAST_WEIGHT, Choice, Weights
+from jlrlm.decoding.ctc.weights import Weights
 from jlrlm.decoding.ctc.words import Lexicon, WordFusion
+from jlrlm.decoding.fitting import LEAST_WEIGHT, Choice
+from jlrlm.decoding.word_errors import scored_form
 from jlrlm.errors import SettingError, notice
 from jlrlm.models.mixture import Mixture
 from jlrlm.models.open_vocabulary import OpenVocabulary
@@ -40,6 +44,8 @@ class Scoring:
         values: The active factor values.
         words: A user's word list, with each word's relative frequency.
         hot_words: The bonus of each word or phrase, in nats.
+        width: The most hypotheses that an utterance keeps.
+        margin: How many nats a hypothesis may fall behind the best.
     """
 
     model: OpenVocabulary
@@ -48,6 +54,8 @@ class Scoring:
     match: Match
     words: Mapping[str, float]
     hot_words: Mapping[str, float]
+    width: int
+    margin: float
 
     @classmethod
     def of(
@@ -58,6 +66,8 @@ class Scoring:
         alphabet: Alphabet,
         words: Mapping[str, float],
         hot_words: Mapping[str, float],
+        width: int,
+        margin: float,
     ) -> "Scoring":
         """The lists are brought to the model's spelling, and checked against the alphabet."""
         opened = OpenVocabulary.of(_estimated(model))
@@ -82,15 +92,15 @@ class Scoring:
                 f"which the alphabet cannot spell."
             )
         listed = {word: x for text, x in words.items() for word in text.split() if x > 0}
-        return cls(opened, tokenizer, values, match, listed, hot_words)
+        return cls(opened, tokenizer, values, match, listed, hot_words, width, margin)
 
-    def search(self, weights: Weights, width: int, margin: float) -> Search:
+    def search(self, weights: Weights) -> Search:
         match = self.match
         lengths = np.array([len(letters) for letters in match.scored.letters], float)
         fusions: list[Fusion[Any]] = [self._model_fusion(weights), Count(), Count(lengths)]
         fusions += [Count(match.surprisals), *filter(None, [self._hot_word_fusion])]
         read = None if match.written == match.scored else match.read
-        return Search(match.written, fusions, self.factors(weights), width, margin, read)
+        return Search(match.written, fusions, self.factors(weights), self.width, self.margin, read)
 
     def factors(self, weights: Weights) -> Float[np.ndarray, " fusions"]:
         """What each fusion's score is multiplied by."""
@@ -107,6 +117,15 @@ class Scoring:
         log_prob -= _unweighted_spelling_penalty(weights) * spelled
         surprisal += WORD_END_SURPRISAL * num_words
         return Choice(acoustic + sum(bonus), (log_prob, num_words, num_letters, spelled, surprisal))
+
+    def scored_form(self, text: str) -> str:
+        """A text as errors are counted in it: normalised, and in the model's letter case."""
+        return self.match.recase(scored_form(text, self.tokenizer, self.match.characters))
+
+    def word_features(self, frames: Frames, lattice: Lattice, path: list[Arc]) -> Features:
+        """What the confidences of a path's words are made from."""
+        is_spelled = [self.is_spelled(arc.word) for arc in path]
+        return word_features(path, lattice.word_posteriors(path), is_spelled, frames)
 
     def is_spelled(self, word: str) -> bool:
         """Whether a model of words has this one in neither its vocabulary nor a list."""

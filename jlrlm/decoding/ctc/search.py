@@ -4,27 +4,43 @@ The hypotheses of many utterances lie in one table and take their steps together
 few operations on long arrays, and each model is asked once for all of them.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from jlrlm.core.ngrams import Rows, expand
-from jlrlm.decoding.ctc.frames import Frames
-from jlrlm.decoding.ctc.fusion import Fusion, Keys, Labels, Strings, hashed, hashes
+from jlrlm.decoding.ctc.frames import Frames, as_matrix
+from jlrlm.decoding.ctc.fusion import (
+    Fusion,
+    Keys,
+    Labels,
+    Strings,
+    concatenate,
+    hashed,
+    hashes,
+    take,
+)
 from jlrlm.decoding.ctc.lattice import Arc, Fork, Lattice
+from jlrlm.errors import InputError, notice
 from jlrlm.text.alphabet import Alphabet
 
-Table = TypeVar("Table")
 LogProbs = Float[np.ndarray, " batch"]
 
 # In a full beam, a label is not tried if it starts this many nats behind the weakest hypothesis's
 # best label. On dev sets the models hardly ever made up for more.
 SLACK = 2.0
+# A label is tried if it is within this share of the beam's margin of its frame's best label, and
+# among the best few. So a wider beam and a wider margin together turn all pruning off.
+LABEL_MARGIN = 7 / 12
+FEWEST_LABELS, HYPOTHESES_A_LABEL = 8, 4
+HYPOTHESES_AT_ONCE, STEPS_AT_ONCE = 1 << 14, 1 << 17  # These bound a batch's memory.
+RARE_BLANK = 0.02  # A share of the steps. Real recognisers give the blank a quarter or more.
 _arcs = np.frompyfunc(Arc, 4, 1)
 
 
@@ -82,6 +98,29 @@ class Search:
     margin: float
     read: Callable[[str], str] | None = None
 
+    def frames(self, place: str, posteriors: Any, first: int = 0) -> Frames:
+        """Check an array of any kind, and keep the labels worth trying. `place` names it."""
+        most_labels = max(self.width // HYPOTHESES_A_LABEL, FEWEST_LABELS)
+        try:
+            matrix = as_matrix(posteriors, self.alphabet)
+            return Frames.of(matrix, self.alphabet, LABEL_MARGIN * self.margin, most_labels, first)
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from None
+
+    def tried(self, frames: Frames, heard_before: float = -math.inf) -> Frames:
+        """The steps as they are searched. An infinite margin turns all pruning off."""
+        if math.isinf(self.margin):
+            return frames
+        return frames.without_silence(self.alphabet, heard_before)
+
+    def lattices(self, utterances: Iterable[Frames]) -> Iterator[tuple[Frames, Lattice]]:
+        """Each utterance with its lattice, in order. They are searched a batch at a time."""
+        for number, batch in enumerate(self._batches(utterances)):
+            if not number and self.alphabet.is_blank_guessed:
+                _notice_rare_blank(batch)
+            beam = self.advance(self.start(len(batch)), list(map(self.tried, batch)))
+            yield from zip(batch, self.finish(beam), strict=True)
+
     def start(self, count: int) -> Beam:
         """An empty hypothesis for each of `count` utterances."""
         zeros = np.zeros(count, np.int64)
@@ -124,6 +163,17 @@ class Search:
         _add_forks(beam, totals, winners[~is_best], rows[~is_best])
         best = rows[is_best]
         return list(map(Lattice, prefixes.nodes[best], _all_scores(beam, best)))
+
+    def _batches(self, utterances: Iterable[Frames]) -> Iterator[list[Frames]]:
+        batch, steps = [], 0
+        for frames in utterances:
+            batch.append(frames)
+            steps += len(frames.times)
+            if len(batch) * self.width >= HYPOTHESES_AT_ONCE or steps >= STEPS_AT_ONCE:
+                yield batch
+                batch, steps = [], 0
+        if batch:
+            yield batch
 
     def _step(self, beam: Beam, frames: Frames, steps: Rows) -> Beam:
         """Each hypothesis stays as it is, by a blank or a repeat, and grows by each other label."""
@@ -255,6 +305,15 @@ class Search:
         return np.array(self.alphabet.starts_word)
 
 
+def _notice_rare_blank(batch: list[Frames]) -> None:
+    greedy = np.concatenate([frames.greedy for frames in batch])
+    if len(greedy) >= 100 and np.mean(greedy < 0) < RARE_BLANK:
+        notice(
+            "The alphabet names no blank, so the last column was taken for it, yet that is hardly "
+            "ever the likeliest. If the blank comes before the labels, add --blank first."
+        )
+
+
 def _grouped(keys: Keys) -> tuple[Rows, Rows, Rows]:
     """An order that puts equal keys together, where each group starts in it, and each's group."""
     order = keys.argsort()
@@ -274,19 +333,3 @@ def _add_forks(beam: Beam, totals: LogProbs, winners: Rows, losers: Rows) -> Non
     shortfalls = _all_scores(beam, winners) - _all_scores(beam, losers)
     for winner, *other in zip(winners.tolist(), nodes[losers], margins, shortfalls, strict=True):
         nodes[winner] = Fork(nodes[winner], *other)
-
-
-def _map(function: Callable[..., np.ndarray], *tables: Any) -> Any:
-    """Apply a function to each column of tables, which are nested tuples of arrays."""
-    if not isinstance(tables[0], tuple):
-        return function(*tables)
-    columns = [_map(function, *own) for own in zip(*tables, strict=True)]
-    return tuple.__new__(type(tables[0]), columns)
-
-
-def take(table: Table, rows: Rows) -> Table:
-    return _map(lambda column: column.take(rows, axis=0), table)
-
-
-def concatenate(tables: Sequence[Table]) -> Table:
-    return _map(lambda *columns: np.concatenate(columns), *tables)

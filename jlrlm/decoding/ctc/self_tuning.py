@@ -8,13 +8,16 @@ lead, and with the recogniser's *doubt* about its own letters. See docs/guides/d
 
 import heapq
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import compress, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from jlrlm.decoding.ctc.frames import Frames
-from jlrlm.decoding.ctc.weights import LEAST_WEIGHT, Choice, Weights
+from jlrlm.decoding.ctc.scoring import Scoring
+from jlrlm.decoding.ctc.weights import CAUTIOUS, Weights
+from jlrlm.decoding.fitting import LEAST_WEIGHT, Choice
 from jlrlm.text.alphabet import Alphabet
 
 MOST_UTTERANCES = 400  # That are read, spread evenly over the input.
@@ -30,8 +33,22 @@ HIGHEST_COST, LARGEST_LEAD = 2.0, 50.0  # These bound what a model's zero probab
 WEIGHT_A_NAT = 0.09  # Of lead, for a recogniser with the usual doubt.
 USUAL_DOUBT, DOUBT_POWER = 0.1, 0.6
 SPREAD_SHARE = 0.25
+# Near a cost of 1, the model predicts the text no better than the letters' frequencies do.
+TRUSTED_COST, COST_POWER = 0.85, 8
 HIGHEST_WEIGHT = 0.9
 REFUND = 0.72  # The share of the model's cost that the bonus gives back, on average.
+
+
+def fit_to_posteriors(scoring: Scoring, utterances: Iterable[Frames]) -> Weights:
+    """Weights from a sample of the utterances, or cautious ones if there is too little."""
+    passages = sample(utterances, scoring.match.written)
+    scoring, none = replace(scoring, hot_words={}), Weights()
+    lists = [
+        [scoring.choice(words, scores, none) for words, scores in lattice.paths(LIST_LENGTH)]
+        for _, lattice in scoring.search(none).lattices(passages)
+    ]
+    evidence = Evidence.of(passages, lists)
+    return evidence.weights() if evidence else CAUTIOUS
 
 
 class Passage(NamedTuple):
@@ -102,5 +119,6 @@ class Evidence(NamedTuple):
 
     def weights(self) -> Weights:
         weight = WEIGHT_A_NAT * self.lead * (max(self.doubt, 0) / USUAL_DOUBT) ** DOUBT_POWER
+        weight *= (TRUSTED_COST / max(self.cost, TRUSTED_COST)) ** COST_POWER
         weight = round(min(max(weight, LEAST_WEIGHT), HIGHEST_WEIGHT), 2)
         return Weights(weight, surprisal_bonus=round(weight * REFUND * self.cost, 3))

@@ -11,12 +11,20 @@ from jaxtyping import Float
 
 from jlrlm.core.model import Contextual
 from jlrlm.decoding.text_scorer import TextScorer
+from jlrlm.errors import check_whole
 
-HYPOTHESES = 20
+HYPOTHESES = 20  # That a cache reorders.
+LONGEST_LIST = 10_000
 
 
 @dataclass(frozen=True, eq=False)
 class SecondPass:
+    """A cache as a second pass over a search's best few hypotheses.
+
+    The search itself uses the base model. Its hypotheses can then merge, and the utterances of a
+    recording can share a batch although each depends on the transcripts of the earlier ones.
+    """
+
     base: TextScorer
     cached: Contextual
 
@@ -26,6 +34,10 @@ class SecondPass:
 
     def after(self, text: str) -> "SecondPass":
         return replace(self, cached=self.cached.after([self.base.tokenizer.split(text)]))
+
+
+def check_list_length(nbest: int) -> None:
+    check_whole("The length of the n-best list", nbest, 1, LONGEST_LIST)
 
 
 class Word(NamedTuple):

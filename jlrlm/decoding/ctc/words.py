@@ -100,6 +100,9 @@ class WordFusion:
     _novel_ids: dict[str, int] = field(default_factory=dict)
 
     def start(self, count: int) -> WordState:
+        """A new search begins, so the unknown words of the last one are forgotten."""
+        self._novel.clear()
+        self._novel_ids.clear()
         return self._between_words(WindowAutomaton(self.model, self.values).start(count))
 
     def add_label(

@@ -110,7 +110,11 @@ class SlrScorer(NamedTuple):
     def of(cls, model: SlrModel, values: Int[np.ndarray, "1 active"]) -> "SlrScorer":
         params = model.parameters
         return cls(
-            levels_of(model.counts.index, (None,) * (model.order - 2)),
+            levels_of(
+                model.counts.index.keys,
+                model.counts.index.vocabulary_size,
+                (None,) * (model.order - 2),
+            ),
             Slots.of(model.features, model, values),
             Slots.of(model.contexts, model, values),
             jnp.asarray(params.history),

@@ -78,10 +78,10 @@ class DeviceSoftmax:
             kept = _kept[pairs] = cls(mesh.replicated(Softmax.of(pairs, params)), params, mesh)
         return kept
 
-    def block_size(self, copies: int = 1) -> int:
-        """The histories that a device takes at once, if it scores each so many times."""
+    def block_size(self) -> int:
+        """The histories that a device takes at once."""
         most = BLOCK_SCORES[self.mesh.kind] // len(self.params.bias)
-        return max(min(BLOCK_HISTORIES[self.mesh.kind], most) // copies, 1)
+        return max(min(BLOCK_HISTORIES[self.mesh.kind], most), 1)
 
     def log_normalisers(self, vectors: np.ndarray, contexts: np.ndarray) -> np.ndarray:
         return self._in_blocks(Softmax.log_normalisers, vectors, contexts)
