@@ -64,7 +64,7 @@ def with_current_tables(page: str) -> str:
 
 
 def update_docs() -> None:
-    for page in DOCS.rglob("*.md"):
+    for page in (DOCS.parent / "README.md", *DOCS.rglob("*.md")):
         page.write_text(with_current_tables(page.read_text("utf-8")), "utf-8")
     figures.gains(saved("slr-default"), FIGURES / "gains.png")
     figures.tree_orders(saved("tree-orders"), FIGURES / "tree-orders.png")

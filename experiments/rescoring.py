@@ -50,6 +50,8 @@ def _recognise(data: CtcSet, split: str) -> Path:
     from pocketsphinx import Decoder
 
     folder = data.bench.scratch / f"lattices-{split}"
+    if (folder / "transcripts").exists():  # From an earlier run with the same scratch folder.
+        return folder
     folder.mkdir(exist_ok=True)
     decoder, transcripts = Decoder(loglevel="ERROR"), []
     for name in data.names(split):

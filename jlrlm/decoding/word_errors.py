@@ -1,4 +1,4 @@
-"""Word errors, the fewest that a lattice allows, and how sure a difference in them is.
+"""Errors in words and characters, the fewest that a lattice allows, and how sure a gain is.
 
 A reference may offer several readings, in sclite's notation: `{ um / uh / @ }`, where `@` is none.
 """
@@ -17,42 +17,6 @@ from jlrlm.text.fillers import is_tag
 from jlrlm.text.respelling import spells
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import MARKS, UNK
-
-
-class Errors(NamedTuple):
-    """In each, `before` is greedy decoding's rate, and `oracle` the best of a short list's."""
-
-    words: ErrorRates
-    characters: ErrorRates
-
-    @classmethod
-    def of(
-        cls, greedy: Sequence[str], lists: Sequence[Sequence[str]], references: Sequence[str]
-    ) -> "Errors":
-        """Each of `lists` has the transcript first."""
-        rates = []
-        for count in (word_errors, character_errors):
-            found = [[count(t, r) for t in own] for own, r in zip(lists, references, strict=True)]
-            before, lengths = map(count, greedy, references), (count("", r) for r in references)
-            after, oracle = [own[0] for own in found], list(map(min, found))
-            rates.append(error_rates(list(before), after, oracle, list(lengths)))
-        return cls(*rates)
-
-
-def character_errors(hypothesis: str, reference: str) -> int:
-    """The edit distance in letters and gaps.
-
-    >>> character_errors("redfox", "red fox"), character_errors("a box", "{ the / a } fox")
-    (1, 1)
-    """
-    if "{" not in reference:
-        return Levenshtein.distance(hypothesis, reference)
-    return word_errors(_spelled_out(hypothesis), _spelled_out(reference))
-
-
-def _spelled_out(text: str) -> str:
-    return " ".join(word if word in SYNTAX else " ".join([*word, "<gap>"]) for word in text.split())
-
 
 RESAMPLES = 2000
 SYNTAX = ("{", "/", "}", "@")
@@ -73,6 +37,26 @@ class ErrorRates(NamedTuple):
     gain_interval: tuple[float, float]
     words: int
     utterances: int
+
+
+class Errors(NamedTuple):
+    """In each, `before` is greedy decoding's rate, and `oracle` the best of a short list's."""
+
+    words: ErrorRates
+    characters: ErrorRates
+
+    @classmethod
+    def of(
+        cls, greedy: Sequence[str], lists: Sequence[Sequence[str]], references: Sequence[str]
+    ) -> "Errors":
+        """Each of `lists` has the transcript first."""
+        rates = []
+        for count in (word_errors, character_errors):
+            found = [[count(t, r) for t in own] for own, r in zip(lists, references, strict=True)]
+            before, lengths = map(count, greedy, references), (count("", r) for r in references)
+            after, oracle = [own[0] for own in found], list(map(min, found))
+            rates.append(error_rates(list(before), after, oracle, list(lengths)))
+        return cls(*rates)
 
 
 def scored_form(text: str, tokenizer: Tokenizer, characters: str = "") -> str:
@@ -114,6 +98,21 @@ def word_errors(hypothesis: str, reference: str) -> int:
         return Levenshtein.distance(hypothesis.split(), reference.split())
     readings = _Readings(reference)
     return reduce(readings.advance, hypothesis.split(), readings.first_row())[-1]
+
+
+def character_errors(hypothesis: str, reference: str) -> int:
+    """The edit distance in letters and gaps.
+
+    >>> character_errors("redfox", "red fox"), character_errors("a box", "{ the / a } fox")
+    (1, 1)
+    """
+    if "{" not in reference:
+        return Levenshtein.distance(hypothesis, reference)
+    return word_errors(_spelled_out(hypothesis), _spelled_out(reference))
+
+
+def _spelled_out(text: str) -> str:
+    return " ".join(word if word in SYNTAX else " ".join([*word, "<gap>"]) for word in text.split())
 
 
 def reference_length(reference: str) -> int:

@@ -90,7 +90,7 @@ def test_references(tiny, tmp_path, monkeypatch, name):
 
     def use(path):
         errors = jlrlm.rescore(tiny, TOOLKITS / "htk/htk-tutorial.slf", path, weight=1).errors
-        assert errors.oracle == errors.before == errors.after
+        assert errors.oracle == errors.after
 
     assert count_results(mangled(sample(name), name), tmp_path / "said", use)
 

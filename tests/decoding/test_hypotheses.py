@@ -7,6 +7,7 @@ import pytest
 
 import jlrlm
 from jlrlm.decoding.hypotheses.reading import read_utterances
+from jlrlm.decoding.lattice_search import first_pass
 from jlrlm.decoding.references import read_references
 
 CASES = Path(__file__).parents[1] / "cases" / "toolkits"
@@ -54,7 +55,8 @@ def read(path, encoding=None):
 )
 def test_a_right_first_pass_has_no_errors(case, hypotheses, references, words):
     errors = rescore(case, hypotheses, references).errors
-    assert (errors.before, errors.after, errors.oracle, errors.words) == (0, 0, 0, words)
+    assert (errors.after, errors.oracle, errors.words) == (0, 0, words)
+    assert errors.before == 0 if hypotheses == "list.tsv" else math.isnan(errors.before)
 
 
 @pytest.mark.parametrize(
@@ -77,8 +79,8 @@ def test_the_transcript(case, hypotheses, text):
 @pytest.mark.parametrize(
     ("name", "text"), [("pron", "a"), ("node-a", "a"), ("base10", "the a"), ("base0", "a")]
 )
-def test_a_lattices_own_best_path_follows_htks_scores(file, name, text):
-    assert rescore("htk", f"{name}.slf", file(f"{name} {text}", "said")).errors.before == 0
+def test_a_lattices_own_best_path_follows_htks_scores(name, text):
+    assert first_pass(read(CASES / "htk" / f"{name}.slf")[name]) == text
 
 
 def test_scores_are_scaled_and_brought_to_natural_logs(file):
@@ -165,7 +167,7 @@ def test_a_kaldi_archive(tiny, file):
     path, said = file(KALDI, "lat.1"), file("failed\nu1 red hen\nu2 red", "text")
     result = jlrlm.rescore(tiny, path, said, weight=1)
     assert result.transcripts == {"failed": "", "u1": "red fox", "u2": "red"}
-    assert result.errors.before == 0  # With the graph's costs, hen wins.
+    assert first_pass(read(path)["u1"]) == "red hen"  # With the graph's costs.
     assert (-0.25, -0.5) in [link[3:5] for link in read(path)["u1"].links]
     with pytest.raises(jlrlm.InputError, match="int2sym"):
         read(file("u1\n0 1 17 1,2,\n1\n"))

@@ -34,7 +34,7 @@ WEIGHT_A_NAT = 0.09  # Of lead, for a recogniser with the usual doubt.
 USUAL_DOUBT, DOUBT_POWER = 0.1, 0.6
 SPREAD_SHARE = 0.25
 # Near a cost of 1, the model predicts the text no better than the letters' frequencies do.
-TRUSTED_COST, COST_POWER = 0.85, 8
+TRUSTED_COST, COST_POWER = 0.85, 6
 HIGHEST_WEIGHT = 0.9
 REFUND = 0.72  # The share of the model's cost that the bonus gives back, on average.
 
