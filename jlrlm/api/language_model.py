@@ -27,6 +27,7 @@ from jlrlm.models.mixture import Mixture
 from jlrlm.models.open_vocabulary import OpenVocabulary
 from jlrlm.models.task import Progress, silent
 from jlrlm.runtime.memory import memory_limit
+from jlrlm.text.alphabet_files import Labels
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.documents import Document, extended
 from jlrlm.text.factors import Given, Labeller, check_factor
@@ -286,7 +287,9 @@ class LanguageModel:
         size: int | None = None,
         order: int | None = None,
         decoder: str | None = None,
-        alphabet: PathLike | Iterable[str] | None = None,
+        alphabet: Labels | None = None,
+        blank: int | str | None = None,
+        gap: str | None = None,
         case: str | None = None,
         unk: str | None = None,
         lexicon: PathLike | None = None,
@@ -305,6 +308,8 @@ class LanguageModel:
             decoder: Apply the rules of "kaldi", "k2", "nemo", "pyctcdecode", "pocketsphinx" or
                 "flashlight".
             alphabet: The acoustic model's labels, or their file, to check the vocabulary against.
+            blank: That of the `alphabet`, as for `Decoder`.
+            gap: Its label between words, as for `Decoder`.
             case: Write the words in "lower" or "upper" case.
             unk: How to spell the unknown word.
             lexicon: Where flashlight's lexicon goes; by default `lm.lexicon` for `lm.arpa`.
@@ -316,7 +321,7 @@ class LanguageModel:
             corpus = corpus_for(as_exported, dev, Reader(format, text_column, encoding))
         value_ids(self)  # Notices a value that training never saw.
         notice_base_only(self.cache, "An ARPA file cannot remember a document, so this one holds")
-        request = Request(path, size, order, decoder, alphabet, case, unk, lexicon)
+        request = Request(path, size, order, decoder, alphabet, blank, gap, case, unk, lexicon)
         return export(self.model, self.tokenizer, self.values, request, corpus, progress or silent)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -333,6 +338,11 @@ class LanguageModel:
     def _to_state(self) -> State:
         parts = self.family, self.model, self.tokenizer, self.summary, self.cache
         return storage.to_state(storage.Parts(*parts))
+
+
+def to_state(lm: LanguageModel) -> State:
+    """All that a model's file holds."""
+    return lm._to_state()
 
 
 def full_model(lm: LanguageModel, is_open: bool = False) -> Model:

@@ -17,7 +17,7 @@ from jlrlm.models.task import Progress, Task, silent
 from jlrlm.models.training import Plan
 from jlrlm.runtime.hosts import is_first_process
 from jlrlm.runtime.memory import memory_limit
-from jlrlm.text.alphabet_files import Labels
+from jlrlm.text.alphabet_files import Labels, Listing
 from jlrlm.text.factors import Columns, Labeller, check_factor
 from jlrlm.text.files import PathLike
 from jlrlm.text.history_features import HistoryFeature
@@ -55,6 +55,8 @@ def train(
     lowercase: bool | str = False,
     nfc: bool = False,
     alphabet: Labels | None = None,
+    blank: int | str | None = None,
+    gap: str | None = None,
     vocab: PathLike | Iterable[str] | None = None,
     vocab_size: int | None = None,
     min_count: int | None = None,
@@ -93,6 +95,8 @@ def train(
         nfc: Whether to bring all text to Unicode's composed form, now and when scoring.
         alphabet: A recogniser's labels, or their file. All text is rewritten as it would spell it,
             now and when scoring.
+        blank: Of the `alphabet`, as for `Decoder`. It is saved with the model, as `gap` is.
+        gap: The `alphabet`'s label between words, if it has no usual name.
         vocab: A word list, or a file with one word a line. Other words become `<unk>`.
         vocab_size: Keep only this many of the commonest words.
         min_count: Keep only the words seen this often.
@@ -137,7 +141,8 @@ def train(
         records = list(records)
         if not any(Tokenizer().split(record.text) for record in records):
             raise no_text(text)
-    tokenizer = tokenizer_for(tokens, lowercase, nfc, records, alphabet)
+    listing = None if alphabet is None else Listing.read(alphabet, blank, gap)
+    tokenizer = tokenizer_for(tokens, lowercase, nfc, records, listing)
     word_list = tokenizer.piece_ids if vocab is None else read_word_list(vocab, tokenizer, encoding)
     rule = VocabularyRule(vocab_size, min_count, tuple(word_list) if word_list else None)
 

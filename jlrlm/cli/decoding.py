@@ -1,7 +1,6 @@
 """The commands that correct a recogniser: `decode`, `rescore` and `export`."""
 
 import math
-import re
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,11 +13,14 @@ from jlrlm.cli.guards import check_output
 from jlrlm.cli.options import (
     FILE,
     cache_options,
+    is_typed,
     json_option,
+    label_options,
     model_argument,
     reading_options,
     recordings_option,
     skip_option,
+    together,
 )
 from jlrlm.cli.scoring import open_option
 from jlrlm.decoding.ctc.posteriors import Utterances
@@ -27,7 +29,7 @@ from jlrlm.decoding.ctc.weighted_lists import read_weighted
 from jlrlm.decoding.ctc.weights import Weights
 from jlrlm.decoding.decoder import BEAM, BEAM_WIDTH, HOT_WEIGHT
 from jlrlm.decoding.rescoring import BEAM as LATTICE_BEAM
-from jlrlm.decoding.word_errors import ErrorRates, Errors
+from jlrlm.decoding.word_errors import ErrorRates, Errors, unwritten_marks
 from jlrlm.errors import notice
 from jlrlm.export.arpa_file import lexicon_path
 from jlrlm.export.decoders import DECODERS
@@ -35,43 +37,50 @@ from jlrlm.text.casing import CASES
 from jlrlm.text.files import STANDARD_STREAM, writing_text
 
 ORACLE_LIST = 10
+NO_PUNCTUATION = "test, without punctuation"
 NO_BASELINE = "To measure the gain, give the recogniser's own transcripts with --baseline.\n"
 
 
-def _blank(_: click.Context, __: click.Parameter, given: str | None) -> int | str | None:
-    return int(given) if given and re.fullmatch(r"-?[0-9]{1,9}", given) else given
+decoder_options = together(
+    click.option("--weight", type=float, help="Of ln p(text).  [default: tuned on the input]"),
+    click.option("--word-penalty", type=float, help="Added for each word."),
+    click.option("--letter-penalty", type=float, help="Added for each letter."),
+    click.option(
+        "--spelling-penalty", type=float, help="Added for each word outside the vocabulary."
+    ),
+    click.option(
+        "--surprisal-bonus", type=float, help="Added for each nat of the letters' rarity."
+    ),
+    click.option("--beam-width", default=BEAM_WIDTH, show_default=True, help="Hypotheses to keep."),
+    click.option(
+        "--beam", default=BEAM, show_default=True, help="How far behind they may be, in nats."
+    ),
+    click.option("--words", type=FILE, help="More words that exist, one a line."),
+    click.option("--hot-word", multiple=True, metavar="PHRASE[ :NATS]", help="A phrase to favour."),
+    click.option("--hot-words", type=FILE, help="Such phrases, one a line."),
+    click.option("--hot-weight", default=HOT_WEIGHT, show_default=True, help="Their usual bonus."),
+    click.option("--known-only", is_flag=True, help="Write only known and listed words."),
+)
 
 
 @click.command(short_help="Turn a CTC recogniser's posteriors into text.")
 @model_argument
 @cache_options
 @click.argument("posteriors", nargs=-1, required=True, type=FILE)
-@click.option("--alphabet", required=True, type=FILE, help="The recogniser's labels: vocab.json.")
+@click.option(
+    "--alphabet", type=FILE, help="The recogniser's labels, unless MODEL is a saved decoder."
+)
 @click.option("-o", "--output", type=FILE, help="Write the transcripts here, as TSV.")
 @click.option("--references", type=FILE, help="What was said; then error rates are printed.")
 @click.option("--dev", type=FILE, multiple=True, help="Posteriors to fit the weights on.")
 @click.option("--dev-references", type=FILE, help="What was said in those.")
-@click.option("--weight", type=float, help="Of ln p(text).  [default: tuned on POSTERIORS]")
-@click.option("--word-penalty", type=float, help="Added for each word.")
-@click.option("--letter-penalty", type=float, help="Added for each letter.")
-@click.option("--spelling-penalty", type=float, help="Added for each word outside the vocabulary.")
-@click.option("--surprisal-bonus", type=float, help="Added for each nat of the letters' rarity.")
-@click.option("--beam-width", default=BEAM_WIDTH, show_default=True, help="Hypotheses to keep.")
-@click.option(
-    "--beam", default=BEAM, show_default=True, help="How far behind they may be, in nats."
-)
-@click.option("--words", type=FILE, help="More words that exist, one a line.")
-@click.option("--hot-word", multiple=True, metavar="PHRASE[ :NATS]", help="A phrase to favour.")
-@click.option("--hot-words", type=FILE, help="Such phrases, one a line.")
-@click.option("--hot-weight", default=HOT_WEIGHT, show_default=True, help="Their usual bonus.")
+@decoder_options
 @recordings_option
 @click.option("--nbest", type=int, metavar="N", help="Write n-best lists, which rescore reads.")
 @click.option("--timings", is_flag=True, help="Write each word's frames and confidence.")
 @click.option("--confidences", is_flag=True, help="Write each utterance's confidence too.")
-@click.option(
-    "--blank", callback=_blank, metavar="LABEL|N|first|last", help="If it has no usual name."
-)
-@click.option("--gap", metavar="LABEL", help="The label between words, if it has no usual name.")
+@label_options
+@click.option("--save", type=FILE, help="Write the tuned decoder here, with its model and lists.")
 @click.option("--encoding", metavar="NAME", help="Of references and lists.  [default: utf-8]")
 @json_option
 def decode(
@@ -87,13 +96,14 @@ def decode(
     nbest: int | None,
     timings: bool,
     confidences: bool,
+    save: Path | None,
     as_json: bool,
     **options: Any,
 ) -> None:
     """Decode POSTERIORS with MODEL, by CTC prefix search with an open vocabulary.
 
-    They are .npz files with an array for each utterance, .npy files, or folders of those. An array
-    is [frames, labels] of logits, log probabilities or probabilities.
+    They are .npz files with an array for each utterance, .npy files, Kaldi archives, or folders
+    of those. An array is [frames, labels] of logits, log probabilities or probabilities.
 
     Without --dev or --weight, the weights are tuned on POSTERIORS themselves, and printed.
     Confidences are probabilities with --dev; without it they only rank.
@@ -114,7 +124,13 @@ def decode(
         bonuses |= read_weighted(source, options["hot_weight"], encoding)
     if lm.cache and not (recordings or lm.document):
         notice("Each utterance is decoded alone. To carry the cache along, add --recordings.")
-    decoder = jlrlm.Decoder(lm, hot_words=bonuses, **options)
+    if options["alphabet"]:
+        decoder = jlrlm.Decoder(lm, hot_words=bonuses, **options)
+    else:
+        typed = {name: value for name, value in options.items() if is_typed(name)}
+        path = click.get_current_context().params["model"]
+        decoder = jlrlm.Decoder.load(path, lm, hot_words=bonuses, **typed)
+    tunes_itself = options["alphabet"] and options["weight"] is None and not dev
     test, errors = Utterances.of(posteriors), dict[str, Errors]()
     said = references and test.references(references, encoding)
     decoding: dict[str, Any] = {"recordings": lm.cache and recordings, "progress": progress_bar}
@@ -124,12 +140,20 @@ def decode(
         decoder = decoder.tuned(dev, dev_said, progress=progress_bar)
         found = decoder.decode_batch(dev, nbest=ORACLE_LIST, **decoding)
         errors["dev"] = decoder.errors(found, dev_said)
-    elif options["weight"] is None:
+    elif tunes_itself:
         decoder = decoder.tuned(posteriors)
+    if save:
+        decoder.save(save)
     listed = nbest or (ORACLE_LIST if said else 1)
     found = decoder.decode_batch(posteriors, nbest=listed, **decoding)
     if said:
         errors["test"] = decoder.errors(found, said)
+        if unwritten := unwritten_marks([transcript.greedy for transcript in found], said):
+            errors[NO_PUNCTUATION] = decoder.errors(found, said, punctuation=False)
+            notice(
+                f"The references have punctuation that the recogniser never wrote ({unwritten}), "
+                f"so the error rates are given without punctuation too."
+            )
 
     transcripts = dict(zip(test.places, found, strict=True))
     if output or not (as_json or (said and not asked)):
@@ -140,9 +164,9 @@ def decode(
     elif errors:
         is_free = said and (str(output) != STANDARD_STREAM if output else not asked)
         click.echo(summary(errors, decoder.weights), err=not is_free)
-    elif options["weight"] is None:
+    elif tunes_itself:
         click.echo(f"With {_flags(decoder.weights)}", err=True)
-    if (timings or confidences) and not dev:
+    if (timings or confidences) and not decoder.is_calibrated:
         notice("The confidences only rank. To make them probabilities, give --dev.")
 
 
@@ -217,6 +241,7 @@ def rescore(
     "--for", "decoder", type=click.Choice(list(DECODERS)), help="Apply a decoder's rules."
 )
 @click.option("--alphabet", type=FILE, help="The acoustic model's labels, or Kaldi's words.txt.")
+@label_options
 @click.option(
     "--lexicon", type=FILE, help="Where flashlight's goes.  [default: OUTPUT as *.lexicon]"
 )
@@ -287,7 +312,11 @@ def _result(
     """With the fields of `rescore`'s."""
     result: dict[str, Any] = {"transcripts": {name: own.text for name, own in transcripts.items()}}
     result["confidences"] = {name: own.confidence for name, own in transcripts.items()}
-    for prefix, own in (("", errors.get("test")), ("dev_", errors.get("dev"))):
+    for prefix, own in (
+        ("", errors.get("test")),
+        ("dev_", errors.get("dev")),
+        ("unpunctuated_", errors.get(NO_PUNCTUATION)),
+    ):
         result[f"{prefix}errors"] = own and own.words._asdict()
         result[f"{prefix}character_errors"] = own and own.characters._asdict()
     for field in ["nbest"] * nbest + ["words"] * timings:

@@ -16,7 +16,7 @@ from jlrlm.errors import InputError
 from jlrlm.text import files
 from jlrlm.text.files import STANDARD_STREAM, PathLike, display_name
 
-OUTPUTS = ("output", "plot", "picture")  # The parameters that name a file to write.
+OUTPUTS = ("output", "plot", "picture", "save")  # The parameters that name a file to write.
 IN_PLACE = ("adapt",)  # The commands that may replace the model that they read.
 
 

@@ -1,6 +1,7 @@
 """Arguments and options that several commands share, and notices for those that have no effect."""
 
 import functools
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -130,6 +131,25 @@ def reading_options(needs: Sequence[str] = ()) -> Callable[[Command], Command]:
     )
 
 
+def _blank(_: click.Context, __: click.Parameter, text: str | None) -> int | str | None:
+    return int(text) if text and re.fullmatch(r"-?[0-9]{1,9}", text) else text
+
+
+label_options = together(
+    option(
+        "--blank",
+        callback=_blank,
+        needs=["--alphabet"],
+        metavar="LABEL|N|first|last",
+        help="The alphabet's blank, if it has no usual name.",
+    ),
+    option(
+        "--gap",
+        needs=["--alphabet"],
+        metavar="LABEL|last",
+        help="Its label between words, if it has no usual name.",
+    ),
+)
 documents_option = functools.partial(
     option,
     "--documents",

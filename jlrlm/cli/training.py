@@ -24,6 +24,7 @@ from jlrlm.cli.options import (
     Loader,
     documents_option,
     json_option,
+    label_options,
     loading_options,
     model_argument,
     notice_no_effect,
@@ -170,6 +171,7 @@ def _weights(_: click.Context, __: click.Parameter, texts: list[str]) -> dict[st
 @click.option(
     "--alphabet", type=FILE, help="A recogniser's labels. Text is rewritten as it would spell it."
 )
+@label_options
 @click.option("--vocab", type=FILE, help="A word list, one a line; other words become <unk>.")
 @click.option("--vocab-size", type=int, help="Keep only this many of the commonest words.")
 @click.option("--min-count", type=int, help="Keep only the words seen this often.")

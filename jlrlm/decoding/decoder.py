@@ -3,40 +3,31 @@
 import copy
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
+from dataclasses import asdict, dataclass, replace
 from itertools import islice, starmap
 from numbers import Real
 from typing import Any
 
-import numpy as np
-
-from jlrlm.api.language_model import LanguageModel, full_model, load, value_ids
+from jlrlm.api.language_model import LanguageModel, full_model, load, to_state, value_ids
+from jlrlm.core import checks, model_file
 from jlrlm.core.model import Contextual
-from jlrlm.decoding.ctc.confidence import TEMPERED
+from jlrlm.decoding.ctc.confidence import TEMPERED, Calibration
 from jlrlm.decoding.ctc.dev_tuning import fit_to_references
-from jlrlm.decoding.ctc.frames import Frames
-from jlrlm.decoding.ctc.lattice import Lattice
 from jlrlm.decoding.ctc.posteriors import Posteriors, References, Utterances
 from jlrlm.decoding.ctc.scoring import Scoring
 from jlrlm.decoding.ctc.self_tuning import MOST_UTTERANCES, fit_to_posteriors
 from jlrlm.decoding.ctc.stream import Stream
-from jlrlm.decoding.ctc.transcripts import (
-    HYPOTHESES,
-    Hypothesis,
-    SecondPass,
-    Transcript,
-    Word,
-    check_list_length,
-)
+from jlrlm.decoding.ctc.transcriber import SecondPass, Transcriber
+from jlrlm.decoding.ctc.transcripts import Transcript, check_list_length
 from jlrlm.decoding.ctc.weighted_lists import Weighted, read_weighted, read_weighted_words
 from jlrlm.decoding.ctc.weights import CAUTIOUS, Weights
 from jlrlm.decoding.recordings import recordings_of
 from jlrlm.decoding.text_scorer import TextScorer
-from jlrlm.decoding.word_errors import Errors, notice_unwritable
-from jlrlm.errors import SettingError, check_whole, notice
+from jlrlm.decoding.word_errors import Errors, notice_unwritable, without_punctuation
+from jlrlm.errors import InputError, SettingError, check_whole, notice
 from jlrlm.models.task import Progress, silent
-from jlrlm.text.alphabet_files import Labels, read_alphabet
-from jlrlm.text.files import PathLike
+from jlrlm.text.alphabet_files import Labels, Listing
+from jlrlm.text.files import PathLike, display_name
 
 BEAM_WIDTH, WIDEST_BEAM, BEAM = 32, 100_000, 12.0
 HOT_WEIGHT = 5.0
@@ -53,7 +44,8 @@ class Decoder:
     Args:
         lm: A model of words, characters or subwords, or its file. If it has a cache, `lm.after`
             gives the text that came before.
-        alphabet: The recogniser's labels: a list, a mapping to their columns, or a file.
+        alphabet: The recogniser's labels: a list, a mapping to their columns, a file, or a
+            tokenizer or processor of transformers.
         weight: Of the model. 0 leaves the recogniser alone.
         word_penalty: Added for each word.
         letter_penalty: Added for each letter.
@@ -66,9 +58,11 @@ class Decoder:
         words: More words that are known to exist, perhaps with their relative frequencies.
         hot_words: Words or phrases to favour, perhaps each with its bonus in nats.
         hot_weight: The bonus of those that have none.
+        known_only: Write only the words of the vocabulary, of `words` and of `hot_words`.
         blank: Its label or column, if it has no usual name; or "first" or "last" for a column
             that has no label.
-        gap: The label between words, if it has no usual name.
+        gap: The label between words, if it has no usual name; or "last" for such a column. Both
+            default to what `train` was given with the same alphabet.
         encoding: Of word lists and references, if it is not UTF-8.
 
     Examples:
@@ -95,6 +89,7 @@ class Decoder:
         words: Weighted | None = None,
         hot_words: Weighted | None = None,
         hot_weight: float = HOT_WEIGHT,
+        known_only: bool = False,
         blank: int | str | None = None,
         gap: str | None = None,
         encoding: str | None = None,
@@ -102,38 +97,49 @@ class Decoder:
         numbers = weight, word_penalty, letter_penalty, spelling_penalty, surprisal_bonus
         self._given = {n: x for n, x in zip(Weights._fields, numbers, strict=True) if x is not None}
         _check_numbers(self._given | {"hot_weight": hot_weight}, beam)
-        self._weights = CAUTIOUS.overridden(self._given)
         check_whole("The beam's width", beam_width, 1, WIDEST_BEAM)
         self.lm = lm = lm if isinstance(lm, LanguageModel) else load(lm)
-        self._scoring = Scoring.of(
+        self._listing = lm.tokenizer.listing(alphabet, blank, gap)
+        self._hot_weight, self._encoding = hot_weight, encoding
+        scoring = Scoring.of(
             lm.model,
             lm.tokenizer,
             value_ids(lm),
-            read_alphabet(alphabet, blank, gap),
-            read_weighted_words(words or (), encoding),
-            read_weighted(hot_words or (), hot_weight, encoding),
+            self._listing.alphabet(),
             beam_width,
             beam,
+            known_only,
         )
-        self._cache = _second_pass(lm) if lm.document else None
-        self._calibration = TEMPERED
-        self._encoding = encoding
+        scoring = scoring.with_words(read_weighted_words(words or (), encoding))
+        scoring = scoring.with_hot_words(read_weighted(hot_words or (), hot_weight, encoding))
+        cache = _second_pass(lm) if lm.document else None
+        self._transcriber = Transcriber(scoring, CAUTIOUS.overridden(self._given), TEMPERED, cache)
 
     @property
     def weights(self) -> dict[str, float]:
         """As arguments of `Decoder`, so that tuned ones can be kept and given again."""
-        return self._weights._asdict()
+        return self._transcriber.weights._asdict()
 
-    def decode(self, posteriors: Any, *, nbest: int = 1) -> Transcript:
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether confidences are probabilities, since it was tuned with references."""
+        return self._transcriber.calibration != TEMPERED
+
+    def decode(
+        self, posteriors: Any, *, nbest: int = 1, hot_words: Weighted | None = None
+    ) -> Transcript:
         """One utterance.
 
         Args:
             posteriors: [frames, labels] of logits, log probabilities or probabilities, as an array
                 of NumPy, JAX or PyTorch.
             nbest: How many hypotheses to list.
+            hot_words: More of them, for this call only.
         """
         is_file = isinstance(posteriors, str | os.PathLike)
-        found = self.decode_batch(posteriors if is_file else [posteriors], nbest=nbest)
+        found = self.decode_batch(
+            posteriors if is_file else [posteriors], nbest=nbest, hot_words=hot_words
+        )
         if len(found) != 1:
             raise SettingError(f"{posteriors} holds {len(found)} utterances. Use decode_batch.")
         return found[0]
@@ -141,9 +147,10 @@ class Decoder:
     def decode_batch(
         self,
         posteriors: Posteriors,
-        lengths: Sequence[int] | None = None,
+        lengths: Iterable[Any] | None = None,
         *,
         nbest: int = 1,
+        hot_words: Weighted | None = None,
         recordings: str | None = None,
         progress: Progress | None = None,
     ) -> list[Transcript]:
@@ -151,8 +158,9 @@ class Decoder:
 
         Args:
             posteriors: Arrays in a list or a mapping, a padded [utterances, frames, labels], or
-                the paths of `.npz` files, `.npy` files or folders.
-            lengths: The frames of each utterance, if they are padded.
+                the paths of `.npz` files, `.npy` files, Kaldi archives or folders.
+            lengths: The frames of each utterance, if they are padded; or its share of the frames.
+            hot_words: More of them, for this call only.
             recordings: Carry a cache along each recording's utterances. It is "one" for a single
                 recording, "prefix" for names such as `talk-001`, or a regular expression that finds
                 the recording in an utterance's name.
@@ -160,32 +168,34 @@ class Decoder:
         """
         check_list_length(nbest)
         utterances = Utterances.of(posteriors, lengths)
-        search = self._scoring.search(self._weights)
-        lattices = search.lattices(search.frames(*utterance) for utterance in utterances)
-        lattices = iter(
-            (progress or silent)(lattices, desc="Decoding", total=len(utterances.places))
-        )
+        more = read_weighted(hot_words or (), self._hot_weight, self._encoding)
+        transcriber = replace(self._transcriber, scoring=self._scoring.with_hot_words(more))
+        search = transcriber.scoring.search(transcriber.weights)
+        searched = search.lattices(starmap(search.frames, utterances))
+        lattices = (progress or silent)(searched, desc="Decoding", total=len(utterances.places))
         if not (recordings and (cache := _second_pass(self.lm))):
             if recordings:
                 notice("The model has no cache to carry along a recording. Train it with --cache.")
-            return [self._transcript(*pair, nbest, self._cache) for pair in lattices]
+            return [transcriber.transcript(frames, lattice, nbest) for frames, lattice in lattices]
         names = recordings_of(utterances.places, recordings)
         caches, transcripts = dict.fromkeys(names, cache), []
         for (frames, lattice), name in zip(lattices, names, strict=True):
-            transcripts.append(self._transcript(frames, lattice, nbest, caches[name]))
-            caches[name] = caches[name].after(transcripts[-1].text)
+            transcript = replace(transcriber, cache=caches[name]).transcript(frames, lattice, nbest)
+            transcripts.append(transcript)
+            caches[name] = caches[name].after(transcript.text)
         return transcripts
 
-    def stream(self) -> Stream:
-        """Start an utterance that is fed chunk by chunk."""
-        transcript = partial(self._transcript, cache=self._cache)
-        return Stream(self._scoring.search(self._weights), self._scoring.match.joiner, transcript)
+    def stream(self, *, hot_words: Weighted | None = None) -> Stream:
+        """Start an utterance that is fed chunk by chunk, perhaps with more hot words."""
+        more = read_weighted(hot_words or (), self._hot_weight, self._encoding)
+        return Stream(replace(self._transcriber, scoring=self._scoring.with_hot_words(more)))
 
     def tuned(
         self,
         posteriors: Posteriors,
         references: References | None = None,
         *,
+        lengths: Iterable[Any] | None = None,
         progress: Progress | None = None,
     ) -> "Decoder":
         """A decoder whose weights suit the recogniser that made these posteriors.
@@ -197,63 +207,127 @@ class Decoder:
         Args:
             posteriors: As for `decode_batch`.
             references: What was said: texts in the same order, a mapping by name, or a file.
+            lengths: As for `decode_batch`.
         """
-        if references is None and isinstance(posteriors, Iterator):
+        if references is None and lengths is None and isinstance(posteriors, Iterator):
             posteriors = list(islice(posteriors, MOST_UTTERANCES))
-        utterances, tuned = Utterances.of(posteriors), copy.copy(self)
-        read = self._scoring.search(self._weights).frames
+        utterances = Utterances.of(posteriors, lengths)
         if references is None:
             spread = islice(utterances, 0, None, len(utterances.places) // MOST_UTTERANCES + 1)
-            weights = fit_to_posteriors(self._scoring, starmap(read, spread))
+            scoring = replace(self._scoring, hot_words={}, known_only=False)
+            weights = fit_to_posteriors(scoring, starmap(scoring.search(Weights()).frames, spread))
             penalties = {name: x for name, x in self._given.items() if name.endswith("penalty")}
-            tuned._weights = weights.overridden(penalties)
-        else:
-            said = utterances.references(references, self._encoding)
-            tuned._weights, tuned._calibration = fit_to_references(
-                self._scoring, list(starmap(read, utterances)), said, progress or silent
-            )
-        return tuned
+            return self._with(weights.overridden(penalties), self._transcriber.calibration)
+        said = utterances.references(references, self._encoding)
+        frames = list(starmap(self._scoring.search(Weights()).frames, utterances))
+        return self._with(*fit_to_references(self._scoring, frames, said, progress or silent))
 
-    def errors(self, transcripts: Sequence[Transcript], references: Iterable[str]) -> Errors:
-        """Word and character error rates, beside greedy decoding's, with a 95% interval."""
-        form = self._scoring.scored_form
+    def errors(
+        self,
+        transcripts: Sequence[Transcript],
+        references: Iterable[str],
+        *,
+        punctuation: bool = True,
+    ) -> Errors:
+        """Word and character error rates, beside greedy decoding's, with a 95% interval.
+
+        Args:
+            punctuation: Whether it counts. If not, only apostrophes and hyphens do.
+        """
+
+        def form(text: str) -> str:
+            text = self._scoring.scored_form(text)
+            return text if punctuation else without_punctuation(text)
+
         said = list(map(form, references))
         if len(said) != len(transcripts) or not said:
             raise SettingError(
                 f"There are {len(transcripts):,} transcripts and {len(said):,} references. Give "
                 f"one reference for each."
             )
-        notice_unwritable(said, self._scoring.match.characters)
+        if punctuation:
+            notice_unwritable(said, self._scoring.match.characters)
         lists = [[form(hypothesis.text) for hypothesis in own.nbest] for own in transcripts]
         return Errors.of([form(own.greedy) for own in transcripts], lists, said)
+
+    def save(self, path: PathLike) -> None:
+        """Write one file with the model, the alphabet, the weights, the calibration and the lists.
+
+        It is a model file too, which `jlrlm.load` opens.
+        """
+        scoring, transcriber = self._scoring, self._transcriber
+        saved = _Saved(
+            self._listing,
+            self.weights,
+            transcriber.calibration._asdict(),
+            dict(scoring.words),
+            dict(scoring.hot_words),
+            self._hot_weight,
+            scoring.width,
+            scoring.margin,
+            scoring.known_only,
+        )
+        header, arrays = to_state(self.lm)
+        model_file.write_model(path, model_file.State({**header, "decoder": asdict(saved)}, arrays))
+
+    @classmethod
+    def load(cls, path: PathLike, lm: LanguageModel | None = None, **changes: Any) -> "Decoder":
+        """Open what `save` wrote.
+
+        Args:
+            lm: The model in that file, if it is loaded already, or has been `given` values.
+            changes: Arguments of `Decoder`, in place of the saved ones. Hot words are added.
+        """
+        with model_file.opening(path, model_file.LANGUAGE) as state:
+            if "decoder" not in state.header:
+                raise InputError(
+                    f"{display_name(path)} is a model, and not a saved decoder. Give the "
+                    f"recogniser's labels too, with --alphabet."
+                )
+            saved: _Saved = checks.typed(state.header["decoder"], _Saved, "decoder")
+            calibration, weights = Calibration(**saved.calibration), Weights(**saved.weights)
+        settings = {name: getattr(saved, name) for name in _SETTINGS}
+        if "weight" not in changes:
+            settings |= weights._asdict()
+        decoder = cls(lm or path, saved.listing, **settings | changes)
+        scoring = decoder._scoring
+        words = scoring.words if "words" in changes else saved.words
+        scoring = replace(scoring, words=words, hot_words={**saved.hot_words, **scoring.hot_words})
+        decoder._transcriber = replace(
+            decoder._transcriber, scoring=scoring, calibration=calibration
+        )
+        return decoder
 
     def __repr__(self) -> str:
         weights = ", ".join(f"{name} {value:g}" for name, value in self.weights.items())
         return f"<Decoder with {self.lm.family}, {weights}>"
 
-    def _transcript(
-        self, frames: Frames, lattice: Lattice, nbest: int, cache: SecondPass | None
-    ) -> Transcript:
-        match = self._scoring.match
-        listed = max(nbest, HYPOTHESES) if cache else nbest
-        paths, scores = zip(*lattice.arcs(listed), strict=True)
-        texts = [match.joiner.join(arc.word for arc in path) for path in paths]
-        totals = np.stack(scores) @ [1, *self._scoring.factors(self._weights)]
-        order = np.arange(len(texts))
-        if cache:
-            totals += self._weights.weight * cache.gains(texts)
-            order = np.argsort(-totals, kind="stable")[:nbest]
-        ranked = tuple(Hypothesis(texts[n], float(scores[n][0]), float(totals[n])) for n in order)
-        best = paths[order[0]]
-        confidences = self._calibration.confidences(
-            self._scoring.word_features(frames, lattice, best)
-        ).tolist()
-        words = tuple(
-            Word(arc.word, arc.start, arc.end, confidence)
-            for arc, confidence in zip(best, confidences, strict=True)
-        )
-        greedy = match.joiner.join(frames.greedy_words(match.written))
-        return Transcript(ranked[0].text, words, ranked, greedy)
+    @property
+    def _scoring(self) -> Scoring:
+        return self._transcriber.scoring
+
+    def _with(self, weights: Weights, calibration: Calibration) -> "Decoder":
+        decoder = copy.copy(self)
+        decoder._transcriber = replace(self._transcriber, weights=weights, calibration=calibration)
+        return decoder
+
+
+_SETTINGS = ("hot_weight", "beam_width", "beam", "known_only")
+
+
+@dataclass(frozen=True)
+class _Saved:
+    """What a decoder adds to its model's file. The lists are in the model's spelling."""
+
+    listing: Listing
+    weights: dict[str, float]
+    calibration: dict[str, float]
+    words: dict[str, float]
+    hot_words: dict[str, float]
+    hot_weight: float
+    beam_width: int
+    beam: float
+    known_only: bool
 
 
 def _second_pass(lm: LanguageModel) -> SecondPass | None:

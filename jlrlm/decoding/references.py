@@ -10,9 +10,11 @@ from jlrlm.errors import InputError
 from jlrlm.text import tables
 from jlrlm.text.files import PathLike, display_name
 from jlrlm.text.lines import Lines
+from jlrlm.text.records import kaldi_words
 
-# The two columns of a table: as we call them, in NeMo's manifests, and in Common Voice.
-TABLES = (("utterance", "text"), ("audio_filepath", "text"), ("path", "sentence"))
+# The two columns of a table: as we call them, and then as NeMo, Common Voice and others do.
+NAME_COLUMNS = ("utterance", "audio_filepath", "path", "audio_file", "file_name")
+TEXT_COLUMNS = ("text", "sentence", "transcription", "transcript")
 
 _NAME_LAST = re.compile(r"\(\s*([^\s()]+)(?: +-?\d+)?\s*\)$")  # Sphinx puts a score after the name.
 _ALTERNATION = re.compile(r"\{[^{}/]*/[^{}]*\}")
@@ -52,8 +54,13 @@ def read_transcripts(
     name = display_name(path)
     find = _finder(names)
     texts: dict[str, str] = {}
+    segments = Counter[str]()
     for place, written, text in _entries(path, encoding, names, find):
-        if (key := find(written)) is None or key in texts:
+        # A manifest's rows may be segments of one file, which a batch numbers in order.
+        stem = _FOLDER_OR_SUFFIX.sub("", written)
+        key = find(written) or find(f"{stem}-{segments[stem]}")
+        segments[stem] += 1
+        if key is None or key in texts:
             fault = "has no hypotheses" if key is None else f"has a {what} already"
             raise InputError(
                 f"{place}: utterance {written!r:.60} {fault}. Give one {what} for each utterance."
@@ -99,22 +106,29 @@ def _entries(
     if first.startswith(";;") or (last and find(last[1])):
         return _sclite(placed)
     if first and find(first.split()[0]):
-        return _kaldi(placed, find)
-    key, text = columns = next((c for c in TABLES if tables.has_columns(lines, c)), TABLES[0])
+        return _kaldi(placed, find, kaldi_words(lines))
+    key, text = columns = [
+        next((column for column in usual if tables.has_columns(lines, [column])), usual[0])
+        for usual in (NAME_COLUMNS, TEXT_COLUMNS)
+    ]
     if kind := tables.table_format(lines, [key]):
         return ((at, row[key], row[text]) for at, row in text_rows(lines, kind, columns))
     if set(names) == set(map(str, range(len(names)))):  # Moses numbers the source's lines.
         numbered = ((place, str(n), line) for n, (place, line) in enumerate(placed))
         return (entry for entry in numbered if entry[2] or find(entry[1]))
-    return _sclite(placed) if last else _kaldi(placed, find)
+    return _sclite(placed) if last else _kaldi(placed, find, kaldi_words(lines))
 
 
-def _kaldi(placed: Iterable[tuple[str, str]], find: Callable[[str], str | None]) -> Iterator[Entry]:
+def _kaldi(
+    placed: Iterable[tuple[str, str]],
+    find: Callable[[str], str | None],
+    words_of: Callable[[list[str]], str],
+) -> Iterator[Entry]:
     """`name words`."""
     for place, line in placed:
         name, *words = line.split() or ["#"]
         if not name.startswith("#") or find(name):
-            yield place, name, " ".join(words)
+            yield place, name, words_of(words)
 
 
 def _sclite(placed: Iterable[tuple[str, str]]) -> Iterator[Entry]:

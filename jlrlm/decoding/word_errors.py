@@ -13,8 +13,9 @@ from rapidfuzz.distance import Levenshtein
 
 from jlrlm.decoding.hypotheses.lattice import Lattice
 from jlrlm.errors import notice
+from jlrlm.text.alphabet import UNKNOWN_CHARACTER
 from jlrlm.text.fillers import is_tag
-from jlrlm.text.respelling import spells
+from jlrlm.text.respelling import spells, stops_in
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import MARKS, UNK
 
@@ -71,8 +72,25 @@ def scored_form(text: str, tokenizer: Tokenizer, characters: str = "") -> str:
             continue
         # A word that an alphabet cannot spell still counts, and a reference keeps its readings.
         own = tokenizer.normalise(word)
-        words += [word] if MARKS[UNK] in own or (word in SYNTAX and "{" in text) else own.split()
+        is_lost = MARKS[UNK] in own or UNKNOWN_CHARACTER in own
+        words += [word] if is_lost or (word in SYNTAX and "{" in text) else own.split()
     return " ".join(words)
+
+
+def without_punctuation(text: str) -> str:
+    """Apostrophes and hyphens stay, as they spell words; and so do a reference's readings."""
+    stops = dict.fromkeys(map(ord, stops_in(text)), " ")
+    has_readings = "{" in text
+    words = (w if has_readings and w in SYNTAX else w.translate(stops) for w in text.split())
+    return " ".join(" ".join(words).split())
+
+
+def unwritten_marks(transcripts: Iterable[str], references: Iterable[str]) -> str:
+    """The references' punctuation that no transcript has, if it is common enough to matter."""
+    words = [word for text in references for word in text.split() if word not in SYNTAX]
+    marks = set(stops_in("".join(words))).difference(*transcripts)
+    is_common = sum(not marks.isdisjoint(word) for word in words) > FEW_UNWRITABLE * len(words)
+    return " ".join(sorted(marks)) if is_common else ""
 
 
 def notice_unwritable(references: Iterable[str], characters: Iterable[str]) -> None:

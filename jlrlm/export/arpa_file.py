@@ -2,7 +2,6 @@
 
 import logging
 import os
-from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ from jlrlm.export.lexicon import lexicon as lexicon_text
 from jlrlm.export.spelling import spell
 from jlrlm.models.comparison import evaluate_on_sample
 from jlrlm.models.task import Progress
-from jlrlm.text.alphabet_files import label_ids, read_piece_model
+from jlrlm.text.alphabet_files import Labels, read_piece_model
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.factors import Given, labels_in
 from jlrlm.text.files import (
@@ -57,7 +56,9 @@ class Request(NamedTuple):
     size: int | None
     order: int | None
     decoder: str | None
-    alphabet: PathLike | Iterable[str] | None
+    alphabet: Labels | None
+    blank: int | str | None
+    gap: str | None
     case: str | None
     unk: str | None
     lexicon: PathLike | None
@@ -72,7 +73,7 @@ def export(
     progress: Progress,
 ) -> Export:
     """Check the request, then make and write the table of the model under these factor values."""
-    path, size, order, decoder, alphabet, case, unk, lexicon = request
+    path, size, order, decoder, alphabet, blank, gap, case, unk, lexicon = request
     if scopes_of(model) and not values:
         notice("Exporting the general model. To export it for a factor's value, add --value.")
     labels = labels_in(values, values)
@@ -81,9 +82,13 @@ def export(
     lexicon = lexicon_path(path, lexicon, decoder, tokenizer)
     usual_order = min(order or model.order, model.order, rules.orders[-1])
     order = decoders.choose_order(rules, order, model.order)
-    known = None if alphabet is None else label_ids(alphabet)
+    listing = None if alphabet is None else tokenizer.listing(alphabet, blank, gap)
+    known = listing.ids() if listing else None
+    gap = listing.gap_label() if listing else None
     piece_model = None if alphabet is None else read_piece_model(alphabet)
-    spelling = spell(model.vocabulary, tokenizer, rules, unk=unk, case=case, alphabet=known)
+    spelling = spell(
+        model.vocabulary, tokenizer, rules, unk=unk, case=case, alphabet=known, gap=gap
+    )
     if size is not None:
         check_whole("The size", size, 1, LARGEST_SIZE)
         if size < len(spelling.tokens) + rules.orders[0] - 1:
@@ -91,7 +96,9 @@ def export(
                 f"The size is {size:,}, but the vocabulary alone takes {len(spelling.tokens):,} "
                 f"entries. Give a larger size, or train with a smaller --vocab-size."
             )
-    spellings = lexicon_text(spelling.tokens[len(MARKS) :], known, piece_model) if lexicon else ""
+    spellings = (
+        lexicon_text(spelling.tokens[len(MARKS) :], known, gap, piece_model) if lexicon else ""
+    )
     for output in filter(None, (path, lexicon)):
         check_writable(output)
 

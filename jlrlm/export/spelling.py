@@ -9,7 +9,7 @@ from jaxtyping import Int
 from jlrlm.core.arpa import UNKNOWN_SPELLINGS
 from jlrlm.errors import InputError, SettingError, notice, suggest
 from jlrlm.export.decoders import Decoder
-from jlrlm.text.alphabet import SPECIAL, gap_among
+from jlrlm.text.alphabet import SPECIAL
 from jlrlm.text.casing import CASES
 from jlrlm.text.tokenizer import SPACE, Tokenizer
 from jlrlm.text.vocabulary import MARKS, NOTHING, UNK, Vocabulary
@@ -42,6 +42,7 @@ def spell(
     unk: str | None,
     case: str | None,
     alphabet: Labels | None,
+    gap: str | None,
 ) -> Spelling:
     """Each word as the file will have it, checked against the acoustic model's alphabet."""
     if case is not None and case not in CASES:
@@ -64,8 +65,8 @@ def spell(
     if decoder.is_transducer:
         words = _without_reserved(words, decoder, alphabet)
     if alphabet is not None:
-        words = _in_alphabet(words, tokenizer, decoder, alphabet)
-    if tokenizer.unit == "chars" and (gap := _gap_label(decoder, alphabet)):
+        words = _in_alphabet(words, tokenizer, decoder, alphabet, gap)
+    if tokenizer.unit == "chars" and (gap := _gap_label(decoder, gap)):
         words = {n: gap if word == SPACE else word for n, word in words.items()}
     if decoder.is_suffix_tree:
         words = _as_characters(words, alphabet or tokenizer.piece_ids)
@@ -125,21 +126,20 @@ def _without_reserved(
 
 
 def _in_alphabet(
-    words: dict[int, str], tokenizer: Tokenizer, decoder: Decoder, alphabet: Labels
+    words: dict[int, str], tokenizer: Tokenizer, decoder: Decoder, alphabet: Labels, gap: str | None
 ) -> dict[int, str]:
     """Words must be spelled from the labels' letters; any other tokens must be labels."""
     is_listed = _is_symbol_table(decoder, alphabet) or decoder.is_suffix_tree
     letters = set[str]()
     if tokenizer.unit == "words" and not is_listed:
         letters.update(*(label for label in alphabet if not SPECIAL.fullmatch(label)))
-    has_space = gap_among(alphabet) is not None
 
     def strangers(candidates: Sequence[str]) -> list[str]:
         return [
             word
             for word in candidates
             if not (word in alphabet or letters.issuperset(word))
-            and not (has_space and word.lower() == SPACE)
+            and not (gap and word.lower() == SPACE)
         ]
 
     if not (missing := strangers(list(words.values()))):
@@ -167,9 +167,8 @@ def _summary(missing: Sequence[str], total: int) -> str:
     )
 
 
-def _gap_label(decoder: Decoder, alphabet: Labels | None) -> str | None:
+def _gap_label(decoder: Decoder, label: str | None) -> str | None:
     """What a model of characters calls the space. An ARPA file cannot hold the space itself."""
-    label = gap_among(alphabet or ())
     if label == " " and not decoder.is_suffix_tree:
         label = None
     return label or (FLASHLIGHT_GAP if decoder.has_lexicon else None)

@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jlrlm.core.ngrams import expand
-from jlrlm.text.respelling import APOSTROPHES, HYPHENS, is_punctuation
+from jlrlm.text.respelling import is_punctuation, stops_in
 from jlrlm.text.vocabulary import MARKS, NOTHING, UNK, Vocabulary
 
 FEWEST_FORMS = 0.05  # Of the vocabulary: the words with capitals or marks that turn sharing on.
@@ -86,8 +86,7 @@ class WordForms:
         """
         words = vocabulary.words[len(MARKS) :]
         marks = "".join(sorted(filter(is_punctuation, set("".join(words)))))
-        # In many spellings, an apostrophe or a hyphen is a letter.
-        stops = "".join(mark for mark in marks if mark not in APOSTROPHES + HYPHENS)
+        stops = stops_in(marks)
         punctuated = sum(0 < len(word.strip(stops)) < len(word) for word in words)
         capitalised = sum(word[0].isupper() and not word.isupper() for word in words)
         if punctuated + capitalised <= FEWEST_FORMS * len(words):

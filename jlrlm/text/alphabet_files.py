@@ -1,49 +1,100 @@
 """A recogniser's labels, from the files that toolkits keep them in."""
 
+import ast
 import json
 import os
 import re
+import zlib
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 from jlrlm.errors import InputError, suggest
 from jlrlm.text import pieces
-from jlrlm.text.alphabet import Alphabet
+from jlrlm.text.alphabet import Alphabet, blank_column, gap_among
 from jlrlm.text.files import PathLike, name_of, plain_suffix, reading
 from jlrlm.text.lines import read_lines
 
-Labels = PathLike | Iterable[str] | Mapping[str, int]
+Labels = Any  # A path, a list of labels, a mapping from label to id, a tokenizer or a `Listing`.
 
 MOST_LABELS = 1_000_000
 UNUSED = "<unused>"  # The label of an id that a file skips.
 FAIRSEQ_FIRST = ("<s>", "<pad>", "</s>", "<unk>")  # Its dictionaries leave these out.
 _NUMBERED = re.compile(r"[ \t]*(\S+| )[ \t]+([0-9]{1,12})\s*")
 _PIECE_MODEL = re.compile(rb"\n.\n.{2,40}\x15", re.DOTALL)  # A first piece, then its score's tag.
+_SPEECHBRAIN = re.compile(r"(['\"]).*\1 => [0-9]+")
 _DISAMBIGUATION = re.compile(r"#[0-9]+")  # k2 lists these after the labels; they have no columns.
 
 
-def read_alphabet(
-    source: Labels, blank: int | str | None = None, gap: str | None = None
-) -> Alphabet:
-    """What each of a recogniser's labels writes. See `jlrlm.Decoder` for `blank` and `gap`."""
-    return Alphabet.of(read_labels(source), blank, gap, _added_tokens(source))
+@dataclass(frozen=True)
+class Listing:
+    """A recogniser's labels as they were given. See `jlrlm.Decoder` for `blank` and `gap`.
+
+    Attributes:
+        added: A tokenizer's added tokens, for which the network may have columns.
+    """
+
+    labels: tuple[str, ...]
+    blank: int | str | None = None
+    gap: str | None = None
+    added: tuple[str, ...] = ()
+
+    @classmethod
+    def read(
+        cls, source: Labels, blank: int | str | None = None, gap: str | None = None
+    ) -> "Listing":
+        """A tokenizer of transformers names its own blank and gap."""
+        if isinstance(source, Listing):
+            return replace(
+                source, blank=source.blank if blank is None else blank, gap=gap or source.gap
+            )
+        source = getattr(source, "tokenizer", source)  # A processor holds one.
+        labels = tuple(read_labels(source))
+        if blank is None and getattr(source, "pad_token", None) in labels:
+            blank = source.pad_token
+        if gap is None and getattr(source, "word_delimiter_token", None) in labels:
+            gap = source.word_delimiter_token
+        return cls(labels, blank, gap, tuple(_added_tokens(source)))
+
+    def alphabet(self) -> Alphabet:
+        return Alphabet.of(self.labels, self.blank, self.gap, self.added)
+
+    def checksum(self) -> int:
+        """Tells these labels from another recogniser's."""
+        return zlib.crc32(json.dumps(self.labels).encode())
+
+    def gap_label(self) -> str | None:
+        """The label between words. One that has only a column is a space."""
+        if self.gap is None:
+            return gap_among(self.ids())
+        return self.gap if self.gap in self.labels else " "
+
+    def ids(self) -> dict[str, int]:
+        """Each label's id, without a blank that has been named."""
+        ids = label_ids(self.labels)
+        if self.blank not in (None, "first", "last", len(self.labels)):
+            ids.pop(self.labels[blank_column(self.labels, self.blank or 0)], None)
+        return ids
 
 
 def label_ids(source: Labels) -> dict[str, int]:
+    """Each label's id."""
     return {label: number for number, label in enumerate(read_labels(source)) if label != UNUSED}
 
 
 def read_labels(source: Labels) -> list[str]:
-    """The labels by id, from a list, a mapping from label to id, or a file.
+    """The labels by id, from a list, a mapping from label to id, a tokenizer, or a file.
 
     A file holds either of those as JSON, a SentencePiece model, or a label a line, perhaps followed
     by its id. Where JSON holds several languages, as MMS's does, `vocab.json#eng` names one.
     """
     if not isinstance(source, str | os.PathLike):
-        return _by_id(source if isinstance(source, Mapping) else list(source), "The alphabet")
+        given: Any = source.get_vocab() if hasattr(source, "get_vocab") else source
+        is_list = isinstance(given, Iterable) and not isinstance(given, Mapping)
+        return _by_id(list(given) if is_list else given, "The alphabet")
     path, language = _split(source)
     if piece_model := read_piece_model(path):
         processor = pieces.processor(piece_model)
@@ -104,14 +155,28 @@ def _inner(found: dict[str, Any], language: str | None, name: str) -> Any:
 
 def _from_lines(lines: list[str]) -> list[str] | dict[str, int]:
     """A line of white space, or one that begins with a space before its id, is the space."""
+    if lines and _SPEECHBRAIN.fullmatch(lines[0]):
+        return _from_speechbrain(lines)
+    if len(lines) == 1:  # All on one line, with spaces between them or without.
+        return list(lines[0]) if lines[0].count(" ") <= 1 else lines[0].split()
     rows = [_NUMBERED.fullmatch(re.sub(r"^ (?=[0-9]+\s*$)", "  ", x)) for x in lines if x.strip()]
     if not (rows and all(rows)):
         return [(line.split() or [" "])[0] for line in lines]
     numbers = {row[1]: int(row[2]) for row in rows if row and not _DISAMBIGUATION.fullmatch(row[1])}
     counts = list(numbers.values())
-    if counts and counts == sorted(counts, reverse=True) and counts != [*range(len(counts))][::-1]:
-        return [*FAIRSEQ_FIRST, *numbers]  # Falling counts, not ids.
-    return numbers
+    is_falling = counts == sorted(counts, reverse=True) and counts != [*range(len(counts))][::-1]
+    could_be_ids = len(set(counts)) == len(counts) and max(counts, default=0) < 2 * len(counts) + 8
+    return numbers if could_be_ids and not is_falling else [*FAIRSEQ_FIRST, *numbers]
+
+
+def _from_speechbrain(lines: list[str]) -> dict[str, int]:
+    """Lines such as `'d' => 2`. Settings follow a rule of equals signs, the blank among them."""
+    rule = next((at for at, line in enumerate(lines) if not line.strip("=")), len(lines))
+    with suppress(ValueError, SyntaxError, TypeError):
+        pairs = [list(map(ast.literal_eval, x.rsplit(" => ", 1))) for x in lines if x.strip("=")]
+        labels, settings = dict(pairs[:rule]), dict(pairs[rule:])
+        return {"" if x == settings.get("blank_label") else x: n for x, n in labels.items()}
+    return {}
 
 
 def _by_id(labels: Any, name: str) -> list[str]:

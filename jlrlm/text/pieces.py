@@ -20,6 +20,13 @@ def piece_ids(model: bytes) -> dict[str, int]:
     return {pieces.id_to_piece(number): number for number in usable}
 
 
+def inside_word(letters: str, model: bytes) -> list[str]:
+    """The pieces of letters that go on from earlier ones, and so have no mark of a word's start."""
+    encode = functools.partial(processor(model).encode, out_type=str)
+    stranger = "\ue000"  # For private use, so that no piece has it.
+    return encode(stranger + letters)[len(encode(stranger)) :]
+
+
 def checked(model: bytes, name: str) -> bytes:
     try:
         is_model = bool(model) and len(processor(model)) > 0

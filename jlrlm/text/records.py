@@ -6,7 +6,7 @@ A toolkit may keep its text among ids or annotations, which must not be learned 
 import json
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, count, repeat
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from jlrlm.text.cells import match_column
 from jlrlm.text.files import COMPRESSED_SUFFIXES, PathLike
 from jlrlm.text.lines import BOM, LONGEST_LINE, Lines, too_long
 from jlrlm.text.tables import Row, reject_row
+from jlrlm.text.tokenizer import SPACE
 
 Text = PathLike | Iterable[PathLike | Sequence[str] | Mapping[str, Any]]
 
@@ -256,9 +257,18 @@ def _read_conllu(lines: Lines) -> Iterator[Row]:
 
 def _read_kaldi(lines: Lines) -> Iterator[Row]:
     """An utterance's id, and then its words."""
+    words_of = kaldi_words(lines)
     for number, line in enumerate(lines, 1):
-        if fields := line.split(None, 1):
-            yield number, {"utterance": fields[0], "text": "".join(fields[1:])}
+        if fields := line.split():
+            yield number, {"utterance": fields[0], "text": words_of(fields[1:])}
+
+
+def kaldi_words(lines: Lines) -> Callable[[list[str]], str]:
+    """From the fields after an id to text. PyLaia's are letters, with `<space>` between words."""
+    fields = {field for line in lines.top for field in line.split()[1:]}
+    if SPACE in fields and all(len(field) == 1 or field[0] == "<" for field in fields):
+        return lambda letters: " ".join("".join(letters).replace(SPACE, " ").split())
+    return " ".join
 
 
 def _read_trn(lines: Lines) -> Iterator[Row]:

@@ -2,10 +2,13 @@
 
 import re
 import unicodedata
+from contextlib import suppress
 from functools import lru_cache
 
+from jlrlm.text.alphabet import UNKNOWN_CHARACTER
 from jlrlm.text.casing import upper_turkish
 from jlrlm.text.fillers import is_tag
+from jlrlm.text.unicode_forms import in_form_of
 from jlrlm.text.vocabulary import MARKS, UNK
 
 APOSTROPHES = "'\u2019\u02bc\u2018\u02bb`\u00b4"
@@ -17,10 +20,23 @@ _LOOK_ALIKES = (
     "\u015f\u0219",
     "\u0163\u021b",
 )
+_SCRIPT_VARIANTS = (  # Arabic, Persian and Urdu keyboards have their own yeh, kaf, heh and more.
+    "\u064a\u06cc\u0649",
+    "\u0643\u06a9",
+    "\u0647\u06c1\u06d5",
+    "\u0629\u06c3",
+)
+_STRETCHERS = "\u0640\u07fa\u180a"  # The tatweel and its like lengthen a line, and spell nothing.
 _QUOTED = re.compile(r"(?<!\w)(?:\u2018(\w.{0,300}?)\u2019|'(\w[^\s']*)')(?!\w)")
 
 
-def respell(text: str, alphabet: str, kept: tuple[str, ...] = MARKS, verbatim: bool = True) -> str:
+def respell(
+    text: str,
+    alphabet: str,
+    kept: tuple[str, ...] = MARKS,
+    verbatim: bool = True,
+    unit: str = "words",
+) -> str:
     """The text in the characters of `alphabet`, which holds a space if words have gaps.
 
     A word with a letter or a digit that cannot be written becomes `<unk>`. Tags such as `[noise]`
@@ -29,6 +45,8 @@ def respell(text: str, alphabet: str, kept: tuple[str, ...] = MARKS, verbatim: b
     Args:
         verbatim: Whether all that the alphabet spells stays. Models of format 2 were trained
             without tags, lone dashes and single quotes, whatever their alphabet.
+        unit: The model's tokens. Unless they are words, only the letters that cannot be written
+            are unknown, and not their whole word.
 
     >>> respell("\u201cCaf\u00e9-owners don\u2019t [sic] pay $5!\u201d", " 'acdefnoprstwy")
     "cafe owners don't pay <unk>"
@@ -38,17 +56,28 @@ def respell(text: str, alphabet: str, kept: tuple[str, ...] = MARKS, verbatim: b
         stays = verbatim and (match[0][0] in alphabet or _has_quotes(alphabet))
         return match[0] if stays else match[1] or match[2]
 
-    text = _QUOTED.sub(unquoted, unicodedata.normalize("NFC", text))
-    if " " not in alphabet:  # There are no words to replace, so such a letter is left out.
-        words = (w for w in text.split() if not is_tag(w) or (verbatim and spells(alphabet, w)))
-        return "".join((respell_character(c, alphabet) or "").strip() for c in "".join(words))
-    words = (w if w in kept else _respell_word(w, alphabet, verbatim) for w in text.split())
+    text = in_form_of(alphabet, text) if verbatim else unicodedata.normalize("NFC", text)
+    words = _QUOTED.sub(unquoted, text).split()
+    unknown = (
+        {"chars": UNKNOWN_CHARACTER, "pieces": f" {MARKS[UNK]} "}.get(unit) if verbatim else None
+    )
+    if " " not in alphabet:
+        words = [w for w in words if not is_tag(w) or (verbatim and spells(alphabet, w))]
+        written = (respell_character(c, alphabet, verbatim) for c in "".join(words))
+        return "".join((unknown or "") if own is None else own.strip() for own in written)
+    words = [w if w in kept else _respell_word(w, alphabet, verbatim, unknown) for w in words]
     return " ".join(filter(None, words))
 
 
 def is_punctuation(character: str) -> bool:
     """Symbols, such as `$`, count too."""
     return unicodedata.category(character)[0] in "PS"
+
+
+def stops_in(text: str) -> str:
+    """Its punctuation, but for apostrophes and hyphens, which in many spellings are letters."""
+    marks = set(text) - set(APOSTROPHES + HYPHENS)
+    return "".join(sorted(filter(is_punctuation, marks)))
 
 
 def spells(alphabet: str, word: str) -> bool:
@@ -62,19 +91,19 @@ def _has_quotes(alphabet: str) -> bool:
 
 
 @lru_cache(maxsize=1 << 17)
-def _respell_word(word: str, alphabet: str, verbatim: bool) -> str:
-    written = (respell_character(character, alphabet) for character in word)
+def _respell_word(word: str, alphabet: str, verbatim: bool, unknown: str | None) -> str:
+    written = (respell_character(character, alphabet, verbatim) for character in word)
     spelling = "".join("\0" if letters is None else letters for letters in written)
     if verbatim and spells(alphabet, word):
         return spelling
-    parts = [] if is_tag(word) else spelling.split()
+    parts = [] if is_tag(word) else spelling.replace("\0", unknown or "\0").split()
     return " ".join(
         MARKS[UNK] if "\0" in part else part for part in parts if part.strip(APOSTROPHES + HYPHENS)
     )
 
 
 @lru_cache(maxsize=1 << 16)
-def respell_character(character: str, alphabet: str) -> str | None:
+def respell_character(character: str, alphabet: str, verbatim: bool = True) -> str | None:
     """Its nearest spelling, or None for a letter or a digit that has none.
 
     Punctuation that the alphabet lacks parts words, except for an apostrophe.
@@ -88,6 +117,36 @@ def respell_character(character: str, alphabet: str) -> str | None:
         for cased in (form, upper(form), form.lower(), form.casefold()):
             if all(own in alphabet for own in cased):
                 return cased
+    if verbatim and (variant := _in_its_script(character, alphabet)) is not None:
+        return variant
     if character in APOSTROPHES or unicodedata.category(character) in ("Cf", "Mn"):
         return ""
     return None if is_written else " "
+
+
+def _in_its_script(character: str, alphabet: str) -> str | None:
+    """Its spelling by the customs of its script, which Unicode's equivalences leave out."""
+    if character in _STRETCHERS:
+        return ""
+    if character.isdecimal():
+        same = (x for x in alphabet if x.isdecimal() and int(x) == int(character))
+        return next(same, None)
+    parts = unicodedata.normalize("NFKD", character)
+    if parts != character and not all(
+        map(_jamo, parts)
+    ):  # A presentation form, or a marked letter.
+        spellings = [respell_character(part, alphabet) for part in parts]
+        is_spelled = character.isalpha() and None not in spellings
+        return "".join(filter(None, spellings)) if is_spelled else None
+    alike = next((group for group in _SCRIPT_VARIANTS if character in group), "")
+    jamo = "".join(map(_jamo, parts))
+    spellings = [*alike, *filter(None, [jamo])]
+    return next((x for x in spellings if x and all(letter in alphabet for letter in x)), None)
+
+
+def _jamo(part: str) -> str:
+    """The letter that a part of a Korean syllable is when it stands alone, or else nothing."""
+    name = re.sub(r"^HANGUL \w+SEONG", "HANGUL LETTER", old := unicodedata.name(part, ""))
+    with suppress(KeyError):
+        return unicodedata.lookup(name) if name != old else ""
+    return ""

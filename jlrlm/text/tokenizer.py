@@ -2,15 +2,17 @@
 
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
-from typing import cast
+from typing import Any, cast
 
 from jlrlm.text import pieces
+from jlrlm.text.alphabet import UNKNOWN_CHARACTER
+from jlrlm.text.alphabet_files import Labels, Listing
 from jlrlm.text.casing import lower_turkish
 from jlrlm.text.fields import Fields
 from jlrlm.text.respelling import respell
-from jlrlm.text.vocabulary import BOS, EOS, MARKS
+from jlrlm.text.vocabulary import BOS, EOS, MARKS, UNK
 
 SPACE = "<space>"  # Longer than a character, so no character of the text can be taken for it.
 UNITS = ("words", "chars")  # And "pieces", which need a SentencePiece model.
@@ -36,6 +38,10 @@ class Tokenizer:
     pieces: bytes | None = field(default=None, repr=False)  # A SentencePiece model.
     alphabet: str | None = None  # A recogniser's characters, in which all text is then written.
     verbatim: bool = False  # Whether all that `alphabet` spells stays, as it does from format 3 on.
+    # The blank and the gap that `train` was given, and a checksum of the labels that they are for.
+    blank: int | str | None = None
+    gap: str | None = None
+    labels_checksum: int | None = None
 
     def __str__(self) -> str:
         unit = f"{len(self.piece_ids)} pieces" if self.piece_ids else self.unit
@@ -44,11 +50,20 @@ class Tokenizer:
         alphabet = [f"in the alphabet {self.alphabet!r:.80}{rules}"] * bool(self.alphabet)
         return ", ".join([unit, *[case] * bool(self.lowercase), *["in NFC"] * self.nfc, *alphabet])
 
-    def options(self) -> dict[str, str | bool]:
-        options = {"unit": self.unit, "lowercase": self.lowercase, "nfc": self.nfc}
+    def options(self) -> dict[str, Any]:
+        options: dict[str, Any] = {"unit": self.unit, "lowercase": self.lowercase, "nfc": self.nfc}
         if self.alphabet:
             options |= {"alphabet": self.alphabet, "verbatim": self.verbatim}
+        if self.labels_checksum is not None:
+            options |= {name: getattr(self, name) for name in ("blank", "gap", "labels_checksum")}
         return options
+
+    def listing(self, source: Labels, blank: int | str | None, gap: str | None) -> Listing:
+        """A recogniser's labels. If training had the same, its blank and gap are the defaults."""
+        listing = Listing.read(source, blank, gap)
+        if listing.checksum() != self.labels_checksum:
+            return listing
+        return Listing.read(replace(listing, blank=self.blank, gap=self.gap), blank, gap)
 
     @property
     def piece_ids(self) -> dict[str, int] | None:
@@ -60,7 +75,7 @@ class Tokenizer:
         elif self.lowercase:
             text = text.lower()
         if self.alphabet:
-            return respell(text, self.alphabet, (*MARKS, SPACE), self.verbatim)
+            return respell(text, self.alphabet, (*MARKS, SPACE), self.verbatim, self.unit)
         return unicodedata.normalize("NFC", text) if self.nfc else text
 
     def split(self, sentence: str | Sequence[str]) -> list[str]:
@@ -75,7 +90,8 @@ class Tokenizer:
         words = _unmarked(self.normalise(sentence).split())
         if self.pieces:
             return _pieces(words, self.pieces)
-        return words if self.unit == "words" else _characters(words)
+        unknown = UNKNOWN_CHARACTER if self.verbatim else None
+        return words if self.unit == "words" else _characters(words, unknown)
 
     def split_many(self, sentences: Sequence[str | Sequence[str]]) -> Fields | None:
         """The words of all sentences, each closed by `</s>`; None unless this fast way is right."""
@@ -114,11 +130,11 @@ def _unmarked(words: list[str]) -> list[str]:
     return words
 
 
-def _characters(words: list[str]) -> list[str]:
+def _characters(words: list[str], unknown: str | None) -> list[str]:
     tokens: list[str] = []
     for word in words:
         tokens += (SPACE, word) if word in MARKS else (SPACE, *word)
-    return tokens[1:]
+    return [MARKS[UNK] if token == unknown else token for token in tokens[1:]]
 
 
 def _pieces(words: list[str], model: bytes) -> list[str]:

@@ -1,18 +1,20 @@
 """Choosing a tokenizer: its tokens, and how text is rewritten for a recogniser's alphabet."""
 
 import os
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 
 from jlrlm.errors import InputError, SettingError, notice, suggest
 from jlrlm.text import pieces
-from jlrlm.text.alphabet_files import Labels, label_ids, read_alphabet, read_piece_model
+from jlrlm.text.alphabet_files import Listing, label_ids, read_piece_model
 from jlrlm.text.files import PathLike, display_name, reading
 from jlrlm.text.records import Record
-from jlrlm.text.respelling import respell_character
+from jlrlm.text.respelling import is_punctuation, respell_character
 from jlrlm.text.spellings import TURKISH_SHARE
 from jlrlm.text.tokenizer import TURKISH, UNITS, Tokenizer
+from jlrlm.text.unicode_forms import in_form_of
 from jlrlm.text.vocabulary import MARKS, UNK
 
 SHOWN = 8
@@ -23,7 +25,7 @@ def tokenizer_for(
     lowercase: bool | str = False,
     nfc: bool = False,
     sentences: Iterable[Record] | None = None,
-    alphabet: Labels | None = None,
+    alphabet: Listing | None = None,
 ) -> Tokenizer:
     """From "words", "chars", a SentencePiece file, or a number of pieces to learn.
 
@@ -32,14 +34,14 @@ def tokenizer_for(
     if isinstance(lowercase, str) and lowercase != TURKISH:
         raise SettingError(f"lowercase is {lowercase!r}; it must be True, False or {TURKISH!r}.")
     name = str(tokens)
-    plain = Tokenizer(name if name in UNITS else "words", lowercase, nfc)
+    plain = Tokenizer(name if name in UNITS else "pieces", lowercase, nfc)
     if alphabet is not None:
         plain = _rules_for(alphabet, plain, sentences or ())
     if name in UNITS:
         return plain
     if name.isdecimal() and sentences is not None:
         lines = (
-            " ".join(w for w in plain.split(record.text) if w not in MARKS) for record in sentences
+            " ".join(w for w in _words(plain, record) if w not in MARKS) for record in sentences
         )
         model = pieces.learn(filter(None, lines), int(name))
     elif os.path.exists(name):  # noqa: PTH110
@@ -50,7 +52,12 @@ def tokenizer_for(
             f"There are no {name!r} tokens, and no such file. {suggest(name, UNITS)} Or give a "
             f"SentencePiece file or, in training, a number of pieces."
         )
-    return replace(plain, unit="pieces", pieces=model)
+    return replace(plain, pieces=model)
+
+
+def _words(tokenizer: Tokenizer, record: Record) -> list[str]:
+    text = record.text if isinstance(record.text, str) else " ".join(record.text)
+    return tokenizer.normalise(text).split()
 
 
 def read_tokens(tokens: PathLike) -> tuple[Tokenizer, dict[str, int] | None]:
@@ -68,23 +75,36 @@ def read_tokens(tokens: PathLike) -> tuple[Tokenizer, dict[str, int] | None]:
     return Tokenizer("chars"), ids
 
 
-def _rules_for(labels: Labels, tokenizer: Tokenizer, records: Iterable[Record]) -> Tokenizer:
+def _rules_for(listing: Listing, tokenizer: Tokenizer, records: Iterable[Record]) -> Tokenizer:
     """The tokenizer, made to write text as the recogniser does. `lowercase` overrides its case."""
-    alphabet, words = read_alphabet(labels), Counter[str]()
+    alphabet, words = listing.alphabet(), Counter[str]()
     for record in records:
         words.update(record.text.split() if isinstance(record.text, str) else record.text)
     characters = alphabet.characters
+    if alphabet.has_bytes:  # They spell any letter. Its case and its punctuation are the labels'.
+        text = "".join(words)
+        text = (
+            text.lower() if characters.islower() else text.upper() if characters.isupper() else text
+        )
+        written = set(unicodedata.normalize("NFC", text))
+        characters += "".join(c for c in written if not c.isascii() and not is_punctuation(c))
     is_lower = tokenizer.lowercase or characters.islower()
     is_turkish = "\u0131" in characters or "\u0130" in characters
     is_turkish &= sum("\u0131" in w or "\u0130" in w for w in words) > TURKISH_SHARE * len(words)
     if is_lower and tokenizer.lowercase != TURKISH:
         tokenizer = replace(tokenizer, lowercase=TURKISH if is_turkish else True)
-    characters = "".join(sorted(set(tokenizer.normalise(" ".join(characters))) - {" "}))
+    characters = "".join(
+        sorted(set(replace(tokenizer, nfc=False).normalise(" ".join(characters))) - {" "})
+    )
     if alphabet.has_gaps or tokenizer.unit != "chars":
         characters = f" {characters}"
     else:
         notice("The alphabet has no label for a gap between words, so spaces are dropped.")
     rules = replace(tokenizer, alphabet=characters, verbatim=True)
+    if (listing.blank, listing.gap) != (None, None):
+        rules = replace(
+            rules, blank=listing.blank, gap=listing.gap, labels_checksum=listing.checksum()
+        )
     _report(words, tokenizer, rules)
     return rules
 
@@ -92,23 +112,29 @@ def _rules_for(labels: Labels, tokenizer: Tokenizer, records: Iterable[Record]) 
 def _report(words: Counter[str], plain: Tokenizer, rules: Tokenizer) -> None:
     assert rules.alphabet
     changed, dropped, lost = Counter[str](), Counter[str](), Counter[str]()
-    plain = replace(plain, nfc=True)
+    plain, of_words = replace(plain, nfc=False), rules.unit == "words"
     for word, count in words.items():
         if word in MARKS:
             continue
-        if MARKS[UNK] in rules.normalise(word):
+        if of_words and MARKS[UNK] in rules.normalise(word):
             lost[word] += count
             continue
-        for character in plain.normalise(word):
-            written = (respell_character(character, rules.alphabet) or "").strip()
-            if not written:
+        for character in in_form_of(rules.alphabet, plain.normalise(word)):
+            written = respell_character(character, rules.alphabet)
+            if written is None:
+                lost[character] += count
+            elif not written.strip():
                 dropped[repr(character)] += count
             elif written not in (character, character.upper(), character.lower()):
                 changed[f"{character!r} as {written!r}"] += count
-    if 2 * lost.total() > words.total():
+    kind = "words" if of_words else "characters"
+    total = words.total() if of_words else sum(len(word) * n for word, n in words.items())
+    if 2 * lost.total() > total:
         raise InputError(
-            f"The alphabet cannot spell {lost.total() / words.total():.0%} of the words, such as "
-            f"{lost.most_common(1)[0][0]!r}. Give the alphabet of a recogniser for this script."
+            f"The alphabet cannot spell {lost.total() / total:.0%} of the {kind}, such as "
+            f"{lost.most_common(1)[0][0]!r:.40}. Give the alphabet of a recogniser for this script."
+            + " If the script has no spaces, add --tokens chars."
+            * of_words
         )
     if dropped:
         notice(f"Dropped {dropped.total():,} characters outside the alphabet: {_listed(dropped)}.")
@@ -117,7 +143,7 @@ def _report(words: Counter[str], plain: Tokenizer, rules: Tokenizer) -> None:
     if lost:
         shown = _listed(Counter({repr(word): count for word, count in lost.items()}))
         advice = " Write numbers as words to keep them." * any(map(str.isdigit, "".join(lost)))
-        notice(f"{lost.total():,} words cannot be spelled, and count as <unk>: {shown}.{advice}")
+        notice(f"{lost.total():,} {kind} cannot be spelled, and count as <unk>: {shown}.{advice}")
 
 
 def _listed(counts: Counter[str]) -> str:

@@ -12,7 +12,7 @@ from jlrlm.text.lines import read_lines
 from jlrlm.text.tokenizer import SPACE, Tokenizer
 
 _NOT_A_WORD = re.compile(r"</?s>|<eps>|#[0-9]+|<UNK>")  # As in Kaldi's words.txt.
-_COMMENT = re.compile(r";;|## ")  # As in Sphinx's dictionaries.
+COMMENT = re.compile(r";;|## ")  # As in Sphinx's dictionaries.
 _VARIANT = re.compile(r"(.+)\(\d+\)")  # A second pronunciation: read(2).
 
 
@@ -25,7 +25,7 @@ def read_word_list(
     elif plain_suffix(words) == ".json":
         lines = list(label_ids(words))
     else:
-        lines = [line for line in read_lines(words, encoding) if not _COMMENT.match(line)]
+        lines = [line for line in read_lines(words, encoding) if not COMMENT.match(line)]
     rows = [fields for line in lines if (fields := line.split())]
     firsts = {fields[0] for fields in rows}
 

@@ -87,8 +87,8 @@ def test_nemos_blank_is_an_extra_last_column(lm, caplog):
     decoder = jlrlm.Decoder(lm, [" ", *LETTERS])
     assert decoder.decode(np.roll(DOUBTFUL, -1, axis=1)).text == SAID
     assert not caplog.text
-    decoder.decode(np.tile(DOUBTFUL, (3, 1)))
-    assert "--blank first" in caplog.text
+    with pytest.raises(jlrlm.InputError, match="--blank first"):
+        decoder.decode(DOUBTFUL)
 
 
 def test_subwords_do_not_run_together(lm):

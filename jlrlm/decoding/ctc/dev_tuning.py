@@ -46,7 +46,7 @@ def fit_to_references(
             judged.append((scoring.word_features(frames, lattice, best), is_right))
             pool = {}
             for words, scores in lattice.paths(LIST_LENGTH):
-                text = joiner.join(words)
+                text = scoring.match.join(words)
                 errors = count(scoring.scored_form(text), reference)
                 pool[text] = scoring.choice(words, scores, weights)._replace(errors=errors)
             yield pool

@@ -1,21 +1,20 @@
 """A recogniser's output for one utterance, checked and cut down to the labels worth trying."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jlrlm.arrays.softmax import logsumexp, row_blocks
+from jlrlm.decoding.ctc import layout
 from jlrlm.errors import InputError
 from jlrlm.text.alphabet import Alphabet
 
 LEAST_LOG_PROB = -1e4  # Stands for minus infinity, so that some path always goes on.
-ROUNDING = 0.1  # Rows of probabilities may miss one by this much, as when saved in 8 bits.
 # A letter is tried only within this many frames of one that greedy decoding writes. CTC recognisers
 # have two to five frames a letter, so this leaves room for several dropped letters in a row.
 REACH = 8
-PADDING = (0, -100)  # What PyTorch and Hugging Face fill the ends of a batch's rows with.
 
 
 class Frames(NamedTuple):
@@ -45,13 +44,25 @@ class Frames(NamedTuple):
         margin: float,
         most_labels: int,
         first: int = 0,
+        floor: float = LEAST_LOG_PROB,
     ) -> "Frames":
-        """A frame keeps its best labels, within `margin` nats. Its number counts from `first`."""
-        are_probs, blocks = _are_probabilities(posteriors), []
-        is_blank = np.array(alphabet.is_blank + [True] * alphabet.spare)[: posteriors.shape[1]]
-        for rows in row_blocks(*posteriors.shape):
-            log_probs = _log_probs(posteriors[rows], are_probs, first + rows.start)
-            blocks.append(_block(log_probs, is_blank, margin, most_labels, first + rows.start))
+        """A frame keeps its best labels, within `margin` nats. Its number counts from `first`.
+
+        Args:
+            floor: The least log probability of any label, in a frame that the blank does not win.
+        """
+        blocks = []
+        if len(posteriors):
+            by_label = layout.by_label(posteriors, alphabet)
+            to_logits = layout.to_logits(posteriors)
+            for rows in row_blocks(*posteriors.shape):
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    logits = by_label(to_logits(posteriors[rows]))
+                log_probs = _log_probs(logits, first + rows.start)
+                if floor > LEAST_LOG_PROB:
+                    is_heard = ~alphabet.is_blank[log_probs.argmax(axis=1)]
+                    log_probs[is_heard] = np.maximum(log_probs[is_heard], floor)
+                blocks.append(_block(log_probs, alphabet, margin, most_labels, first + rows.start))
         return cls.concatenate(blocks)
 
     @classmethod
@@ -97,49 +108,19 @@ class Frames(NamedTuple):
             self.length,
         )
 
+    def wins(self, alphabet: Alphabet) -> Int[np.ndarray, " labels"]:
+        """For each label but the silent blanks, the frames in which it is the likeliest."""
+        return np.bincount(self.greedy[self.greedy >= 0], minlength=len(alphabet.letters))
+
     def greedy_words(self, alphabet: Alphabet) -> list[str]:
         """Of the likeliest label in each frame, without repeats and blanks."""
         is_new = np.diff(self.greedy, prepend=-1) != 0
         return alphabet.words(self.greedy[is_new & (self.greedy >= 0)].tolist())
 
 
-def as_matrix(given: Any, alphabet: Alphabet) -> Float[np.ndarray, "frames labels"]:
-    """An array of NumPy, JAX or PyTorch as [frames, labels], without any padding at its end."""
-    if hasattr(given, "detach"):  # PyTorch's may need a gradient, or lie on a GPU.
-        given = given.detach().cpu().float()
-    try:
-        array = np.asarray(given)
-    except ValueError:
-        raise InputError("The rows differ in length. Give an array of [frames, labels].") from None
-    if not np.can_cast(array.dtype, float):
-        raise InputError(
-            f"It holds {array.dtype.name}, not numbers. Give [frames, labels] of floats."
-        )
-    if array.ndim == 3 and 1 in array.shape[:2]:  # A batch of one, on either axis.
-        array = array[0] if len(array) == 1 else array[:, 0]
-    if not array.size and array.ndim <= 2 and not len(array):
-        return np.zeros((0, len(alphabet.letters)))
-    if array.ndim != 2:
-        raise InputError(f"Its shape is {array.shape}. Give one utterance, as [frames, labels].")
-    alphabet.check_shape(*array.shape)
-    length = len(array)
-    while length and any((array[length - 1] == x).all() for x in PADDING):
-        length -= 1
-    return array[:length]
-
-
-def _are_probabilities(posteriors: Float[np.ndarray, "frames labels"]) -> bool:
-    """Anything else is logits, of which log probabilities are a special case."""
-    if not posteriors.size or posteriors.min() < 0:
-        return False
-    return bool((np.abs(posteriors.sum(axis=1, dtype=np.float32) - 1) < ROUNDING).all())
-
-
 def _log_probs(
-    rows: Float[np.ndarray, "frames labels"], are_probs: bool, first: int
+    logits: Float[np.ndarray, "frames labels"], first: int
 ) -> Float[np.ndarray, "frames labels"]:
-    with np.errstate(divide="ignore"):
-        logits = np.log(rows.astype(float)) if are_probs else rows.astype(float)
     if len(bad := np.flatnonzero(~np.isfinite(peaks := logits.max(axis=1)))):
         what = "NaN" if np.isnan(peaks[bad[0]]) else "infinity"
         raise InputError(
@@ -151,24 +132,26 @@ def _log_probs(
 
 def _block(
     log_probs: Float[np.ndarray, "frames labels"],
-    is_blank: np.ndarray,
+    alphabet: Alphabet,
     margin: float,
     most_labels: int,
     first: int,
 ) -> Frames:
-    greedy = log_probs.argmax(axis=1)
+    is_blank, greedy = alphabet.is_blank, log_probs.argmax(axis=1)
+    greedy[(is_blank & ~alphabet.is_unexplained)[greedy]] = -1
     peaks, blanks = log_probs.max(axis=1), np.logaddexp.reduce(log_probs[:, is_blank], axis=1)
     log_probs[:, is_blank] = -np.inf
     is_tried = log_probs > (peaks - margin)[:, None]
     crowded = np.flatnonzero(is_tried.sum(axis=1) > most_labels)
     is_tried[crowded[:, None], np.argsort(-log_probs[crowded], axis=1)[:, most_labels:]] = False
     sizes = is_tried.sum(axis=1)
-    steps = np.flatnonzero((sizes > 0) | np.append(True, sizes[:-1] > 0))
+    is_own_step = (sizes > 0) | (greedy >= 0)
+    steps = np.flatnonzero(is_own_step | np.append(True, is_own_step[:-1]))
     return Frames(
         first + steps,
         np.add.reduceat(blanks, steps),
         np.add.reduceat(peaks, steps),
-        np.where(is_blank[greedy], -1, greedy)[steps],
+        greedy[steps],
         np.append(0, np.cumsum(sizes[steps])),
         is_tried.nonzero()[1],
         log_probs[is_tried],

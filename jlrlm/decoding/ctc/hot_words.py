@@ -1,13 +1,24 @@
 """A bonus for each time that a transcript holds one of a user's words or phrases."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
 from jlrlm.decoding.ctc.fusion import Gains, Keys, Labels, Strings
 
-States = Int[np.ndarray, " batch"]
+MOST_REMEMBERED = 1 << 17  # Pairs of a state and a word's letters.
+
+
+class HotWordState(NamedTuple):
+    """Attributes:
+    before: The state before the partial word.
+    gained: What the partial word has been given so far.
+    """
+
+    before: Int[np.ndarray, " batch"]
+    gained: Gains
 
 
 class HotWordFusion:
@@ -15,46 +26,57 @@ class HotWordFusion:
 
     A state is the longest end of the text that begins a phrase. It is lent its share of the
     phrase's bonus, so that the phrase stays in the beam; a match that fails pays that back.
+    The loan is never so large that it drives the other hypotheses out of the beam.
     """
 
-    def __init__(self, bonuses: Mapping[str, float], letters: Sequence[str], gap: str) -> None:
+    def __init__(self, bonuses: Mapping[str, float], gap: str, largest_loan: float) -> None:
         """`gap` stands between words, and only whole words match."""
-        self._bonuses = {f"{gap}{gap.join(own.split())}{gap}": x for own, x in bonuses.items()}
+        self._gap = gap
+        self._bonuses = {f"{gap}{gap.join(text.split())}{gap}": x for text, x in bonuses.items()}
         self._loans = dict.fromkeys(("", gap), 0.0)
         for phrase, bonus in self._bonuses.items():
             for length in range(len(gap) + 1, len(phrase)):
-                loan = bonus * (length - len(gap)) / (len(phrase) - len(gap))
+                loan = min(bonus, largest_loan) * (length - len(gap)) / (len(phrase) - len(gap))
                 self._loans[phrase[:length]] = max(self._loans.get(phrase[:length], 0.0), loan)
-        self._texts, self._inputs = list(self._loans), (*letters, gap)
+        self._texts = list(self._loans)
         self._ids = {text: state for state, text in enumerate(self._texts)}
-        self._arcs: dict[int, tuple[int, float]] = {}
+        self._arcs: dict[tuple[int, str], tuple[int, float]] = {}
 
-    def start(self, count: int) -> States:
-        return np.full(count, self._ids[self._inputs[-1]])
+    def start(self, count: int) -> HotWordState:
+        return HotWordState(np.full(count, self._ids[self._gap]), np.zeros(count))
 
-    def add_label(self, state: States, labels: Labels, partials: Strings) -> tuple[States, Gains]:
-        keys, which = np.unique(state * len(self._inputs) + labels, return_inverse=True)
-        targets, gains = zip(
-            *(self._arcs.get(k) or self._arc(k) for k in keys.tolist()), strict=True
-        )
-        return np.array(targets)[which], np.array(gains)[which]
+    def add_label(
+        self, state: HotWordState, labels: Labels, partials: Strings
+    ) -> tuple[HotWordState, Gains]:
+        _, gained = self._read(state, partials)
+        return state._replace(gained=gained), gained - state.gained
 
-    def end_word(self, state: States, words: Strings) -> tuple[States, Gains]:
-        return self.add_label(state, np.full(len(state), len(self._inputs) - 1), words)
+    def end_word(self, state: HotWordState, words: Strings) -> tuple[HotWordState, Gains]:
+        after, gained = self._read(state, words + self._gap)
+        return HotWordState(after, 0 * gained), gained - state.gained
 
-    def end_sentence(self, state: States) -> Gains:
-        return -np.array([self._loans[self._texts[own]] for own in state.tolist()])
+    def end_sentence(self, state: HotWordState) -> Gains:
+        return -np.array([self._loans[self._texts[before]] for before in state.before.tolist()])
 
-    def key(self, state: States) -> Keys:
-        return state
+    def key(self, state: HotWordState) -> Keys:
+        return state.before
 
-    def _arc(self, key: int) -> tuple[int, float]:
-        source, label = divmod(key, len(self._inputs))
-        text = self._texts[source]
-        gain = -self._loans[text]
-        for letter in self._inputs[label]:
+    def _read(self, state: HotWordState, texts: Strings) -> tuple[Keys, Gains]:
+        """The state after each text, and what the text gains."""
+        if len(self._arcs) > MOST_REMEMBERED:
+            self._arcs.clear()
+        keys = zip(state.before.tolist(), texts, strict=True)
+        targets, gains = zip(*(self._arcs.get(key) or self._arc(*key) for key in keys), strict=True)
+        return np.array(targets), np.array(gains)
+
+    def _arc(self, source: int, letters: str) -> tuple[int, float]:
+        known = len(letters) - 1 if (source, letters[:-1]) in self._arcs else 0
+        state, gain = self._arcs.get((source, letters[:known]), (source, 0.0))
+        text = self._texts[state]
+        gain -= self._loans[text]
+        for letter in letters[max(known, 0) :]:
             ends = [text[start:] + letter for start in range(len(text) + 1)]
             gain += sum(self._bonuses.get(end, 0.0) for end in ends)
             text = next((end for end in ends if end in self._loans), "")
-        self._arcs[key] = self._ids[text], gain + self._loans[text]
-        return self._arcs[key]
+        self._arcs[source, letters] = self._ids[text], gain + self._loans[text]
+        return self._arcs[source, letters]

@@ -8,7 +8,7 @@ import heapq
 import math
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import count, islice
 from typing import NamedTuple
@@ -55,6 +55,21 @@ def best_arcs(node: Node) -> list[Arc]:
             arcs.append(node)
         node = node.before if isinstance(node, Arc) else node.best
     return arcs[::-1]
+
+
+def in_order(ends: Iterable[Node]) -> list[Arc | Fork]:
+    """All nodes that lead to the `ends`, each after those that lead to it."""
+    ordered: dict[Arc | Fork, None] = {}
+    waiting = list(ends)
+    while waiting:
+        if (node := waiting.pop()) is None or node in ordered:
+            continue
+        first, second = (node.before, None) if isinstance(node, Arc) else (node.best, node.other)
+        if (first is None or first in ordered) and (second is None or second in ordered):
+            ordered[node] = None
+        else:
+            waiting += (node, first, second)
+    return list(ordered)
 
 
 class Lattice(NamedTuple):
@@ -104,26 +119,18 @@ class Lattice(NamedTuple):
     def _posteriors(self) -> Iterator[tuple[Arc, float]]:
         """By the forward-backward algorithm."""
         forward: dict[Node, float] = {None: 0.0}  # Of all paths to a node, over its best one's.
-        waiting = [self.end]
-        while waiting:
-            if (node := waiting.pop()) is None or node in forward:
-                continue
-            first, second = (
-                (node.before, None) if isinstance(node, Arc) else (node.best, node.other)
-            )
-            if first not in forward or second not in forward:
-                waiting += (node, first, second)
-            elif isinstance(node, Arc):
-                forward[node] = forward[first]
+        for node in (nodes := in_order([self.end])):
+            if isinstance(node, Arc):
+                forward[node] = forward[node.before]
             else:
-                a, b = forward[first], forward[second] - CONFIDENCE_SCALE * node.margin
+                a, b = forward[node.best], forward[node.other] - CONFIDENCE_SCALE * node.margin
                 forward[node] = max(a, b) + math.log1p(math.exp(-abs(a - b)))
         posteriors = defaultdict(float, {self.end: 1.0})
-        for node in reversed(forward):
+        for node in reversed(nodes):
             if isinstance(node, Arc):
                 posteriors[node.before] += posteriors[node]
                 yield node, posteriors[node]
-            elif node is not None:
+            else:
                 share = math.exp(forward[node.best] - forward[node])
                 posteriors[node.best] += share * posteriors[node]
                 posteriors[node.other] += (1 - share) * posteriors[node]

@@ -3,7 +3,7 @@
 import os
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,11 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from jlrlm.decoding.ctc import layout
+from jlrlm.decoding.ctc.kaldi_matrices import MatrixArchive, is_archive
 from jlrlm.decoding.references import read_references
 from jlrlm.errors import InputError, check_whole
 from jlrlm.text.files import STANDARD_STREAM, PathLike, reading
 
-SUFFIXES = (".npy", ".npz")
+SUFFIXES = (".npy", ".npz", ".ark")
+IN_MEMORY = "The posteriors"
 _PICKLE = (
     "holds a pickle, which could run code and is never opened. Save plain arrays instead, as "
     "with numpy.savez(path, **{name: array}); for a tensor, tensor.numpy()."
@@ -27,7 +30,8 @@ class PosteriorFiles:
     """The utterances in files and folders. They are listed at once, and read one at a time.
 
     A `.npy` file is one utterance, named as the file is, and a `.npz` file has one for each key.
-    A padded batch, [utterances, frames, labels], in a `.npy` file is numbered: `name-0`, `name-1`.
+    A padded batch, [utterances, frames, labels], is numbered: `name-0`, `name-1`. A `.npz` file may
+    hold one batch, and its lengths too. Kaldi's archives name their matrices.
 
     Attributes:
         places: For each utterance's name, its file.
@@ -62,7 +66,7 @@ def _files(path: Path) -> list[Path]:
         return [path]
     found = [f for f in sorted(path.iterdir()) if f.suffix.lower() in SUFFIXES and f.name[0] != "."]
     if not found:
-        raise InputError(f"{path} holds no .npy or .npz files. Name a folder that does.")
+        raise InputError(f"{path} holds no .npy, .npz or .ark files. Name a folder that does.")
     return found
 
 
@@ -76,24 +80,58 @@ def _opened(file: Path) -> Iterator[Mapping[str, np.ndarray]]:
         raise InputError(f"{file} {_PICKLE}")
     with file.open("rb") as stream:
         magic = stream.read(len(np.lib.format.MAGIC_PREFIX))
-    if not magic.startswith((np.lib.format.MAGIC_PREFIX, b"PK")):
+    is_numpy = magic.startswith((np.lib.format.MAGIC_PREFIX, b"PK"))
+    if not (is_numpy or is_archive(head)):
         raise InputError(
-            f"{file} is not a .npy or .npz file. Give the recogniser's output, saved by NumPy."
+            f"{file} is not a .npy or .npz file, nor a Kaldi archive. Give the recogniser's "
+            f"output, saved by NumPy."
         )
     try:
-        if magic.startswith(b"PK"):
+        if not is_numpy:
+            yield MatrixArchive(file)
+        elif magic.startswith(b"PK"):
             with file.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
-                yield archive
-        elif (array := np.load(file, mmap_mode="r")).ndim == 3 and 1 not in array.shape[:2]:
-            yield {f"{file.stem}-{number}": own for number, own in enumerate(array)}
+                yield _unbatched(archive, file)
         else:
-            yield {file.stem: array}
+            yield _unbatched({file.stem: np.load(file, mmap_mode="r")}, file)
+    except InputError:
+        raise
     except (ValueError, OSError, EOFError, TokenError, zipfile.BadZipFile, zlib.error) as error:
         if "object" in str(error).lower():
             raise InputError(f"{file} {_PICKLE}") from None
         raise InputError(
             f"{file} is damaged or cut short ({error!s:.80}). Copy it again."
         ) from None
+
+
+def _unbatched(arrays: Mapping[str, np.ndarray], file: Path) -> Mapping[str, np.ndarray]:
+    """The utterances of a file that holds one padded batch, perhaps with its lengths."""
+    if not 0 < len(arrays) <= 2:
+        return arrays
+    loaded = dict(arrays)
+    batch, *others = sorted(loaded.values(), key=lambda array: -array.ndim)
+    if batch.ndim != 3 or (others[0].ndim != 1 if others else 1 in batch.shape[:2]):
+        return loaded
+    names = [f"{file.stem}-{number}" for number in range(len(batch))]
+    return dict(zip(names, _unpadded(batch, others[0] if others else None, str(file)), strict=True))
+
+
+def _unpadded(arrays: Any, lengths: Iterable[Any] | None, place: str) -> list[Any]:
+    """Each array of a batch or a list, cut to its length if there are `lengths`."""
+    if lengths is None:
+        if getattr(arrays, "ndim", None) == 3:
+            layout.check_batch(layout.as_array(arrays), place)
+        return list(arrays)
+    arrays, lengths = list(arrays), lengths if isinstance(lengths, Sized) else list(lengths)
+    if len(lengths) != len(arrays):
+        raise InputError(
+            f"{place}: there are {len(arrays):,} utterances and {len(lengths):,} lengths. Give one "
+            f"for each, and a batch as [utterances, frames, labels]."
+        )
+    counts = layout.frame_counts(lengths, map(len, arrays))
+    for number, (array, count) in enumerate(zip(arrays, counts, strict=True)):
+        check_whole(f"{place}: the length of utterance {number}", count, 0, len(array))
+    return [array[:count] for array, count in zip(arrays, counts, strict=True)]
 
 
 Posteriors = PathLike | Iterable[Any] | Mapping[str, Any]
@@ -109,7 +147,6 @@ class Utterances:
 
     places: Mapping[str, str]
     arrays: Iterable[tuple[str, Any]]
-    lengths: Sequence[int] | None
 
     @classmethod
     def of(cls, given: Posteriors, lengths: Iterable[Any] | None = None) -> "Utterances":
@@ -117,27 +154,21 @@ class Utterances:
         if getattr(given, "ndim", None) == 2:
             raise InputError("That is one utterance, [frames, labels]. Put it in a list.")
         items: Any = [given] if isinstance(given, str | os.PathLike) else given
-        items = items if isinstance(items, Mapping) else list(items)
-        counts = None if lengths is None else list(map(int, lengths))
+        items = items if isinstance(items, Mapping) or hasattr(items, "ndim") else list(items)
         if isinstance(items, list) and items and isinstance(items[0], str | os.PathLike):
             files = PosteriorFiles(items)
-            utterances = cls(files.places, files, counts)
-        else:
-            named = items if isinstance(items, Mapping) else dict(enumerate(items))
-            arrays = ((f"Utterance {name!r}", named[name]) for name in named)
-            utterances = cls(dict.fromkeys(map(str, named), "The posteriors"), arrays, counts)
-        if counts is not None and len(counts) != len(utterances.places):
-            raise InputError(
-                f"There are {len(utterances.places):,} utterances and {len(counts):,} lengths. "
-                f"Give one for each."
-            )
-        return utterances
+            if lengths is None:
+                return cls(files.places, files)
+            items = {name: array for name, (_, array) in zip(files.places, files, strict=True)}
+        if not isinstance(items, Mapping):
+            items = dict(enumerate(_unpadded(items, lengths, IN_MEMORY)))
+        elif lengths is not None:
+            items = dict(zip(items, _unpadded(items.values(), lengths, IN_MEMORY), strict=True))
+        arrays = ((f"Utterance {name!r}", items[name]) for name in items)
+        return cls(dict.fromkeys(map(str, items), IN_MEMORY), arrays)
 
     def __iter__(self) -> Iterator[tuple[str, Any]]:
-        for number, (place, array) in enumerate(self.arrays):
-            if self.lengths is not None:
-                check_whole(f"{place}: the length", self.lengths[number], 0, len(array))
-            yield place, array if self.lengths is None else array[: self.lengths[number]]
+        return iter(self.arrays)
 
     def references(self, given: References, encoding: str | None) -> list[str]:
         """What was said in each utterance, in their order."""

@@ -1,7 +1,8 @@
 """The terms of a hypothesis's score: from a model of any tokens, a word list and hot words."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,12 +15,13 @@ from jlrlm.decoding.ctc.confidence import Features, word_features
 from jlrlm.decoding.ctc.frames import Frames
 from jlrlm.decoding.ctc.fusion import Count, Fusion, token_rows
 from jlrlm.decoding.ctc.hot_words import HotWordFusion
+from jlrlm.decoding.ctc.known_words import KnownWords
 from jlrlm.decoding.ctc.lattice import Arc, Lattice, Scores
 from jlrlm.decoding.ctc.matching import Match
-from jlrlm.decoding.ctc.search import Search
-from jlrlm.decoding.ctc.tokens import LetterFusion, PieceFusion
+from jlrlm.decoding.ctc.search import STRICT_MARGIN, Search
+from jlrlm.decoding.ctc.tokens import LetterFusion, ListedFusion, PieceFusion
 from jlrlm.decoding.ctc.weights import Weights
-from jlrlm.decoding.ctc.words import Lexicon, WordFusion
+from jlrlm.decoding.ctc.words import Lexicon, WordFusion, listed_probs
 from jlrlm.decoding.fitting import LEAST_WEIGHT, Choice
 from jlrlm.decoding.word_errors import scored_form
 from jlrlm.errors import SettingError, notice
@@ -29,10 +31,15 @@ from jlrlm.models.slr.estimated import EstimatedSlr
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.text.alphabet import Alphabet
 from jlrlm.text.tokenizer import SPACE, Tokenizer
-from jlrlm.text.vocabulary import NOTHING, UNK
+from jlrlm.text.unicode_forms import in_form_of
+from jlrlm.text.vocabulary import MARKS, NOTHING, UNK
 
 WORD_END_SURPRISAL = 2.0  # In nats: about one character in seven is a gap.
-LISTED_BONUS = 3.0  # In nats. A model of characters or subwords has no vocabulary to add a word to.
+LISTED_BONUS = 3.0  # In nats. In a script without gaps, a listed word is a run of the model's.
+NEW_WORDS = 0.1  # A model of characters or subwords is taken to meet new words this often.
+LARGEST_LOAN = 5 / 12  # Of the beam's margin: what a hot word may be lent before it is whole.
+# Spelling penalties below which the search must widen, and below which no word is spelled at all.
+SEVERE_PENALTY, PROHIBITIVE_PENALTY = -6.0, -50.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,16 +53,18 @@ class Scoring:
         hot_words: The bonus of each word or phrase, in nats.
         width: The most hypotheses that an utterance keeps.
         margin: How many nats a hypothesis may fall behind the best.
+        known_only: Whether only known and listed words are written.
     """
 
     model: OpenVocabulary
     tokenizer: Tokenizer
     values: Int[np.ndarray, "1 active"]
     match: Match
-    words: Mapping[str, float]
-    hot_words: Mapping[str, float]
     width: int
     margin: float
+    known_only: bool
+    words: Mapping[str, float] = field(default_factory=dict)
+    hot_words: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -64,43 +73,54 @@ class Scoring:
         tokenizer: Tokenizer,
         values: Int[np.ndarray, "1 active"],
         alphabet: Alphabet,
-        words: Mapping[str, float],
-        hot_words: Mapping[str, float],
         width: int,
         margin: float,
+        known_only: bool,
     ) -> "Scoring":
-        """The lists are brought to the model's spelling, and checked against the alphabet."""
         opened = OpenVocabulary.of(_estimated(model))
         match = Match.of(alphabet, model.vocabulary, opened.novelty.unigram, tokenizer)
         match.notice_unspellable(model.vocabulary, tokenizer)
-        known = {" ", *match.scored.characters}
+        return cls(opened, tokenizer, values, match, width, margin, known_only)
 
-        def respelled(entries: Mapping[str, float]) -> tuple[dict[str, float], list[str]]:
-            texts = {own: " ".join(match.read(tokenizer.normalise(own)).split()) for own in entries}
-            lost = {own: None for own, text in texts.items() if not (text and set(text) <= known)}
-            return {texts[own]: x for own, x in entries.items() if own not in lost}, list(lost)
-
-        (words, lost_words), (hot_words, lost_hot) = respelled(words), respelled(hot_words)
-        if lost_hot:
-            raise SettingError(
-                f"The alphabet cannot spell the hot word {lost_hot[0]!r}. Write it as the "
-                f"recogniser would, with these characters: {match.characters:.100}"
-            )
-        if lost_words:
+    def with_words(self, entries: Mapping[str, float]) -> "Scoring":
+        """With a word list, in the model's spelling. A phrase lists each of its words."""
+        texts, lost = self._respelled(entries)
+        if lost:
             notice(
-                f"Leaving out {len(lost_words):,} of the listed words, such as {lost_words[0]!r}, "
-                f"which the alphabet cannot spell."
+                f"Leaving out {len(lost):,} of the listed words, such as {lost[0]!r}, which the "
+                f"alphabet cannot spell."
             )
-        listed = {word: x for text, x in words.items() for word in text.split() if x > 0}
-        return cls(opened, tokenizer, values, match, listed, hot_words, width, margin)
+        words = Counter[str]()
+        for text, frequency in texts:
+            words.update(dict.fromkeys(text.split(), frequency))
+        return replace(self, words=dict(+words))
+
+    def with_hot_words(self, entries: Mapping[str, float]) -> "Scoring":
+        """With more hot words, in the model's spelling."""
+        texts, lost = self._respelled(entries)
+        if lost:
+            raise SettingError(
+                f"The alphabet cannot spell the hot word {lost[0]!r}. Write it as the "
+                f"recogniser would, with these characters: {self.match.characters:.100}"
+            )
+        return replace(self, hot_words={**self.hot_words, **dict(texts)}) if texts else self
 
     def search(self, weights: Weights) -> Search:
         match = self.match
         lengths = np.array([len(letters) for letters in match.scored.letters], float)
         fusions: list[Fusion[Any]] = [self._model_fusion(weights), Count(), Count(lengths)]
         fusions += [Count(match.surprisals), *filter(None, [self._hot_word_fusion])]
-        read = None if match.written == match.scored else match.read
-        return Search(match.written, fusions, self.factors(weights), self.width, self.margin, read)
+        read = None if match.written == match.scored and match.is_by_label else match.read
+        search = Search(
+            match.written, fusions, self.factors(weights), self.width, self.margin, read
+        )
+        penalty = weights.spelling_penalty if self.tokenizer.unit == "words" else 0
+        if self.known_only or penalty <= PROHIBITIVE_PENALTY:
+            margin = max(self.margin, STRICT_MARGIN)
+            return replace(search, margin=margin, is_strict=True, known=self._known_words)
+        if penalty < SEVERE_PENALTY:
+            return replace(search, margin=max(self.margin - penalty, STRICT_MARGIN), is_strict=True)
+        return search
 
     def factors(self, weights: Weights) -> Float[np.ndarray, " fusions"]:
         """What each fusion's score is multiplied by."""
@@ -120,7 +140,10 @@ class Scoring:
 
     def scored_form(self, text: str) -> str:
         """A text as errors are counted in it: normalised, and in the model's letter case."""
-        return self.match.recase(scored_form(text, self.tokenizer, self.match.characters))
+        characters = self.match.characters
+        return in_form_of(
+            characters, self.match.recase(scored_form(text, self.tokenizer, characters))
+        )
 
     def word_features(self, frames: Frames, lattice: Lattice, path: list[Arc]) -> Features:
         """What the confidences of a path's words are made from."""
@@ -133,23 +156,58 @@ class Scoring:
             return False
         return word not in self.model.vocabulary and word not in self._lexicon.listed
 
+    def _respelled(self, entries: Mapping[str, float]) -> tuple[list[tuple[str, float]], list[str]]:
+        """The entries that the alphabet spells, as the model reads them; and the others."""
+        spelled, lost = [], []
+        for entry, number in entries.items():
+            text = " ".join(self.match.read(self.tokenizer.normalise(entry)).split())
+            if text and MARKS[UNK] not in text and self.match.spells(text):
+                spelled.append((text, number))
+            else:
+                lost.append(entry)
+        return spelled, lost
+
     def _model_fusion(self, weights: Weights) -> Fusion[Any]:
-        vocabulary = self.model.vocabulary
+        vocabulary, match = self.model.vocabulary, self.match
         if self.tokenizer.unit == "words":
-            penalty, reads = (
-                _unweighted_spelling_penalty(weights),
-                _reads_spellings(self.model.model),
+            penalty = _unweighted_spelling_penalty(weights)
+            reads = _reads_spellings(self.model.model)
+            return WordFusion(
+                self.model, self.values, self._lexicon, penalty, reads, match.is_by_label
             )
-            return WordFusion(self.model, self.values, self._lexicon, penalty, reads)
-        if self.tokenizer.unit == "pieces":
-            return PieceFusion(self._automaton, vocabulary, self.tokenizer.split)
-        gap = vocabulary.ids.get(SPACE, UNK) if self.match.joiner else NOTHING
-        return LetterFusion(self._automaton, token_rows(self.match.scored.letters, vocabulary), gap)
+        is_of_letters = self.tokenizer.unit == "chars"
+        gap = vocabulary.ids.get(SPACE, UNK) if match.joiner and is_of_letters else NOTHING
+        fusion: Fusion[Any] = PieceFusion(self._automaton, vocabulary, self.tokenizer, gap)
+        if is_of_letters and match.is_by_label:
+            fusion = LetterFusion(
+                self._automaton, token_rows(match.scored.letters, vocabulary), gap
+            )
+        return ListedFusion(fusion, self._listed) if self.words and match.joiner else fusion
+
+    @property
+    def _wanted(self) -> list[str]:
+        """The words of the hot words that have a bonus."""
+        return [word for text, x in self.hot_words.items() if x > 0 for word in text.split()]
+
+    @cached_property
+    def _known_words(self) -> KnownWords:
+        words = [*self.words, *self._wanted]
+        if self.tokenizer.unit == "words":
+            words += self.model.vocabulary.words[len(MARKS) :]
+        elif not (words and self.match.joiner):
+            raise SettingError(
+                f"A model of {self.tokenizer.unit} knows no words. For --known-only, list them "
+                f"with --words, or train a model of words. The script must have gaps between them."
+            )
+        return KnownWords(words, self.match.written, self.match.read)
+
+    @cached_property
+    def _listed(self) -> dict[str, float]:
+        return {word: NEW_WORDS * prob for word, prob in listed_probs(self.words).items()}
 
     @cached_property
     def _lexicon(self) -> Lexicon:
-        hot = [word for text, x in self.hot_words.items() if x > 0 for word in text.split()]
-        new = [word for word in hot if word not in self.model.vocabulary]
+        new = [word for word in self._wanted if word not in self.model.vocabulary]
         words = dict.fromkeys(new, float(np.mean([*self.words.values()] or [1]))) | dict(self.words)
         return Lexicon.of(self.model, self.match.scored.letters, words)
 
@@ -159,10 +217,11 @@ class Scoring:
 
     @cached_property
     def _hot_word_fusion(self) -> HotWordFusion | None:
-        listed = {} if self.tokenizer.unit == "words" else dict.fromkeys(self.words, LISTED_BONUS)
-        if not (bonuses := listed | dict(self.hot_words)):
+        match = self.match
+        bonuses = {} if match.joiner else dict.fromkeys(self.words, LISTED_BONUS)
+        if not (bonuses := bonuses | dict(self.hot_words)):
             return None
-        return HotWordFusion(bonuses, self.match.scored.letters, self.match.joiner)
+        return HotWordFusion(bonuses, match.joiner, LARGEST_LOAN * self.margin)
 
 
 def _unweighted_spelling_penalty(weights: Weights) -> float:

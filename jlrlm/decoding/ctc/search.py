@@ -15,7 +15,8 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from jlrlm.core.ngrams import Rows, expand
-from jlrlm.decoding.ctc.frames import Frames, as_matrix
+from jlrlm.decoding.ctc import layout
+from jlrlm.decoding.ctc.frames import LEAST_LOG_PROB, Frames
 from jlrlm.decoding.ctc.fusion import (
     Fusion,
     Keys,
@@ -26,9 +27,10 @@ from jlrlm.decoding.ctc.fusion import (
     hashes,
     take,
 )
+from jlrlm.decoding.ctc.known_words import KnownWords
 from jlrlm.decoding.ctc.lattice import Arc, Fork, Lattice
-from jlrlm.errors import InputError, notice
-from jlrlm.text.alphabet import Alphabet
+from jlrlm.errors import InputError
+from jlrlm.text.alphabet import Alphabet, finished
 
 LogProbs = Float[np.ndarray, " batch"]
 
@@ -40,7 +42,8 @@ SLACK = 2.0
 LABEL_MARGIN = 7 / 12
 FEWEST_LABELS, HYPOTHESES_A_LABEL = 8, 4
 HYPOTHESES_AT_ONCE, STEPS_AT_ONCE = 1 << 14, 1 << 17  # These bound a batch's memory.
-RARE_BLANK = 0.02  # A share of the steps. Real recognisers give the blank a quarter or more.
+# A strict search keeps at least this margin, and takes every label to be within half of it.
+STRICT_MARGIN = 30.0
 _arcs = np.frompyfunc(Arc, 4, 1)
 
 
@@ -89,6 +92,9 @@ class Search:
         width: The most hypotheses that an utterance keeps.
         margin: How many nats a hypothesis may fall behind the best.
         read: From a word as it is written to what the fusions read, if those differ.
+        is_strict: Whether the likeliest labels may be ruled out, as by a severe spelling penalty.
+            Then any other label may have to take their place.
+        known: If given, only these words are written.
     """
 
     alphabet: Alphabet
@@ -97,15 +103,27 @@ class Search:
     width: int
     margin: float
     read: Callable[[str], str] | None = None
+    is_strict: bool = False
+    known: KnownWords | None = None
 
-    def frames(self, place: str, posteriors: Any, first: int = 0) -> Frames:
-        """Check an array of any kind, and keep the labels worth trying. `place` names it."""
-        most_labels = max(self.width // HYPOTHESES_A_LABEL, FEWEST_LABELS)
+    def frames(self, place: str, posteriors: Any) -> Frames:
+        """Check one utterance, and keep the labels worth trying. `place` names it in a refusal."""
+        frames = self.chunk(place, posteriors, 0)
+        self.check_blank(place, frames)
+        return frames
+
+    def chunk(self, place: str, posteriors: Any, first: int) -> Frames:
+        """As `frames`, for a part of an utterance that begins at frame `first`."""
+        margin = LABEL_MARGIN * self.margin
+        floor = -STRICT_MARGIN / 2 if self.is_strict else LEAST_LOG_PROB
         try:
-            matrix = as_matrix(posteriors, self.alphabet)
-            return Frames.of(matrix, self.alphabet, LABEL_MARGIN * self.margin, most_labels, first)
+            matrix = layout.as_matrix(posteriors)
+            return Frames.of(matrix, self.alphabet, margin, self._most_labels, first, floor)
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
+
+    def check_blank(self, place: str, frames: Frames) -> None:
+        layout.check_blank(frames.wins(self.alphabet), frames.length, self.alphabet, place)
 
     def tried(self, frames: Frames, heard_before: float = -math.inf) -> Frames:
         """The steps as they are searched. An infinite margin turns all pruning off."""
@@ -115,9 +133,7 @@ class Search:
 
     def lattices(self, utterances: Iterable[Frames]) -> Iterator[tuple[Frames, Lattice]]:
         """Each utterance with its lattice, in order. They are searched a batch at a time."""
-        for number, batch in enumerate(self._batches(utterances)):
-            if not number and self.alphabet.is_blank_guessed:
-                _notice_rare_blank(batch)
+        for batch in self._batches(utterances):
             beam = self.advance(self.start(len(batch)), list(map(self.tried, batch)))
             yield from zip(batch, self.finish(beam), strict=True)
 
@@ -151,6 +167,7 @@ class Search:
 
     def finish(self, beam: Beam) -> list[Lattice]:
         """End each utterance's last word and its sentence."""
+        beam = self._with_known_words(beam, self.known) if self.known else beam
         is_open = beam.prefixes.partials.astype(bool)
         pool, rows = self._with_words_ended(beam.prefixes, np.arange(len(is_open)), is_open)
         prefixes = take(pool, rows)
@@ -164,12 +181,26 @@ class Search:
         best = rows[is_best]
         return list(map(Lattice, prefixes.nodes[best], _all_scores(beam, best)))
 
+    def _with_known_words(self, beam: Beam, known: KnownWords) -> Beam:
+        """The hypotheses whose last word is whole. An utterance without any loses that word."""
+        partials = beam.prefixes.partials
+        is_whole = np.fromiter(map(known.is_word, partials), bool, len(partials))
+        has_whole = np.bincount(beam.utterances, is_whole)[beam.utterances] > 0
+        beam = beam._replace(
+            prefixes=beam.prefixes._replace(partials=np.where(is_whole, partials, ""))
+        )
+        return take(beam, np.flatnonzero(is_whole | ~has_whole))
+
     def _batches(self, utterances: Iterable[Frames]) -> Iterator[list[Frames]]:
         batch, steps = [], 0
+        share = FEWEST_LABELS / self._most_labels if self.is_strict else 1
         for frames in utterances:
             batch.append(frames)
             steps += len(frames.times)
-            if len(batch) * self.width >= HYPOTHESES_AT_ONCE or steps >= STEPS_AT_ONCE:
+            if (
+                len(batch) * self.width >= share * HYPOTHESES_AT_ONCE
+                or steps >= share * STEPS_AT_ONCE
+            ):
                 yield batch
                 batch, steps = [], 0
         if batch:
@@ -194,10 +225,14 @@ class Search:
         fused = beam.prefixes.scores @ self.weights
         floors = self._floors(beam.utterances, acoustic + fused) + frames.peaks[steps] - fused
         kept = (reached > floors[parents]).nonzero()[0]
+        if self.known:
+            rows = zip(beam.prefixes.partials, self._ends_word[beam.last].tolist(), strict=True)
+            allowed = np.array([self.known.allowed(*row) for row in rows])
+            kept = kept[allowed[parents[kept], labels[kept]]]
         if not len(kept):
             return self._pruned(staying)
         parents, labels = parents[kept], labels[kept]
-        prefixes = self._extended(beam.prefixes, parents, labels, times[parents])
+        prefixes = self._extended(beam, parents, labels, times[parents])
         never = np.full(len(kept), -np.inf)
         growing = Beam(beam.utterances[parents], labels, never, reached[kept], prefixes)
         return self._pruned(concatenate([staying, growing]))
@@ -205,15 +240,19 @@ class Search:
     def _floors(self, utterances: Rows, totals: LogProbs) -> LogProbs:
         """For each hypothesis, the total below which its utterance would keep nothing."""
         firsts, stops = utterances.searchsorted(utterances), utterances.searchsorted(utterances + 1)
-        weakest = np.where(stops - firsts >= self.width, totals[stops - 1] - SLACK, -np.inf)
+        is_full = (stops - firsts >= self.width) & (not self.is_strict)
+        weakest = np.where(is_full, totals[stops - 1] - SLACK, -np.inf)
         return np.maximum(totals[firsts] - self.margin, weakest)
 
-    def _extended(self, prefixes: Prefixes, parents: Rows, labels: Labels, times: Rows) -> Prefixes:
+    def _extended(self, beam: Beam, parents: Rows, labels: Labels, times: Rows) -> Prefixes:
         """Each parent followed by its label. A gap after a gap, or at the start, ends no word."""
+        prefixes = beam.prefixes
         is_in_word = prefixes.partials.astype(bool)[parents]
-        ends_word = is_in_word & self._starts_word[labels]
+        ends_word = is_in_word & (self._starts_word[labels] | self._ends_word[beam.last[parents]])
         own = take(*self._with_words_ended(prefixes, parents, ends_word))
         partials = own.partials + self._letters[labels]
+        if self.alphabet.combines:
+            partials = np.frompyfunc(self.alphabet.spelling, 1, 1)(partials)
         fusions, read = zip(self.fusions, own.states, strict=True), self._read(partials)
         states, gains = zip(*(f.add_label(s, labels, read) for f, s in fusions), strict=True)
         starts = np.where(is_in_word & ~ends_word, own.starts, times)
@@ -228,6 +267,8 @@ class Search:
             return prefixes, rows
         ending, which = np.unique(rows[ends_word], return_inverse=True)
         own, rows = take(prefixes, ending), rows.copy()
+        if self.alphabet.has_bytes:
+            own = own._replace(partials=np.frompyfunc(finished, 1, 1)(own.partials))
         rows[ends_word] = len(prefixes.nodes) + which
         fusions, read = zip(self.fusions, own.states, strict=True), self._read(own.partials)
         states, gains = zip(*(f.end_word(s, read) for f, s in fusions), strict=True)
@@ -300,18 +341,21 @@ class Search:
     def _letters(self) -> Shaped[np.ndarray, " labels"]:
         return np.array(self.alphabet.letters, object)
 
+    @property
+    def _most_labels(self) -> int:
+        """That a frame tries."""
+        if self.is_strict:
+            return len(self.alphabet.letters)
+        return max(self.width // HYPOTHESES_A_LABEL, FEWEST_LABELS)
+
+    @cached_property
+    def _ends_word(self) -> np.ndarray:
+        """With a last entry for -1, which is no label."""
+        return np.array([*self.alphabet.ends_word, False])
+
     @cached_property
     def _starts_word(self) -> np.ndarray:
         return np.array(self.alphabet.starts_word)
-
-
-def _notice_rare_blank(batch: list[Frames]) -> None:
-    greedy = np.concatenate([frames.greedy for frames in batch])
-    if len(greedy) >= 100 and np.mean(greedy < 0) < RARE_BLANK:
-        notice(
-            "The alphabet names no blank, so the last column was taken for it, yet that is hardly "
-            "ever the likeliest. If the blank comes before the labels, add --blank first."
-        )
 
 
 def _grouped(keys: Keys) -> tuple[Rows, Rows, Rows]:

@@ -8,7 +8,6 @@ lead, and with the recogniser's *doubt* about its own letters. See docs/guides/d
 
 import heapq
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from itertools import compress, pairwise
 from typing import NamedTuple
 
@@ -42,7 +41,7 @@ REFUND = 0.72  # The share of the model's cost that the bonus gives back, on ave
 def fit_to_posteriors(scoring: Scoring, utterances: Iterable[Frames]) -> Weights:
     """Weights from a sample of the utterances, or cautious ones if there is too little."""
     passages = sample(utterances, scoring.match.written)
-    scoring, none = replace(scoring, hot_words={}), Weights()
+    none = Weights()
     lists = [
         [scoring.choice(words, scores, none) for words, scores in lattice.paths(LIST_LENGTH)]
         for _, lattice in scoring.search(none).lattices(passages)

@@ -1,39 +1,13 @@
 """What decoding gives back."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from statistics import fmean
 from typing import NamedTuple
 
-import numpy as np
-from jaxtyping import Float
-
-from jlrlm.core.model import Contextual
-from jlrlm.decoding.text_scorer import TextScorer
 from jlrlm.errors import check_whole
 
-HYPOTHESES = 20  # That a cache reorders.
 LONGEST_LIST = 10_000
-
-
-@dataclass(frozen=True, eq=False)
-class SecondPass:
-    """A cache as a second pass over a search's best few hypotheses.
-
-    The search itself uses the base model. Its hypotheses can then merge, and the utterances of a
-    recording can share a batch although each depends on the transcripts of the earlier ones.
-    """
-
-    base: TextScorer
-    cached: Contextual
-
-    def gains(self, texts: Sequence[str]) -> Float[np.ndarray, " texts"]:
-        """What the cache adds to the log probability of each text. None of them sees another."""
-        return replace(self.base, model=self.cached).sentences(texts) - self.base.sentences(texts)
-
-    def after(self, text: str) -> "SecondPass":
-        return replace(self, cached=self.cached.after([self.base.tokenizer.split(text)]))
 
 
 def check_list_length(nbest: int) -> None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
 from itertools import repeat
 from typing import NamedTuple
 
@@ -13,13 +12,36 @@ from jlrlm.core.automaton import BackoffAutomaton, States, WindowAutomaton, read
 from jlrlm.decoding.ctc.fusion import Gains, Keys, Labels, Strings, finite, hashed, token_rows
 from jlrlm.models.open_vocabulary import LEAST_ODDS, OpenVocabulary
 from jlrlm.models.speller import Speller
-from jlrlm.models.word_forms import prefix_masses
+from jlrlm.models.word_forms import WordForms, prefix_masses
 from jlrlm.text.corpus import Histories
 from jlrlm.text.vocabulary import EOS, MARKS, UNK
 
 LISTED_SHARE = 0.3  # Of the probability of a new word, what a user's word list gets.
 LISTED_WORD = 0.002  # The most that a listed word gets on average: about as much as a rare word.
 CACHED_PREFIXES = 1 << 17
+
+
+def listed_probs(words: Mapping[str, float]) -> dict[str, float]:
+    """From a list's relative frequencies to each word's probability, given that a word is new."""
+    total, share = sum(words.values()), min(LISTED_SHARE, LISTED_WORD * len(words))
+    return {word: share * weight / total for word, weight in words.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class _WithNewForms:
+    """The mass of a prefix, with that of the unseen forms that begin so."""
+
+    masses: Mapping[str, float]
+    forms: WordForms
+    _sums: dict[str, float] = field(default_factory=dict)
+
+    def __call__(self, prefix: str, default: float) -> float:
+        if (mass := self._sums.get(prefix)) is None:
+            if len(self._sums) >= CACHED_PREFIXES:
+                self._sums.clear()
+            mass = self.masses.get(prefix, default) + self.forms.lookahead(prefix)
+            self._sums[prefix] = mass
+        return mass
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +53,7 @@ class Lexicon:
         unlisted: What they leave, as a factor on the probabilities of the speller's table.
         mass: Of a prefix, the unigram probability of the known and listed words that have it.
         spelled: The unigram probability that a word is spelled out.
+        spelling: The model of new words' letters, and `speller` the same as an automaton.
         letters: Each label's, as tokens of the speller.
     """
 
@@ -38,6 +61,7 @@ class Lexicon:
     unlisted: float
     mass: Callable[[str, float], float]
     spelled: float
+    spelling: Speller
     speller: BackoffAutomaton
     letters: Int[np.ndarray, "labels longest"]
 
@@ -47,21 +71,15 @@ class Lexicon:
     ) -> "Lexicon":
         unigram, rate = model.novelty.unigram, model.novelty.rate
         new = rate + (1 - rate) * float(unigram[UNK]) + LEAST_ODDS
-        total, share = sum(words.values()), min(LISTED_SHARE, LISTED_WORD * len(words))
-        listed = {word: share * weight / total for word, weight in words.items()}
+        listed = listed_probs(words)
         known = zip(model.vocabulary, ((1 - rate) * unigram).tolist(), strict=True)
         new_listed = ((word, new * prob) for word, prob in listed.items())
-        masses, forms = prefix_masses([*list(known)[len(MARKS) :], *new_listed]), model.forms
-
-        @lru_cache(CACHED_PREFIXES)
-        def with_new_forms(prefix: str, default: float) -> float:
-            return masses.get(prefix, default) + (forms.lookahead(prefix) if forms else 0)
-
-        mass = with_new_forms if forms else masses.get
+        masses = prefix_masses([*list(known)[len(MARKS) :], *new_listed])
+        mass = _WithNewForms(masses, model.forms) if model.forms else masses.get
         speller = Speller.of([*model.vocabulary, *listed]) if listed else model.speller
-        table, unlisted = speller.table, (1 - share) / np.exp(speller.log_not_empty)
+        table, unlisted = speller.table, (1 - sum(listed.values())) / np.exp(speller.log_not_empty)
         automaton, tokens = BackoffAutomaton.of(table), token_rows(letters, table.vocabulary)
-        return cls(listed, unlisted, mass, new * unlisted, automaton, tokens)
+        return cls(listed, unlisted, mass, new * unlisted, speller, automaton, tokens)
 
 
 class WordState(NamedTuple):
@@ -89,6 +107,7 @@ class WordFusion:
         values: The active factor values.
         spelling_penalty: Added for each word that is neither known nor listed.
         reads_spellings: Whether the model predicts from the letters of an unknown word.
+        is_by_label: Whether the sum over a word's labels is its spelling's exact score.
     """
 
     model: OpenVocabulary
@@ -96,6 +115,7 @@ class WordFusion:
     lexicon: Lexicon
     spelling_penalty: float
     reads_spellings: bool
+    is_by_label: bool
     _novel: list[str] = field(default_factory=list)
     _novel_ids: dict[str, int] = field(default_factory=dict)
 
@@ -112,7 +132,7 @@ class WordFusion:
         letters, gains = read_rows(lexicon.speller, state.letters, lexicon.letters[labels])
         spellings = state.spellings + gains
         spelled = spellings + (np.log(lexicon.spelled) + self.spelling_penalty)
-        lookaheads = np.logaddexp(_logs(lexicon.mass, partials), spelled)
+        lookaheads = np.logaddexp(logs_of(lexicon.mass, partials), spelled)
         lookaheads[~partials.astype(bool)] = 0  # After a gap there is no partial word.
         later = WordState(state.histories, state.keys, letters, spellings, lookaheads)
         return later, lookaheads - state.lookaheads
@@ -126,9 +146,11 @@ class WordFusion:
             ids[is_stranger] = list(map(self._novel_id, words[is_stranger]))
         known, new = self._terms(state, ids)
         spelled = state.spellings + lexicon.speller.advance(state.letters, np.full(count, EOS))[1]
+        if not self.is_by_label:
+            spelled = lexicon.spelling.log_probs(words.tolist()) + lexicon.spelling.log_not_empty
         spelled += np.log(lexicon.unlisted)
         if lexicon.listed:
-            listed = _logs(lexicon.listed.get, words)
+            listed = logs_of(lexicon.listed.get, words)
             spelled = np.logaddexp(listed, spelled)
             is_stranger &= np.isinf(listed)
         log_probs = finite(np.logaddexp(known, new + spelled)) + self.spelling_penalty * is_stranger
@@ -164,6 +186,6 @@ class WordFusion:
         return self.model.terms(histories, ngrams[:, -1])
 
 
-def _logs(probability: Callable[[str, float], float], strings: Strings) -> Gains:
+def logs_of(probability: Callable[[str, float], float], strings: Strings) -> Gains:
     with np.errstate(divide="ignore"):
         return np.log(np.fromiter(map(probability, strings, repeat(0)), float, len(strings)))

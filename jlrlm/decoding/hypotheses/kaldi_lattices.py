@@ -30,15 +30,27 @@ def read_kaldi_lattices(
         (place, key), *rest = entry
         if len(key) != 1:
             raise InputError(f"{place}: expected an utterance's name alone. Mend that line.")
-        links = [(own_place, _link(fields, own_place)) for own_place, fields in rest]
-        first = links[0][1].source if links else END  # A failed decoding leaves no states.
+        links = [
+            (own_place, _link(fields, own_place))
+            for own_place, fields in rest
+            if not _is_impossible(fields)
+        ]
+        first = (
+            parse_node(rest[0][1][0], place) if rest else END
+        )  # A failed decoding leaves no states.
         lattice = connect([(place, Link(START, first, None, 0, 0)), *links], place)
         if all(map(str.isdecimal, lattice.words)) and not all(map(is_known, lattice.words)):
+            is_compact = not any(len(fields) > 3 and "," not in fields[3] for _, fields in rest)
             raise InputError(
                 f"{place}: the lattice has numbers in place of words. Pipe it through Kaldi's "
-                f"utils/int2sym.pl -f 3 words.txt."
+                f"utils/int2sym.pl -f {3 if is_compact else 4} words.txt."
             )
         yield place, key[0], lattice
+
+
+def _is_impossible(fields: list[str]) -> bool:
+    """OpenFst gives an infinite cost to a state that is neither final nor has any arc."""
+    return len(fields) > 1 and "Infinity" in fields[-1].split(",")[:2] and "," in fields[-1]
 
 
 def _link(fields: list[str], place: str) -> Link:
