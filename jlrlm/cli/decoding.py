@@ -14,6 +14,7 @@ from jlrlm.cli.options import (
     FILE,
     cache_options,
     is_typed,
+    jobs_option,
     json_option,
     label_options,
     model_argument,
@@ -33,6 +34,7 @@ from jlrlm.decoding.word_errors import ErrorRates, Errors, unwritten_marks
 from jlrlm.errors import notice
 from jlrlm.export.arpa_file import lexicon_path
 from jlrlm.export.decoders import DECODERS
+from jlrlm.runtime.workers import check_jobs
 from jlrlm.text.casing import CASES
 from jlrlm.text.files import STANDARD_STREAM, writing_text
 
@@ -80,6 +82,7 @@ decoder_options = together(
 @click.option("--timings", is_flag=True, help="Write each word's frames and confidence.")
 @click.option("--confidences", is_flag=True, help="Write each utterance's confidence too.")
 @label_options
+@jobs_option
 @click.option("--save", type=FILE, help="Write the tuned decoder here, with its model and lists.")
 @click.option("--encoding", metavar="NAME", help="Of references and lists.  [default: utf-8]")
 @json_option
@@ -97,6 +100,7 @@ def decode(
     timings: bool,
     confidences: bool,
     save: Path | None,
+    jobs: int,
     as_json: bool,
     **options: Any,
 ) -> None:
@@ -118,6 +122,7 @@ def decode(
         raise click.UsageError(f"{' and '.join(asked)} are different tables. Give one, or --json.")
     if options["weight"] is None and options["surprisal_bonus"] is not None:
         raise click.UsageError("--surprisal-bonus goes with a weight. Give --weight too.")
+    check_jobs(jobs)
     check_list_length(1 if nbest is None else nbest)
     encoding, bonuses = options["encoding"], dict[str, float]()
     for source in (hot_words or (), hot_word):
@@ -133,7 +138,11 @@ def decode(
     tunes_itself = options["alphabet"] and options["weight"] is None and not dev
     test, errors = Utterances.of(posteriors), dict[str, Errors]()
     said = references and test.references(references, encoding)
-    decoding: dict[str, Any] = {"recordings": lm.cache and recordings, "progress": progress_bar}
+    decoding: dict[str, Any] = {
+        "recordings": lm.cache and recordings,
+        "jobs": jobs,
+        "progress": progress_bar,
+    }
 
     if dev_references:
         dev_said = Utterances.of(dev).references(dev_references, encoding)

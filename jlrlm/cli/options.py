@@ -160,6 +160,9 @@ documents_option = functools.partial(
 )
 skip_option = _skip_option()
 settings_option = set_option("See: jlrlm models NAME")
+jobs_option = click.option(
+    "--jobs", default=1, show_default=True, metavar="N", help="Processes to share the work."
+)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 recordings_option = click.option(
     "--recordings",

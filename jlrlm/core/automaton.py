@@ -14,6 +14,8 @@ from jlrlm.text.vocabulary import BOS, NOTHING
 States = Int[np.ndarray, "batch _width"]
 Tokens = Int[np.ndarray, " batch"]
 
+LARGEST_DENSE = 1 << 22  # Cells, of 12 bytes each.
+
 
 class Automaton(Protocol):
     """A model whose state is a row of integers. Equal states predict alike."""
@@ -27,7 +29,7 @@ class Automaton(Protocol):
 
 def automaton_of(model: Model, values: Int[np.ndarray, "1 active"]) -> Automaton:
     if isinstance(model, BackoffModel) and all((rows >= 0).all() for rows in model.index.suffixes):
-        return BackoffAutomaton.of(model)
+        return remembering(BackoffAutomaton.of(model))
     return WindowAutomaton(model, values)
 
 
@@ -96,10 +98,43 @@ class BackoffAutomaton:
         return self.targets[arcs][:, None], dues + self.log_probs[arcs]
 
 
+class DenseAutomaton:
+    """A back-off automaton that keeps each step it has taken in a table of states by tokens."""
+
+    def __init__(self, automaton: BackoffAutomaton) -> None:
+        self._automaton = automaton
+        size = len(automaton.shorter) * automaton.vocabulary_size
+        self._targets = np.zeros(size, np.int32)  # One more than the state; 0 if not yet known.
+        self._log_probs = np.zeros(size)
+
+    def __reduce__(self) -> tuple[type["DenseAutomaton"], tuple[BackoffAutomaton]]:
+        return DenseAutomaton, (self._automaton,)
+
+    def start(self, count: int) -> States:
+        return self._automaton.start(count)
+
+    def advance(self, states: States, tokens: Tokens) -> tuple[States, Float[np.ndarray, " batch"]]:
+        cells = states[:, 0] * self._automaton.vocabulary_size + tokens
+        if len(new := (self._targets[cells] == 0).nonzero()[0]):
+            targets, self._log_probs[cells[new]] = self._automaton.advance(states[new], tokens[new])
+            self._targets[cells[new]] = targets[:, 0] + 1
+        return self._targets[cells][:, None] - np.int64(1), self._log_probs[cells]
+
+
+def remembering(automaton: BackoffAutomaton) -> Automaton:
+    """The same automaton, made faster if it has few tokens, as a model of letters does."""
+    is_small = len(automaton.shorter) * automaton.vocabulary_size <= LARGEST_DENSE
+    return DenseAutomaton(automaton) if is_small else automaton
+
+
 def read_rows(
     automaton: Automaton, states: States, rows: Int[np.ndarray, "batch longest"]
 ) -> tuple[States, Float[np.ndarray, " batch"]]:
     """Advance each state by a row of tokens, which -1 pads; the log probabilities add up."""
+    if rows.shape[1] == 1:  # The usual case, in one call.
+        is_read = rows[:, 0] >= 0
+        later, log_probs = automaton.advance(states, rows[:, 0] * is_read)
+        return np.where(is_read[:, None], later, states), np.where(is_read, log_probs, 0.0)
     states, totals = states.copy(), np.zeros(len(states))
     for tokens in rows.T:
         if not len(at := (tokens >= 0).nonzero()[0]):

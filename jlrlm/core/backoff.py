@@ -50,10 +50,10 @@ class BackoffModel:
         contexts = self.index.find_contexts(histories.last(self.window, len(self.vocabulary)))
         log_probs = self.listed[0][words].astype(np.float64)
         for depth in range(1, self.order):
-            seen = np.flatnonzero(contexts[depth] >= 0)
+            seen = (contexts[depth] >= 0).nonzero()[0]
             log_probs[seen] += self.backoffs[depth - 1][contexts[depth][seen]]
             rows = self.index.find(depth, contexts[depth], words)
-            found = np.flatnonzero(rows >= 0)
+            found = (rows >= 0).nonzero()[0]
             log_probs[found] = self.listed[depth][rows[found]]
         return log_probs
 

@@ -17,6 +17,7 @@ from jlrlm.core.checks import Arrays, ints, require
 from jlrlm.text.vocabulary import NOTHING
 
 Rows = Int[np.ndarray, " _rows"]  # Of any length.
+FEWEST_TO_SORT = 512  # Fewer n-grams than this are looked up as they come.
 HIGHEST_ORDER = 20
 BLOCK = 1 << 18
 MOST_TOKENS = 1 << 40  # Far above any corpus, and low enough that sums of counts never overflow.
@@ -66,6 +67,12 @@ class NgramIndex:
         """The row of each context followed by its word, or -1. Either may itself be -1."""
         if depth == 0:
             return words.astype(np.intp)
+        if len(words) < FEWEST_TO_SORT and len(table := self.keys[depth]):
+            keys = contexts * np.int64(self.vocabulary_size) + words
+            places = table.searchsorted(keys)
+            return np.where(
+                (table.take(places, mode="clip") == keys) & (words >= 0), places, NOTHING
+            )
         rows = np.full(len(words), NOTHING, np.intp)
         asked = np.flatnonzero((contexts >= 0) & (words >= 0))
         keys = contexts[asked].astype(np.int64) * self.vocabulary_size + words[asked]

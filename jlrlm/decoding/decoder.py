@@ -4,7 +4,8 @@ import copy
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
-from itertools import islice, starmap
+from functools import partial
+from itertools import chain, islice, starmap
 from numbers import Real
 from typing import Any
 
@@ -26,6 +27,7 @@ from jlrlm.decoding.text_scorer import TextScorer
 from jlrlm.decoding.word_errors import Errors, notice_unwritable, without_punctuation
 from jlrlm.errors import InputError, SettingError, check_whole, notice
 from jlrlm.models.task import Progress, silent
+from jlrlm.runtime.workers import check_jobs, ordered_map
 from jlrlm.text.alphabet_files import Labels, Listing
 from jlrlm.text.files import PathLike, display_name
 
@@ -152,6 +154,7 @@ class Decoder:
         nbest: int = 1,
         hot_words: Weighted | None = None,
         recordings: str | None = None,
+        jobs: int = 1,
         progress: Progress | None = None,
     ) -> list[Transcript]:
         """Many utterances, in their order. This is several times faster than one at a time.
@@ -164,19 +167,30 @@ class Decoder:
             recordings: Carry a cache along each recording's utterances. It is "one" for a single
                 recording, "prefix" for names such as `talk-001`, or a regular expression that finds
                 the recording in an utterance's name.
+            jobs: How many processes share the work. A script that gives more than one needs the
+                usual `if __name__ == "__main__"`. A cache along recordings takes only one.
             progress: Wraps the loop; pass `tqdm` to see a progress bar.
         """
         check_list_length(nbest)
         utterances = Utterances.of(posteriors, lengths)
         more = read_weighted(hot_words or (), self._hot_weight, self._encoding)
         transcriber = replace(self._transcriber, scoring=self._scoring.with_hot_words(more))
+        check_jobs(jobs)
+        progress_bar = partial(progress or silent, desc="Decoding", total=len(utterances.places))
+        cache = _second_pass(self.lm) if recordings else None
+        if recordings and not cache:
+            notice("The model has no cache to carry along a recording. Train it with --cache.")
+        if jobs > 1 and not cache:
+            decode = partial(_decoded, transcriber, nbest)
+            return list(
+                progress_bar(
+                    chain.from_iterable(ordered_map(decode, utterances.shares(jobs), jobs))
+                )
+            )
+        if not (recordings and cache):
+            return list(progress_bar(transcriber.transcripts(utterances, nbest)))
         search = transcriber.scoring.search(transcriber.weights)
-        searched = search.lattices(starmap(search.frames, utterances))
-        lattices = (progress or silent)(searched, desc="Decoding", total=len(utterances.places))
-        if not (recordings and (cache := _second_pass(self.lm))):
-            if recordings:
-                notice("The model has no cache to carry along a recording. Train it with --cache.")
-            return [transcriber.transcript(frames, lattice, nbest) for frames, lattice in lattices]
+        lattices = progress_bar(search.lattices(starmap(search.frames, utterances)))
         names = recordings_of(utterances.places, recordings)
         caches, transcripts = dict.fromkeys(names, cache), []
         for (frames, lattice), name in zip(lattices, names, strict=True):
@@ -328,6 +342,12 @@ class _Saved:
     beam_width: int
     beam: float
     known_only: bool
+
+
+def _decoded(
+    transcriber: Transcriber, nbest: int, share: list[tuple[str, Any]]
+) -> list[Transcript]:
+    return list(transcriber.transcripts(share, nbest))
 
 
 def _second_pass(lm: LanguageModel) -> SecondPass | None:

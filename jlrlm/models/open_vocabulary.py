@@ -71,7 +71,8 @@ class OpenVocabulary:
         histories, count = self._with_stand_ins(histories), len(words)
         owners, relatives, weights = self._relatives(words, histories.novel)
         # One call, so that each history's normaliser is shared.
-        rows, asked = np.append(np.arange(count), owners), np.append(np.full(count, UNK), relatives)
+        rows = np.concatenate([np.arange(count), owners])
+        asked = np.concatenate([np.full(count, UNK), relatives])
         log_probs = self.model.log_probs(histories.take(rows), asked)
         log_known, log_spelled = self._shares(histories, log_probs[:count])
         probs = np.bincount(owners, weights * np.exp(log_probs[count:], dtype=float), count)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jlrlm
-from jlrlm.core.automaton import BackoffAutomaton, WindowAutomaton, automaton_of, read_rows
+from jlrlm.core.automaton import WindowAutomaton, automaton_of, read_rows
 from jlrlm.models.novelty import novelty_of
 from jlrlm.models.slr import estimated
 from jlrlm.text.corpus import Corpus
@@ -152,7 +152,7 @@ def test_the_automaton_of_a_table_scores_as_the_table_does(kn):
     rows = np.random.default_rng(0).choice([0, 2, 3, 4, 5, 6, 7], (200, 6))
     values = np.empty((1, 0), int)
     fast, plain = automaton_of(kn.model, values), WindowAutomaton(kn.model, values)
-    assert isinstance(fast, BackoffAutomaton)
+    assert not isinstance(fast, WindowAutomaton)
     totals = [read_rows(own, own.start(len(rows)), rows)[1] for own in (fast, plain)]
     np.testing.assert_allclose(*totals, rtol=1e-6)
 

@@ -1,7 +1,6 @@
 """What the search asks of a model that scores its prefixes, and helpers for such models."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -12,13 +11,13 @@ from jlrlm.decoding.ctc.frames import LEAST_LOG_PROB
 from jlrlm.text.vocabulary import NOTHING, UNK, Vocabulary
 
 State = TypeVar("State")
-Table = TypeVar("Table")
+Table = TypeVar("Table", bound=tuple[Any, ...])
 Strings = Shaped[np.ndarray, " batch"]  # Of Python strings.
 Labels = Int[np.ndarray, " batch"]
 Gains = Float[np.ndarray, " batch"]
 Keys = Int[np.ndarray, " batch"]
 
-_MIXER = np.uint64(0x9E3779B97F4A7C15)
+_MIXER = np.uint64(0x9E3779B97F4A7C15).view(np.int64)
 
 
 class Fusion(Protocol[State]):
@@ -38,44 +37,18 @@ class Fusion(Protocol[State]):
     def end_sentence(self, state: State) -> Gains:
         """Called only after a word's end, or before any word."""
 
-    def key(self, state: State) -> Keys | int:
+    def key(self, state: State) -> Keys:
         """Equal for hypotheses that would gain alike from here on, given equal partial words."""
 
 
-@dataclass(frozen=True, eq=False)
-class Count:
-    """The sum of the labels' `amounts` or, without them, the number of words.
-
-    A word counts from its first letter, and the state says whether one has begun.
-    """
-
-    amounts: Float[np.ndarray, " labels"] | None = None
-
-    def start(self, count: int) -> Gains:
-        return np.zeros(count)
-
-    def add_label(self, state: Gains, labels: Labels, partials: Strings) -> tuple[Gains, Gains]:
-        if self.amounts is not None:
-            return state, self.amounts[labels]
-        has_begun = partials.astype(bool).astype(float)
-        return has_begun, has_begun - state
-
-    def end_word(self, state: Gains, words: Strings) -> tuple[Gains, Gains]:
-        return 0 * state, 0 * state
-
-    def end_sentence(self, state: Gains) -> Gains:
-        return 0 * state
-
-    def key(self, state: Gains) -> int:
-        return 0
-
-
-def hashed(first: Keys, *others: Keys | int) -> Keys:
-    """One 64-bit hash of several columns of integers."""
-    key = first.astype(np.int64)
+def hashed(first: Keys, *others: Keys) -> Keys:
+    """One 64-bit hash of several columns of integers. The products overflow on purpose."""
+    key = first.astype(np.int64, copy=False)
     for other in others:
-        bits = (key.view(np.uint64) + 1) * _MIXER
-        key = ((bits ^ bits >> 29) * _MIXER).view(np.int64) + other
+        key = key * _MIXER
+        key ^= key >> 29
+        key += other
+        key += _MIXER
     return key
 
 
@@ -98,17 +71,14 @@ def token_rows(
     return np.array(rows, np.intp).reshape(len(ids), longest)
 
 
-def _map(function: Callable[..., np.ndarray], *tables: Any) -> Any:
-    """Apply a function to each column of tables, which are nested tuples of arrays."""
-    if not isinstance(tables[0], tuple):
-        return function(*tables)
-    columns = [_map(function, *own) for own in zip(*tables, strict=True)]
-    return tuple.__new__(type(tables[0]), columns)
-
-
 def take(table: Table, rows: Rows) -> Table:
-    return _map(lambda column: column.take(rows, axis=0), table)
+    """Some rows of a table, which is a nested tuple of arrays."""
+    columns: Any = table
+    taken = [take(c, rows) if isinstance(c, tuple) else c.take(rows, 0) for c in columns]
+    return tuple.__new__(type(columns), taken)
 
 
 def concatenate(tables: Sequence[Table]) -> Table:
-    return _map(lambda *columns: np.concatenate(columns), *tables)
+    parts: Any = zip(*tables, strict=True)
+    joined = [concatenate(p) if isinstance(p[0], tuple) else np.concatenate(p) for p in parts]
+    return tuple.__new__(type(tables[0]), joined)

@@ -21,7 +21,7 @@ from jaxtyping import Float
 CONFIDENCE_SCALE = 0.6
 TRIES_A_PATH = 20  # Many paths differ only in their timing, and are passed over.
 
-Scores = Float[np.ndarray, " terms"]  # ln p_ctc, and then each fusion's score, unweighted.
+Scores = Float[np.ndarray, " terms"]  # ln p_ctc, and then each of the search's terms, unweighted.
 
 
 @dataclass(slots=True, eq=False)

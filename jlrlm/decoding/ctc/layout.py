@@ -19,7 +19,7 @@ ROUNDING = 0.1  # Rows of probabilities may miss their sum by this share, as whe
 TOTALS = (100, 255)  # Of probabilities that are saved as percentages or as bytes.
 LOG_UNITS = (1, -1, math.log(2), math.log(10), -math.log(10))  # In nats. Negative ones are costs.
 LOG_ROUNDING = 0.02
-ROWS_JUDGED = 256
+ROWS_JUDGED = 64
 FEWEST_FRAMES = 8  # An axis that is no longer than this is not time, if the other is.
 # A real recogniser's blank wins more frames than any letter, and a letter never wins this share.
 BLANK_SHARE = 0.35
@@ -99,7 +99,8 @@ def to_logits(posteriors: Matrix) -> Callable[[Matrix], Matrix]:
     """The function that brings rows of these posteriors to natural logs, up to a constant."""
     rows = posteriors[:: len(posteriors) // ROWS_JUDGED + 1].astype(float)
     with np.errstate(over="ignore", invalid="ignore"):
-        misses = [np.abs(np.exp(unit * rows).sum(axis=1) - 1).mean() for unit in LOG_UNITS]
+        sums = np.exp(np.multiply.outer(LOG_UNITS, rows)).sum(axis=2)
+        misses = np.abs(sums - 1).mean(axis=1)
     unit = LOG_UNITS[int(np.argmin(misses))] if min(misses) < LOG_ROUNDING else 1
     if unit == 1 and posteriors.min() >= 0:
         sums = rows.sum(axis=1)

@@ -19,6 +19,7 @@ from jlrlm.errors import InputError, check_whole
 from jlrlm.text.files import STANDARD_STREAM, PathLike, reading
 
 SUFFIXES = (".npy", ".npz", ".ark")
+UTTERANCES_A_SHARE, BYTES_A_SHARE = 256, 1 << 26
 IN_MEMORY = "The posteriors"
 _PICKLE = (
     "holds a pickle, which could run code and is never opened. Save plain arrays instead, as "
@@ -169,6 +170,20 @@ class Utterances:
 
     def __iter__(self) -> Iterator[tuple[str, Any]]:
         return iter(self.arrays)
+
+    def shares(self, jobs: int) -> Iterator[list[tuple[str, Any]]]:
+        """The utterances in lists, long enough to search together, and as many for each job."""
+        rounds = -(-len(self.places) // (jobs * UTTERANCES_A_SHARE))
+        most = -(-len(self.places) // max(jobs * rounds, 1))
+        share, size = [], 0
+        for place, given in self:
+            share.append((place, array := layout.as_array(given)))
+            size += array.nbytes
+            if len(share) >= most or size >= BYTES_A_SHARE:
+                yield share
+                share, size = [], 0
+        if share:
+            yield share
 
     def references(self, given: References, encoding: str | None) -> list[str]:
         """What was said in each utterance, in their order."""

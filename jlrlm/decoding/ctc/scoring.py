@@ -13,7 +13,7 @@ from jlrlm.core.automaton import Automaton, automaton_of
 from jlrlm.core.model import Model
 from jlrlm.decoding.ctc.confidence import Features, word_features
 from jlrlm.decoding.ctc.frames import Frames
-from jlrlm.decoding.ctc.fusion import Count, Fusion, token_rows
+from jlrlm.decoding.ctc.fusion import Fusion, token_rows
 from jlrlm.decoding.ctc.hot_words import HotWordFusion
 from jlrlm.decoding.ctc.known_words import KnownWords
 from jlrlm.decoding.ctc.lattice import Arc, Lattice, Scores
@@ -108,11 +108,12 @@ class Scoring:
     def search(self, weights: Weights) -> Search:
         match = self.match
         lengths = np.array([len(letters) for letters in match.scored.letters], float)
-        fusions: list[Fusion[Any]] = [self._model_fusion(weights), Count(), Count(lengths)]
-        fusions += [Count(match.surprisals), *filter(None, [self._hot_word_fusion])]
+        fusions: list[Fusion[Any]] = [self._model_fusion(weights)]
+        fusions += filter(None, [self._hot_word_fusion])
+        amounts = np.column_stack([lengths, match.surprisals])
         read = None if match.written == match.scored and match.is_by_label else match.read
         search = Search(
-            match.written, fusions, self.factors(weights), self.width, self.margin, read
+            match.written, amounts, fusions, self.factors(weights), self.width, self.margin, read
         )
         penalty = weights.spelling_penalty if self.tokenizer.unit == "words" else 0
         if self.known_only or penalty <= PROHIBITIVE_PENALTY:
@@ -122,17 +123,17 @@ class Scoring:
             return replace(search, margin=max(self.margin - penalty, STRICT_MARGIN), is_strict=True)
         return search
 
-    def factors(self, weights: Weights) -> Float[np.ndarray, " fusions"]:
-        """What each fusion's score is multiplied by."""
+    def factors(self, weights: Weights) -> Float[np.ndarray, " terms"]:
+        """What each term of a search is multiplied by."""
         of_word = weights.word_penalty + WORD_END_SURPRISAL * weights.surprisal_bonus
         hot = [1.0] if self._hot_word_fusion else []
         return np.array(
-            [weights.weight, of_word, weights.letter_penalty, weights.surprisal_bonus, *hot]
+            [of_word, weights.letter_penalty, weights.surprisal_bonus, weights.weight, *hot]
         )
 
     def choice(self, words: Iterable[str], scores: Scores, weights: Weights) -> Choice:
         """A path of a search under `weights`, in the form that they are fitted on."""
-        acoustic, log_prob, num_words, num_letters, surprisal, *bonus = scores.tolist()
+        acoustic, num_words, num_letters, surprisal, log_prob, *bonus = scores.tolist()
         spelled = sum(map(self.is_spelled, words))
         log_prob -= _unweighted_spelling_penalty(weights) * spelled
         surprisal += WORD_END_SURPRISAL * num_words

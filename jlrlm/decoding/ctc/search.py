@@ -44,6 +44,7 @@ FEWEST_LABELS, HYPOTHESES_A_LABEL = 8, 4
 HYPOTHESES_AT_ONCE, STEPS_AT_ONCE = 1 << 14, 1 << 17  # These bound a batch's memory.
 # A strict search keeps at least this margin, and takes every label to be within half of it.
 STRICT_MARGIN = 30.0
+FEWEST_TO_SHARE = 256  # Hypotheses, among which it pays to look for equal partial words.
 _arcs = np.frompyfunc(Arc, 4, 1)
 
 
@@ -53,18 +54,20 @@ class Prefixes(NamedTuple):
     Attributes:
         nodes: The last finished word, in the lattice.
         finished: A hash of the finished words.
+        spelled: A hash of the partial word, which is 0 if that is empty.
         starts: The partial word's first frame.
         ends: The frame after its last.
-        scores: What each fusion gives the prefix, unweighted.
+        scores: Its words, the sums of its labels' amounts, and what each fusion gives it.
         states: Each fusion's own.
     """
 
     nodes: Shaped[np.ndarray, " batch"]
     finished: Keys
     partials: Strings
+    spelled: Keys
     starts: Int[np.ndarray, " batch"]
     ends: Int[np.ndarray, " batch"]
-    scores: Float[np.ndarray, "batch fusions"]
+    scores: Float[np.ndarray, "batch terms"]
     states: tuple[Any, ...]
 
 
@@ -86,9 +89,11 @@ class Beam(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """Finds the texts with the highest ln p_ctc plus the weighted sum of the fusions' scores.
+    """Finds the texts with the highest ln p_ctc plus a weighted sum of other terms.
 
     Attributes:
+        amounts: What each label adds to some of the terms, such as its number of letters.
+        weights: For the number of words, then for each amount, and then for each fusion.
         width: The most hypotheses that an utterance keeps.
         margin: How many nats a hypothesis may fall behind the best.
         read: From a word as it is written to what the fusions read, if those differ.
@@ -98,8 +103,9 @@ class Search:
     """
 
     alphabet: Alphabet
+    amounts: Float[np.ndarray, "labels amounts"]
     fusions: Sequence[Fusion[Any]]
-    weights: Float[np.ndarray, " fusions"]
+    weights: Float[np.ndarray, " terms"]
     width: int
     margin: float
     read: Callable[[str], str] | None = None
@@ -146,7 +152,8 @@ class Search:
             np.full(count, "", object),
             zeros,
             zeros,
-            np.zeros((count, len(self.fusions))),
+            zeros,
+            np.zeros((count, len(self.weights))),
             tuple(fusion.start(count) for fusion in self.fusions),
         )
         return Beam(np.arange(count), zeros - 1, np.zeros(count), np.full(count, -np.inf), prefixes)
@@ -172,7 +179,7 @@ class Search:
         pool, rows = self._with_words_ended(beam.prefixes, np.arange(len(is_open)), is_open)
         prefixes = take(pool, rows)
         gains = [f.end_sentence(own) for f, own in zip(self.fusions, prefixes.states, strict=True)]
-        prefixes = prefixes._replace(scores=prefixes.scores + np.column_stack(gains))
+        prefixes.scores[:, -len(gains) :] += np.array(gains).T
         beam = beam._replace(prefixes=prefixes)
         beam, rows, totals = self._ranked(beam, hashed(prefixes.finished, beam.utterances))
         is_best = np.diff(beam.utterances[rows], prepend=-1) != 0
@@ -247,17 +254,42 @@ class Search:
     def _extended(self, beam: Beam, parents: Rows, labels: Labels, times: Rows) -> Prefixes:
         """Each parent followed by its label. A gap after a gap, or at the start, ends no word."""
         prefixes = beam.prefixes
-        is_in_word = prefixes.partials.astype(bool)[parents]
+        is_in_word = prefixes.spelled[parents] != 0
         ends_word = is_in_word & (self._starts_word[labels] | self._ends_word[beam.last[parents]])
         own = take(*self._with_words_ended(prefixes, parents, ends_word))
-        partials = own.partials + self._letters[labels]
+        partials, spelled, read = self._with_letters(own, labels)
+        fusions = zip(self.fusions, own.states, strict=True)
+        states, gains = zip(*(f.add_label(s, labels, read) for f, s in fusions), strict=True)
+        if self.read:  # Marks that are not read begin no word.
+            begins_word = read.astype(bool) & ~self._read(own.partials).astype(bool)
+        else:
+            begins_word = (spelled != 0) & (own.spelled == 0)
+        scores = own.scores + np.column_stack([begins_word, self.amounts[labels], *gains])
+        starts = np.where(own.spelled != 0, own.starts, times)
+        return Prefixes(
+            own.nodes, own.finished, partials, spelled, starts, times + 1, scores, states
+        )
+
+    def _with_letters(self, prefixes: Prefixes, labels: Labels) -> tuple[Strings, Keys, Strings]:
+        """Each partial word with its label's letters: as written, as a hash, and as read.
+
+        Strings are slow to make and to hash, and many hypotheses share their partial word.
+        """
+        rows: Rows | slice = slice(None)
+        which = rows
+        if len(labels) >= FEWEST_TO_SHARE:
+            order, firsts, groups = _grouped(hashed(prefixes.spelled, labels))
+            rows, which = order[firsts], np.empty_like(order)
+            which[order] = groups
+        partials = prefixes.partials[rows] + self._letters[labels[rows]]
         if self.alphabet.combines:
             partials = np.frompyfunc(self.alphabet.spelling, 1, 1)(partials)
-        fusions, read = zip(self.fusions, own.states, strict=True), self._read(partials)
-        states, gains = zip(*(f.add_label(s, labels, read) for f, s in fusions), strict=True)
-        starts = np.where(is_in_word & ~ends_word, own.starts, times)
-        scores = own.scores + np.array(gains).T
-        return Prefixes(own.nodes, own.finished, partials, starts, times + 1, scores, states)
+        written = partials[which]
+        return (
+            written,
+            hashes(partials)[which],
+            self._read(partials)[which] if self.read else written,
+        )
 
     def _with_words_ended(
         self, prefixes: Prefixes, rows: Rows, ends_word: np.ndarray
@@ -265,26 +297,32 @@ class Search:
         """The prefixes with more after them, and `rows` turned to those where a word ends."""
         if not ends_word.any():
             return prefixes, rows
-        ending, which = np.unique(rows[ends_word], return_inverse=True)
+        asked = rows[ends_word]  # In ascending order.
+        is_first = np.append(True, asked[1:] != asked[:-1])
+        ending, which = asked[is_first], is_first.cumsum() - 1
         own, rows = take(prefixes, ending), rows.copy()
         if self.alphabet.has_bytes:
             own = own._replace(partials=np.frompyfunc(finished, 1, 1)(own.partials))
         rows[ends_word] = len(prefixes.nodes) + which
         fusions, read = zip(self.fusions, own.states, strict=True), self._read(own.partials)
         states, gains = zip(*(f.end_word(s, read) for f, s in fusions), strict=True)
-        scores = own.scores + np.array(gains).T
+        scores = own.scores.copy()
+        scores[:, -len(gains) :] += np.array(gains).T
         if self.read and len(unread := np.flatnonzero(read == "")):  # Words of marks alone.
             rows_kept = np.arange(len(ending))
             rows_kept[unread] += len(ending)
             states, scores = take(
                 concatenate([(states, scores), (own.states, own.scores)]), rows_kept
             )
-        ended = own._replace(
-            nodes=_arcs(own.nodes, own.partials, own.starts, own.ends),
-            finished=hashed(own.finished, hashes(own.partials)),
-            partials=np.full(len(ending), "", object),
-            scores=scores,
-            states=states,
+        ended = Prefixes(
+            _arcs(own.nodes, own.partials, own.starts, own.ends),
+            hashed(own.finished, own.spelled),
+            np.full(len(ending), "", object),
+            np.zeros(len(ending), np.int64),
+            own.starts,
+            own.ends,
+            scores,
+            states,
         )
         return concatenate([prefixes, ended]), rows
 
@@ -295,7 +333,7 @@ class Search:
         goes on, and the others stay in the lattice. A beam that is wide enough is therefore exact.
         """
         prefixes = beam.prefixes
-        present = hashed(hashes(prefixes.partials), beam.last, beam.utterances)
+        present = hashed(prefixes.spelled, beam.last, beam.utterances)
         beam, rows, totals = self._ranked(beam, hashed(present, prefixes.finished))
         utterances = beam.utterances[rows]
         is_crowded = np.bincount(utterances)[utterances] > self.width

@@ -190,7 +190,7 @@ class ListedFusion:
     def end_sentence(self, state: ListedState) -> Gains:
         return self.model.end_sentence(state.inner)
 
-    def key(self, state: ListedState) -> Keys | int:
+    def key(self, state: ListedState) -> Keys:
         return self.model.key(state.inner)
 
 

@@ -1,7 +1,9 @@
 """From a search's lattice to a transcript, with a cache as a second pass."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import starmap
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -45,6 +47,14 @@ class Transcriber:
     calibration: Calibration
     cache: SecondPass | None
     _noticed: set[int] = field(default_factory=set)  # Labels.
+
+    def transcripts(
+        self, utterances: Iterable[tuple[str, Any]], nbest: int
+    ) -> Iterator[Transcript]:
+        """From each utterance's place and posteriors."""
+        search = self.scoring.search(self.weights)
+        lattices = search.lattices(starmap(search.frames, utterances))
+        return (self.transcript(frames, lattice, nbest) for frames, lattice in lattices)
 
     def transcript(self, frames: Frames, lattice: Lattice, nbest: int) -> Transcript:
         match = self.scoring.match

@@ -8,7 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jlrlm.core.automaton import BackoffAutomaton, States, WindowAutomaton, read_rows
+from jlrlm.core.automaton import (
+    Automaton,
+    BackoffAutomaton,
+    States,
+    WindowAutomaton,
+    read_rows,
+    remembering,
+)
 from jlrlm.decoding.ctc.fusion import Gains, Keys, Labels, Strings, finite, hashed, token_rows
 from jlrlm.models.open_vocabulary import LEAST_ODDS, OpenVocabulary
 from jlrlm.models.speller import Speller
@@ -62,7 +69,7 @@ class Lexicon:
     mass: Callable[[str, float], float]
     spelled: float
     spelling: Speller
-    speller: BackoffAutomaton
+    speller: Automaton
     letters: Int[np.ndarray, "labels longest"]
 
     @classmethod
@@ -78,7 +85,10 @@ class Lexicon:
         mass = _WithNewForms(masses, model.forms) if model.forms else masses.get
         speller = Speller.of([*model.vocabulary, *listed]) if listed else model.speller
         table, unlisted = speller.table, (1 - sum(listed.values())) / np.exp(speller.log_not_empty)
-        automaton, tokens = BackoffAutomaton.of(table), token_rows(letters, table.vocabulary)
+        automaton, tokens = (
+            remembering(BackoffAutomaton.of(table)),
+            token_rows(letters, table.vocabulary),
+        )
         return cls(listed, unlisted, mass, new * unlisted, speller, automaton, tokens)
 
 
@@ -133,7 +143,7 @@ class WordFusion:
         spellings = state.spellings + gains
         spelled = spellings + (np.log(lexicon.spelled) + self.spelling_penalty)
         lookaheads = np.logaddexp(logs_of(lexicon.mass, partials), spelled)
-        lookaheads[~partials.astype(bool)] = 0  # After a gap there is no partial word.
+        lookaheads[spellings == 0] = 0  # After a gap there is no partial word.
         later = WordState(state.histories, state.keys, letters, spellings, lookaheads)
         return later, lookaheads - state.lookaheads
 
@@ -178,12 +188,14 @@ class WordFusion:
 
     def _terms(self, state: WordState, ids: Int[np.ndarray, " batch"]) -> tuple[Gains, Gains]:
         """`OpenVocabulary.terms`, with the novel words of this batch renumbered from zero."""
+        values = self.values.repeat(len(ids), axis=0)
+        if not self._novel:
+            return self.model.terms(Histories(state.histories, (), values), ids)
         ngrams, size = np.column_stack([state.histories, ids]), len(self.model.vocabulary)
         used, which = np.unique(ngrams[ngrams >= size] - size, return_inverse=True)
         ngrams[ngrams >= size] = size + which
         novel = tuple(self._novel[number] for number in used.tolist())
-        histories = Histories(ngrams[:, :-1], novel, self.values.repeat(len(ngrams), axis=0))
-        return self.model.terms(histories, ngrams[:, -1])
+        return self.model.terms(Histories(ngrams[:, :-1], novel, values), ngrams[:, -1])
 
 
 def logs_of(probability: Callable[[str, float], float], strings: Strings) -> Gains:
