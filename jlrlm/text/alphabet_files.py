@@ -155,8 +155,9 @@ def _inner(found: dict[str, Any], language: str | None, name: str) -> Any:
 
 def _from_lines(lines: list[str]) -> list[str] | dict[str, int]:
     """A line of white space, or one that begins with a space before its id, is the space."""
-    if lines and _SPEECHBRAIN.fullmatch(lines[0]):
-        return _from_speechbrain(lines)
+    stripped = list(filter(None, map(str.strip, lines)))
+    if stripped and _SPEECHBRAIN.fullmatch(stripped[0]):
+        return _from_speechbrain(stripped)
     if len(lines) == 1:  # All on one line, with spaces between them or without.
         return list(lines[0]) if lines[0].count(" ") <= 1 else lines[0].split()
     rows = [_NUMBERED.fullmatch(re.sub(r"^ (?=[0-9]+\s*$)", "  ", x)) for x in lines if x.strip()]

@@ -329,7 +329,7 @@ def test_a_lists_entry_is_read_whole_with_its_weight(run):
 @pytest.mark.parametrize(
     ("lines", "weights"),
     [
-        (["word\tcount", "new york\t3"], {"new york": 3}),
+        (["Counts", "", "count;word", '3;"new york"'], {"new york": 3}),
         (["the 90", "new york 3"], {"the": 90, "new york": 3}),
         (["  90 the", "   3 fox"], {"the": 90, "fox": 3}),
         (["the,90", "fox;3"], {"the": 90, "fox": 3}),
@@ -338,8 +338,9 @@ def test_a_lists_entry_is_read_whole_with_its_weight(run):
         (["Kim Jin Ho", "go to bed"], {"Kim Jin Ho": 1, "go to bed": 1}),
     ],
 )
-def test_word_lists_as_people_keep_them(lines, weights):
-    assert read_weighted_words(lines, None) == weights
+def test_word_lists_as_people_keep_them(tmp_path, lines, weights):
+    (tmp_path / "words.txt").write_text("\n".join(lines))
+    assert read_weighted_words(tmp_path / "words.txt", None) == weights
 
 
 def test_hot_words_keep_their_numbers_and_commas(tmp_path):

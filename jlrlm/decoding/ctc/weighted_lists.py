@@ -5,24 +5,29 @@ import math
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import product
 from numbers import Real
 from statistics import fmean
 
 from jlrlm.errors import InputError
+from jlrlm.text import tables
 from jlrlm.text.files import PathLike, name_of, plain_suffix
-from jlrlm.text.lines import read_lines
+from jlrlm.text.lines import Lines
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.word_lists import COMMENT, read_word_list
 
 Weighted = PathLike | Iterable[str] | Mapping[str, float]
-Entry = tuple[str, str | None]  # A word or a phrase, and the text of any weight.
+Entry = tuple[int, str, str]  # A line, a word or a phrase, and the text of any weight.
 
+TEXT_COLUMNS = ("word", "phrase", "term", "text")
+WEIGHT_COLUMNS = ("weight", "count", "frequency", "freq", "bonus", "boost", "score")
 LARGEST = 1e12
 AOSP_STEP = 1.15  # In Android's word lists, one more in `f` is this many times as frequent.
 LONGEST_MEAN_PHONE = 2.0  # In characters, without marks of stress and position.
 _NUMBER = r"[-+\u2212]?[0-9]*\.?[0-9]+(?:[eE][-+]?[0-9]+)?"
 _AFTER_COLON = re.compile(r"(.*\S)\s+:([-+\u2212]?[0-9.,]+(?:[eE][-+]?[0-9]+)?)\s*")
 _AFTER_COMMA = re.compile(rf'\s*(".*"|.*[^\s0-9])\s*[,;]({_NUMBER})\s*')
+_DECIMAL_COMMA = re.compile(r",(?=[0-9]{1,2}$)")  # Three digits after it may be thousands.
 _AOSP_HEADER = re.compile(r"\s*dictionary=")
 _PHONE_MARKS = re.compile(r"_[BIES]$|[0-9\u02c8\u02cc\u02d0]")
 
@@ -31,15 +36,18 @@ def read_weighted(source: Weighted, default: float, encoding: str | None) -> dic
     """Each entry's weight. It is a table's second column, or follows a colon: `new york :3.5`."""
     if isinstance(source, Mapping):
         return {text: _checked(weight, repr(text)) for text, weight in source.items()}
-    return _weights(_entries(_lines(source, encoding), source), default, source)
+    lines = _lines(source, encoding)
+    return _weights(_named_columns(lines) or _entries(list(lines), source), default, source)
 
 
 def read_weighted_words(source: Weighted, encoding: str | None) -> dict[str, float]:
     """The entries of a list or a lexicon, each with its relative frequency, by default 1."""
     if isinstance(source, Mapping):
         weights = read_weighted(source, 1.0, encoding)
+    elif table := _named_columns(listed := _lines(source, encoding)):
+        weights = _weights(table, 1.0, source)
     else:
-        lines = ["" if COMMENT.match(line) else line for line in _lines(source, encoding)]
+        lines = ["" if COMMENT.match(line) else line for line in listed]
         rows = [fields for line in lines if (fields := line.split())]
         if rows and _AOSP_HEADER.match(rows[0][0]):
             return _aosp_words(lines, source)
@@ -54,40 +62,50 @@ def read_weighted_words(source: Weighted, encoding: str | None) -> dict[str, flo
     return weights
 
 
-def _lines(source: PathLike | Iterable[str], encoding: str | None) -> list[str]:
-    return list(read_lines(source, encoding) if isinstance(source, str | os.PathLike) else source)
+def _lines(source: PathLike | Iterable[str], encoding: str | None) -> Iterable[str]:
+    return Lines(source, encoding) if isinstance(source, str | os.PathLike) else source
+
+
+def _named_columns(lines: Iterable[str]) -> Iterator[Entry] | None:
+    """The rows of a file whose header has usual names for both columns."""
+    if not isinstance(lines, Lines):
+        return None
+    for names in product(TEXT_COLUMNS, WEIGHT_COLUMNS):
+        if tables.has_columns(lines, names) and (kind := tables.table_format(lines, names)):
+            rows = tables.read_rows(lines, kind, names)
+            text, weight = names
+            return (
+                (n, str(tables.cell(row, text)), str(tables.cell(row, weight))) for n, row in rows
+            )
+    return None
 
 
 def _entries(lines: Sequence[str], source: object) -> Iterator[Entry]:
-    """One for each line."""
+    """Those of a list or a table without a header."""
     is_csv = isinstance(source, str | os.PathLike) and plain_suffix(source) == ".csv"
     delimiter = max(",;", key=lambda mark: sum(mark in line for line in lines))
-    for line in lines:
+    for number, line in enumerate(lines, 1):
         if match := _AFTER_COLON.fullmatch(line):
-            yield match[1], match[2]
+            cells = list(match.groups())
         elif "\t" in line.strip():
-            text, weight, *_ = re.split(r"\t+", line.strip())
-            yield text, weight
-        elif is_csv:
-            text, weight, *_ = [*next(csv.reader([line], delimiter=delimiter)), "", ""]
-            yield text, weight.replace(",", ".") if delimiter == ";" else weight
+            cells = re.split(r"\t+", line.strip())
+        elif is_csv:  # Excel may name its delimiter first.
+            cells = [] if line.startswith("sep=") else next(csv.reader([line], delimiter=delimiter))
         elif match := _AFTER_COMMA.fullmatch(line):
-            yield match[1].strip('"'), match[2]
+            cells = [match[1].strip('"'), match[2]]
         else:
-            yield line, None
+            cells = [line]
+        text, weight, *_ = *cells, "", ""
+        yield number, text, weight
 
 
 def _weights(entries: Iterable[Entry], default: float, source: object) -> dict[str, float]:
-    rows = [
-        (n, text.strip(), (weight or "").strip()) for n, (text, weight) in enumerate(entries, 1)
-    ]
-    rows = [row for row in rows if row[1]]
-    if len(rows) > 1 and re.fullmatch(r"[^0-9]+", rows[0][2]) and re.fullmatch(_NUMBER, rows[1][2]):
-        del rows[0]  # A header.
-    return {
-        text: _checked(weight, f"{name_of(source)}, line {line}") if weight else default
-        for line, text, weight in rows
-    }
+    weights = {}
+    for line, text, weight in entries:
+        if text.strip():
+            number = _DECIMAL_COMMA.sub(".", weight.strip()) or default
+            weights[text.strip()] = _checked(number, f"{name_of(source)}, line {line}")
+    return weights
 
 
 def _checked(given: object, place: str) -> float:
