@@ -179,9 +179,8 @@ class AcousticModel:
             **nest("front_end", self.classifier.front_end._asdict()),
             **nest("tandem", self.tandem._asdict()),
         }
-        model_file.write_model(
-            path, State({"family": FAMILY, "model": header}, nest("model", arrays))
-        )
+        state = State({"family": FAMILY, "model": header}, nest("model", arrays))
+        model_file.write_model(path, state, _restored)
 
     def __repr__(self) -> str:
         return f"<AcousticModel {self.kind}, {len(self.states):,} states at {self.rate:,} Hz>"
@@ -228,24 +227,28 @@ class AcousticModel:
 
 def load(path: PathLike) -> AcousticModel:
     """Open a file that `AcousticModel.save` wrote."""
-    with model_file.opening(path, FAMILY) as (header, arrays):
-        saved = header["model"]
-        arrays = unnest("model", arrays)
-        states = States.restored(saved["states"], unnest("states", arrays))
-        settings = AcousticSettings().updated(saved["settings"])
-        stacked = CEPSTRA * (settings.reach // 2 * 2 + 1)
-        front_end = Affine.from_arrays(unnest("front_end", arrays), stacked)
-        width = replace(settings, components=len(front_end.offset) - 1)
-        tensor = checks.floats(arrays, "tensor", *KINDS[saved["kind"]].shape(width, states))
-        biases = checks.floats(arrays, "biases", len(states.seen))
-        return AcousticModel(
-            saved["kind"],
-            checks.typed(saved["rate"], int, "rate"),
-            checks.typed(saved["fold"], dict[str, str], "fold"),
-            Classifier(settings, states, front_end, tensor, biases),
-            Affine.from_arrays(unnest("tandem", arrays), len(states.phones)),
-            saved["training"],
-        )
+    with model_file.opening(path, FAMILY) as state:
+        return _restored(state)
+
+
+def _restored(state: State) -> AcousticModel:
+    saved = state.header["model"]
+    arrays = unnest("model", state.arrays)
+    states = States.restored(saved["states"], unnest("states", arrays))
+    settings = AcousticSettings().updated(saved["settings"])
+    stacked = CEPSTRA * (settings.reach // 2 * 2 + 1)
+    front_end = Affine.from_arrays(unnest("front_end", arrays), stacked)
+    width = replace(settings, components=len(front_end.offset) - 1)
+    tensor = checks.floats(arrays, "tensor", *KINDS[saved["kind"]].shape(width, states))
+    biases = checks.floats(arrays, "biases", len(states.seen))
+    return AcousticModel(
+        saved["kind"],
+        checks.typed(saved["rate"], int, "rate"),
+        checks.typed(saved["fold"], dict[str, str], "fold"),
+        Classifier(settings, states, front_end, tensor, biases),
+        Affine.from_arrays(unnest("tandem", arrays), len(states.phones)),
+        saved["training"],
+    )
 
 
 def _check_count(name: str, count: int, most: int) -> None:

@@ -1,7 +1,7 @@
 """A model joined to its tokenizer: the object that users hold."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import lru_cache
 from itertools import chain
 from typing import TYPE_CHECKING, Any
@@ -21,18 +21,17 @@ from jlrlm.inference.bootstrap import Bootstrap, bootstrap
 from jlrlm.inference.completion import Prediction, Sentence
 from jlrlm.inference.components import Component, components
 from jlrlm.inference.sampling import Sampler
-from jlrlm.inference.scoring import HeldOutText, SentenceScore
+from jlrlm.inference.scoring import HeldOutText, Penalties, SentenceScore
 from jlrlm.models.cache.model import Cache, cached, notice_base_only
-from jlrlm.models.mixture import Mixture
 from jlrlm.models.open_vocabulary import OpenVocabulary
 from jlrlm.models.task import Progress, silent
 from jlrlm.runtime.memory import memory_limit
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.documents import Document, extended
-from jlrlm.text.factors import Given, Labeller, check_factor
+from jlrlm.text.factors import Given, Labeller, check_values, values_in
 from jlrlm.text.files import PathLike
-from jlrlm.text.reading import FILES, Encoder, read_corpus
-from jlrlm.text.records import Reader, Text
+from jlrlm.text.reading import FILES, Chunk, Encoder, read_corpus
+from jlrlm.text.records import Reader, Record, Text
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import Vocabulary
 
@@ -48,10 +47,12 @@ class LanguageModel:
         family: Its name in `jlrlm models`.
         model: The distribution itself, over word ids, without any cache.
         summary: How it was trained, and how it compared with Kneser-Ney.
-        values: The factor values that `given` set. Only `mix` saves them.
+        values: The factor values that `given` set.
         cache: What `train(cache=True)` fitted. It reads a text as one document, unless `documents`
             is "paragraphs", "lines", or a column that names them.
-        document: The last 3,000 tokens that `after` was given. They are not saved.
+        document: The last 3,000 tokens that `after` was given.
+        unknown_penalty: What `score` takes off the log10 probability of `<unk>` for an unknown
+            word. It is 0 unless training learned `<unk>` as a frequent word.
     """
 
     family: str
@@ -61,6 +62,7 @@ class LanguageModel:
     values: Given = field(default_factory=dict)
     cache: Cache | None = None
     document: Document = ()
+    unknown_penalty: float = 0.0
     # Shared with the copies that `after` and `given` make, so that one speller serves them all.
     _opened: Callable[..., OpenVocabulary] = field(
         default_factory=lambda: lru_cache(1)(OpenVocabulary.of), kw_only=True
@@ -83,12 +85,15 @@ class LanguageModel:
     def given(self, values: Given | None = None, /, **more: Any) -> "LanguageModel":
         """The same model, taking all text to have these values, whatever a table's columns say.
 
-        A factor may be given one value, a list of them, or None.
+        A factor may be given one value, a list of them, or None for the general model.
         """
         changes = {**(values or {}), **more}
-        for factor in changes:
-            check_factor(factor, list(self.factors))
+        check_values(values_in(changes), self.factors)
         return replace(self, values={**self.values, **changes})
+
+    def without_values(self) -> "LanguageModel":
+        """The same model without what `given` set, so that values come from a table's columns."""
+        return replace(self, values={})
 
     def after(self, text: Text, *, encoding: str | None = None) -> "LanguageModel":
         """The same model, with some lines, or a `Path`'s, added to the document so far."""
@@ -142,22 +147,24 @@ class LanguageModel:
         *,
         bos: bool = True,
         eos: bool = True,
-        unknown_penalty: float = 0.0,
+        unknown_penalty: float | None = None,
         open: bool = False,
         documents: str = FILES,
+        format: str | None = None,
+        text_column: str | None = None,
+        encoding: str | None = None,
     ) -> Float[np.ndarray, " sentences"]:
         """The log10 probability of each sentence. A string is a sentence, and a `Path` a file.
 
         Args:
             bos: Whether a sentence is taken to start where its text does.
             eos: Whether `</s>` is predicted after it.
-            unknown_penalty: Subtracted from the log10 probability of each unknown word.
+            unknown_penalty: Subtracted from the log10 probability of each unknown word. By
+                default it is the model's own, or with `open` 0.
             open: Whether an unknown word is scored by its spelling instead of as `<unk>`.
         """
-        records = Reader().sentences(sentences)
-        scored = scoring.score_chunks(
-            full_model(self, open), encoder_for(self, documents), records, bos, eos, unknown_penalty
-        )
+        records = Reader(format, text_column, encoding).sentences(sentences)
+        scored = self._scored(records, bos, eos, unknown_penalty, open, documents)
         totals = (np.add.reduceat(scores, chunk.corpus.bounds[:-1]) for chunk, scores in scored)
         return np.concatenate([[], *totals])
 
@@ -167,7 +174,7 @@ class LanguageModel:
         *,
         bos: bool = True,
         eos: bool = True,
-        unknown_penalty: float = 0.0,
+        unknown_penalty: float | None = None,
         open: bool = False,
         documents: str = FILES,
         format: str | None = None,
@@ -176,9 +183,7 @@ class LanguageModel:
     ) -> Iterator[SentenceScore]:
         """As `score`, but lazily, and with each sentence's record, tokens and unknown words."""
         records = Reader(format, text_column, encoding).sentences(sentences)
-        scored = scoring.score_chunks(
-            full_model(self, open), encoder_for(self, documents), records, bos, eos, unknown_penalty
-        )
+        scored = self._scored(records, bos, eos, unknown_penalty, open, documents)
         each = (scoring.sentence_scores(*pair, self.tokenizer, eos) for pair in scored)
         return chain.from_iterable(each)
 
@@ -193,10 +198,15 @@ class LanguageModel:
     ) -> Float[np.ndarray, "sentences values"]:
         """The log10 probability of each sentence under each value in `factors[factor]`."""
         records = Reader(format, text_column, encoding).sentences(sentences)
-        encoder = encoder_for(self.without_cache().given({factor: None}))
+        encoder = encoder_for(self.without_cache().given({factor: None}), keeps_unspelled=True)
         chunks = encoder.chunks(records, blanks=True)
         notice_base_only(self.cache, "Each value is scored by")
-        totals = (scoring.totals_by_value(self.model, chunk.corpus, factor) for chunk in chunks)
+        penalties = Penalties.of(None, self.unknown_penalty)
+        totals = (
+            scoring.totals_by_value(self.model, chunk.corpus, factor)
+            - np.add.reduceat(penalties.of_tokens(chunk.corpus), chunk.corpus.bounds[:-1])[:, None]
+            for chunk in chunks
+        )
         return np.vstack([np.empty((0, len(self.factors[factor]))), *totals])
 
     def next_log_probs(
@@ -270,13 +280,14 @@ class LanguageModel:
             "vocabulary": len(self.vocabulary),
             "tokenizer": self.tokenizer.options(),
             **self.model.describe(),
+            **({"values": values_in(self.values)} if self.values else {}),
             **({"cache": self.cache.describe()} if self.cache else {}),
             "training": self.summary and self.summary.to_dict(),
         }
 
     def save(self, path: PathLike) -> None:
         """Write a model file. If that fails, a file already at `path` is left as it was."""
-        model_file.write_model(path, self._to_state())
+        model_file.write_model(path, self._to_state(), storage.from_state)
         notice_if_not_binary(path, "a jlrlm model file")
 
     def export(
@@ -307,14 +318,14 @@ class LanguageModel:
             alphabet: The acoustic model's labels, or their file, to check the vocabulary against.
             case: Write the words in "lower" or "upper" case.
             unk: How to spell the unknown word.
-            lexicon: Where flashlight's lexicon goes; by default `lm.lexicon` for `lm.arpa`.
+            lexicon: Where flashlight's lexicon goes; by default `lm.lexicon` for `lm.arpa`, which
+                is never written over another file.
             dev: Text on which to measure what the file loses.
         """
         corpus = None
         if dev is not None:  # The file holds only the given values, so dev's columns are not read.
             as_exported = self.given(dict.fromkeys(self.factors) | dict(self.values))
             corpus = corpus_for(as_exported, dev, Reader(format, text_column, encoding))
-        value_ids(self)  # Notices a value that training never saw.
         notice_base_only(self.cache, "An ARPA file cannot remember a document, so this one holds")
         request = Request(path, size, order, decoder, alphabet, case, unk, lexicon)
         return export(self.model, self.tokenizer, self.values, request, corpus, progress or silent)
@@ -328,11 +339,27 @@ class LanguageModel:
     def _held_out(
         self, text: Text, reader: Reader, is_open: bool, documents: str = FILES
     ) -> HeldOutText:
-        return HeldOutText(reader.records(text), text, encoder_for(self, documents), is_open)
+        encoder = encoder_for(self, documents, keeps_unspelled=is_open)
+        return HeldOutText(reader.records(text), text, encoder, is_open)
+
+    def _scored(
+        self,
+        records: Iterable[Record],
+        bos: bool,
+        eos: bool,
+        unknown_penalty: float | None,
+        is_open: bool,
+        documents: str,
+    ) -> Iterator[tuple[Chunk, Float[np.ndarray, " _"]]]:
+        penalties = Penalties.of(unknown_penalty, 0.0 if is_open else self.unknown_penalty)
+        encoder = encoder_for(self, documents, keeps_unspelled=True)
+        return scoring.score_chunks(
+            full_model(self, is_open), encoder, records, bos, eos, penalties
+        )
 
     def _to_state(self) -> State:
-        parts = self.family, self.model, self.tokenizer, self.summary, self.cache
-        return storage.to_state(storage.Parts(*parts))
+        parts = {part.name: getattr(self, part.name) for part in fields(storage.Parts)}
+        return storage.to_state(storage.Parts(**parts))
 
 
 def full_model(lm: LanguageModel, is_open: bool = False) -> Model:
@@ -341,14 +368,17 @@ def full_model(lm: LanguageModel, is_open: bool = False) -> Model:
     return cached(model, lm.cache, lm.document) if lm.cache else model
 
 
-def encoder_for(lm: LanguageModel, documents: str = FILES) -> Encoder:
+def encoder_for(
+    lm: LanguageModel, documents: str = FILES, *, keeps_unspelled: bool = False
+) -> Encoder:
     """The reader of text for `full_model`, which knows the values that `given` set."""
     labeller = Labeller(scopes_of(lm.model), lm.values)
-    return Encoder(lm.tokenizer, lm.vocabulary, labeller, documents if lm.cache else None)
+    rule = documents if lm.cache else None
+    return Encoder(lm.tokenizer, lm.vocabulary, labeller, rule, keeps_unspelled)
 
 
 def value_ids(lm: LanguageModel) -> Int[np.ndarray, "1 active"]:
-    """The values that `given` set, as a row of `Histories.values`. An unseen one is noticed."""
+    """The values that `given` set, as a row of `Histories.values`."""
     return encoder_for(lm).labeller.values([None])
 
 
@@ -376,10 +406,9 @@ def load(
         unk: Its unknown word, if that is not `<unk>`, `<UNK>` or `[UNK]`.
         encoding: Its encoding, if that is not UTF-8.
     """
-    parts = storage.read(path, tokens, unk, encoding)
-    values = parts.model.values if isinstance(parts.model, Mixture) else {}
-    return LanguageModel(**parts._asdict(), values=values)
+    return LanguageModel(**vars(storage.read(path, tokens, unk, encoding)))
 
 
 def _from_state(state: State, values: Given, document: Document) -> LanguageModel:
-    return LanguageModel(**storage.from_state(state)._asdict(), values=values, document=document)
+    parts = replace(storage.from_state(state), values=values, document=document)
+    return LanguageModel(**vars(parts))

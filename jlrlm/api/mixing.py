@@ -6,18 +6,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import permutations
 
-from jlrlm.api.language_model import (
-    LanguageModel,
-    corpus_for,
-    load,
-    value_ids,
-)
+from jlrlm.api.language_model import LanguageModel, corpus_for, load
 from jlrlm.api.storage import ARPA, MIXTURE
 from jlrlm.errors import SettingError, notice
 from jlrlm.models.cache.model import notice_base_only
 from jlrlm.models.mixture import Component, Mixture
 from jlrlm.text.casing import advice_on_case, case_that_matches
-from jlrlm.text.factors import labels_in
+from jlrlm.text.factors import values_in
 from jlrlm.text.files import PathLike
 from jlrlm.text.records import Reader, Text
 from jlrlm.text.tokenizer import Tokenizer
@@ -53,9 +48,9 @@ def mix(
     for number, part in enumerate(parts, 1):
         notice_base_only(part.cache, f"For model {number}, the mixture holds")
     components = tuple(Component(part.family, part.model) for part in parts)
-    mixture = Mixture(components, (1 / len(parts),) * len(parts), values)
-    lm = LanguageModel(MIXTURE, mixture, tokenizer, values=values)
-    value_ids(lm)  # Notices a value that training never saw.
+    mixture = Mixture(components, (1 / len(parts),) * len(parts))
+    penalty = max(part.unknown_penalty for part in parts)
+    lm = LanguageModel(MIXTURE, mixture, tokenizer, values=values, unknown_penalty=penalty)
     if weights is not None and dev is not None:
         raise SettingError("Give either --weights, or --dev text to fit them on; not both.")
     if weights is not None:
@@ -94,11 +89,11 @@ def _shared_tokenizer(parts: list[LanguageModel]) -> Tokenizer:
 def _shared_values(parts: list[LanguageModel]) -> dict[str, list[str]]:
     values: dict[str, list[str]] = {}
     for part in parts:
-        for factor in part.values:
-            chosen = sorted(label.value for label in labels_in(part.values, [factor]))
-            if values.setdefault(factor, chosen) != chosen:
+        for factor, chosen in values_in(part.values).items():
+            if values.setdefault(factor, sorted(chosen)) != sorted(chosen):
                 raise SettingError(
-                    f"The models were given different values of {factor!r}. Give one."
+                    f"The models are set to different values of {factor!r}. Choose with --value, "
+                    f"or give --no-value; in Python, call `given` or `without_values`."
                 )
     return values
 

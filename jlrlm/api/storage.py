@@ -1,7 +1,7 @@
 """Models to and from files. A file's content, not its name, says whether it is ARPA."""
 
-from dataclasses import asdict, dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from jlrlm.models.cache.model import Cache
 from jlrlm.models.comparison import Comparison
 from jlrlm.models.mixture import Component, Mixture
 from jlrlm.models.saving import pack
+from jlrlm.text.documents import Document
+from jlrlm.text.factors import Given, values_in
 from jlrlm.text.files import PathLike, display_name, reading
 from jlrlm.text.lines import read_blocks
 from jlrlm.text.tokenizer import UNITS, Tokenizer
@@ -52,12 +54,18 @@ class Summary:
         return cls(**saved | nested)
 
 
-class Parts(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """The fields of a `LanguageModel`, all of which are saved."""
+
     family: str
     model: Model
     tokenizer: Tokenizer
-    summary: Summary | None
+    summary: Summary | None = None
+    values: Given = field(default_factory=dict)
     cache: Cache | None = None
+    document: Document = ()
+    unknown_penalty: float = 0.0
 
 
 def to_state(parts: Parts) -> State:
@@ -66,6 +74,9 @@ def to_state(parts: Parts) -> State:
         **header,
         "tokenizer": parts.tokenizer.options(),
         "summary": parts.summary and parts.summary.to_dict(),
+        "values": values_in(parts.values),
+        "document": list(parts.document) if parts.cache else [],
+        "unknown_penalty": parts.unknown_penalty,
     }
     if parts.tokenizer.pieces:
         arrays = {**arrays, "pieces": np.frombuffer(parts.tokenizer.pieces, np.uint8)}
@@ -84,7 +95,12 @@ def from_state(state: State, name: str = "The file") -> Parts:
     family, model = _unpack(state, name)
     cache_arrays = unnest("cache", arrays)
     cache = Cache.from_arrays(cache_arrays, len(model.vocabulary)) if cache_arrays else None
-    return Parts(family, model, tokenizer, summary, cache)
+    # In formats 1 and 2 only a mixture has values, in its own header.
+    saved = header.get("values", header["model"].get("values", {}) if family == MIXTURE else {})
+    values = checks.typed(saved, dict[str, list[str]], "values")
+    document = checks.typed(header.get("document", []), tuple[str, ...], "document")
+    penalty = checks.number({"unknown_penalty": 0.0, **header}, "unknown_penalty")
+    return Parts(family, model, tokenizer, summary, values, cache, document, penalty)
 
 
 def _unpack(state: State, name: str) -> Component:
@@ -98,8 +114,7 @@ def _unpack(state: State, name: str) -> Component:
         components = tuple(_unpack(part, name) for part in states)
         weights = tuple(checks.number(part, "weight", most=1) for part in parts)
         checks.require(abs(sum(weights) - 1) < checks.ROUNDING, "its weights do not sum to one")
-        values = checks.typed(saved.header.get("values", {}), dict[str, list[str]], "values")
-        mixture = Mixture(components, weights, values)
+        mixture = Mixture(components, weights)
         checks.require(mixture.vocabulary == vocabulary, "its words are not its components'")
         return Component(family, mixture)
     if family == ARPA:
@@ -119,7 +134,7 @@ def read(path: PathLike, tokens: PathLike | None, unk: str | None, encoding: str
             except InputError as error:
                 raise InputError(str(error).replace("--encoding", "--arpa-encoding")) from None
             tokenizer = tokenizer or foreign.tokenizer_of(table.vocabulary, name)
-            return Parts(ARPA, foreign.respelled(table, tokenizer, labels), tokenizer, None)
+            return Parts(ARPA, foreign.respelled(table, tokenizer, labels), tokenizer)
         state = model_file.read_model(head, stream, name)
     with model_file.reporting_damage(name):
         return from_state(state, name)

@@ -11,6 +11,7 @@ from jlrlm.api.language_model import LanguageModel
 from jlrlm.api.storage import Summary
 from jlrlm.core.ngrams import HIGHEST_ORDER
 from jlrlm.errors import SettingError, check_whole, notice
+from jlrlm.inference.scoring import learned_unknown_penalty
 from jlrlm.models import limits, tuning
 from jlrlm.models.checkpoints import Checkpoints
 from jlrlm.models.task import Progress, Task, silent
@@ -168,4 +169,7 @@ def train(
         notice(fit.remark)
     fitted_cache, gain = fitted or (None, None)
     summary = Summary(sentences, words, int(seed), fit.settings.values(), comparison, gain)
-    return LanguageModel(model, fit.model, tokenizer, summary, cache=fitted_cache)
+    penalty = learned_unknown_penalty(corpus)
+    return LanguageModel(
+        model, fit.model, tokenizer, summary, cache=fitted_cache, unknown_penalty=penalty
+    )

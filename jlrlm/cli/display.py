@@ -7,7 +7,7 @@ import re
 import sys
 import time
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -104,8 +104,10 @@ def perplexity_table(scores: Mapping[str, Evaluation]) -> str:
     return table([["", "", "known words", "all words"], *rows], "<<>>")
 
 
-def comparison_table(name: str, comparison: Comparison, place: str | None = None) -> str:
-    """Perplexity beside Kneser-Ney's, and the verdict."""
+def comparison_table(
+    name: str, comparison: Comparison, place: str | None = None, factors: Collection[str] = ()
+) -> str:
+    """Perplexity beside Kneser-Ney's, and the verdict. Only the model was given the `factors`."""
     ours, theirs = comparison.model, comparison.kneser_ney
     place = place or ("set aside from the text" if comparison.set_aside else "of dev text")
     lines = [
@@ -121,4 +123,9 @@ def comparison_table(name: str, comparison: Comparison, place: str | None = None
         side = "below" if change < 0 else "above"
         words = "all" if comparison.counts_unknown or not ours.unknown else "known"
         lines.append(f"{name} is {abs(change):.1%} {side} Kneser-Ney on {words} words.")
+    if factors:
+        lines.append(
+            f"Kneser-Ney was not given the factors ({', '.join(factors)}). To compare like with "
+            f"like, train without --factors too."
+        )
     return "\n".join(lines)

@@ -16,6 +16,7 @@ from jlrlm.analysis.plots import check_plot, plot_precision
 from jlrlm.cli.display import inert, plain, table, to_json
 from jlrlm.cli.options import (
     FILE,
+    is_typed,
     json_option,
     model_argument,
     notice_no_effect,
@@ -80,6 +81,7 @@ def keywords(lm: jlrlm.LanguageModel, as_json: bool, as_csv: bool, **options: An
 @reading_options(needs=["TEXT", "--stop-words"])
 def report(lm: jlrlm.LanguageModel, text: tuple[Path, ...], output: Path, **options: Any) -> None:
     """Plot each of MODEL's values against the rest, with sentences from the table TEXT."""
+    lm = lm if is_typed("values") else lm.without_values()  # An adapted model is set to one.
     jlrlm.report(lm, output, text or None, **options)
     click.echo(f"Wrote {output}", err=True)
 

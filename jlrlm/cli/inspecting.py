@@ -48,7 +48,7 @@ def info(lm: jlrlm.LanguageModel, as_json: bool) -> None:
         table([[name.replace("_", " "), _fact(value)] for name, value in facts.items()], "<<")
     )
     if lm.summary and lm.summary.comparison:
-        click.echo(f"\n{comparison_table(lm.family, lm.summary.comparison)}")
+        click.echo(f"\n{comparison_table(lm.family, lm.summary.comparison, factors=lm.factors)}")
 
 
 def _fact(value: object) -> str:

@@ -3,6 +3,7 @@
 import functools
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,7 +13,7 @@ from click.core import ParameterSource
 import jlrlm
 from jlrlm.api.storage import ARPA
 from jlrlm.errors import notice
-from jlrlm.text.factors import check_factor
+from jlrlm.text.factors import check_values, values_in
 from jlrlm.text.reading import DOCUMENT_RULES, FILES
 from jlrlm.text.records import FORMATS
 
@@ -21,7 +22,8 @@ Loader = Callable[..., list[jlrlm.LanguageModel]]
 
 ARGUMENTS = "jlrlm.arguments"  # Where a context's `meta` keeps the command line.
 FILE = click.Path(path_type=Path, readable=False)  # The library words its own refusals.
-LOADING = ("values", "arpa_tokens", "arpa_unk", "arpa_encoding")  # Those of `loading_options`.
+# Those of `loading_options`.
+LOADING = ("values", "no_value", "arpa_tokens", "arpa_unk", "arpa_encoding")
 
 
 class Option(click.Option):
@@ -159,6 +161,7 @@ def loading_options(command: Callable[..., None]) -> Callable[..., None]:
         metavar="FACTOR=VALUE",
         help="Use the model for one topic or speaker, as in --value topic=sport.",
     )
+    @click.option("--no-value", is_flag=True, help="Drop the values that MODEL was saved with.")
     @click.option(
         "--arpa-tokens",
         metavar="words|chars|FILE",
@@ -174,11 +177,18 @@ def loading_options(command: Callable[..., None]) -> Callable[..., None]:
         arpa_unk: str | None,
         arpa_encoding: str | None,
         values: list[tuple[str, str]],
+        no_value: bool,
         **options: Any,
     ) -> None:
-        chosen = {
-            factor: [value for name, value in values if name == factor] for factor, _ in values
-        }
+        chosen = values_in(
+            {factor: [value for name, value in values if name == factor] for factor, _ in values}
+        )
+
+        def with_values(lm: jlrlm.LanguageModel) -> jlrlm.LanguageModel:
+            """Of several models to mix, one is enough to know a value."""
+            saved = {} if no_value else lm.values
+            own = {factor: chosen[factor] for factor in chosen if factor in lm.factors}
+            return replace(lm, values={**saved, **own})
 
         def load(*paths: Path) -> list[jlrlm.LanguageModel]:
             models = [
@@ -187,9 +197,12 @@ def loading_options(command: Callable[..., None]) -> Callable[..., None]:
             ]
             if all(lm.family != ARPA for lm in models):
                 notice_no_effect("--arpa-encoding --arpa-unk --arpa-tokens", "on a model file")
-            for factor in chosen:
-                check_factor(factor, [name for lm in models for name in lm.factors])
-            return [lm.given({f: v for f, v in chosen.items() if f in lm.factors}) for lm in models]
+            factors: dict[str, list[str]] = {}
+            for lm in models:
+                for factor, known in lm.factors.items():
+                    factors[factor] = list(dict.fromkeys([*factors.get(factor, ()), *known]))
+            check_values(chosen, factors)
+            return list(map(with_values, models))
 
         command(load=load, **options)
 

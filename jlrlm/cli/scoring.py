@@ -104,9 +104,9 @@ def evaluate(
 )
 @click.option(
     "--unknown-penalty",
-    default=0.0,
+    type=float,
     metavar="LOG10",
-    help="Taken off each unknown word's score. For filtering, try 5.",
+    help="Taken off each unknown word's score.  [default: 0, unless training learned <unk>]",
 )
 @open_option
 @click.option("--each", metavar="FACTOR", help="Score under each of its values, a column for each.")
@@ -132,7 +132,7 @@ def score(
         if (
             per_token
             or not (options.pop("bos") and options.pop("eos"))
-            or options.pop("unknown_penalty")
+            or options.pop("unknown_penalty") is not None
             or options.pop("open")
         ):
             raise click.UsageError(

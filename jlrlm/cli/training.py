@@ -193,7 +193,8 @@ def train(text: tuple[Path, ...], output: Path, **options: Any) -> None:
     lm = jlrlm.train(text, progress=progress_bar, **options)
     _save(lm, output)
     if lm.summary and (comparison := lm.summary.comparison):
-        click.echo(comparison_table(lm.family, comparison), err=str(output) == STANDARD_STREAM)
+        verdict = comparison_table(lm.family, comparison, factors=lm.factors)
+        click.echo(verdict, err=str(output) == STANDARD_STREAM)
     if lm.summary and (gain := lm.summary.cache):
         click.echo(
             f"Reading across sentences, the cache lowers perplexity by "
@@ -225,7 +226,7 @@ def adapt(
     if result.before and result.after:
         scores = perplexity_table({"general": result.before, "adapted": result.after})
         click.echo(f"Perplexity on {result.after.tokens:,} held-out tokens:\n{scores}")
-    click.echo(f"To use the new value, add: --value {shlex.quote(label)}", err=True)
+    click.echo(f"The saved model is set to {label}.", err=True)
 
 
 def _numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[float] | None:

@@ -3,7 +3,7 @@
 import io
 import json
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import IO, Any, NamedTuple
 
@@ -54,8 +54,16 @@ def unpack_json(array: np.ndarray) -> Any:
     return json.loads(array.tobytes())
 
 
-def write_model(path: PathLike, state: State) -> None:
-    """Save atomically. The same state gives the same bytes: members carry no date."""
+def write_model(
+    path: PathLike, state: State, restore: Callable[[State], object] | None = None
+) -> None:
+    """Save atomically. The same state gives the same bytes: members carry no date.
+
+    Args:
+        restore: What loading makes of the state. Nothing is written if it fails.
+    """
+    if restore:
+        _check_loads(path, state, restore)
     arrays, quantised = dict[str, np.ndarray](), []
     for name, array in state.arrays.items():
         if encoded := quantisation.encode(array):
@@ -70,6 +78,16 @@ def write_model(path: PathLike, state: State) -> None:
             archive.compression = zipfile.ZIP_DEFLATED if deflates else zipfile.ZIP_STORED
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def _check_loads(path: PathLike, state: State, restore: Callable[[State], object]) -> None:
+    try:
+        restore(State(unpack_json(pack_json(state.header)), state.arrays))
+    except (ValueError, TypeError, KeyError) as error:
+        raise InputError(
+            f"{path} was not written, since it could not be loaded again: {error}. If you changed "
+            f"the model, mend that part of it; otherwise train it anew."
+        ) from error
 
 
 def is_model_file(head: bytes) -> bool:

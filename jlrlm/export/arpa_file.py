@@ -2,6 +2,7 @@
 
 import logging
 import os
+import shlex
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from typing import NamedTuple
 from jlrlm.core.arpa import write_table
 from jlrlm.core.model import Model, scopes_of
 from jlrlm.core.perplexity import Evaluation
-from jlrlm.errors import SettingError, check_whole, notice
+from jlrlm.errors import InputError, SettingError, check_whole, notice
 from jlrlm.export import decoders
 from jlrlm.export.fitting import fit_table, usual_size
 from jlrlm.export.lexicon import lexicon as lexicon_text
@@ -92,6 +93,8 @@ def export(
                 f"entries. Give a larger size, or train with a smaller --vocab-size."
             )
     spellings = lexicon_text(spelling.tokens[len(MARKS) :], known, piece_model) if lexicon else ""
+    if lexicon and request.lexicon is None:
+        _check_unused(lexicon, spellings.encode())
     for output in filter(None, (path, lexicon)):
         check_writable(output)
 
@@ -113,6 +116,16 @@ def export(
         return Export(table.index.sizes, is_exact)
     scores = evaluate_on_sample([model, table], dev.with_vocabulary(model.vocabulary))
     return Export(table.index.sizes, is_exact, *scores)
+
+
+def _check_unused(lexicon: Path, content: bytes) -> None:
+    """A file that the user did not name is not replaced by anything but itself."""
+    is_same = lexicon.is_file() and lexicon.read_bytes() == content
+    if os.path.lexists(lexicon) and not is_same:
+        raise InputError(
+            f"{lexicon} exists, and the lexicon would replace it. Name another file with "
+            f"--lexicon or, to replace this one, give --lexicon {shlex.quote(str(lexicon))}."
+        )
 
 
 def lexicon_path(

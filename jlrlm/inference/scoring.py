@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -94,31 +94,58 @@ class HeldOutText:
         return OpenEvaluation(**asdict(evaluation), characters=self.characters)
 
 
+def learned_unknown_penalty(training: Corpus) -> float:
+    """The log10 penalty that makes an unknown word no likelier than a word seen once.
+
+    A learned `<unk>` is all the rare words together, and may be nearly certain after another.
+    Seen at most once, it is a rare word already.
+    """
+    is_learned = np.count_nonzero(training.targets == UNK) > 1
+    return math.log10(len(training)) if is_learned else 0.0
+
+
+class Penalties(NamedTuple):
+    """What is taken off the log10 probability of an unknown word, and of a literal `<unk>`."""
+
+    word: float
+    literal: float
+
+    @classmethod
+    def of(cls, given: float | None, own: float) -> "Penalties":
+        """By default the model's `own`, which spares `<unk>`: that names the class, not a word."""
+        if given is None:
+            return cls(own, 0.0)
+        if not 0 <= given < math.inf:
+            raise SettingError(
+                f"The penalty for unknown words is {given}. It is subtracted from their "
+                f"log10 probability, so give a number of at least 0, such as 5."
+            )
+        return cls(given, given)
+
+    def of_tokens(self, corpus: Corpus) -> Float[np.ndarray, " tokens"]:
+        is_novel = corpus.ids >= len(corpus.vocabulary)
+        return self.word * is_novel + self.literal * (corpus.ids == UNK)
+
+
 def score_chunks(
     model: Model,
     encoder: Encoder,
     records: Iterable[Record],
     bos: bool,
     eos: bool,
-    unknown_penalty: float,
+    penalties: Penalties,
 ) -> Iterator[tuple[Chunk, Float[np.ndarray, " _"]]]:
     """Each chunk, with the log10 probability of its tokens. A `</s>` that is left out has 0."""
-    if not 0 <= unknown_penalty < math.inf:
-        raise SettingError(
-            f"The penalty for unknown words is {unknown_penalty}. It is subtracted from their "
-            f"log10 probability, so give a number of at least 0, such as 5."
-        )
     tally = UnknownWords(model.vocabulary)
     for chunk in encoder.chunks(records, blanks=True):
         corpus = chunk.corpus
-        scores = token_log_probs(model, corpus, bos=bos) / LN_10
-        scores[corpus.targets == UNK] -= unknown_penalty
+        scores = token_log_probs(model, corpus, bos=bos) / LN_10 - penalties.of_tokens(corpus)
         if not eos:
             scores[corpus.ids == EOS] = 0
         tally.add(corpus)
         yield chunk, scores
-    advice = "To rank or filter text, add --open or --unknown-penalty 5."
-    tally.give_notice(None if unknown_penalty or isinstance(model, Spelling) else advice)
+    is_priced = penalties.word or isinstance(model, Spelling)
+    tally.give_notice(None if is_priced else "To tell them apart by their spelling, add --open.")
 
 
 def totals_by_value(
@@ -162,6 +189,4 @@ class UnknownWords:
         if self.case:
             notice(f"{rate} {advice_on_case(self.case, 'the model', 'the text')}")
         elif advice and self.words >= FEWEST_TO_JUDGE:
-            notice(
-                f"{rate} Each is scored as <unk>, which can make foreign text look fluent. {advice}"
-            )
+            notice(f"{rate} Each is scored as <unk>. {advice}")

@@ -1,7 +1,7 @@
 """Linear interpolation of any models, over the union of their vocabularies."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
@@ -70,11 +70,10 @@ class Widened:
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """A weighted mean of models. `values` are the factor values that it was mixed for."""
+    """A weighted mean of models."""
 
     components: tuple[Component, ...]
     weights: tuple[float, ...]
-    values: Mapping[str, list[str]] = field(default_factory=dict)
 
     @cached_property
     def vocabulary(self) -> Vocabulary:
@@ -126,7 +125,6 @@ class Mixture:
         return {
             "components": [family for family, _ in self.components],
             "weights": list(self.weights),
-            **({"values": dict(self.values)} if self.values else {}),
         }
 
     def to_state(self) -> State:
@@ -138,7 +136,7 @@ class Mixture:
             header, own = pack(family, model)
             parts.append({"weight": weight, **header})
             arrays |= nest(str(number), own)
-        return State({"components": parts, "values": dict(self.values)}, arrays)
+        return State({"components": parts}, arrays)
 
 
 def fit_weights(

@@ -89,7 +89,7 @@ class Tagger:
             name: value for name, value in self.conventions._asdict().items() if name != "labels"
         }
         header = {"family": FAMILY, "model": model, "reading": conventions, "summary": self.summary}
-        model_file.write_model(path, State(header, nest("model", arrays)))
+        model_file.write_model(path, State(header, nest("model", arrays)), _restored)
 
     def _read_tagged(self, tagged: Tagged, layout: Mapping[str, Any]) -> TaggedText:
         return read_tagged(tagged, Request(**layout, conventions=self.conventions))
@@ -115,14 +115,18 @@ class Tagger:
 
 def load(path: PathLike, *, features: Extractor | None = None) -> Tagger:
     """Open a saved tagger. A model file holds no code, so custom `features` must be given again."""
-    with model_file.opening(path, FAMILY) as (header, arrays):
-        from jlrlm.tagging.model import Crf
+    with model_file.opening(path, FAMILY) as state:
+        summary = state.header["summary"]
+        extractor = _extractor(summary["feature_set"], features, display_name(path))
+        crf, conventions = _restored(state)
+        return Tagger(crf, extractor, conventions, summary)
 
-        extractor = _extractor(header["summary"]["feature_set"], features, display_name(path))
-        crf = Crf.from_state(State(header["model"], unnest("model", arrays)))
-        return Tagger(
-            crf, extractor, Conventions(crf.labels, **header["reading"]), header["summary"]
-        )
+
+def _restored(state: State) -> tuple["Crf", Conventions]:
+    from jlrlm.tagging.model import Crf  # Imports JAX.
+
+    crf = Crf.from_state(State(state.header["model"], unnest("model", state.arrays)))
+    return crf, Conventions(crf.labels, **state.header["reading"])
 
 
 def _extractor(saved: str, custom: Extractor | None, name: str) -> Extractor:

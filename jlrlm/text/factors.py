@@ -50,6 +50,21 @@ def check_factor(name: str, factors: Sequence[str]) -> None:
         raise SettingError(f"The model has no factor {name!r}. {advice}")
 
 
+def values_in(given: Given) -> dict[str, list[str]]:
+    """Each factor's values as a list of strings, however they were given."""
+    return {factor: [label.value for label in labels_in(given, [factor])] for factor in given}
+
+
+def check_values(values: Mapping[str, Sequence[str]], factors: Mapping[str, Sequence[str]]) -> None:
+    """Refuse a factor or a value that training never saw."""
+    for factor, chosen in values.items():
+        check_factor(factor, list(factors))
+        for value in chosen:
+            if value not in factors[factor]:
+                advice = suggest(value, factors[factor])
+                raise SettingError(f"Training never saw {factor}={value}. {advice}")
+
+
 @dataclass
 class Labeller:
     """Finds the values of each record for a trained model, and says once what it could not use.

@@ -23,6 +23,7 @@ from jlrlm.text.records import Record
 from jlrlm.text.spellings import notice_spellings
 from jlrlm.text.tables import cell
 from jlrlm.text.tokenizer import Tokenizer
+from jlrlm.text.unspelled import split_keeping_unspelled
 from jlrlm.text.vocabulary import Vocabulary
 
 BYTES_A_TOKEN = 12  # To hold a text and count it.
@@ -80,18 +81,26 @@ class Chunk(NamedTuple):
 
 @dataclass(frozen=True)
 class Encoder:
-    """Reads text as a trained model does. `documents` is the rule for its cache, if it has one."""
+    """Reads text as a trained model does.
+
+    Attributes:
+        documents: The rule for its cache, if it has one.
+        keeps_unspelled: Whether a word that its alphabet cannot spell stays an unknown word of
+            its own, to be paid for, instead of becoming `<unk>` or nothing.
+    """
 
     tokenizer: Tokenizer
     vocabulary: Vocabulary
     labeller: Labeller
     documents: str | None = None
+    keeps_unspelled: bool = False
 
     def chunks(self, records: Iterable[Record], *, blanks: bool) -> Iterator[Chunk]:
         """The text in pieces of bounded size, with or without the records that hold no token."""
         marker = None if self.documents is None else Documents(self.documents)
+        split = split_keeping_unspelled if self.keeps_unspelled else Tokenizer.split
         for batch in _batches(records):
-            sentences = [self.tokenizer.split(record.text) for record in batch]
+            sentences = [split(self.tokenizer, record.text) for record in batch]
             if not blanks:
                 batch = list(compress(batch, sentences))
                 sentences = list(filter(None, sentences))

@@ -169,7 +169,8 @@ def test_adapting_learns_the_new_value_and_changes_nothing_else(request, base, t
     assert result.after.perplexity < 0.7 * result.before.perplexity
     result.model.save(tmp_path / "lm.jlm")
     adapted = jlrlm.load(tmp_path / "lm.jlm")
-    np.testing.assert_allclose(adapted.score(TEST), lm.score(TEST), atol=1e-4)
+    np.testing.assert_array_equal(adapted.score(text), result.model.score(text))
+    np.testing.assert_allclose(adapted.without_values().score(TEST), lm.score(TEST), atol=1e-4)
     assert adapted.given(topic="new").predict("d0 n1 v0 n70")[0].word == "n71"
     assert "n70 n71" in next(k.ngram for k in jlrlm.keywords(adapted) if k.value == "new")
     again = jlrlm.adapt(adapted, story(30, seed=4), "style", "plain").model.given(
@@ -185,9 +186,7 @@ def test_adapting_counts_new_words_and_can_add_them(run, slr):
     assert "such as 'solar', 'wind'" in run(*command).stderr
     assert "solar" not in jlrlm.load("out.jlm").vocabulary
     run(*command, "--add-words")
-    best = json.loads(
-        run("predict", "out.jlm", "d0 n1 v0 solar", "--value", "topic=space", "--json").stdout
-    )
+    best = json.loads(run("predict", "out.jlm", "d0 n1 v0 solar", "--json").stdout)
     assert best[0]["word"] == "wind"
     log_probs = jlrlm.load("out.jlm").given(topic="space").next_log_probs(["solar", ""])
     np.testing.assert_allclose(np.exp(log_probs).sum(axis=1), 1, atol=1e-5)

@@ -26,17 +26,6 @@ def test_sentence_marks_can_be_left_out(tiny):
     assert 10**scored.log10_probabilities == pytest.approx([0.2, 0.05])
 
 
-def test_the_penalty_keeps_foreign_text_from_looking_fluent(caplog):
-    text = [f"rare{n} odd{n} cat{n % 9} new{n}" for n in range(200)]
-    lm = jlrlm.train(text, model="kn", min_count=2)
-    lines = ["cat1 cat2 cat3 cat4", "bir iki uc dort " * 6]
-    native, foreign = lm.score_tokens(lines)
-    assert foreign.perplexity < native.perplexity
-    assert "86% of the words are unknown" in caplog.text
-    native, foreign = lm.score_tokens(lines, unknown_penalty=5)
-    assert foreign.perplexity > native.perplexity
-
-
 def test_predictions_hide_marks_and_complete_words(tiny):
     assert dict(tiny.predict("red")) == pytest.approx({"fox": 0.35, "hen": 0.35, "red": 0.1})
     assert tiny.predict("red fox", top=1, marks=True) == [("</s>", pytest.approx(0.65))]

@@ -37,7 +37,6 @@ def test_the_file_the_scorer_and_the_functions_agree(lm, is_adapted, tmp_path):
         lm = jlrlm.adapt(lm, ["new y1 c2 d0"] * 3, "topic", "other", add_words=True).model
     lm.save(tmp_path / "lm.jlm")
     loaded, text = jlrlm.load(tmp_path / "lm.jlm"), [*parity(6, 1), "new y1 c2 d0", "d0 d0 d0 d0"]
-    loaded = loaded.given(lm.values)
     scorer = loaded.scorer()
     histories, words = scorer.start(len(text)), np.array([line.split() for line in text])
     for length in range(4):
