@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -33,10 +33,13 @@ class Segment(NamedTuple):
     end: float
     phone: str
     place: str = ""
+    channel: str = ""  # As a CTM names it.
 
 
-def read_alignment(path: PathLike, rate: int, encoding: str | None = None) -> list[Segment]:
-    """The segments in order of time. `rate` is that of the audio, for times given in samples."""
+def read_alignment(
+    path: PathLike, rate: int, encoding: str | None = None, seconds: float = 0.0
+) -> list[Segment]:
+    """The segments in order of time. The audio's `rate` and `seconds` are for times in samples."""
     name = display_name(path)
     lines = list(read_lines(path, encoding))
     if any("ooTextFile" in line for line in lines[:5]):
@@ -45,6 +48,7 @@ def read_alignment(path: PathLike, rate: int, encoding: str | None = None) -> li
         segments = _in_seconds(
             _central(list(_read_rows(lines, name))),
             HTK_TICKS if plain_suffix(path) == ".lab" else rate,
+            seconds,
         )
     if not segments:
         raise InputError(f"{name} has no phones. Give each a line of start, end and phone.")
@@ -60,7 +64,7 @@ def read_ctm(path: PathLike, encoding: str | None = None) -> dict[str, list[Segm
         if len(cells) > 4 and _times(cells[2:]) == 2:
             start = _number(cells[2])
             phone = _WORD_POSITION.sub("", as_label(cells[4]))
-            segment = Segment(start, start + _number(cells[3]), phone, place)
+            segment = Segment(start, start + _number(cells[3]), phone, place, cells[1].upper())
             recordings.setdefault(cells[0], []).append(segment)
         elif cells and not cells[0].startswith((";;", "#")):
             raise InputError(
@@ -68,11 +72,35 @@ def read_ctm(path: PathLike, encoding: str | None = None) -> dict[str, list[Segm
                 f"and a phone. Write it as in 'utt1 1 0.25 0.08 iy'."
             )
     for segments in recordings.values():
-        segments.sort()
+        segments.sort(key=lambda segment: (segment.channel, segment))
         for at, (before, after) in enumerate(pairwise(segments)):
-            if abs(before.end - after.start) < CTM_ROUNDING:
+            if before.channel == after.channel and abs(before.end - after.start) < CTM_ROUNDING:
                 segments[at] = before._replace(end=after.start)
     return recordings
+
+
+def by_channel(segments: Iterable[Segment]) -> dict[str, list[Segment]]:
+    channels: dict[str, list[Segment]] = {}
+    for segment in segments:
+        channels.setdefault(segment.channel, []).append(segment)
+    return channels
+
+
+def channel_column(channel: str, channels: Collection[str]) -> int | None:
+    """Which of the audio's channels one of a recording's `channels` is; None if any might be.
+
+    >>> [channel_column(name, ["A", "B"]) for name in "AB"], channel_column("1", ["0", "1"])
+    ([0, 1], 1)
+    """
+    if re.fullmatch("[A-Z]", channel):
+        return ord(channel) - ord("A")
+    is_placeholder = len(channels) == 1 and channel in (
+        "0",
+        "1",
+    )  # Aligners write it for any audio.
+    if is_placeholder or not re.fullmatch("[0-9]{1,3}", channel):
+        return None
+    return int(channel) - all(name.strip("0") for name in channels)
 
 
 def in_order(segments: list[Segment]) -> list[Segment]:
@@ -127,16 +155,23 @@ def _is_like_a_row(cells: list[str]) -> bool:
     return _times(cells) == 2 or (_times(cells) == 1 and len(cells) == 3)
 
 
-def _in_seconds(rows: list[Segment], ticks: int) -> list[Segment]:
+def _in_seconds(rows: list[Segment], ticks: int, seconds: float) -> list[Segment]:
     """Whole numbers count ticks; if any time has a fraction, all are seconds."""
     if rows[1:] and len({row.end for row in rows}) == 1:  # Festival: an end, a colour, a phone.
         ends = [row.start for row in rows]
         return [
             r._replace(start=a, end=b) for r, (a, b) in zip(rows, pairwise([0, *ends]), strict=True)
         ]
-    if all(row.start.is_integer() and row.end.is_integer() for row in rows):
-        return [row._replace(start=row.start / ticks, end=row.end / ticks) for row in rows]
-    return rows
+    if not rows or not all(row.start.is_integer() and row.end.is_integer() for row in rows):
+        return rows
+    last = max(rows, key=lambda row: row.end)
+    if 0 <= last.end / ticks < seconds / 2:
+        raise InputError(
+            f"{last.place}: the phones end at {last.end / ticks:.3g} s of {seconds:.3g}, as whole "
+            f"numbers are read as samples in .phn and as 100 ns in .lab. Write the times in "
+            f"seconds, as in 0.25, or label the rest of the audio."
+        )
+    return [row._replace(start=row.start / ticks, end=row.end / ticks) for row in rows]
 
 
 def _read_textgrid(text: str, name: str) -> list[Segment]:

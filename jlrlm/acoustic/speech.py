@@ -84,14 +84,21 @@ class SpeechReader:
             if isinstance(item, Utterance):
                 yield self._checked(item if aligned else item._replace(phones=()), item.name)
             else:
-                yield self._checked(self._opened(item), str(item.audio))
+                yield from (self._checked(side, str(item.audio)) for side in self._opened(item))
 
-    def _opened(self, files: Files) -> Utterance:
+    def _opened(self, files: Files) -> Iterator[Utterance]:
+        """The file's utterance or, if a CTM aligns several of its channels, one for each."""
         samples, rate = audio.read_audio(files.audio)
         phones = files.segments
         if files.alignment and phones is None:
-            phones = alignments.read_alignment(files.alignment, rate, self.encoding)
-        return Utterance(files.name, samples, rate, phones or ())
+            seconds = len(samples) / rate
+            phones = alignments.read_alignment(files.alignment, rate, self.encoding, seconds)
+        channels = alignments.by_channel(phones or ())
+        if not channels:
+            yield Utterance(files.name, samples, rate)
+        for channel, segments in channels.items():
+            name = f"{files.name}-{channel}" if len(channels) > 1 else files.name
+            yield Utterance(name, _channel_of(samples, files, channel, channels), rate, segments)
 
     def _checked(self, utterance: Utterance, source: str) -> Recording:
         samples, rate = _mono(utterance.samples, source), int(utterance.rate)
@@ -119,6 +126,26 @@ def transcripts(
     return ([segment.phone for segment in recording.segments] for recording in recordings)
 
 
+def _channel_of(
+    samples: Float[np.ndarray, "samples channels"],
+    files: Files,
+    channel: str,
+    channels: Mapping[str, list[Segment]],
+) -> np.ndarray:
+    """The samples that one channel of an alignment is about."""
+    column = alignments.channel_column(channel, channels)
+    count = samples.shape[1]
+    if len(channels) == 1 and (column is None or count == 1):
+        return samples
+    if column is None or column >= count or len(channels) > count:
+        raise InputError(
+            f"{channels[channel][0].place}: the CTM aligns channels {', '.join(channels)}, and "
+            f"{files.audio} has {count}. Name them A and B, and give audio with both, or a file "
+            f"for each, as in {files.audio.stem}-A{files.audio.suffix}."
+        )
+    return samples[:, column]
+
+
 def _mono(signal: np.ndarray, source: str) -> Float[np.ndarray, " samples"]:
     samples = np.asarray(signal)
     if samples.dtype in (np.int16, np.int32):
@@ -143,11 +170,6 @@ def _check_extent(segments: list[Segment], seconds: float, source: str) -> None:
                 f"ends at {seconds:.2f} s. Check the unit of the times, and that the audio was "
                 f"not cut or resampled after it was aligned."
             )
-    if segments and segments[-1].end < seconds / 2:
-        notice(
-            f"{segments[-1].place}: the phones end at {segments[-1].end:.3g} s of {seconds:.3g}. "
-            f"Whole numbers are read as samples in .phn, and as 100 ns in .lab."
-        )
 
 
 def _folded(segments: list[Segment], fold: Mapping[str, str]) -> list[Segment]:
@@ -198,6 +220,7 @@ def _with_alignments(
         return parent if folder is None else None, name.casefold()
 
     namesakes: dict[object, list[tuple[Path, list[Segment] | None]]] = defaultdict(list)
+    sides = namesakes.copy()  # A channel of a recording may be a file of its own, as talk-A.wav.
     for path in _alignment_files(files, folder):
         if path.suffix.lower() in alignments.ONE_RECORDING:
             namesakes[key(path.parent, path.stem)].append((path, None))
@@ -205,12 +228,16 @@ def _with_alignments(
         for name, segments in (recordings := alignments.read_ctm(path, encoding)).items():
             for alias in {name, path.stem} if len(recordings) == 1 else {name}:
                 namesakes[key(path.parent, alias)].append((path, segments))
+            for channel, own in alignments.by_channel(segments).items():
+                for mark in "-_":
+                    sides[key(path.parent, f"{name}{mark}{channel}")].append((path, own))
     paired: dict[tuple[Path, int], Files] = {}
     lacking = []
     for file in files:
         # Kaldi's recipes join the speaker's folder to the file's name.
         names = [file.audio.stem, *(f"{file.audio.parent.name}{m}{file.audio.stem}" for m in "_-")]
-        candidates = next(filter(None, (namesakes[key(file.audio.parent, n)] for n in names)), [])
+        found = (named[key(file.audio.parent, n)] for named in (namesakes, sides) for n in names)
+        candidates = next(filter(None, found), [])
         if not candidates:
             lacking.append(file.audio)
             continue

@@ -5,6 +5,7 @@ import soundfile
 from jlrlm import acoustic
 from jlrlm.acoustic.alignments import read_alignment, read_ctm
 from jlrlm.acoustic.phones import read_phone_table
+from jlrlm.acoustic.speech import SpeechReader
 from jlrlm.errors import InputError
 
 SEGMENTS = [(0, 0.25, "sil"), (0.25, 0.5, "é"), (0.5, 1, "s")]
@@ -80,6 +81,51 @@ def test_a_ctm_gives_ends_from_durations_and_names_a_faulty_line(tmp_path):
     path.write_text("a 1 0 0.25 sil\na 1 0.25 s\n")
     with pytest.raises(InputError, match=r"a\.ctm, line 2"):
         read_ctm(path)
+
+
+CALL = "call {0} 0 0.6 aa\ncall {1} 0.1 0.4 s\ncall {1} 0.595 0.4 t\ncall {0} 0.6 0.4 iy\n"
+STEREO = np.column_stack([np.full(8000, 0.25), np.full(8000, -0.5)])
+
+
+def sides(folder):
+    return [
+        (recording.name, recording.samples.mean(), [s.phone for s in recording.segments])
+        for recording in SpeechReader().read(folder)
+    ]
+
+
+@pytest.mark.parametrize("channels", ["AB", "ab", "12", "01"])
+@pytest.mark.parametrize("is_split", [False, True])
+def test_each_channel_of_a_ctm_is_an_utterance_with_its_own_audio(tmp_path, channels, is_split):
+    (tmp_path / "all.ctm").write_text(CALL.format(*channels))
+    first, second = (f"call-{channel.upper()}" for channel in channels)
+    files = {first: STEREO[:, 0], second: STEREO[:, 1]} if is_split else {"call": STEREO}
+    for name, samples in files.items():
+        soundfile.write(tmp_path / f"{name}.wav", samples, 8000)
+    assert sides(tmp_path) == [(first, 0.25, ["aa", "iy"]), (second, -0.5, ["s", "t"])]
+
+
+@pytest.mark.parametrize(("channel", "level"), [("A", 0.25), ("B", -0.5), ("1", -0.125)])
+def test_a_lone_channel_is_heard_alone_unless_it_is_a_placeholder(tmp_path, channel, level):
+    (tmp_path / "call.ctm").write_text(f"call {channel} 0 1 aa\n")
+    soundfile.write(tmp_path / "call.wav", STEREO, 8000)
+    assert sides(tmp_path) == [("call", level, ["aa"])]
+
+
+def test_two_channels_need_audio_with_two(tmp_path):
+    (tmp_path / "call.ctm").write_text(CALL.format("A", "B"))
+    soundfile.write(tmp_path / "call.wav", STEREO[:, 0], 8000)
+    with pytest.raises(InputError, match=r"channels A, B, and .*call\.wav has 1.*call-A\.wav"):
+        sides(tmp_path)
+
+
+def test_milliseconds_are_not_taken_for_samples(tmp_path):
+    soundfile.write(tmp_path / "a.wav", STEREO, 8000)
+    (tmp_path / "a.phn").write_text("0 400 aa\n400 1000 s\n")
+    with pytest.raises(InputError, match=r"line 2: the phones end at 0\.125 s of 1.*in seconds"):
+        sides(tmp_path)
+    (tmp_path / "a.phn").write_text("0 0.1 aa\n")
+    assert sides(tmp_path) == [("a", -0.125, ["aa"])]
 
 
 def test_praats_utf16_is_read(tmp_path):
