@@ -80,3 +80,10 @@ def test_a_broken_file_is_refused(run, name, message):
     refusal = run.refusal("eval", ARPA / f"{name}.arpa", ARPA / "sentences.txt")
     assert f"{name}.arpa" in refusal
     assert message in refusal
+
+
+def test_a_table_of_subwords_is_refused_until_its_tokens_are_named(tmp_path):
+    jlrlm.train(["\u2581red \u2581f ox"], model="kn").export(path := tmp_path / "lm.arpa")
+    with pytest.raises(jlrlm.InputError, match="--arpa-tokens words"):
+        jlrlm.load(path)
+    assert jlrlm.load(path, tokens="words").evaluate(["\u2581f ox"]).unknown == 0

@@ -47,10 +47,31 @@ def test_another_encoding_is_refused_until_it_is_named(run):
     )
 
 
-def test_mixed_unicode_forms_are_kept_with_a_warning_or_joined(run, caplog):
-    assert len(jlrlm.train(TEXT / "mixed-nfd.txt", model="kn").vocabulary) - 3 == 17
-    assert "--nfc" in caplog.text
-    assert trained_bytes(run, "mixed-nfd.txt", "--nfc") == trained_bytes(run, "clean.txt", "--nfc")
+def test_mixed_unicode_forms_are_one_word_unless_kept_apart(run):
+    assert trained_bytes(run, "mixed-nfd.txt") == trained_bytes(run, "clean.txt")
+    trained_bytes(run, "mixed-nfd.txt", "--no-nfc")
+    assert len(jlrlm.load("lm.jlm").vocabulary) - 3 == 17
+
+
+@pytest.mark.parametrize("tokens", ["words", "chars"])
+@pytest.mark.parametrize("nfc", [True, False])
+def test_an_arpa_file_knows_the_decomposed_text_that_it_was_trained_on(tmp_path, tokens, nfc):
+    text = ["the cafe\u0301 opens"]
+    jlrlm.train(text, model="kn", tokens=tokens, nfc=nfc).export(tmp_path / "lm.arpa")
+    assert jlrlm.load(tmp_path / "lm.arpa").evaluate(text).unknown == 0
+
+
+def test_a_list_of_characters_with_a_separate_accent_is_respected():
+    lm = jlrlm.train(["e\u0301 e"], model="kn", tokens="chars", vocab=["e", "\u0301"])
+    assert lm.evaluate(["e\u0301 e"]).unknown == 0
+
+
+def test_a_model_that_does_not_compose_mixes_with_one_that_does_if_its_words_are_composed():
+    new = jlrlm.train(["the caf\xe9"], model="kn")
+    composed, decomposed = (jlrlm.train([w], model="kn", nfc=False) for w in ("\xe9", "e\u0301"))
+    assert jlrlm.mix([composed, new]).evaluate(["e\u0301 cafe\u0301"]).unknown == 0
+    with pytest.raises(jlrlm.SettingError, match="--no-nfc"):
+        jlrlm.mix([decomposed, new])
 
 
 def test_scores_stay_aligned_with_blank_lines(run):

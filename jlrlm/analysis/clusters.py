@@ -8,6 +8,7 @@ import numpy as np
 from jlrlm.api.language_model import LanguageModel
 from jlrlm.errors import SettingError, check_whole
 from jlrlm.models.taxonomy.model import TaxonomyModel
+from jlrlm.text.cells import tsv_cell
 from jlrlm.text.files import PathLike, writing_text
 
 
@@ -35,7 +36,7 @@ def clusters(lm: LanguageModel, path: PathLike | None = None, *, depth: int = 1)
     listed = _outline(lm.model, depth)
     if path is not None:
         narrowest = {word: cluster for cluster in listed for word in cluster.words}
-        lines = (f"{w}\t{c.name}\n" for c in listed for w in c.words if narrowest[w] is c)
+        lines = (f"{tsv_cell(w)}\t{c.name}\n" for c in listed for w in c.words if narrowest[w] is c)
         with writing_text(path) as stream:
             stream.writelines(line.encode() for line in lines)
     return listed

@@ -20,6 +20,7 @@ from jlrlm.models.settings import Settings
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Task
+from jlrlm.text.cells import tsv_cells
 from jlrlm.text.corpus import Corpus, Histories, Sentences
 from jlrlm.text.files import PathLike, display_name
 from jlrlm.text.lines import read_lines
@@ -32,6 +33,7 @@ JOINER = "_"
 METHODS = ("sparse", "product", "frequency")
 COMBINATIONS = ("vote", "zipper")
 MOST_ROUNDS = 1000
+WORDS = Tokenizer(nfc=True)
 # Calibration would add Kneser-Ney's weights to the exceptions that S holds.
 SPARSE_SETTINGS = {"calibrate": False}
 Pair = tuple[str, str]
@@ -55,7 +57,7 @@ class Multiwords:
 
     def precision(self, dictionary: PathLike, encoding: str | None = None) -> list[float]:
         """For each length of `units`, the share that a file of one unit a line holds."""
-        entries = {JOINER.join(line.split()) for line in read_lines(dictionary, encoding)}
+        entries = {JOINER.join(WORDS.split(line)) for line in read_lines(dictionary, encoding)}
         hits = np.cumsum([unit in entries for unit in self.units])
         return (hits / np.arange(1, len(hits) + 1)).tolist()
 
@@ -135,7 +137,7 @@ def multiwords(
 
 
 def _sentences(text: Text, **reading: Any) -> list[list[str]]:
-    return [Tokenizer().split(record.text) for record in Reader(**reading).records(text)]
+    return [WORDS.split(record.text) for record in Reader(**reading).records(text)]
 
 
 def sentences_of(text: Text, **reading: Any) -> list[list[str]]:
@@ -148,6 +150,7 @@ def sentences_of(text: Text, **reading: Any) -> list[list[str]]:
 def _read_pairs(path: PathLike, encoding: str | None) -> Ranking:
     pairs = []
     for line, text in enumerate(read_lines(path, encoding), 1):
+        text = WORDS.normalise("\t".join(tsv_cells(text)))
         tokens = text.split()
         pair, _, score = text.rstrip().rpartition("\t")
         # A score may follow a tab, but in "year<tab>1990" the number is the second token.

@@ -74,9 +74,10 @@ def classify(
         scores.append(totals_by_value(lm.model, chunk.corpus, factor))
     if not records:
         raise no_text(text)
-    firsts = np.flatnonzero(np.diff(numbers, prepend=0))
+    _, firsts, which = np.unique(numbers, return_index=True, return_inverse=True)
     values = lm.factors[factor]
-    joint = LN_10 * np.add.reduceat(np.vstack(scores), firsts)
+    joint = np.zeros((len(firsts), len(values)))
+    np.add.at(joint, which, LN_10 * np.vstack(scores))
     if isinstance(model := lm.model, SlrModel):
         ids = [model.scopes.ids[Label(factor, value)] for value in values]
         joint += np.log(model.phrases.sentences(len(model.scopes))[None, ids].clip(min=1))

@@ -95,10 +95,12 @@ class LanguageModel:
         """The same model without what `given` set, so that values come from a table's columns."""
         return replace(self, values={})
 
-    def after(self, text: Text, *, encoding: str | None = None) -> "LanguageModel":
+    def after(
+        self, text: Text, *, format: str | None = None, encoding: str | None = None
+    ) -> "LanguageModel":
         """The same model, with some lines, or a `Path`'s, added to the document so far."""
         lines = text.split("\n") if isinstance(text, str) else text
-        records = Reader(encoding=encoding).sentences(lines)
+        records = Reader(format, encoding=encoding).sentences(lines)
         sentences = (self.tokenizer.split(record.text) for record in records)
         return replace(self, document=extended(self.document, sentences))
 

@@ -15,6 +15,7 @@ from jlrlm.text.casing import advice_on_case, case_that_matches
 from jlrlm.text.factors import values_in
 from jlrlm.text.files import PathLike
 from jlrlm.text.records import Reader, Text
+from jlrlm.text.spellings import are_composed
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.vocabulary import MARKS
 
@@ -44,7 +45,7 @@ def mix(
         raise SettingError(f"Mixing needs at least two models, and was given {len(parts)}.")
     tokenizer = _shared_tokenizer(parts)
     values = _shared_values(parts)
-    _notice_letter_case(parts)
+    _check_letter_case(parts)
     for number, part in enumerate(parts, 1):
         notice_base_only(part.cache, f"For model {number}, the mixture holds")
     components = tuple(Component(part.family, part.model) for part in parts)
@@ -74,14 +75,22 @@ def mix(
 
 
 def _shared_tokenizer(parts: list[LanguageModel]) -> Tokenizer:
-    """An ARPA file does not say how text was normalised, so it follows the other models."""
-    shared = next((part for part in parts if part.family != ARPA), parts[0]).tokenizer
+    """An ARPA file does not say how text was normalised, so it follows the other models.
+
+    A model that does not compose text follows one that does, if its words are composed anyway.
+    """
+    trained = [part.tokenizer for part in parts if part.family != ARPA]
+    shared = max(trained or [part.tokenizer for part in parts], key=lambda own: own.nfc)
     for number, part in enumerate(parts, 1):
-        is_silent = part.family == ARPA and part.tokenizer.unit == shared.unit
-        if part.tokenizer != shared and not (is_silent and part.tokenizer.pieces == shared.pieces):
+        own = part.tokenizer
+        if own.nfc or not shared.nfc or are_composed(part.vocabulary.words):
+            own = replace(own, nfc=shared.nfc, visible_only=shared.visible_only)
+        is_silent = part.family == ARPA and (own.unit, own.pieces) == (shared.unit, shared.pieces)
+        if own != shared and not is_silent:
             raise SettingError(
                 f"Model {number} reads {part.tokenizer}, and another reads {shared}. Train them "
-                f"with the same --tokens, --lowercase, --nfc and --alphabet."
+                f"with the same --tokens, --lowercase or --lowercase-turkish, --no-nfc and "
+                f"--alphabet."
             )
     return shared
 
@@ -98,10 +107,9 @@ def _shared_values(parts: list[LanguageModel]) -> dict[str, list[str]]:
     return values
 
 
-def _notice_letter_case(parts: list[LanguageModel]) -> None:
+def _check_letter_case(parts: list[LanguageModel]) -> None:
     """Words that differ only in case are not shared, and one model then gets all of the weight."""
     for (first, one), (second, other) in permutations(enumerate(parts, 1), 2):
         words = dict.fromkeys(other.vocabulary.words[len(MARKS) :][:WORDS_COMPARED], 1)
         if case := case_that_matches(words, one.vocabulary):
-            notice(advice_on_case(case, f"model {first}", f"model {second}"))
-            return
+            raise SettingError(advice_on_case(case, f"model {first}", f"model {second}"))

@@ -134,7 +134,8 @@ def read(path: PathLike, tokens: PathLike | None, unk: str | None, encoding: str
             except InputError as error:
                 raise InputError(str(error).replace("--encoding", "--arpa-encoding")) from None
             tokenizer = tokenizer or foreign.tokenizer_of(table.vocabulary, name)
-            return Parts(ARPA, foreign.respelled(table, tokenizer, labels), tokenizer)
+            table = foreign.respelled(table, tokenizer, labels)
+            return Parts(ARPA, table, foreign.composing(tokenizer, table.vocabulary))
         state = model_file.read_model(head, stream, name)
     with model_file.reporting_damage(name):
         return from_state(state, name)

@@ -1,17 +1,16 @@
 """`train`: from text to a model, and the evidence that it beats Kneser-Ney."""
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-
-import numpy as np
 
 from jlrlm.api.families import family_named
 from jlrlm.api.language_model import LanguageModel
 from jlrlm.api.storage import Summary
 from jlrlm.core.ngrams import HIGHEST_ORDER
-from jlrlm.errors import SettingError, check_whole, notice
-from jlrlm.inference.scoring import learned_unknown_penalty
+from jlrlm.errors import InputError, SettingError, check_whole, notice
+from jlrlm.inference.scoring import UnknownWords, learned_unknown_penalty
 from jlrlm.models import limits, tuning
 from jlrlm.models.checkpoints import Checkpoints
 from jlrlm.models.task import Progress, Task, silent
@@ -19,14 +18,16 @@ from jlrlm.models.training import Plan
 from jlrlm.runtime.hosts import is_first_process
 from jlrlm.runtime.memory import memory_limit
 from jlrlm.text.alphabet_files import Labels
+from jlrlm.text.corpus import Corpus
 from jlrlm.text.factors import Columns, Labeller, check_factor
 from jlrlm.text.files import PathLike
 from jlrlm.text.history_features import HistoryFeature
 from jlrlm.text.reading import FILES, no_text, read_corpus
 from jlrlm.text.records import Reader, Record, Text
+from jlrlm.text.spellings import are_composed
 from jlrlm.text.tokenizer import Tokenizer
-from jlrlm.text.tokenizer_choice import tokenizer_for
-from jlrlm.text.vocabulary import EOS, UNK, VocabularyRule
+from jlrlm.text.tokenizer_choice import lowercase_for, tokenizer_for
+from jlrlm.text.vocabulary import VocabularyRule
 from jlrlm.text.word_features import Source, feature_sources
 from jlrlm.text.word_lists import read_word_list
 
@@ -54,7 +55,7 @@ def train(
     weights: Mapping[str, float] | None = None,
     tokens: int | PathLike = "words",
     lowercase: bool | str = False,
-    nfc: bool = False,
+    nfc: bool = True,
     alphabet: Labels | None = None,
     vocab: PathLike | Iterable[str] | None = None,
     vocab_size: int | None = None,
@@ -89,9 +90,10 @@ def train(
         weight_column: A column that says how much each row counts.
         weights: How much the rows of a value count, as in `{"genre=humor": 3}`.
         tokens: "words", "chars", a SentencePiece model file, or a number of pieces to learn.
-        lowercase: Whether to lower-case all text, now and when scoring; or "turkish", to keep
-            the dotted and the dotless i apart.
-        nfc: Whether to bring all text to Unicode's composed form, now and when scoring.
+        lowercase: Whether to lower-case all text, now and when scoring. Turkish text keeps the
+            dotted and the dotless i apart, and so does any text with "turkish".
+        nfc: Whether to bring all text to Unicode's composed form, and to drop invisible characters
+            from words, now and when scoring.
         alphabet: A recogniser's labels, or their file. All text is rewritten as it would spell it,
             now and when scoring.
         vocab: A word list, or a file with one word a line. Other words become `<unk>`.
@@ -134,20 +136,22 @@ def train(
         notice(f"The {model} model keeps no checkpoints: a run that is killed starts again.")
     reader = Reader(format, text_column, encoding)
     records: Iterable[Record] = reader.records(text)
+    if lowercase and not isinstance(lowercase, str) and alphabet is None:
+        lowercase, records = lowercase_for(records)
     if str(tokens).isdecimal() or alphabet is not None:  # These read the text before counting does.
         records = list(records)
         if not any(Tokenizer().split(record.text) for record in records):
             raise no_text(text)
     tokenizer = tokenizer_for(tokens, lowercase, nfc, records, alphabet)
-    word_list = tokenizer.piece_ids if vocab is None else read_word_list(vocab, tokenizer, encoding)
+    word_list: Collection[str] | None = tokenizer.piece_ids
+    if vocab is not None:
+        tokenizer, word_list = _with_word_list(tokenizer, vocab, encoding)
     rule = VocabularyRule(vocab_size, min_count, tuple(word_list) if word_list else None)
 
     read = partial(read_corpus, documents=documents if cache else None, memory=memory_limit())
     corpus = read(records, tokenizer, columns, source=text).restricted(rule)
-    if vocab is not None and (unlisted := np.mean(corpus.targets[corpus.ids != EOS] == UNK)) > 0.5:
-        notice(
-            f"{unlisted:.0%} of the text is outside the word list. Check its format and its case."
-        )
+    if vocab is not None:
+        _check_coverage(corpus)
     dev_corpus = None
     if dev is not None:
         dev_corpus = read(reader.records(dev), tokenizer, Labeller(corpus.scopes, {}), source=dev)
@@ -173,3 +177,26 @@ def train(
     return LanguageModel(
         model, fit.model, tokenizer, summary, cache=fitted_cache, unknown_penalty=penalty
     )
+
+
+def _with_word_list(
+    tokenizer: Tokenizer, vocab: PathLike | Iterable[str], encoding: str | None
+) -> tuple[Tokenizer, tuple[str, ...]]:
+    """A list of characters or pieces that has accents apart needs text that is not composed."""
+    if tokenizer.unit == "words":
+        return tokenizer, read_word_list(vocab, tokenizer, encoding)
+    listed = read_word_list(vocab, replace(tokenizer, nfc=False), encoding)
+    return replace(tokenizer, nfc=tokenizer.nfc and are_composed(listed)), listed
+
+
+def _check_coverage(corpus: Corpus) -> None:
+    tally = UnknownWords(corpus.vocabulary)
+    tally.add(corpus)
+    unlisted = f"{tally.unknown / tally.words:.0%} of the text is outside the word list"
+    if tally.case:
+        raise InputError(
+            f"{unlisted}, whose words are in {tally.case} case. Give --lowercase, which applies "
+            f"to both."
+        )
+    if 2 * tally.unknown > tally.words:
+        notice(f"{unlisted}, and counts as <unk>.")

@@ -11,7 +11,7 @@ from jlrlm import acoustic
 from jlrlm.acoustic import alignments, audio, grammar
 from jlrlm.acoustic.model import OUTPUTS
 from jlrlm.acoustic.settings import KINDS, AcousticSettings
-from jlrlm.cli.display import plain, progress_bar, report_saved, table, to_json
+from jlrlm.cli.display import plain, progress_bar, report_saved, table, to_json, tsv_line
 from jlrlm.cli.options import FILE, json_option, option, set_option, together
 from jlrlm.errors import InputError
 from jlrlm.models.settings import AUTO
@@ -113,7 +113,7 @@ def posteriors(model: Path, speech: tuple[Path, ...], output: Path, **options: A
 def decode(model: Path, speech: tuple[Path, ...], lm: Path, **options: Any) -> None:
     """Print the name and the likeliest phones of each audio file in SPEECH."""
     for name, phones in acoustic.load(model).decode(speech, jlrlm.load(lm), **options):
-        click.echo(f"{plain(name)}\t{plain(' '.join(phones))}")
+        click.echo(tsv_line([name, " ".join(phones)]))
 
 
 @click.command(short_help="Write aligned phones, as text for a phone model.")

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 import jlrlm
-from jlrlm.cli.display import number, perplexity_table, plain, progress_bar, table, to_json
+from jlrlm.cli.display import number, perplexity_table, progress_bar, table, to_json, tsv_line
 from jlrlm.cli.guards import check_output
 from jlrlm.cli.options import (
     FILE,
@@ -301,7 +301,7 @@ def _result(
 def write_rows(rows: Iterable[Iterable[str]], output: Path | None) -> None:
     """A TSV table, on standard output unless a file is named."""
     with writing_text(output or STANDARD_STREAM) as stream:
-        stream.writelines(("\t".join(map(plain, row)) + "\n").encode() for row in rows)
+        stream.writelines(f"{tsv_line(row)}\n".encode() for row in rows)
 
 
 def error_table(rates: Mapping[str, ErrorRates | None], title: str = "WER %") -> str:

@@ -7,6 +7,7 @@ import re
 import sys
 import traceback
 import warnings
+import zlib
 from collections.abc import Callable
 from contextlib import redirect_stdout, suppress
 from pathlib import Path
@@ -30,8 +31,9 @@ def use_compilation_cache() -> None:
         return
     with suppress(OSError, RuntimeError):  # There is no home, or none that may be written to.
         caches = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        # The entries are machine code: keep them private, and apart where hosts share a home.
-        folder = Path(setting or caches / "jlrlm") / platform.node()
+        # The entries are machine code: keep them private, and apart for each kind of CPU. Like
+        # hosts share them, since of several processes JAX lets only the first write.
+        folder = Path(setting or caches / "jlrlm") / _kind_of_cpu()
         folder.mkdir(0o700, parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
@@ -39,6 +41,14 @@ def use_compilation_cache() -> None:
             os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
             warnings.filterwarnings("always", _CACHE_FAULT.pattern)
             warnings.showwarning = functools.partial(_mend_cache, folder, warnings.showwarning)
+
+
+def _kind_of_cpu() -> str:
+    """A name for its instruction set. Only Linux lists that, so elsewhere each host has its own."""
+    description = platform.node()
+    with suppress(OSError), Path("/proc/cpuinfo").open(encoding="utf-8") as lines:
+        description = next((x for x in lines if x.startswith(("flags", "Features"))), description)
+    return f"{platform.machine()}-{zlib.crc32(description.encode()):08x}"
 
 
 def _mend_cache(folder: Path, show: Callable[..., None], warning: object, *details: Any) -> None:

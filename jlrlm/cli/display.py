@@ -6,7 +6,6 @@ import math
 import re
 import sys
 import time
-import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -16,6 +15,7 @@ import click
 from jlrlm.core.perplexity import Evaluation
 from jlrlm.models.comparison import Comparison
 from jlrlm.models.settings import AUTO
+from jlrlm.text.cells import tsv_cell
 from jlrlm.text.files import STANDARD_STREAM
 
 T = TypeVar("T")
@@ -54,10 +54,9 @@ def plain(text: str) -> str:
     return _CONTROL.sub(lambda c: " " if c[0].isspace() else f"\\x{ord(c[0]):02x}", text)
 
 
-def inert(cell: str) -> str:
-    """A cell that a spreadsheet will not take for a formula."""
-    cell = plain(cell)
-    return f"'{cell}" if unicodedata.normalize("NFKC", cell).lstrip()[:1] in tuple("=+-@") else cell
+def tsv_line(cells: Iterable[str]) -> str:
+    """A row of any table that we print or write, without its line end."""
+    return "\t".join(tsv_cell(plain(cell)) for cell in cells)
 
 
 def table(rows: Iterable[Sequence[str]], align: str) -> str:

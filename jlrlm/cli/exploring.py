@@ -13,7 +13,7 @@ from jlrlm.analysis import rankings
 from jlrlm.analysis.embeddings import SPACES
 from jlrlm.analysis.multiwords import COMBINATIONS, METHODS, sentences_of
 from jlrlm.analysis.plots import check_plot, plot_precision
-from jlrlm.cli.display import inert, plain, table, to_json
+from jlrlm.cli.display import plain, table, to_json, tsv_line
 from jlrlm.cli.options import (
     FILE,
     is_typed,
@@ -24,6 +24,7 @@ from jlrlm.cli.options import (
     reading_options,
     whole_model_argument,
 )
+from jlrlm.text.cells import guarded
 from jlrlm.text.files import STANDARD_STREAM, writing_text
 
 stop_option = click.option(
@@ -61,7 +62,9 @@ def keywords(lm: jlrlm.LanguageModel, as_json: bool, as_csv: bool, **options: An
         click.echo(to_json([keyword._asdict() for keyword in ranked]))
     elif as_csv:
         content = io.StringIO()
-        rows = ([*map(inert, keyword[:3]), f"{keyword.weight:.4f}"] for keyword in ranked)
+        rows = (
+            [*map(guarded, map(plain, keyword[:3])), f"{keyword.weight:.4f}"] for keyword in ranked
+        )
         csv.writer(content, quoting=csv.QUOTE_ALL).writerows([jlrlm.Keyword._fields, *rows])
         click.echo(content.getvalue().encode("utf-8-sig"), nl=False)  # Excel needs the mark.
     else:
@@ -152,7 +155,7 @@ def multiwords(
             for ranking in units.rounds
             for pair, score in ranking.items()
         ]
-        lines = (f"{plain(str(row['ngram']))}\t{row['weight']:.4g}\n" for row in rows)
+        lines = (tsv_line([str(row["ngram"]), f"{row['weight']:.4g}"]) + "\n" for row in rows)
         click.echo(to_json(rows) if as_json else "".join(lines), nl=as_json)
     if shares:
         click.echo(f"The dictionary has {shares[-1]:.1%} of the {len(shares):,} units.", err=True)
@@ -188,7 +191,7 @@ def neighbors(
 ) -> None:
     """List the words nearest to the sum of WORDS in MODEL's low-rank part, with their cosines."""
     nearest = jlrlm.neighbors(lm, words, **options)
-    lines = (f"{plain(word)}\t{similarity:.3f}\n" for word, similarity in nearest)
+    lines = (tsv_line([word, f"{similarity:.3f}"]) + "\n" for word, similarity in nearest)
     rows = [neighbor._asdict() for neighbor in nearest]
     click.echo(to_json(rows) if as_json else "".join(lines), nl=as_json)
 

@@ -12,7 +12,7 @@ from click.core import ParameterSource
 
 import jlrlm
 from jlrlm.api.storage import ARPA
-from jlrlm.errors import notice
+from jlrlm.errors import InputError, SettingError, notice
 from jlrlm.text.factors import check_values, values_in
 from jlrlm.text.reading import DOCUMENT_RULES, FILES
 from jlrlm.text.records import FORMATS
@@ -63,9 +63,12 @@ def notice_idle_options(context: click.Context) -> None:
     arguments = list(context.meta.get(ARGUMENTS, ()))
     parsed = context.command.make_parser(context).parse_args(arguments)[2]
     counts = Counter(p.name for p in parsed if isinstance(p, click.Option) and not p.multiple)
-    for name, flag in {param.name: flag_of(param) for param in parsed}.items():
-        if counts[name] > 1:
-            notice(f"{flag} is given {counts[name]} times, and only the last counts.")
+    for param in {param.name: param for param in parsed}.values():
+        if counts[param.name] > 1:
+            repeated = f"{flag_of(param)} is given {counts[param.name]} times"
+            if param.type is FILE:  # The other files would go unread, or unwritten.
+                raise SettingError(f"{repeated}, but takes one file. Give it once.")
+            notice(f"{repeated}, and only the last counts.")
 
 
 def notice_no_effect(flags: str, when: str) -> None:
@@ -239,10 +242,15 @@ def cache_options(command: Callable[..., None]) -> Callable[..., None]:
         type=FILE,
         help="Earlier text of the document, for the cache to start from.",
     )
+    @option("--after-format", needs=["--after"], type=click.Choice(FORMATS), help="Of --after.")
     @click.option("--no-cache", is_flag=True, help="Turn the cache off, for unrelated lines.")
     @functools.wraps(command)
     def with_cache(
-        lm: jlrlm.LanguageModel, after: tuple[Path, ...], no_cache: bool, **options: Any
+        lm: jlrlm.LanguageModel,
+        after: tuple[Path, ...],
+        after_format: str | None,
+        no_cache: bool,
+        **options: Any,
     ) -> None:
         unused = "--after --recordings" + " --documents" * (not options.get("classify"))
         if no_cache:
@@ -251,7 +259,10 @@ def cache_options(command: Callable[..., None]) -> Callable[..., None]:
         elif lm.cache is None:
             notice_no_effect(unused, "on a model without a cache")
         else:
-            lm = lm.after(after, encoding=options.get("encoding"))
+            try:
+                lm = lm.after(after, format=after_format, encoding=options.get("encoding"))
+            except InputError as error:
+                raise InputError(str(error).replace("--format", "--after-format")) from None
         command(lm=lm, **options)
 
     return with_cache

@@ -9,7 +9,7 @@ import numpy as np
 
 import jlrlm
 from jlrlm.cli.devices import device_options
-from jlrlm.cli.display import number, plain, table, to_json
+from jlrlm.cli.display import number, plain, table, to_json, tsv_line
 from jlrlm.cli.options import (
     FILE,
     cache_options,
@@ -157,11 +157,11 @@ def score(
 
 
 def _text_line(sentence: jlrlm.SentenceScore, per_token: bool) -> str:
-    cells = [plain(sentence.text)]
+    cells = [sentence.text]
     if per_token:
         scores = zip(sentence.tokens, sentence.log10_probabilities, strict=True)
-        cells = [f"{plain(token)} {score:.6f}" for token, score in scores]
-    return "\t".join([f"{sentence.log10_probability:.6f}", *cells])
+        cells = [f"{token} {score:.6f}" for token, score in scores]
+    return tsv_line([f"{sentence.log10_probability:.6f}", *cells])
 
 
 def _json_line(sentence: jlrlm.SentenceScore, per_token: bool) -> str:
@@ -187,7 +187,7 @@ def _json_line(sentence: jlrlm.SentenceScore, per_token: bool) -> str:
 
 def _print_scores(scores: np.ndarray, values: list[str], as_json: bool) -> None:
     if not as_json:
-        click.echo("\t".join(map(plain, values)))
+        click.echo(tsv_line(values))
     for row in scores.tolist():
         cells = (f"{score:.6f}" for score in row)
         click.echo(to_json(dict(zip(values, row, strict=True))) if as_json else "\t".join(cells))
@@ -201,7 +201,7 @@ def _print_classes(classes: jlrlm.Classification, as_json: bool) -> None:
     for value, posterior, truth, opening in rows:
         fields = {"value": value, "posterior": posterior, "truth": truth, "text": opening}
         cells = value, f"{posterior:.4f}", "|".join(truth), opening
-        click.echo(to_json(fields) if as_json else "\t".join(map(plain, cells)))
+        click.echo(to_json(fields) if as_json else tsv_line(cells))
     if classes.accuracy is not None:
         labelled = sum(map(bool, classes.truths))
         click.echo(f"Accuracy {classes.accuracy:.1%}, on {labelled:,} with a true value", err=True)
@@ -225,7 +225,7 @@ def predict(
         click.echo(to_json([prediction._asdict() for prediction in predictions]))
     else:
         for word, probability in predictions:
-            click.echo(f"{plain(word)}\t{probability:.4g}")
+            click.echo(tsv_line([word, f"{probability:.4g}"]))
 
 
 @click.command(short_help="Draw sentences from a model.")

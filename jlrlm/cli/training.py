@@ -23,6 +23,7 @@ from jlrlm.cli.options import (
     FILE,
     Loader,
     documents_option,
+    is_typed,
     json_option,
     loading_options,
     model_argument,
@@ -110,6 +111,11 @@ def _weights(_: click.Context, __: click.Parameter, texts: list[str]) -> dict[st
     return dict(weight.rsplit(":", 1) for weight in texts)
 
 
+def _lowercase(_: click.Context, __: click.Parameter, is_wanted: bool) -> bool | str:
+    """--lowercase-turkish is eager, so it has been parsed by now."""
+    return TURKISH if is_typed("lowercase_turkish") else is_wanted
+
+
 @click.command(short_help="Train a model on text.")
 @click.argument("text", nargs=-1, required=True, type=FILE)
 @click.option(
@@ -153,20 +159,22 @@ def _weights(_: click.Context, __: click.Parameter, texts: list[str]) -> dict[st
 )
 @click.option(
     "--lowercase",
-    flag_value=True,
-    default=False,
-    type=click.UNPROCESSED,
+    is_flag=True,
+    callback=_lowercase,
     help="Lower-case the text, now and when scoring.",
 )
 @click.option(
     "--lowercase-turkish",
-    "lowercase",
-    flag_value=TURKISH,
-    default=False,
-    type=click.UNPROCESSED,
-    help="The same, keeping the dotted and the dotless i apart.",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    help="The same, keeping the dotted and the dotless i apart in any text.",
 )
-@click.option("--nfc", is_flag=True, help="Compose accents (Unicode NFC), now and when scoring.")
+@click.option(
+    "--nfc/--no-nfc",
+    default=True,
+    help="Compose accents and drop invisible characters, now and when scoring (default).",
+)
 @click.option(
     "--alphabet", type=FILE, help="A recogniser's labels. Text is rewritten as it would spell it."
 )

@@ -108,10 +108,8 @@ def export(
     decoders.notice_if_not_binary(path, "ARPA text")
     if tokenizer.alphabet:
         notice("An ARPA file cannot rewrite text for an alphabet: score only text spelled in it.")
-    elif tokenizer.nfc or (tokenizer.lowercase and not case):
-        notice(
-            "An ARPA file cannot ask for lower case or NFC: its decoder must be given such text."
-        )
+    elif tokenizer.lowercase and not case:
+        notice("An ARPA file cannot ask for lower case: its decoder must be given such text.")
     if dev is None:
         return Export(table.index.sizes, is_exact)
     scores = evaluate_on_sample([model, table], dev.with_vocabulary(model.vocabulary))

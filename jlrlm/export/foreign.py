@@ -1,5 +1,6 @@
 """Undoing a decoder's spelling, so that its ARPA file scores text as any other model does."""
 
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -7,10 +8,11 @@ import numpy as np
 
 from jlrlm.core.arpa import UNKNOWN_SPELLINGS
 from jlrlm.core.backoff import BackoffModel
-from jlrlm.errors import notice
+from jlrlm.errors import InputError, notice
 from jlrlm.export.fitting import renumbered
 from jlrlm.export.spelling import NEMO_OFFSET, Labels
 from jlrlm.text.alphabet import WORD_START, gap_among
+from jlrlm.text.spellings import are_composed
 from jlrlm.text.tokenizer import SPACE, Tokenizer
 from jlrlm.text.vocabulary import MARKS, NOTHING, UNK, Vocabulary
 
@@ -23,12 +25,23 @@ def tokenizer_of(vocabulary: Vocabulary, name: str) -> Tokenizer:
     if longer == {*MARKS, SPACE}:
         return Tokenizer("chars")
     word_starts = sum(word.startswith(WORD_START) for word in vocabulary)
-    if longer == set(MARKS) or word_starts > LEAST_PIECE_SHARE * len(vocabulary):
+    if word_starts > LEAST_PIECE_SHARE * len(vocabulary):
+        raise InputError(
+            f"{name} lists subwords, and does not say how text is split into them. Give their "
+            f"SentencePiece file with --arpa-tokens or, for text in pieces, --arpa-tokens words."
+        )
+    if longer == set(MARKS):
         notice(
             f"Reading {name} as a model of words. If it is of characters or subwords, add "
             f"--arpa-tokens; for a file of NeMo's, with the SentencePiece file or the alphabet."
         )
     return Tokenizer()
+
+
+def composing(tokenizer: Tokenizer, vocabulary: Vocabulary) -> Tokenizer:
+    """The tokenizer, made to compose text if the table's accented letters are all composed."""
+    has_accents = any(not unicodedata.is_normalized("NFD", word) for word in vocabulary)
+    return replace(tokenizer, nfc=has_accents and are_composed(vocabulary.words))
 
 
 def respelled(table: BackoffModel, tokenizer: Tokenizer, labels: Labels | None) -> BackoffModel:

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jlrlm.core.model import Model
 from jlrlm.core.perplexity import Evaluation, tally, token_log_probs
-from jlrlm.errors import check_whole, notice
+from jlrlm.errors import InputError, check_whole
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.vocabulary import UNK
 
@@ -77,8 +77,8 @@ def bootstrap(model: Model, corpora: Iterable[Corpus], resamples: int, seed: int
         pieces.append(np.add.reduceat(np.column_stack(terms), corpus.bounds[:-1]))
     sentences = np.concatenate(pieces)
     if len(sentences) == 1:
-        notice(
-            "The text is a single line, so every draw is the same and the interval says nothing. "
+        raise InputError(
+            "The text is a single line, so every draw would be the same. "
             "Put each sentence on a line of its own."
         )
     rng = np.random.default_rng(seed)

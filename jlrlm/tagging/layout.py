@@ -72,6 +72,12 @@ class Layout(NamedTuple):
         tokens, tags = map(self.name_of, (self.token_column, self.tag_column))
         return f"{self.format}, with tokens in column {tokens} and tags in column {tags}"
 
+    @property
+    def is_sheet(self) -> bool:
+        """Whether it is a table for a spreadsheet, and not a format whose tags tools read as is."""
+        is_table = self.header_line is not None or self.dialect.quoted
+        return self.format == "text" or (is_table and self.dialect.delimiter != SPACES)
+
     def name_of(self, column: int) -> str:
         return self.names[column] if self.names[column:] and self.names[column] else str(column + 1)
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from jlrlm.errors import InputError, notice
 from jlrlm.tagging.layout import NO_TAG, Layout, Request, find_layout
-from jlrlm.text.cells import SPACES
+from jlrlm.text.cells import SPACES, guarded, tsv_cell, unguarded
 from jlrlm.text.files import PathLike, display_name, name_of, reading
 from jlrlm.text.lines import BOM, choose_encoding, read_blocks
 from jlrlm.text.records import NOT_A_WORD
@@ -83,8 +83,10 @@ class TaggedFile:
             line = pieces[2 * number].lstrip(BOM)
             marks = pieces[2 * number].removesuffix(line)
             if layout.format == "text":
-                pieces[2 * number] += f"\t{cell}"
+                pieces[2 * number] = f"{marks}{tsv_cell(line)}\t{tsv_cell(cell)}"
             else:
+                if layout.is_sheet:
+                    cell = guarded(cell) if layout.dialect.quoted else tsv_cell(cell)
                 pieces[2 * number] = marks + layout.dialect.replaced(line, layout.tag_column, cell)
         try:
             return "".join(pieces).encode(self._encoding)
@@ -162,6 +164,8 @@ class TaggedFile:
                     del cells[layout.width :]  # Treebanks add columns, such as semantic roles.
                 elif len(cells) == least - 1 > layout.token_column == 0 and line[0] == " ":
                     cells.insert(0, "")  # The token is a space, and so is the delimiter.
+                if layout.is_sheet or layout.format == "table":
+                    cells = list(map(unguarded, cells))
                 if least <= len(cells) <= layout.width:
                     yield number, cells + [""] * (layout.width + 1 - len(cells))
                 else:

@@ -7,6 +7,7 @@ import re
 from collections.abc import Container, Mapping
 
 CASES = {"lower": str.lower, "upper": str.upper}
+TURKISH_SHARE = 0.01  # Of the distinct words, with Turkish i's. A few foreign names stay below it.
 
 
 def case_that_matches(counts: Mapping[str, int], vocabulary: Container[str]) -> str | None:
@@ -32,6 +33,19 @@ def advice_on_case(case: str, model: str, other: str) -> str:
 
 
 _UNACCENTED_I = re.compile("I(?![\u0300-\u036f])")
+_TURKISH_I = re.compile("[\u0130\u0131]|I\u0307")
+_ENGLISH_I = re.compile("I([fnst]|['\u2019][a-z]+)?")  # Such words are no Turkish.
+
+
+def looks_turkish(counts: Mapping[str, int]) -> bool:
+    """Whether a text with these words is to be lower-cased as Turkish.
+
+    >>> looks_turkish({"Irmak": 1, "\\u0131rmak": 1}), looks_turkish({"I": 2, "\\u0130zmir": 1})
+    (True, False)
+    """
+    marked = [count for word, count in counts.items() if _TURKISH_I.search(word)]
+    english = sum(count for word, count in counts.items() if _ENGLISH_I.fullmatch(word))
+    return len(marked) > TURKISH_SHARE * len(counts) and sum(marked) > english
 
 
 def lower_turkish(text: str) -> str:

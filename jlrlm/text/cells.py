@@ -2,6 +2,7 @@
 
 import importlib.util
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +14,8 @@ SPACES = " "  # As a delimiter: any run of spaces and tabs.
 DELIMITERS = "\t,;|"
 _NAMES = {"\t": "tabs", SPACES: "spaces", ",": "commas", ";": "semicolons", "|": "bars"}
 _SPREADSHEET_QUOTED = re.compile(r'"[^"]*+(?:""[^"]*+)++"')
+_FORMULA = re.compile(r"'*+\s*+[=+\-@]")  # After any apostrophes that guard it already.
+_NEGATIVE = re.compile(r"-(\d+(\.\d+)?(e[-+]\d+)?|inf)")  # A number is no formula.
 
 # Our own instance of the csv module's parser, since its limit on a cell is module-wide.
 _spec: Any = importlib.util.find_spec("_csv")
@@ -85,6 +88,33 @@ class Dialect(NamedTuple):
         quoted = r'(?:"(?:[^"]|"")*+")?' * self.quoted
         cells = re.finditer(rf"(?:^|(?<={mark})) *({quoted}[^{mark}]*)(?:{mark}|$)", line)
         return [(cell.start(1), cell.start(1) + len(cell[1].rstrip(" "))) for cell in cells]
+
+
+def guarded(cell: str) -> str:
+    """A cell that a spreadsheet will not take for a formula. `unguarded` gives it back.
+
+    >>> [guarded(cell) for cell in ("=1+1", "'=1+1", "'tis", "-1.5")]
+    ["'=1+1", "''=1+1", "'tis", '-1.5']
+    """
+    return f"'{cell}" if _needs_guard(cell) else cell
+
+
+def unguarded(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and _needs_guard(cell[1:]) else cell
+
+
+def _needs_guard(cell: str) -> bool:
+    is_formula = _FORMULA.match(unicodedata.normalize("NFKC", cell))  # Full-width signs count.
+    return bool(is_formula) and not _NEGATIVE.fullmatch(cell)
+
+
+def tsv_cell(cell: str) -> str:
+    """A cell without tabs or line ends, as spreadsheets, `csv` and `tsv_cells` all read it."""
+    return '"{}"'.format(cell.replace('"', '""')) if cell.startswith('"') else guarded(cell)
+
+
+def tsv_cells(line: str) -> list[str]:
+    return list(map(unguarded, Dialect("\t").split(line)))
 
 
 def match_column(wanted: str, columns: Iterable[str]) -> str | None:

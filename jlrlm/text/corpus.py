@@ -157,6 +157,17 @@ class Corpus:
         )
         return replace(self, ids=ids, values=values, weights=weights, documents=documents)
 
+    def by_document(self) -> "Corpus":
+        """The same sentences, with those of each document together and in their order."""
+        if self.documents is None or (np.diff(self.documents) >= 0).all():
+            return self
+        order = np.argsort(self.documents, kind="stable")
+        ids = self.ids[np.argsort(self.documents.repeat(np.diff(self.bounds)), kind="stable")]
+        values, weights, documents = (
+            x if x is None else x[order] for x in (self.values, self.weights, self.documents)
+        )
+        return replace(self, ids=ids, values=values, weights=weights, documents=documents)
+
 
 class Collector:
     """Numbers a text a chunk at a time: it keeps every word, once, and no empty sentence."""

@@ -5,12 +5,14 @@ documents are noted as it goes by. `read_corpus` keeps a whole text, to train or
 `Encoder` passes on one batch at a time, to be scored.
 """
 
+import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import compress
+from itertools import compress, groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from jlrlm.errors import InputError, suggest
 from jlrlm.text.cells import match_column
@@ -20,7 +22,7 @@ from jlrlm.text.factors import Columns, Labeller
 from jlrlm.text.fields import Fields
 from jlrlm.text.files import name_of
 from jlrlm.text.records import Record
-from jlrlm.text.spellings import notice_spellings
+from jlrlm.text.spellings import invisible_in, notice_dropped
 from jlrlm.text.tables import cell
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.unspelled import split_keeping_unspelled
@@ -52,6 +54,7 @@ def read_corpus(
     collector = Collector()
     marker = None if documents is None else Documents(documents)
     numbers: list[int] = []
+    dropped: dict[str, None] = {}
     for batch in _batches(records):
         if BYTES_A_TOKEN * collector.tokens > memory:
             raise InputError(
@@ -62,13 +65,16 @@ def read_corpus(
         has_text = collector.add(_split(batch, tokenizer))
         kept = list(compress(batch, has_text.tolist()))
         columns.add(kept)
+        if tokenizer.visible_only:
+            texts = (r.text if isinstance(r.text, str) else " ".join(r.text) for r in batch)
+            dropped |= dict.fromkeys(invisible_in(" ".join(texts)))
         if marker:
             numbers += map(marker.number, kept)
     if not collector.tokens:
         raise no_text(source)
     corpus = replace(collector.corpus(), documents=np.array(numbers) if marker else None)
-    notice_spellings(corpus.vocabulary, tokenizer)
-    return columns.attach(corpus)
+    notice_dropped(dropped)
+    return columns.attach(corpus).by_document()
 
 
 class Chunk(NamedTuple):
@@ -104,54 +110,75 @@ class Encoder:
             if not blanks:
                 batch = list(compress(batch, sentences))
                 sentences = list(filter(None, sentences))
-            if batch:
-                corpus = Corpus.encode(sentences, self.vocabulary)
-                corpus = marker.marked(corpus, batch, sentences) if marker else corpus
-                self.labeller.add(batch)
-                yield Chunk(batch, sentences, self.labeller.attach(corpus))
+            if not batch:
+                continue
+            for part, numbers in (
+                marker.parts(batch, sentences) if marker else [(slice(None), None)]
+            ):
+                corpus = Corpus.encode(sentences[part], self.vocabulary)
+                if marker and numbers is not None:
+                    corpus = marker.marked(corpus, numbers, sentences[part])
+                self.labeller.add(batch[part])
+                yield Chunk(batch[part], sentences[part], self.labeller.attach(corpus))
 
 
 class Documents:
     """Numbers the documents of one text as its records go by. Every file starts a new one.
 
-    The rule is one of `DOCUMENT_RULES`, or a column. A row starts a document if its cell in that
-    column is neither empty nor the same as the last one.
+    The rule is one of `DOCUMENT_RULES`, or a column. A file's rows with the same cell in that
+    column are one document, wherever they stand. A row with an empty cell goes with the one above.
     """
 
     def __init__(self, rule: str) -> None:
         self._rule = rule
-        self._number = 0
-        self._name = ""  # The last cell in the column.
+        self._count = 0
+        self._number = 0  # Of the last record.
         self._last: Record | None = None
-        self._earlier: Document = ()
+        self._named: dict[str, int] = {}  # The documents of this file, by their cell.
+        self._earlier: dict[int, Document] = {}  # The ends of those that may go on.
 
     def number(self, record: Record) -> int:
-        """The document of the next record that holds a token. The first is 1."""
-        self._number += self._is_first(record)
-        self._last = record
-        return self._number
-
-    def marked(self, corpus: Corpus, records: list[Record], sentences: Sentences) -> Corpus:
-        """The next chunk's corpus, with its documents and the earlier tokens of the first."""
-        before = self._number
-        pairs = zip(records, sentences, strict=True)
-        numbers = np.array([self.number(r) if tokens else self._number for r, tokens in pairs])
-        earlier = self._earlier if numbers[0] == before else ()
-        newest = compress(sentences, numbers == self._number)
-        self._earlier = extended(self._earlier if self._number == before else (), newest)
-        return replace(corpus, documents=numbers, earlier=earlier)
-
-    def _is_first(self, record: Record) -> bool:
-        last = self._last
+        """The document of the next record that holds a token. They count from 1 as they appear."""
+        last, self._last = self._last, record
         if last is None or record.source != last.source or record.line < last.line:
             self._check_column(record)
-            self._name = self._name_in(record)
-            return True
-        if self._rule in DOCUMENT_RULES:
-            return self._rule == LINES or (self._rule == PARAGRAPHS and record.line > last.line + 1)
-        before = self._name
-        self._name = self._name_in(record) or before
-        return self._name != before
+            self._named = {}
+            is_first = True
+        else:
+            is_gap = record.line > last.line + 1
+            is_first = self._rule == LINES or (self._rule == PARAGRAPHS and is_gap)
+        name = "" if self._rule in DOCUMENT_RULES else self._name_in(record)
+        if name in self._named:
+            self._number = self._named[name]
+        elif name or is_first:
+            self._number = self._count = self._count + 1
+            self._named |= {name: self._number} if name else {}
+        return self._number
+
+    def parts(
+        self, records: list[Record], sentences: Sentences
+    ) -> Iterator[tuple[slice, Int[np.ndarray, " _"]]]:
+        """A batch, cut wherever an earlier document resumes, with each part's documents."""
+        newest = self._count
+        pairs = zip(records, sentences, strict=True)
+        numbers = np.array([self.number(r) if tokens else self._number for r, tokens in pairs])
+        highest = np.maximum.accumulate(numbers.clip(min=newest))
+        resumes = (numbers[1:] != numbers[:-1]) & (numbers[1:] <= highest[:-1])
+        for start, stop in pairwise([0, *(np.flatnonzero(resumes) + 1).tolist(), len(numbers)]):
+            yield slice(start, stop), numbers[start:stop]
+        if not self._named:
+            self._earlier = {self._number: self._earlier.get(self._number, ())}
+
+    def marked(
+        self, corpus: Corpus, numbers: Int[np.ndarray, " sentences"], sentences: Sentences
+    ) -> Corpus:
+        """A part's corpus, with its documents and the earlier tokens of the first."""
+        earlier = self._earlier.get(int(numbers[0]), ())
+        for number, rows in groupby(range(len(numbers)), numbers.tolist().__getitem__):
+            if self._rule not in DOCUMENT_RULES or number == self._number:
+                shared = (list(map(sys.intern, map(str, sentences[row]))) for row in rows)
+                self._earlier[number] = extended(self._earlier.get(number, ()), shared)
+        return replace(corpus, documents=numbers, earlier=earlier)
 
     def _name_in(self, record: Record) -> str:
         name = cell(record.row, self._rule)

@@ -92,12 +92,15 @@ class Reader:
         return chain.from_iterable(map(self._file, text))  # type: ignore[arg-type]
 
     def sentences(self, text: Text) -> Iterator[Record]:
-        """Read text to score. A string is always a sentence here, and only a `Path` is a file.
+        """Read text to score. Only a `Path` is a file here, and a string that names one is refused.
 
         A pipe's lines are passed on as they arrive, so that each can be answered.
         """
-        if isinstance(text, str) and os.path.isfile(text):  # noqa: PTH113
-            notice(f"Scoring {text!r} as a sentence. To score that file, pass it as a Path.")
+        if name := _file_among_sentences(text):
+            raise InputError(
+                f"{name!r} could be a sentence or a file. For the file, give Path({name!r}); for "
+                f"the sentence, give iter([{name!r}])."
+            )
         return self._items([text] if isinstance(text, str | os.PathLike) else text, live=True)
 
     def _items(self, items: Iterable[Any], *, live: bool) -> Iterator[Record]:
@@ -161,16 +164,43 @@ def _names_files(text: object) -> bool:
         return False
     if not all(isinstance(item, str | os.PathLike) for item in text):
         return False
-    if all(isinstance(item, os.PathLike) or _is_file_name(item) for item in text):
+    strings = [item for item in text if isinstance(item, str)]
+    if all(map(_is_file_name, strings)):
         return True
-    # One name among real files may be misspelt.
-    is_bare = all(len(str(item).split()) == 1 for item in text)
-    return is_bare and any("." in str(item) and os.path.isfile(item) for item in text)  # noqa: PTH113
+    if any(len(item.split()) != 1 for item in strings) or not any(map(_is_named_file, strings)):
+        return False
+    if word := next((item for item in strings if _is_bare(item)), None):
+        raise InputError(
+            f"The list has both a file's name and the word {word!r}. For files, give Path objects; "
+            f"for sentences, give iter() of the list."
+        )
+    return True  # One name among real files is misspelt.
+
+
+def _file_among_sentences(text: object) -> str | None:
+    """A string in text to score that `Reader.records` would take for a file."""
+    if isinstance(text, str):
+        return text if _is_file_name(text) or os.path.isfile(text) else None  # noqa: PTH113
+    if not isinstance(text, list | tuple):
+        return None
+    strings = [item for item in text if not isinstance(item, os.PathLike)]
+    if all(isinstance(item, str) and _is_file_name(item) for item in strings):
+        return next(filter(_is_named_file, strings), None)
+    return None
 
 
 def _is_file_name(item: str) -> bool:
     looks_like_one = item.lower().endswith(_FILE_SUFFIXES) and len(item.split()) == 1
-    return looks_like_one or os.path.isfile(item)  # noqa: PTH113 - Path raises on a long name.
+    return looks_like_one or _is_named_file(item)
+
+
+def _is_named_file(item: str) -> bool:
+    return not _is_bare(item) and os.path.isfile(item)  # noqa: PTH113 - Path raises on a long name.
+
+
+def _is_bare(item: str) -> bool:
+    """Whether it has neither a folder nor a suffix, and so is a sentence whatever files exist."""
+    return not re.search(r"[/\\]|\.\w+$", item)
 
 
 def _sentence(item: Any, place: str) -> str | list[str]:
@@ -199,7 +229,7 @@ def is_conllu(top: list[str]) -> bool:
 
 
 def _check_plain(lines: Lines) -> None:
-    """Refuse what is surely not a sentence a line, and give notice of what is probably not."""
+    """Refuse a file that does not seem to be a sentence a line."""
     top = "\n".join(lines.top).lstrip() + "\n"
     kinds = [what for start, what in _NOT_SENTENCES.items() if re.match(start, top)]
     if kinds or lines.suffix in (".conll", ".iob", ".bio"):
@@ -219,7 +249,10 @@ def _check_plain(lines: Lines) -> None:
         fault, cure = "has columns", "name them in a header and give --text-column"
     else:
         return
-    notice(f"Each line of {lines.name} {fault}, but is read whole. To read only the text, {cure}.")
+    raise InputError(
+        f"Each line of {lines.name} {fault}. To read only the text, {cure}; to read whole lines, "
+        f"give --format text."
+    )
 
 
 def conllu_columns(first_line: str) -> tuple[str, ...]:

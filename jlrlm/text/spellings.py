@@ -1,57 +1,56 @@
-"""Notices about a text whose words are spelled in ways that split one word into several."""
+"""Spellings that look alike, and would make several words of one."""
 
 import re
 import unicodedata
+from collections.abc import Collection, Iterable
 
 from jlrlm.errors import notice
-from jlrlm.text.tokenizer import Tokenizer
-from jlrlm.text.vocabulary import Vocabulary
 
-TURKISH_SHARE = 0.01  # Of the vocabulary, with a dotless i. A few foreign names stay below it.
-_JOINERS = "\u200c\u200d\ufe0e\ufe0f"  # Parts of Persian and Indic words, and of emoji.
-_INVISIBLE = re.compile(  # Controls, soft hyphens, zero-width spaces, direction marks and fillers.
-    r"[\x01-\x08\x0e-\x1b\x7f-\x9f\xad\u034f\u061c\u115f\u1160\u180e\u200b-\u200f\u202a-\u202e"
-    r"\u2060-\u206f\u2800\u3164\ufe00-\ufe0f\uffa0\U000e0000-\U000e007f]"
+# Controls, soft hyphens, zero-width spaces, direction marks and fillers.
+_INVISIBLE = (
+    r"\x01-\x08\x0e-\x1b\x7f-\x84\x86-\x9f\xad\u034f\u061c\u115f\u1160\u200b\u200e\u200f"
+    r"\u202a-\u202e\u2060-\u206f\u2800\u3164\uffa0"
 )
+# Joiners, variation selectors and tags: spelling in Persian, Indic and Mongolian words, and emoji.
+_JOINERS = r"\u180e\u200c\u200d\ufe00-\ufe0f\U000e0000-\U000e007f"
+_SUSPECT = re.compile(rf"[{_INVISIBLE}{_JOINERS}]")
+_DROPPED = re.compile(rf"(?<!\S)[{_INVISIBLE}{_JOINERS}]++(?!\S)|[{_INVISIBLE}]")
+_ASCII_CONTROLS = bytes([*range(0x01, 0x09), *range(0x0E, 0x1C), 0x7F])
+_JAMO_AFTER_FIRST = re.compile(r"[\u1161-\u11ff]")  # Korean vowels and final consonants.
 
 
-def notice_spellings(vocabulary: Vocabulary, tokenizer: Tokenizer) -> None:
-    unusual = [word for word in vocabulary if not (word.isascii() and word.isprintable())]
-    if not tokenizer.nfc:
-        _notice_mixed_forms(unusual, vocabulary)
-    _notice_invisible(
-        [w for w in unusual if tokenizer.unit == "words" or w not in _JOINERS], vocabulary
-    )
-    dotless = sum("\u0131" in word or "i\u0307" in word for word in unusual)
-    if tokenizer.lowercase is True and dotless > TURKISH_SHARE * len(vocabulary):
-        notice(
-            "The text looks Turkish or Azerbaijani, where I and \u0130 are the capitals of \u0131 "
-            "and i. --lowercase splits such words in two; give --lowercase-turkish instead."
-        )
+def without_invisible(text: str) -> str:
+    """The text without characters that show nothing. A joiner stays, unless it stands alone.
+
+    >>> without_invisible("co\\xadop \\u200d a\\u200db") == "coop  a\\u200db"
+    True
+    """
+    return _DROPPED.sub("", text) if _may_have_invisible(text) else text
 
 
-def _notice_mixed_forms(words: list[str], vocabulary: Vocabulary) -> None:
-    for word in words:
-        if (composed := unicodedata.normalize("NFC", word)) != word and composed in vocabulary:
-            notice(
-                f"The text mixes Unicode forms: {composed!r} is spelled both composed and "
-                f"decomposed, and counts as two words. Use --nfc to join them."
-            )
-            return
+def invisible_in(text: str) -> str:
+    """What `without_invisible` drops."""
+    return "".join(_DROPPED.findall(text)) if _may_have_invisible(text) else ""
 
 
-def _notice_invisible(words: list[str], vocabulary: Vocabulary) -> None:
-    """Note words that show nothing, or look like another. A joiner inside a word is spelling."""
-    invisible: dict[str, None] = {}
-    for word in filter(_INVISIBLE.search, words):
-        visible = _INVISIBLE.sub("", word)
-        if not visible:
-            invisible |= dict.fromkeys(word)
-        elif visible in vocabulary:
-            invisible |= dict.fromkeys(c for c in _INVISIBLE.findall(word) if c not in _JOINERS)
-    if invisible:
-        codes = ", ".join(f"U+{ord(character):04X}" for character in list(invisible)[:5])
-        notice(
-            f"The text has invisible characters ({codes}) that count as words, or make two words "
-            f"of one. Remove them from the text."
-        )
+def notice_dropped(characters: Iterable[str]) -> None:
+    if codes := [f"U+{ord(character):04X}" for character in characters]:
+        notice(f"Dropped invisible characters ({', '.join(codes[:5])}).")
+
+
+def are_composed(tokens: Collection[str]) -> bool:
+    """Whether text that is made of these tokens is in Unicode's composed form, NFC.
+
+    >>> are_composed(["caf", "\\xe9"]), are_composed(["caf", "e", "\\u0301"])
+    (True, False)
+    """
+    unusual = [token for token in tokens if not token.isascii()]
+    if any(unicodedata.combining(t[0]) or _JAMO_AFTER_FIRST.match(t) for t in unusual):
+        return False
+    return all(unicodedata.is_normalized("NFC", token) for token in unusual)
+
+
+def _may_have_invisible(text: str) -> bool:
+    if text.isascii():  # Ten times as fast as the search.
+        return len(text.encode().translate(None, _ASCII_CONTROLS)) < len(text)
+    return bool(_SUSPECT.search(text))

@@ -6,11 +6,11 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from itertools import islice
+from itertools import chain, count, islice
 from typing import Any
 
 from jlrlm.errors import InputError, notice, suggest
-from jlrlm.text.cells import Header, csv, find_header, match_column, possible_headers
+from jlrlm.text.cells import Header, csv, find_header, match_column, possible_headers, unguarded
 from jlrlm.text.lines import Lines
 
 Row = tuple[int, dict[str, Any]]  # A line number, and the cells by column.
@@ -46,11 +46,25 @@ def reject_row(name: str, line: int, fault: str, cure: str) -> None:
     skipped.setdefault(name, set()).add(line)
 
 
+class DoubtfulRow(dict[str, str]):
+    """A row in which some cells are missing or doubled. `cell` refuses to give those.
+
+    Attributes:
+        refusals: The message for each such column.
+    """
+
+    refusals: dict[str, str]
+
+
 def cell(row: Mapping[str, Any] | None, column: str) -> Any:
     """The cell in a column, which is found as by `match_column`; None if there is none."""
-    if not row or column in row:
-        return row[column] if row else None
-    return row.get(match_column(column, map(str, row)) or column)
+    if not row:
+        return None
+    if column not in row:
+        column = match_column(column, map(str, row)) or column
+    if isinstance(row, DoubtfulRow) and column in row.refusals:
+        raise InputError(row.refusals[column])
+    return row.get(column)
 
 
 def missing_column(place: str, wanted: str, columns: Iterable[str]) -> InputError:
@@ -106,6 +120,7 @@ def _read_delimited(lines: Lines, kind: str, required: Sequence[str]) -> Iterato
     """The rows below the header. Every cell is a string.
 
     Empty rows are skipped, and so is a repeat of the header, which joining files leaves behind.
+    A cell that a short row lacks, or that differs from its namesake, is refused if it is read.
     """
     name = lines.name
     top = lines.top
@@ -116,7 +131,8 @@ def _read_delimited(lines: Lines, kind: str, required: Sequence[str]) -> Iterato
     width = len(header.columns)
     # Where the last column may be empty, a stray delimiter pushes only an empty cell off the end.
     may_trail = not any(len(row) == width and not row[-1].strip() for row in header.below)
-    has_noticed = False
+    keys = _keys(columns)
+    twins = [(key, column) for key, column in zip(keys, columns, strict=True) if key != column]
     for line, cells in _split_rows(islice(lines, header.line, None), header, name):
         stripped = [cell.strip() for cell in cells]
         if not any(stripped) or (width > 1 and stripped == columns):
@@ -128,24 +144,47 @@ def _read_delimited(lines: Lines, kind: str, required: Sequence[str]) -> Iterato
             cure = f"{verb} the {header.dialect.delimiter!r} inside the cell that holds one"
             reject_row(name, line, f"{len(cells)} cells, but the header has {width}", cure)
             continue
-        if is_short and not has_noticed:
-            has_noticed = True
-            notice(
-                f"{name}, line {line}: fewer cells than the header, so the last are taken as "
-                f"empty. To leave such rows out, give --skip-bad-rows."
-            )
+        refusals = {
+            key: f"{name}, line {line}: the row ends before the column {key!r}. Add the missing "
+            f"cells, even if they are empty, or give --skip-bad-rows."
+            for key in keys[len(cells) :]
+        }
         cells += [""] * (width - len(cells))
-        yield line, {column: cells[at] for at, column in enumerate(columns) if column}
+        row = {key: unguarded(cells[at]) for at, key in enumerate(keys) if key}
+        for key, column in twins:
+            if row[key] != row[column]:
+                refusals[column] = _doubled(name, header, column)
+        if refusals:
+            row = DoubtfulRow(row)
+            row.refusals = refusals
+            for column in required:
+                cell(row, column)
+        yield line, row
+
+
+def _keys(columns: list[str]) -> list[str]:
+    """A name for each column. A repeated one gets a number, as in pandas.
+
+    >>> _keys(["note", "text", "note", "", ""])
+    ['note', 'text', 'note.1', '', '']
+    """
+    keys: dict[str, None] = {}
+    for column in filter(None, columns):
+        numbered = (key for n in count(1) if (key := f"{column}.{n}") not in columns)
+        keys[next(key for key in chain([column], numbered) if key not in keys)] = None
+    remaining = iter(keys)
+    return [column and next(remaining) for column in columns]
+
+
+def _doubled(name: str, header: Header, column: str) -> str:
+    return f"{name}, line {header.line}: two columns are called {column!r}. Rename one of them."
 
 
 def _checked_header(top: list[str], name: str, kind: str, required: Sequence[str]) -> Header:
     if header := find_header(top, kind, required):
-        counts = Counter(filter(None, header.columns))
-        for column in (column for column, count in counts.items() if count > 1):
-            fault = f"{name}, line {header.line}: two columns are called {column!r}"
-            if match_column(column, required):
-                raise InputError(f"{fault}. Rename one of them.")
-            notice(f"{fault}; only the last is read.")
+        for column, uses in Counter(header.columns).items():
+            if uses > 1 and match_column(column, required):
+                raise InputError(_doubled(name, header, column))
         return header
     # Which line was meant as the header? The first with some of the columns, or with several.
     meant = max(
@@ -187,8 +226,8 @@ def _split_rows(lines: Iterator[str], header: Header, name: str) -> Iterator[tup
 def _read_json_lines(lines: Iterator[str], name: str) -> Iterator[Row]:
     """The objects of a JSON Lines file, or of a file that holds one JSON array."""
     numbered = ((line, text) for line, text in enumerate(lines, 1) if text.strip())
-    for count, (line, text) in enumerate(numbered):
-        is_array = count == 0 and text.lstrip().startswith("[")
+    for position, (line, text) in enumerate(numbered):
+        is_array = position == 0 and text.lstrip().startswith("[")
         try:
             value = json.loads("\n".join([text, *lines]) if is_array else text, strict=False)
         except (ValueError, RecursionError) as error:

@@ -10,6 +10,7 @@ from jlrlm.text import pieces
 from jlrlm.text.casing import lower_turkish
 from jlrlm.text.fields import Fields
 from jlrlm.text.respelling import respell
+from jlrlm.text.spellings import without_invisible
 from jlrlm.text.vocabulary import BOS, EOS, MARKS
 
 SPACE = "<space>"  # Longer than a character, so no character of the text can be taken for it.
@@ -36,6 +37,7 @@ class Tokenizer:
     pieces: bytes | None = field(default=None, repr=False)  # A SentencePiece model.
     alphabet: str | None = None  # A recogniser's characters, in which all text is then written.
     verbatim: bool = False  # Whether all that `alphabet` spells stays, as it does from format 3 on.
+    visible_only: bool = False  # Whether soft hyphens, direction marks and their like are dropped.
 
     def __str__(self) -> str:
         unit = f"{len(self.piece_ids)} pieces" if self.piece_ids else self.unit
@@ -46,6 +48,8 @@ class Tokenizer:
 
     def options(self) -> dict[str, str | bool]:
         options = {"unit": self.unit, "lowercase": self.lowercase, "nfc": self.nfc}
+        if self.visible_only:
+            options["visible_only"] = True
         if self.alphabet:
             options |= {"alphabet": self.alphabet, "verbatim": self.verbatim}
         return options
@@ -55,6 +59,8 @@ class Tokenizer:
         return pieces.piece_ids(self.pieces) if self.pieces else None
 
     def normalise(self, text: str) -> str:
+        if self.visible_only:
+            text = without_invisible(text)
         if self.lowercase == TURKISH:
             text = lower_turkish(text)
         elif self.lowercase:

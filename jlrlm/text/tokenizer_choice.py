@@ -2,20 +2,23 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 
 from jlrlm.errors import InputError, SettingError, notice, suggest
 from jlrlm.text import pieces
 from jlrlm.text.alphabet_files import Labels, label_ids, read_alphabet, read_piece_model
+from jlrlm.text.casing import TURKISH_SHARE, looks_turkish
 from jlrlm.text.files import PathLike, display_name, reading
 from jlrlm.text.records import Record
 from jlrlm.text.respelling import respell_character
-from jlrlm.text.spellings import TURKISH_SHARE
+from jlrlm.text.spellings import are_composed
 from jlrlm.text.tokenizer import TURKISH, UNITS, Tokenizer
 from jlrlm.text.vocabulary import MARKS, UNK
 
 SHOWN = 8
+CASE_SAMPLE = 2_000_000  # Characters that tell whether a text is Turkish.
 
 
 def tokenizer_for(
@@ -32,11 +35,12 @@ def tokenizer_for(
     if isinstance(lowercase, str) and lowercase != TURKISH:
         raise SettingError(f"lowercase is {lowercase!r}; it must be True, False or {TURKISH!r}.")
     name = str(tokens)
-    plain = Tokenizer(name if name in UNITS else "words", lowercase, nfc)
+    composes = bool(nfc) and alphabet is None  # An alphabet has a form of its own.
+    plain = Tokenizer(name if name in UNITS else "words", lowercase or False, composes)
     if alphabet is not None:
         plain = _rules_for(alphabet, plain, sentences or ())
     if name in UNITS:
-        return plain
+        return replace(plain, visible_only=composes and name == "words")
     if name.isdecimal() and sentences is not None:
         lines = (
             " ".join(w for w in plain.split(record.text) if w not in MARKS) for record in sentences
@@ -45,12 +49,26 @@ def tokenizer_for(
     elif os.path.exists(name):  # noqa: PTH110
         with reading(name) as (_, stream):
             model = pieces.checked(stream.read(), name)
+        plain = replace(plain, nfc=plain.nfc and are_composed(pieces.piece_ids(model)))
     else:
         raise SettingError(
             f"There are no {name!r} tokens, and no such file. {suggest(name, UNITS)} Or give a "
             f"SentencePiece file or, in training, a number of pieces."
         )
     return replace(plain, unit="pieces", pieces=model)
+
+
+def lowercase_for(records: Iterable[Record]) -> tuple[bool | str, Iterator[Record]]:
+    """How to lower-case a text, to judge by its start; and all of its records again."""
+    remaining = iter(records)
+    start: list[Record] = []
+    words = Counter[str]()
+    size = 0
+    while size < CASE_SAMPLE and (record := next(remaining, None)):
+        start.append(record)
+        words.update(record.text.split() if isinstance(record.text, str) else record.text)
+        size += len(record.text) + 1
+    return TURKISH if looks_turkish(words) else True, chain(start, remaining)
 
 
 def read_tokens(tokens: PathLike) -> tuple[Tokenizer, dict[str, int] | None]:

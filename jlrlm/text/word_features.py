@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jlrlm.errors import InputError, SettingError, notice, suggest
 from jlrlm.text import morphology
+from jlrlm.text.cells import tsv_cells
 from jlrlm.text.files import PathLike, display_name
 from jlrlm.text.lines import read_lines
 from jlrlm.text.morphology import Affixes, FeaturesOf
@@ -68,7 +69,8 @@ def read_features(
                 f"{display_name(path)}, line {line}: {text.strip()!r:.40} {fault}. Write the "
                 f"word, a tab, and its features with spaces between them."
             )
-        features.setdefault(normalise(word.strip()), []).extend(rest[0].split())
+        (word,) = tsv_cells(word.strip())
+        features.setdefault(normalise(word), []).extend(rest[0].split())
     return features
 
 

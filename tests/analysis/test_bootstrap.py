@@ -50,7 +50,7 @@ def test_too_few_resamples_and_no_text_are_refused(kn):
         kn.bootstrap([""])
 
 
-@pytest.mark.parametrize("lines", [1, 2])
-def test_a_text_on_one_line_is_said_to_have_no_interval(kn, caplog, lines):
-    assert (kn.bootstrap(TEXT[:lines], resamples=20).perplexity.deviation < 1e-9) == (lines == 1)
-    assert ("single line" in caplog.text) == (lines == 1)
+def test_a_text_on_one_line_has_no_interval(kn):
+    assert kn.bootstrap(TEXT[:2], resamples=20).perplexity.deviation > 1e-9
+    with pytest.raises(jlrlm.InputError, match="single line"):
+        kn.bootstrap(TEXT[:1], resamples=20)

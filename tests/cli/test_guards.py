@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import threading
+import warnings
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,7 @@ import pytest
 import jlrlm
 from jlrlm.cli import guards, options
 from jlrlm.cli import jlrlm as commands
+from jlrlm.cli.devices import use_compilation_cache
 from tests.support import story
 
 pytestmark = pytest.mark.skipif(os.name == "nt", reason="Uses Unix's pipes and signals.")
@@ -110,6 +112,24 @@ def test_a_signal_while_saving_leaves_the_old_file_and_no_draft():
     assert Path("t.txt").read_text() == TEXT
 
 
+def test_a_second_file_for_one_option_is_not_passed_over(run):
+    command = "train t.txt --model kn -o a --dev m.jlm --dev t.txt"
+    assert "--dev is given 2 times" in run.refusal(*command.split())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux lists the CPU's instructions.")
+def test_like_hosts_share_the_compilation_cache_that_only_the_first_process_writes(monkeypatch):
+    monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
+    folders = []
+    for host, machine in [("first", "x86_64"), ("second", "x86_64"), ("third", "aarch64")]:
+        monkeypatch.setattr(os, "environ", {"JLRLM_CACHE": "cache"})
+        monkeypatch.setattr("platform.node", lambda host=host: host)
+        monkeypatch.setattr("platform.machine", lambda machine=machine: machine)
+        use_compilation_cache()
+        folders.append(os.environ["JAX_COMPILATION_CACHE_DIR"])
+    assert folders[0] == folders[1] != folders[2]
+
+
 def test_a_damaged_entry_of_the_compilation_cache_is_replaced(tmp_path):
     program = """
 from pathlib import Path
@@ -144,7 +164,7 @@ compiled()
         ("info m.jlm --arpa-unk x", "--arpa-unk has no effect on a model file"),
         ("train t.txt --model kn -o a --checkpoint-seconds 9", "without --checkpoints"),
         ("train t.txt --model kn -o a --devices 1", "no effect on a kn model"),
-        ("train t.txt --model kn -o a --dev m.jlm --dev t.txt", "--dev is given 2 times"),
+        ("train t.txt --model kn -o a --order 2 --order 1", "--order is given 2 times"),
         ("multiwords t.txt --method product --combine zipper", "with one ranking"),
         ("export m.jlm -o a --skip-bad-rows", "--skip-bad-rows has no effect without --dev"),
         ("sample m.jlm --seed 1 --temperature 0", "--seed has no effect at temperature 0"),

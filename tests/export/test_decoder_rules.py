@@ -200,8 +200,8 @@ def test_letter_case_is_named_as_the_cause_of_unknown_words(run, tiny, case, cur
     for command in ("eval lm.arpa text.txt", "score lm.arpa text.txt --open"):
         (note,) = notes(run(*command.split()))
         assert re.search(f"model are in {case} case.* --case {cure}", note)
-    (note,) = notes(run("mix", "lm.arpa", "other.arpa", "--dev", "text.txt", "-o", "m.jlm"))
-    assert f"model 1 are in {case} case" in note
+    refusal = run.refusal("mix", "lm.arpa", "other.arpa", "--dev", "text.txt", "-o", "m.jlm")
+    assert f"model 1 are in {case} case" in refusal
     assert not notes(run("eval", "other.arpa", "text.txt"))
 
 

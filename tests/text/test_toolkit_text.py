@@ -10,7 +10,7 @@ import pytest
 import jlrlm
 from jlrlm.errors import InputError
 from jlrlm.text.records import Reader
-from tests.support import CASES
+from tests.support import CASES, articles
 
 TOOLKITS = CASES / "toolkits"
 SENTENCES = ["go to the red door", "open the red door", "shut the blue gate"]
@@ -89,9 +89,10 @@ def test_a_long_cell_is_read_and_the_process_keeps_its_own_limit():
     assert csv.field_size_limit() == limit
 
 
-def test_kaldi_ids_draw_a_notice_and_a_format_leaves_them_out(run):
+def test_kaldi_ids_are_refused_until_a_format_is_named(run):
     folder = TOOLKITS / "kaldi-text-ids"
-    assert "--format kaldi" in trained(run, folder / "text")[1]
+    assert "--format kaldi" in run.refusal("train", folder / "text", "-o", "lm.jlm")
+    assert trained(run, folder / "text", "--format", "text")[0].summary.words > 18
     assert "--format" not in trained(run, folder / "plain.txt")[1]
     plain = Path("lm.jlm").read_bytes()
     lm, _ = trained(run, folder / "text", "--format", "kaldi")
@@ -103,10 +104,10 @@ def test_kaldi_ids_draw_a_notice_and_a_format_leaves_them_out(run):
     ("layout", "format"),
     [("103-1240-000{0} {1}", "kaldi"), ("{0}\t{1}", "kaldi"), ("{1} (an{0}-fash-b)", "trn")],
 )
-def test_other_ids_do_too(caplog, layout, format):
+def test_so_are_other_ids(layout, format):
     content = "\n".join(layout.format(*pair) for pair in enumerate(SENTENCES))
-    texts("a.txt", content)
-    assert f"--format {format}" in caplog.text
+    with pytest.raises(InputError, match=f"--format {format}"):
+        texts("a.txt", content)
     assert texts("a.txt", content, format=format) == SENTENCES
 
 
@@ -146,8 +147,11 @@ def test_a_git_lfs_pointer_is_refused_as_one(run, command):
     assert "Git LFS pointer" in run.refusal(*(pointer if a == "{}" else a for a in command.split()))
 
 
-def test_invisible_words_draw_a_notice(run):
-    assert "U+200B, U+200E, U+00AD" in trained(run, TOOLKITS / "invisible-words/text.txt")[1]
+def test_invisible_characters_make_no_words(run):
+    lm, stderr = trained(run, TOOLKITS / "invisible-words/text.txt")
+    assert "U+200B, U+200E, U+00AD" in stderr
+    assert not {"\u200b", "\u200e", "\xad"} & set(lm.vocabulary)
+    assert lm.tokenizer.split("\u200fco\xadop \u200c co\x7fop") == ["coop", "coop"]
 
 
 @pytest.mark.parametrize("tokens", ["words", "chars"])
@@ -158,14 +162,43 @@ def test_a_joiner_inside_a_word_stays_without_one(caplog, tokens):
     assert "invisible" not in caplog.text
 
 
-def test_turkish_is_lower_cased_by_its_own_rules_on_request(run):
+def test_turkish_is_lower_cased_by_its_own_rules(run):
     text = TOOLKITS / "turkish-lowercase/text.txt"
-    lm, stderr = trained(run, text, "--lowercase", "--nfc")
-    assert (len(lm.vocabulary), "--lowercase-turkish" in stderr) == (9, True)
-    lm, stderr = trained(run, text, "--lowercase-turkish", "--nfc")
-    assert (len(lm.vocabulary), "--lowercase-turkish" in stderr) == (7, False)
+    lm, _ = trained(run, text, "--lowercase")
+    assert len(lm.vocabulary) == 7
     decomposed = unicodedata.normalize("NFD", "IRMAK \u0130NCE M\u0130LL\u00ce")
     assert lm.tokenizer.split(decomposed) == ["\u0131rmak", "ince", "mill\u00ee"]
+
+
+@pytest.mark.parametrize(
+    ("options", "word"),
+    [
+        ("", "I"),
+        ("--lowercase", "i"),
+        ("--lowercase-turkish", "\u0131"),
+        ("--lowercase --lowercase-turkish", "\u0131"),
+    ],
+)
+def test_english_with_a_turkish_name_is_lower_cased_as_turkish_only_on_request(run, options, word):
+    Path("a.txt").write_text("I think I saw \u0130zmir", "utf-8")
+    assert trained(run, "a.txt", *options.split())[0].vocabulary[3] == word
+
+
+def test_a_word_list_in_another_case_is_refused(run):
+    Path("a.txt").write_text("red fox")
+    Path("list.txt").write_text("RED\nFOX")
+    assert "--lowercase" in run.refusal("train", "a.txt", "--vocab", "list.txt", "-o", "lm.jlm")
+    assert (
+        trained(run, "a.txt", "--vocab", "list.txt", "--lowercase")[0].evaluate("a.txt").unknown
+        == 0
+    )
+
+
+def test_ids_in_earlier_text_are_refused_with_an_option_that_reads_them(run):
+    text = TOOLKITS / "kaldi-text-ids/text"
+    jlrlm.train(articles(20, 0), dev=articles(10, 1), model="kn", cache=True).save("lm.jlm")
+    assert "--after-format kaldi" in run.refusal("predict", "lm.jlm", "--after", text)
+    assert run("predict", "lm.jlm", "--after", text, "--after-format", "kaldi").stdout
 
 
 def test_a_second_pronunciation_is_no_second_word(run):
