@@ -39,6 +39,9 @@ RIDGE = 10.0
 FACTOR_TRUST = 0.7  # The weight of a factor's sparse part, where held-out text is silent on it.
 LEAST_GAIN = 3.0  # Nats that a blend must be expected to save on held-out text, to be believed.
 FEWEST_CHECKED, MOST_CHECKED = 30, 1_000  # Tokens.
+UNKNOWN_HISTORIES = 2_000
+UNKNOWN_RIDGE = 1.0
+TOLERATED_SHORTFALL = 0.5  # Nats by which `<unk>` may be less likely than under Kneser-Ney.
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,6 +157,33 @@ def maximin_fit(
         fits.append(fit._replace(gain=min(on_new, share * on_old + (1 - share) * on_new)))
         low, high = (middle, high) if on_old < on_new else (low, middle)
     return max(fits, key=lambda fit: fit.gain)
+
+
+def with_unknown_share(model: SlrModel, task: Task) -> SlrModel:
+    """The model with `<unk>` about as likely as under Kneser-Ney, if a blend has starved it.
+
+    A blend is fitted on known words. It may raise all their scores after some history, which costs
+    them nothing. The vector and bias of an unseen `<unk>` then follow, by ridge regression.
+    """
+    if task.counts.counts[0][UNK] > 0:
+        return model
+    at = np.random.default_rng(task.seed).permutation(len(task.corpus))[:UNKNOWN_HISTORIES]
+    histories = task.corpus.histories(model.window, at)
+    unknown = np.full(len(at), UNK)
+    baseline = task.kneser_ney.to_backoff(model.vocabulary)
+    shortfalls = baseline.log_probs(histories, unknown) - model.log_probs(histories, unknown)
+    if shortfalls.clip(min=0).mean() < TOLERATED_SHORTFALL:
+        return model
+    vectors = model.read(histories)[0].astype(float)
+    mean = vectors.mean(axis=0)
+    centred = vectors - mean[None, :]
+    gram = centred.T @ centred + UNKNOWN_RIDGE * np.eye(len(mean))
+    slopes = np.linalg.solve(gram, centred.T @ shortfalls)
+    word = model.parameters.word.copy()
+    bias = model.parameters.bias.copy()
+    word[UNK] += slopes
+    bias[UNK] += shortfalls.mean() - mean @ slopes
+    return replace(model, parameters=model.parameters._replace(word=word, bias=bias))
 
 
 def _is_no_loss(gains: Float[np.ndarray, " tokens"]) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jlrlm.errors import SettingError
 from jlrlm.models.slr import continuation, fast, tensor
-from jlrlm.models.slr.calibration import Terms
+from jlrlm.models.slr.calibration import Terms, with_unknown_share
 from jlrlm.models.slr.continuation import Pilot
 from jlrlm.models.slr.layout import lay_out
 from jlrlm.models.slr.model import SlrModel
@@ -58,7 +58,8 @@ def fit(task: Task, settings: SlrSettings) -> Fit:
         blend = terms.choose(task)
     if not blend:  # Left unrounded, it is Kneser-Ney exactly.
         return Fit(terms.blended(()), settings, NO_EVIDENCE, Carried((), pilot))
-    return Fit(_finished(terms.blended(blend), settings), settings, carried=Carried(blend, pilot))
+    model = with_unknown_share(terms.blended(blend), task)
+    return Fit(_finished(model, settings), settings, carried=Carried(blend, pilot))
 
 
 def _check(task: Task, settings: SlrSettings) -> None:
