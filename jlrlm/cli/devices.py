@@ -32,7 +32,7 @@ def use_compilation_cache() -> None:
     with suppress(OSError, RuntimeError):  # There is no home, or none that may be written to.
         caches = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
         # The entries are machine code: keep them private, and apart for each kind of CPU. Like
-        # hosts share them, since of several processes JAX lets only the first write.
+        # hosts share them: JAX lets only process 0 write, and on GPUs the others can read its code.
         folder = Path(setting or caches / "jlrlm") / _kind_of_cpu()
         folder.mkdir(0o700, parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):

@@ -14,7 +14,7 @@ SPACES = " "  # As a delimiter: any run of spaces and tabs.
 DELIMITERS = "\t,;|"
 _NAMES = {"\t": "tabs", SPACES: "spaces", ",": "commas", ";": "semicolons", "|": "bars"}
 _SPREADSHEET_QUOTED = re.compile(r'"[^"]*+(?:""[^"]*+)++"')
-_FORMULA = re.compile(r"'*+\s*+[=+\-@]")  # After any apostrophes that guard it already.
+_FORMULA = re.compile(r"['\s]*+[=+\-@]")  # After any apostrophes that guard it already.
 _NEGATIVE = re.compile(r"-(\d+(\.\d+)?(e[-+]\d+)?|inf)")  # A number is no formula.
 
 # Our own instance of the csv module's parser, since its limit on a cell is module-wide.
@@ -100,7 +100,8 @@ def guarded(cell: str) -> str:
 
 
 def unguarded(cell: str) -> str:
-    return cell[1:] if cell.startswith("'") and _needs_guard(cell[1:]) else cell
+    padding, apostrophe, rest = cell.partition("'")
+    return padding + rest if apostrophe and not padding.strip() and _needs_guard(rest) else cell
 
 
 def _needs_guard(cell: str) -> bool:

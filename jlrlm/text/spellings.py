@@ -14,7 +14,8 @@ _INVISIBLE = (
 # Joiners, variation selectors and tags: spelling in Persian, Indic and Mongolian words, and emoji.
 _JOINERS = r"\u180e\u200c\u200d\ufe00-\ufe0f\U000e0000-\U000e007f"
 _SUSPECT = re.compile(rf"[{_INVISIBLE}{_JOINERS}]")
-_DROPPED = re.compile(rf"(?<!\S)[{_INVISIBLE}{_JOINERS}]++(?!\S)|[{_INVISIBLE}]")
+_COLOUR = r"\x1b\[[0-9;]*m"  # As a terminal's log holds it.
+_DROPPED = re.compile(rf"{_COLOUR}|(?<!\S)[{_INVISIBLE}{_JOINERS}]++(?!\S)|[{_INVISIBLE}]")
 _ASCII_CONTROLS = bytes([*range(0x01, 0x09), *range(0x0E, 0x1C), 0x7F])
 _JAMO_AFTER_FIRST = re.compile(r"[\u1161-\u11ff]")  # Korean vowels and final consonants.
 
@@ -29,8 +30,9 @@ def without_invisible(text: str) -> str:
 
 
 def invisible_in(text: str) -> str:
-    """What `without_invisible` drops."""
-    return "".join(_DROPPED.findall(text)) if _may_have_invisible(text) else ""
+    """The invisible characters that `without_invisible` drops."""
+    dropped = _DROPPED.findall(text) if _may_have_invisible(text) else []
+    return "".join(_SUSPECT.findall("".join(dropped)))
 
 
 def notice_dropped(characters: Iterable[str]) -> None:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jlrlm.errors import InputError, SettingError, notice, suggest
 from jlrlm.text import morphology
-from jlrlm.text.cells import tsv_cells
+from jlrlm.text.cells import Dialect, tsv_cells, unguarded
 from jlrlm.text.files import PathLike, display_name
 from jlrlm.text.lines import read_lines
 from jlrlm.text.morphology import Affixes, FeaturesOf
@@ -62,6 +62,8 @@ def read_features(
     for line, text in enumerate(read_lines(path, encoding), 1):
         if not text.strip():
             continue
+        if is_quoted := text.startswith('"') and '"\t"' in text:  # A program quoted every cell.
+            text = "\t".join(Dialect("\t", quoted=True).split(text))
         word, *rest = text.split("\t", 1) if "\t" in text else text.split(maxsplit=1)
         if not (word.strip() and rest):
             fault = "has no features" if word.strip() else "has no word before its tab"
@@ -69,7 +71,7 @@ def read_features(
                 f"{display_name(path)}, line {line}: {text.strip()!r:.40} {fault}. Write the "
                 f"word, a tab, and its features with spaces between them."
             )
-        (word,) = tsv_cells(word.strip())
+        word = unguarded(word) if is_quoted else tsv_cells(word.strip())[0]
         features.setdefault(normalise(word), []).extend(rest[0].split())
     return features
 

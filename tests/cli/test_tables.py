@@ -79,6 +79,13 @@ def test_written_clusters_are_read_back_as_features(run):
     assert set(read_features("clusters.tsv", str, None)) >= set(" ".join(ODD).split())
 
 
+def test_a_guard_is_undone_after_a_program_pads_or_quotes_the_cells(run):
+    Path("said.tsv").write_text("utterance\ttext\nu1\t '- and so \n")
+    assert read_references("said.tsv", ["u1"], None) == ["- and so"]
+    Path("features.tsv").write_text('"\'=1"\t"sign"\n"fox"\t"noun"\n')
+    assert read_features("features.tsv", str, None) == {"=1": ["sign"], "fox": ["noun"]}
+
+
 def test_transcripts_are_read_back_as_references(run, tiny):
     tiny.save("lm.jlm")
     said = {f"={number}": text for number, text in enumerate(ODD)}

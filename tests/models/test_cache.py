@@ -180,12 +180,12 @@ def test_shuffled_or_short_text_gives_no_cache_and_a_notice(text, dev, notice, c
     assert lm.after(TEST).evaluate(TEST) == jlrlm.train(text, model="kn").evaluate(TEST)
 
 
-def test_files_keep_the_cache_and_pickles_the_document_too(lm, tmp_path):
+def test_files_and_pickles_keep_the_cache_and_the_document(lm, tmp_path):
     moved = lm.after(TEST[:9])
     moved.save(tmp_path / "lm.jlm")
     loaded, unpickled = jlrlm.load(tmp_path / "lm.jlm"), pickle.loads(pickle.dumps(moved))
-    assert (loaded.summary.cache, loaded.document) == (lm.summary.cache, ())
-    np.testing.assert_array_equal(loaded.score(TEST), lm.score(TEST))
+    assert (loaded.summary.cache, loaded.document) == (lm.summary.cache, moved.document)
+    np.testing.assert_array_equal(loaded.score(TEST), moved.score(TEST))
     np.testing.assert_array_equal(unpickled.score(TEST), moved.score(TEST))
 
 

@@ -152,6 +152,7 @@ def test_invisible_characters_make_no_words(run):
     assert "U+200B, U+200E, U+00AD" in stderr
     assert not {"\u200b", "\u200e", "\xad"} & set(lm.vocabulary)
     assert lm.tokenizer.split("\u200fco\xadop \u200c co\x7fop") == ["coop", "coop"]
+    assert lm.tokenizer.split("\x1b[32mred fox\x1b[0m") == ["red", "fox"]
 
 
 @pytest.mark.parametrize("tokens", ["words", "chars"])
