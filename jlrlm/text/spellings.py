@@ -14,8 +14,9 @@ _INVISIBLE = (
 # Joiners, variation selectors and tags: spelling in Persian, Indic and Mongolian words, and emoji.
 _JOINERS = r"\u180e\u200c\u200d\ufe00-\ufe0f\U000e0000-\U000e007f"
 _SUSPECT = re.compile(rf"[{_INVISIBLE}{_JOINERS}]")
-_COLOUR = r"\x1b\[[0-9;]*m"  # As a terminal's log holds it.
-_DROPPED = re.compile(rf"{_COLOUR}|(?<!\S)[{_INVISIBLE}{_JOINERS}]++(?!\S)|[{_INVISIBLE}]")
+_DROPPED = re.compile(rf"[{_INVISIBLE}]")
+_COLOUR = re.compile(r"\x1b\[[0-9;]*m")  # As a terminal's log holds it.
+_LONE_JOINERS = re.compile(rf"[{_JOINERS}](?<!\S.)[{_JOINERS}]*+(?!\S)")
 _ASCII_CONTROLS = bytes([*range(0x01, 0x09), *range(0x0E, 0x1C), 0x7F])
 _JAMO_AFTER_FIRST = re.compile(r"[\u1161-\u11ff]")  # Korean vowels and final consonants.
 
@@ -26,13 +27,15 @@ def without_invisible(text: str) -> str:
     >>> without_invisible("co\\xadop \\u200d a\\u200db") == "coop  a\\u200db"
     True
     """
-    return _DROPPED.sub("", text) if _may_have_invisible(text) else text
+    if not _may_have_invisible(text):
+        return text
+    return _LONE_JOINERS.sub("", _DROPPED.sub("", _COLOUR.sub("", text)))
 
 
 def invisible_in(text: str) -> str:
-    """The invisible characters that `without_invisible` drops."""
-    dropped = _DROPPED.findall(text) if _may_have_invisible(text) else []
-    return "".join(_SUSPECT.findall("".join(dropped)))
+    """The invisible characters, other than joiners, that `without_invisible` drops."""
+    is_clean = text.isascii() and not _may_have_invisible(text)
+    return "" if is_clean else "".join(_DROPPED.findall(text))
 
 
 def notice_dropped(characters: Iterable[str]) -> None:
