@@ -6,8 +6,7 @@ import math
 import re
 import sys
 import time
-import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,6 +15,7 @@ import click
 from jlrlm.core.perplexity import Evaluation
 from jlrlm.models.comparison import Comparison
 from jlrlm.models.settings import AUTO
+from jlrlm.text.cells import tsv_cell
 from jlrlm.text.files import STANDARD_STREAM
 
 T = TypeVar("T")
@@ -54,10 +54,9 @@ def plain(text: str) -> str:
     return _CONTROL.sub(lambda c: " " if c[0].isspace() else f"\\x{ord(c[0]):02x}", text)
 
 
-def inert(cell: str) -> str:
-    """A cell that a spreadsheet will not take for a formula."""
-    cell = plain(cell)
-    return f"'{cell}" if unicodedata.normalize("NFKC", cell).lstrip()[:1] in tuple("=+-@") else cell
+def tsv_line(cells: Iterable[str]) -> str:
+    """A row of any table that we print or write, without its line end."""
+    return "\t".join(tsv_cell(plain(cell)) for cell in cells)
 
 
 def table(rows: Iterable[Sequence[str]], align: str) -> str:
@@ -104,8 +103,10 @@ def perplexity_table(scores: Mapping[str, Evaluation]) -> str:
     return table([["", "", "known words", "all words"], *rows], "<<>>")
 
 
-def comparison_table(name: str, comparison: Comparison, place: str | None = None) -> str:
-    """Perplexity beside Kneser-Ney's, and the verdict."""
+def comparison_table(
+    name: str, comparison: Comparison, place: str | None = None, factors: Collection[str] = ()
+) -> str:
+    """Perplexity beside Kneser-Ney's, and the verdict. Only the model was given the `factors`."""
     ours, theirs = comparison.model, comparison.kneser_ney
     place = place or ("set aside from the text" if comparison.set_aside else "of dev text")
     lines = [
@@ -121,4 +122,9 @@ def comparison_table(name: str, comparison: Comparison, place: str | None = None
         side = "below" if change < 0 else "above"
         words = "all" if comparison.counts_unknown or not ours.unknown else "known"
         lines.append(f"{name} is {abs(change):.1%} {side} Kneser-Ney on {words} words.")
+    if factors:
+        lines.append(
+            f"Kneser-Ney was not given the factors ({', '.join(factors)}). To compare like with "
+            f"like, train without --factors too."
+        )
     return "\n".join(lines)

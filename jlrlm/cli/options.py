@@ -4,6 +4,7 @@ import functools
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,8 +13,8 @@ from click.core import ParameterSource
 
 import jlrlm
 from jlrlm.api.storage import ARPA
-from jlrlm.errors import notice
-from jlrlm.text.factors import check_factor
+from jlrlm.errors import InputError, SettingError, notice
+from jlrlm.text.factors import check_values, values_in
 from jlrlm.text.reading import DOCUMENT_RULES, FILES
 from jlrlm.text.records import FORMATS
 
@@ -22,7 +23,8 @@ Loader = Callable[..., list[jlrlm.LanguageModel]]
 
 ARGUMENTS = "jlrlm.arguments"  # Where a context's `meta` keeps the command line.
 FILE = click.Path(path_type=Path, readable=False)  # The library words its own refusals.
-LOADING = ("values", "arpa_tokens", "arpa_unk", "arpa_encoding")  # Those of `loading_options`.
+# Those of `loading_options`.
+LOADING = ("values", "no_value", "arpa_tokens", "arpa_unk", "arpa_encoding")
 
 
 class Option(click.Option):
@@ -62,9 +64,12 @@ def notice_idle_options(context: click.Context) -> None:
     arguments = list(context.meta.get(ARGUMENTS, ()))
     parsed = context.command.make_parser(context).parse_args(arguments)[2]
     counts = Counter(p.name for p in parsed if isinstance(p, click.Option) and not p.multiple)
-    for name, flag in {param.name: flag_of(param) for param in parsed}.items():
-        if counts[name] > 1:
-            notice(f"{flag} is given {counts[name]} times, and only the last counts.")
+    for param in {param.name: param for param in parsed}.values():
+        if counts[param.name] > 1:
+            repeated = f"{flag_of(param)} is given {counts[param.name]} times"
+            if param.type is FILE:  # The other files would go unread, or unwritten.
+                raise SettingError(f"{repeated}, but takes one file. Give it once.")
+            notice(f"{repeated}, and only the last counts.")
 
 
 def notice_no_effect(flags: str, when: str) -> None:
@@ -182,6 +187,7 @@ def loading_options(command: Callable[..., None]) -> Callable[..., None]:
         metavar="FACTOR=VALUE",
         help="Use the model for one topic or speaker, as in --value topic=sport.",
     )
+    @click.option("--no-value", is_flag=True, help="Drop the values that MODEL was saved with.")
     @click.option(
         "--arpa-tokens",
         metavar="words|chars|FILE",
@@ -197,11 +203,18 @@ def loading_options(command: Callable[..., None]) -> Callable[..., None]:
         arpa_unk: str | None,
         arpa_encoding: str | None,
         values: list[tuple[str, str]],
+        no_value: bool,
         **options: Any,
     ) -> None:
-        chosen = {
-            factor: [value for name, value in values if name == factor] for factor, _ in values
-        }
+        chosen = values_in(
+            {factor: [value for name, value in values if name == factor] for factor, _ in values}
+        )
+
+        def with_values(lm: jlrlm.LanguageModel) -> jlrlm.LanguageModel:
+            """Of several models to mix, one is enough to know a value."""
+            saved = {} if no_value else lm.values
+            own = {factor: chosen[factor] for factor in chosen if factor in lm.factors}
+            return replace(lm, values={**saved, **own})
 
         def load(*paths: Path) -> list[jlrlm.LanguageModel]:
             models = [
@@ -210,9 +223,12 @@ def loading_options(command: Callable[..., None]) -> Callable[..., None]:
             ]
             if all(lm.family != ARPA for lm in models):
                 notice_no_effect("--arpa-encoding --arpa-unk --arpa-tokens", "on a model file")
-            for factor in chosen:
-                check_factor(factor, [name for lm in models for name in lm.factors])
-            return [lm.given({f: v for f, v in chosen.items() if f in lm.factors}) for lm in models]
+            factors: dict[str, list[str]] = {}
+            for lm in models:
+                for factor, known in lm.factors.items():
+                    factors[factor] = list(dict.fromkeys([*factors.get(factor, ()), *known]))
+            check_values(chosen, factors)
+            return list(map(with_values, models))
 
         command(load=load, **options)
 
@@ -249,10 +265,15 @@ def cache_options(command: Callable[..., None]) -> Callable[..., None]:
         type=FILE,
         help="Earlier text of the document, for the cache to start from.",
     )
+    @option("--after-format", needs=["--after"], type=click.Choice(FORMATS), help="Of --after.")
     @click.option("--no-cache", is_flag=True, help="Turn the cache off, for unrelated lines.")
     @functools.wraps(command)
     def with_cache(
-        lm: jlrlm.LanguageModel, after: tuple[Path, ...], no_cache: bool, **options: Any
+        lm: jlrlm.LanguageModel,
+        after: tuple[Path, ...],
+        after_format: str | None,
+        no_cache: bool,
+        **options: Any,
     ) -> None:
         unused = "--after --recordings" + " --documents" * (not options.get("classify"))
         if no_cache:
@@ -261,7 +282,10 @@ def cache_options(command: Callable[..., None]) -> Callable[..., None]:
         elif lm.cache is None:
             notice_no_effect(unused, "on a model without a cache")
         else:
-            lm = lm.after(after, encoding=options.get("encoding"))
+            try:
+                lm = lm.after(after, format=after_format, encoding=options.get("encoding"))
+            except InputError as error:
+                raise InputError(str(error).replace("--format", "--after-format")) from None
         command(lm=lm, **options)
 
     return with_cache

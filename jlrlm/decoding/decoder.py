@@ -9,6 +9,7 @@ from itertools import chain, islice, starmap
 from numbers import Real
 from typing import Any
 
+from jlrlm.api import storage
 from jlrlm.api.language_model import LanguageModel, full_model, load, to_state, value_ids
 from jlrlm.core import checks, model_file
 from jlrlm.core.model import Contextual
@@ -282,7 +283,8 @@ class Decoder:
             scoring.known_only,
         )
         header, arrays = to_state(self.lm)
-        model_file.write_model(path, model_file.State({**header, "decoder": asdict(saved)}, arrays))
+        state = model_file.State({**header, "decoder": asdict(saved)}, arrays)
+        model_file.write_model(path, state, _restored)
 
     @classmethod
     def load(cls, path: PathLike, lm: LanguageModel | None = None, **changes: Any) -> "Decoder":
@@ -298,7 +300,7 @@ class Decoder:
                     f"{display_name(path)} is a model, and not a saved decoder. Give the "
                     f"recogniser's labels too, with --alphabet."
                 )
-            saved: _Saved = checks.typed(state.header["decoder"], _Saved, "decoder")
+            saved = _saved_in(state)
             calibration, weights = Calibration(**saved.calibration), Weights(**saved.weights)
         settings = {name: getattr(saved, name) for name in _SETTINGS}
         if "weight" not in changes:
@@ -342,6 +344,14 @@ class _Saved:
     beam_width: int
     beam: float
     known_only: bool
+
+
+def _saved_in(state: model_file.State) -> _Saved:
+    return checks.typed(state.header["decoder"], _Saved, "decoder")
+
+
+def _restored(state: model_file.State) -> tuple[storage.Parts, _Saved]:
+    return storage.from_state(state), _saved_in(state)
 
 
 def _decoded(

@@ -12,6 +12,7 @@ from jlrlm.text.alphabet_files import Labels, Listing
 from jlrlm.text.casing import lower_turkish
 from jlrlm.text.fields import Fields
 from jlrlm.text.respelling import respell
+from jlrlm.text.spellings import without_invisible
 from jlrlm.text.vocabulary import BOS, EOS, MARKS, UNK
 
 SPACE = "<space>"  # Longer than a character, so no character of the text can be taken for it.
@@ -38,6 +39,7 @@ class Tokenizer:
     pieces: bytes | None = field(default=None, repr=False)  # A SentencePiece model.
     alphabet: str | None = None  # A recogniser's characters, in which all text is then written.
     verbatim: bool = False  # Whether all that `alphabet` spells stays, as it does from format 3 on.
+    visible_only: bool = False  # Whether soft hyphens, direction marks and their like are dropped.
     # The blank and the gap that `train` was given, and a checksum of the labels that they are for.
     blank: int | str | None = None
     gap: str | None = None
@@ -52,6 +54,8 @@ class Tokenizer:
 
     def options(self) -> dict[str, Any]:
         options: dict[str, Any] = {"unit": self.unit, "lowercase": self.lowercase, "nfc": self.nfc}
+        if self.visible_only:
+            options["visible_only"] = True
         if self.alphabet:
             options |= {"alphabet": self.alphabet, "verbatim": self.verbatim}
         if self.labels_checksum is not None:
@@ -70,6 +74,8 @@ class Tokenizer:
         return pieces.piece_ids(self.pieces) if self.pieces else None
 
     def normalise(self, text: str) -> str:
+        if self.visible_only:
+            text = without_invisible(text)
         if self.lowercase == TURKISH:
             text = lower_turkish(text)
         elif self.lowercase:

@@ -3,21 +3,24 @@
 import os
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 
 from jlrlm.errors import InputError, SettingError, notice, suggest
 from jlrlm.text import pieces
 from jlrlm.text.alphabet_files import Listing, label_ids, read_piece_model
+from jlrlm.text.casing import looks_turkish
 from jlrlm.text.files import PathLike, display_name, reading
 from jlrlm.text.records import Record
 from jlrlm.text.respelling import is_punctuation, respell_character
-from jlrlm.text.spellings import TURKISH_SHARE
+from jlrlm.text.spellings import are_composed
 from jlrlm.text.tokenizer import TURKISH, UNITS, Tokenizer
 from jlrlm.text.unicode_forms import in_form_of
 from jlrlm.text.vocabulary import MARKS, UNK
 
 SHOWN = 8
+CASE_SAMPLE = 2_000_000  # Characters that tell whether a text is Turkish.
 
 
 def tokenizer_for(
@@ -34,11 +37,12 @@ def tokenizer_for(
     if isinstance(lowercase, str) and lowercase != TURKISH:
         raise SettingError(f"lowercase is {lowercase!r}; it must be True, False or {TURKISH!r}.")
     name = str(tokens)
-    plain = Tokenizer(name if name in UNITS else "pieces", lowercase, nfc)
+    composes = bool(nfc) and alphabet is None  # An alphabet has a form of its own.
+    plain = Tokenizer(name if name in UNITS else "pieces", lowercase or False, composes)
     if alphabet is not None:
         plain = _rules_for(alphabet, plain, sentences or ())
     if name in UNITS:
-        return plain
+        return replace(plain, visible_only=composes and name == "words")
     if name.isdecimal() and sentences is not None:
         lines = (
             " ".join(w for w in _words(plain, record) if w not in MARKS) for record in sentences
@@ -47,6 +51,7 @@ def tokenizer_for(
     elif os.path.exists(name):  # noqa: PTH110
         with reading(name) as (_, stream):
             model = pieces.checked(stream.read(), name)
+        plain = replace(plain, nfc=plain.nfc and are_composed(pieces.piece_ids(model)))
     else:
         raise SettingError(
             f"There are no {name!r} tokens, and no such file. {suggest(name, UNITS)} Or give a "
@@ -58,6 +63,19 @@ def tokenizer_for(
 def _words(tokenizer: Tokenizer, record: Record) -> list[str]:
     text = record.text if isinstance(record.text, str) else " ".join(record.text)
     return tokenizer.normalise(text).split()
+
+
+def lowercase_for(records: Iterable[Record]) -> tuple[bool | str, Iterator[Record]]:
+    """How to lower-case a text, to judge by its start; and all of its records again."""
+    remaining = iter(records)
+    start: list[Record] = []
+    words = Counter[str]()
+    size = 0
+    while size < CASE_SAMPLE and (record := next(remaining, None)):
+        start.append(record)
+        words.update(record.text.split() if isinstance(record.text, str) else record.text)
+        size += len(record.text) + 1
+    return TURKISH if looks_turkish(words) else True, chain(start, remaining)
 
 
 def read_tokens(tokens: PathLike) -> tuple[Tokenizer, dict[str, int] | None]:
@@ -89,13 +107,10 @@ def _rules_for(listing: Listing, tokenizer: Tokenizer, records: Iterable[Record]
         written = set(unicodedata.normalize("NFC", text))
         characters += "".join(c for c in written if not c.isascii() and not is_punctuation(c))
     is_lower = tokenizer.lowercase or characters.islower()
-    is_turkish = "\u0131" in characters or "\u0130" in characters
-    is_turkish &= sum("\u0131" in w or "\u0130" in w for w in words) > TURKISH_SHARE * len(words)
+    is_turkish = not {"\u0131", "\u0130"}.isdisjoint(characters) and looks_turkish(words)
     if is_lower and tokenizer.lowercase != TURKISH:
         tokenizer = replace(tokenizer, lowercase=TURKISH if is_turkish else True)
-    characters = "".join(
-        sorted(set(replace(tokenizer, nfc=False).normalise(" ".join(characters))) - {" "})
-    )
+    characters = "".join(sorted(set(tokenizer.normalise(" ".join(characters))) - {" "}))
     if alphabet.has_gaps or tokenizer.unit != "chars":
         characters = f" {characters}"
     else:
@@ -112,7 +127,7 @@ def _rules_for(listing: Listing, tokenizer: Tokenizer, records: Iterable[Record]
 def _report(words: Counter[str], plain: Tokenizer, rules: Tokenizer) -> None:
     assert rules.alphabet
     changed, dropped, lost = Counter[str](), Counter[str](), Counter[str]()
-    plain, of_words = replace(plain, nfc=False), rules.unit == "words"
+    of_words = rules.unit == "words"
     for word, count in words.items():
         if word in MARKS:
             continue

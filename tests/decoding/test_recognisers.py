@@ -131,7 +131,9 @@ def test_each_script_is_spelled_in_the_alphabets_letters(run):
 @pytest.mark.parametrize("letters", [["\u1ec7"], ["\u00ea", "\u0323"], ["e", "\u0302", "\u0323"]])
 def test_equivalent_spellings_are_one_text(tokens, model_form, letters):
     word = "vi\u1ec7t"
-    lm = jlrlm.train([normalize(model_form, f"{word} nam")] * 5, model="kn", tokens=tokens)
+    lm = jlrlm.train(
+        [normalize(model_form, f"{word} nam")] * 5, model="kn", tokens=tokens, nfc=False
+    )
     labels = list(dict.fromkeys([*LABELS, *letters]))
     frames = heard("vi", *letters, {"t": 0.3, "k": 0.7}, " nam", labels=labels)
     decoder = jlrlm.Decoder(lm, labels, weight=0.7, surprisal_bonus=0)
