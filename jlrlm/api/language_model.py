@@ -26,6 +26,7 @@ from jlrlm.models.cache.model import Cache, cached, notice_base_only
 from jlrlm.models.open_vocabulary import OpenVocabulary
 from jlrlm.models.task import Progress, silent
 from jlrlm.runtime.memory import memory_limit
+from jlrlm.runtime.workers import check_jobs
 from jlrlm.text.alphabet_files import Labels
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.documents import Document, extended
@@ -156,6 +157,7 @@ class LanguageModel:
         format: str | None = None,
         text_column: str | None = None,
         encoding: str | None = None,
+        jobs: int = 1,
     ) -> Float[np.ndarray, " sentences"]:
         """The log10 probability of each sentence. A string is a sentence, and a `Path` a file.
 
@@ -165,9 +167,10 @@ class LanguageModel:
             unknown_penalty: Subtracted from the log10 probability of each unknown word. By
                 default it is the model's own, or with `open` 0.
             open: Whether an unknown word is scored by its spelling instead of as `<unk>`.
+            jobs: How many processes share the work, as for `Decoder.decode_batch`.
         """
         records = Reader(format, text_column, encoding).sentences(sentences)
-        scored = self._scored(records, bos, eos, unknown_penalty, open, documents)
+        scored = self._scored(records, bos, eos, unknown_penalty, open, documents, jobs)
         totals = (np.add.reduceat(scores, chunk.corpus.bounds[:-1]) for chunk, scores in scored)
         return np.concatenate([[], *totals])
 
@@ -183,10 +186,11 @@ class LanguageModel:
         format: str | None = None,
         text_column: str | None = None,
         encoding: str | None = None,
+        jobs: int = 1,
     ) -> Iterator[SentenceScore]:
         """As `score`, but lazily, and with each sentence's record, tokens and unknown words."""
         records = Reader(format, text_column, encoding).sentences(sentences)
-        scored = self._scored(records, bos, eos, unknown_penalty, open, documents)
+        scored = self._scored(records, bos, eos, unknown_penalty, open, documents, jobs)
         each = (scoring.sentence_scores(*pair, self.tokenizer, eos) for pair in scored)
         return chain.from_iterable(each)
 
@@ -357,11 +361,13 @@ class LanguageModel:
         unknown_penalty: float | None,
         is_open: bool,
         documents: str,
+        jobs: int,
     ) -> Iterator[tuple[Chunk, Float[np.ndarray, " _"]]]:
+        check_jobs(jobs)
         penalties = Penalties.of(unknown_penalty, 0.0 if is_open else self.unknown_penalty)
         encoder = encoder_for(self, documents, keeps_unspelled=True)
         return scoring.score_chunks(
-            full_model(self, is_open), encoder, records, bos, eos, penalties
+            full_model(self, is_open), encoder, records, bos, eos, penalties, jobs
         )
 
 

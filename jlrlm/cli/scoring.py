@@ -15,6 +15,7 @@ from jlrlm.cli.options import (
     cache_options,
     documents_option,
     is_typed,
+    jobs_option,
     json_option,
     model_argument,
     notice_no_effect,
@@ -113,6 +114,7 @@ def evaluate(
 @click.option(
     "--classify", is_flag=True, help="With --each, print the likeliest value and its posterior."
 )
+@jobs_option
 @reading_options()
 @device_options
 def score(
@@ -141,6 +143,8 @@ def score(
         if each in lm.values:
             notice_no_effect("--value", "on the factor of --each")
         notice_no_effect("--after" if classify else "--after --documents", "with --each")
+        notice_no_effect("--jobs", "with --each")
+        del options["jobs"]
         documents = options.pop("documents")
         if classify:
             documents = documents if is_typed("documents") else LINES

@@ -1,8 +1,10 @@
 """Scores for each sentence and token of a text, and a notice if many of its words are unknown."""
 
 import math
+from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -12,6 +14,7 @@ from jaxtyping import Bool, Float
 from jlrlm.core.model import Model, Spelling
 from jlrlm.core.perplexity import LN_10, Evaluation, OpenEvaluation, perplexity, token_log_probs
 from jlrlm.errors import SettingError, notice
+from jlrlm.runtime.workers import ordered_map
 from jlrlm.text.casing import advice_on_case, case_that_matches
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.reading import Chunk, Encoder, no_text
@@ -134,12 +137,21 @@ def score_chunks(
     bos: bool,
     eos: bool,
     penalties: Penalties,
+    jobs: int,
 ) -> Iterator[tuple[Chunk, Float[np.ndarray, " _"]]]:
     """Each chunk, with the log10 probability of its tokens. A `</s>` that is left out has 0."""
     tally = UnknownWords(model.vocabulary)
-    for chunk in encoder.chunks(records, blanks=True):
+    waiting: deque[Chunk] = deque()
+
+    def corpora() -> Iterator[Corpus]:
+        for chunk in encoder.chunks(records, blanks=True):
+            waiting.append(chunk)
+            yield chunk.corpus
+
+    for log_probs in ordered_map(partial(token_log_probs, model, bos=bos), corpora(), jobs):
+        chunk = waiting.popleft()
         corpus = chunk.corpus
-        scores = token_log_probs(model, corpus, bos=bos) / LN_10 - penalties.of_tokens(corpus)
+        scores = log_probs / LN_10 - penalties.of_tokens(corpus)
         if not eos:
             scores[corpus.ids == EOS] = 0
         tally.add(corpus)

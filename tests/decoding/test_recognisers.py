@@ -347,7 +347,7 @@ def test_word_lists_as_people_keep_them(tmp_path, lines, weights):
 
 def test_hot_words_keep_their_numbers_and_commas(tmp_path):
     assert read_weighted(["apollo 11", "1,5"], 5, None) == {"apollo 11": 5, "1,5": 5}
-    (tmp_path / "hot.csv").write_text('phrase;bonus\n"a; b";2,5\nc\n')
+    (tmp_path / "hot.csv").write_text('phrase;bonus\n"a; b";2,5\nc;\n')
     assert read_weighted(tmp_path / "hot.csv", 5, None) == {"a; b": 2.5, "c": 5}
 
 
