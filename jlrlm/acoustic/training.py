@@ -5,15 +5,17 @@ from collections.abc import Mapping
 from dataclasses import replace
 from itertools import chain
 
+import numpy as np
+
 from jlrlm.acoustic.classifier import evaluate, nothing_to_score
-from jlrlm.acoustic.features import CEPSTRA, analyse, principal_axes
+from jlrlm.acoustic.features import CEPSTRA, Affine, analyse, principal_axes
 from jlrlm.acoustic.model import AcousticModel
 from jlrlm.acoustic.phones import PhoneTable, folding, phone_table
 from jlrlm.acoustic.settings import KINDS, AcousticSettings, Kind
 from jlrlm.acoustic.speech import Speech, SpeechReader
 from jlrlm.acoustic.states import States, learn_classes
 from jlrlm.errors import SettingError, notice, suggest
-from jlrlm.models.task import Progress, silent
+from jlrlm.models.task import Progress, Untrained, silent
 from jlrlm.models.tuning import Budget
 from jlrlm.optim.convergence import Stop
 from jlrlm.runtime.memory import check_tensor
@@ -86,16 +88,21 @@ def train(
     from jlrlm.optim.unfoldings import n_rank
 
     trainer = Trainer(corpus, states, kind, chosen, progress)
-    fit = trainer.search(held_out, allowance) if allowance else trainer.fit(trainer.strength)
+    if isinstance(model, Untrained):
+        fit = trainer.untrained()
+        tandem = Affine(np.eye(len(states.phones)), np.zeros(len(states.phones)))
+    else:
+        fit = trainer.search(held_out, allowance) if allowance else trainer.fit(trainer.strength)
+        if not fit.classifier.tensor.any():
+            raise SettingError(
+                f"A strength of {fit.classifier.settings.strength:g} leaves every weight at zero. "
+                f"Lower the setting 'strength', or give more speech."
+            )
+        if remark := fit.outcome.warning("the residual"):
+            notice(remark)
+        posteriors = map(fit.classifier.log_posteriors, corpus)
+        tandem, _ = principal_axes(map(states.by_phone, posteriors))
     classifier = fit.classifier
-    if not classifier.tensor.any():
-        raise SettingError(
-            f"A strength of {classifier.settings.strength:g} leaves every weight at zero. Lower "
-            f"the setting 'strength', or give more speech."
-        )
-    if remark := fit.outcome.warning("the residual"):
-        notice(remark)
-    tandem, _ = principal_axes(states.by_phone(classifier.log_posteriors(u)) for u in corpus)
     facts = {
         "n_rank": list(n_rank(classifier.tensor)),
         "utterances": len(corpus),
@@ -104,7 +111,7 @@ def train(
         "converged": fit.outcome.stop is Stop.CONVERGED,
         "dev": evaluate(classifier, held_out)._asdict() if held_out else None,
     }
-    return AcousticModel(model, first.rate, reader.fold, classifier, tandem, facts)
+    return AcousticModel(str(model), first.rate, reader.fold, classifier, tandem, facts)
 
 
 def _check_size(kind: Kind, settings: AcousticSettings, states: States) -> None:

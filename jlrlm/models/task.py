@@ -31,6 +31,10 @@ def silent(items: Iterable[T], /, *, desc: str, total: int) -> Iterable[T]:
     return items
 
 
+class Untrained(str):
+    """A model's name, for which `train` reads the text and stops where fitting would start."""
+
+
 @dataclass(frozen=True, eq=False)
 class Task:
     """A text to learn from, with the counts and the baseline that every fit to it shares.

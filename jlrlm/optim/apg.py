@@ -1,12 +1,12 @@
 """Accelerated proximal gradient by blocks (Beck and Teboulle, 2009; Toh and Yun, 2010).
 
-It minimises `smooth(x) + sum(penalty_i(x_i))` over a tuple of arrays. Each block has its own step,
+It minimises `smooth(x) + sum(penalty_i(x_i))` over any pytree of arrays. Each has its own step,
 found by backtracking. Momentum restarts when the objective rises, and the penalties can start
 larger and shrink to their real size. Backtracking compares nearby losses, so float32 comes
 within about a millionth of the optimal objective, and no nearer.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +16,16 @@ import optax
 from jax import Array
 
 from jlrlm.errors import DivergenceError
-from jlrlm.optim.penalties import Blocks, Penalty, Scalar, WarmStarted, scale_of, warm_prox
-
-AnyPenalty = Penalty | WarmStarted
+from jlrlm.optim.penalties import (
+    Blocks,
+    Penalties,
+    Penalty,
+    Scalar,
+    WarmStarted,
+    by_block,
+    scale_of,
+    warm_prox,
+)
 
 EASING = 0.9  # Each iteration first tries a curvature this much lower.
 CONTINUATION = 0.8  # Inflated penalties shrink by this factor each iteration.
@@ -41,7 +48,7 @@ class ApgState(NamedTuple):
     blocks: Blocks
     previous: Blocks
     momentum: Scalar  # t of Algorithm 1 in Hutchinson (2013).
-    curvatures: tuple[Scalar, ...]  # One over each block's step.
+    curvatures: tuple[Scalar, ...]  # One over each block's step, in the order of the leaves.
     memories: tuple[Any, ...]
     inflation: Scalar  # The penalties are this many times their real size.
     objective: Scalar
@@ -51,12 +58,11 @@ def init(blocks: Blocks, inflation: float = 1.0) -> ApgState:
     """Start from `blocks`, with the penalties `inflation` times their real size."""
     # With the type that later objectives have, a jitted step is traced only once.
     objective: Any = np.dtype(jnp.result_type(*jax.tree.leaves(blocks), float)).type(np.inf)
-    return ApgState(
-        blocks, blocks, 1.0, (1.0,) * len(blocks), (None,) * len(blocks), inflation, objective
-    )
+    count = len(jax.tree.leaves(blocks))
+    return ApgState(blocks, blocks, 1.0, (1.0,) * count, (None,) * count, inflation, objective)
 
 
-def step(state: ApgState, smooth: Smooth, penalties: Sequence[AnyPenalty]) -> ApgState:
+def step(state: ApgState, smooth: Smooth, penalties: Penalties) -> ApgState:
     """Extrapolate from the current point, then take a proximal step in each block in turn.
 
     It can be jitted. A memory that is None then stays None, and a step that fails raises no
@@ -65,7 +71,7 @@ def step(state: ApgState, smooth: Smooth, penalties: Sequence[AnyPenalty]) -> Ap
     momentum = (1 + (1 + 4 * state.momentum**2) ** 0.5) / 2
     blocks = extrapolate(state.blocks, state.previous, (state.momentum - 1) / momentum)
     trials = []
-    for at, penalty in enumerate(penalties):
+    for at, penalty in enumerate(by_block(blocks, penalties)):
         trials.append(_backtrack(state, blocks, at, smooth, penalty))
         blocks = trials[-1].blocks
     objective = trials[-1].value + state.inflation * sum(trial.cost for trial in trials)
@@ -80,7 +86,7 @@ def step(state: ApgState, smooth: Smooth, penalties: Sequence[AnyPenalty]) -> Ap
     )
 
 
-def iterate(state: ApgState, smooth: Smooth, penalties: Sequence[AnyPenalty]) -> Iterator[ApgState]:
+def iterate(state: ApgState, smooth: Smooth, penalties: Penalties) -> Iterator[ApgState]:
     """The state after each step, without end. The caller knows best when to stop.
 
     Examples:
@@ -105,12 +111,13 @@ class _Trial(NamedTuple):
 
 
 def _backtrack(
-    state: ApgState, blocks: Blocks, at: int, smooth: Smooth, penalty: AnyPenalty
+    state: ApgState, blocks: Blocks, at: int, smooth: Smooth, penalty: Penalty | WarmStarted
 ) -> _Trial:
     """Halve the step in one block until the smooth part falls as far as its curvature promises."""
     base, gradients = smooth.value_and_grad(blocks)
-    start = blocks[at]
-    gradient = gradients[at]
+    leaves, structure = jax.tree.flatten(blocks)
+    start = leaves[at]
+    gradient = jax.tree.leaves(gradients)[at]
     scale = scale_of(penalty)
     del gradients
     is_traced = isinstance(base, jax.core.Tracer)
@@ -122,7 +129,8 @@ def _backtrack(
         moved, cost, memory = warm_prox(penalty, moved, state.inflation / curvature, last.memory)
         if is_traced and last.memory is None:  # What a compiled loop carries keeps its structure.
             memory = None
-        value = smooth.value(tried := (*blocks[:at], moved, *blocks[at + 1 :]))
+        tried = jax.tree.unflatten(structure, [*leaves[:at], moved, *leaves[at + 1 :]])
+        value = smooth.value(tried)
         bound = base + _quadratic(moved, start, gradient, curvature, scale) + slack
         return _Trial(tried, value, cost, memory, curvature, ~(value <= bound))
 

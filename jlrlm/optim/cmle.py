@@ -7,25 +7,24 @@ momentum, restarts and a backtracking step. With one term to a block, this is FI
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jlrlm.errors import DivergenceError, SettingError
 from jlrlm.optim.apg import extrapolate
 from jlrlm.optim.convergence import Iterate, Stop, converge
-from jlrlm.optim.penalties import Blocks, Duals, Penalty, Scalar, Splittable, scale_of
+from jlrlm.optim.penalties import Blocks, Duals, Penalties, Scalar, by_block, scale_of, total
 from jlrlm.optim.unfoldings import n_rank, tucker
 from jlrlm.runtime.memory import check_tensor
 
 __all__ = ["check_tensor", "init", "iterate", "n_rank", "objective", "solve", "step", "tucker"]
 
-Penalties = Sequence[Penalty | Splittable]
 Loss = Callable[[Blocks, Any], Array]
 
 GROWTH = 1.1  # Each iteration first tries a step this much longer.
@@ -35,7 +34,7 @@ SHORTEST, LONGEST = 1e-30, 1e30  # Of steps.
 class State(NamedTuple):
     blocks: Blocks
     ahead: Blocks  # Where momentum leads, and the next gradient is taken.
-    duals: tuple[Duals, ...]
+    duals: tuple[Duals, ...]  # In the order of the leaves.
     size: Scalar  # Of the last step.
     streak: int | Array  # Steps since momentum last restarted.
 
@@ -53,11 +52,12 @@ class Solution(NamedTuple):
     state: State  # A warm start for a problem nearby.
 
 
-def init(blocks: Sequence[ArrayLike], penalties: Penalties) -> State:
+def init(blocks: Blocks, penalties: Penalties) -> State:
     """Start from `blocks`, which have one penalty each and set the precision."""
-    arrays = tuple(jnp.asarray(block, jnp.result_type(block)) for block in blocks)
-    duals = tuple(_start(penalty, x) for x, penalty in zip(arrays, penalties, strict=True))
-    return State(arrays, arrays, duals, size=1.0, streak=0)
+    blocks = tuple(blocks) if isinstance(blocks, list) else blocks
+    arrays = jax.tree.map(lambda block: jnp.asarray(block, jnp.result_type(block)), blocks)
+    duals = tuple(map(_start, by_block(arrays, penalties), jax.tree.leaves(arrays)))
+    return _typed(State(arrays, arrays, duals, size=1.0, streak=0))
 
 
 def step(state: State, loss: Loss, penalties: Penalties, data: Any) -> tuple[State, Info]:
@@ -67,7 +67,7 @@ def step(state: State, loss: Loss, penalties: Penalties, data: Any) -> tuple[Sta
     `data` is any pytree of arrays, best already on the device. Under `jit`, with `loss` static, a
     step that fails raises no `DivergenceError`, but reports a loss that is not finite.
     """
-    state, info = _step(state, loss, tuple(penalties), data)
+    state, info = _step(_typed(state), loss, by_block(state.blocks, penalties), data)
     if isinstance(info.loss, jax.core.Tracer):
         return state, info
     size, streak, value, residual = (x.item() for x in jax.device_get((*state[-2:], *info)))
@@ -80,7 +80,7 @@ def iterate(
     state: State, loss: Loss, penalties: Penalties, data: Any = None
 ) -> Iterator[tuple[State, Info]]:
     """The result of each step, without end, for a caller with its own rule for stopping."""
-    penalties, data = jax.device_put((tuple(penalties), data))
+    penalties, data = jax.device_put((penalties, data))
     while True:
         state, info = step(state, loss, penalties, data)
         yield state, info
@@ -103,7 +103,7 @@ def by_residual(
 
 
 def solve(
-    start: State | Sequence[ArrayLike],
+    start: State | Blocks,
     loss: Loss,
     penalties: Penalties,
     data: Any = None,
@@ -126,7 +126,7 @@ def solve(
         ((2, 2, 2), (1, 1, 1))
     """
     state = start if isinstance(start, State) else init(start, penalties)
-    penalties, data = jax.device_put((tuple(penalties), data))
+    penalties, data = jax.device_put((penalties, data))
     state, done, _, stop = converge(
         by_residual(state, loss, penalties, data, watch), tolerance, iterations
     )
@@ -136,12 +136,16 @@ def solve(
 
 def objective(blocks: Blocks, loss: Loss, penalties: Penalties, data: Any = None) -> float:
     """The loss plus the penalties."""
-    return float(_value(loss, blocks, data)) + float(total_penalty(blocks, tuple(penalties)))
+    return float(_value(loss, blocks, data)) + float(total(blocks, penalties))
 
 
-@jax.jit
-def total_penalty(blocks: Blocks, penalties: Penalties) -> Array:
-    return jnp.stack([p.value(x) for x, p in zip(blocks, penalties, strict=True)]).sum()
+def _typed(state: State) -> State:
+    """Python's numbers are weakly typed, and would have a jitted step traced a second time."""
+    if not isinstance(state.size, float):
+        return state
+    size: Any = jnp.result_type(*jax.tree.leaves(state.blocks)).type(state.size)
+    streak: Any = np.int32(state.streak)
+    return state._replace(size=size, streak=streak)
 
 
 def _start(penalty: Any, x: Array) -> Duals:
@@ -180,7 +184,7 @@ class _Trial(NamedTuple):
 
 
 @partial(jax.jit, static_argnames="loss")
-def _step(state: State, loss: Loss, penalties: Penalties, data: Any) -> tuple[State, Info]:
+def _step(state: State, loss: Loss, penalties: list[Any], data: Any) -> tuple[State, Info]:
     """Shorten the step until the loss lies below its quadratic bound."""
     base, gradients = jax.value_and_grad(loss)(state.ahead, data)
     slack = 10 * jnp.finfo(base.dtype).eps * jnp.abs(base)
@@ -194,7 +198,7 @@ def _step(state: State, loss: Loss, penalties: Penalties, data: Any) -> tuple[St
         shorter = last.size / jnp.where(excess < 4 * allowed, 2, 8)
         return _Trial(move, value, is_accepted, jnp.where(is_accepted, last.size, shorter))
 
-    zero = jnp.zeros((), jnp.result_type(*state.blocks))
+    zero = jnp.zeros((), jnp.result_type(*jax.tree.leaves(state.blocks)))
     no = jnp.array(False)
     unmoved = _Move(state.blocks, state.duals, zero, zero, no, zero)
     move, value, is_accepted, size = jax.lax.while_loop(
@@ -208,14 +212,13 @@ def _step(state: State, loss: Loss, penalties: Penalties, data: Any) -> tuple[St
     return State(move.blocks, ahead, move.duals, size, streak), info
 
 
-def _move(state: State, gradients: Blocks, penalties: Penalties, size: Array) -> _Move:
+def _move(state: State, gradients: Blocks, penalties: list[Any], size: Array) -> _Move:
     """A gradient step of `size` from `state.ahead`, and then each penalty's backward step."""
     blocks = []
     duals = []
     sums = []
-    for before, ahead, old, gradient, penalty in zip(
-        state.blocks, state.ahead, state.duals, gradients, penalties, strict=True
-    ):
+    leaves = map(jax.tree.leaves, (state.blocks, state.ahead, gradients))
+    for before, ahead, gradient, old, penalty in zip(*leaves, state.duals, penalties, strict=True):
         scale = jnp.asarray(scale_of(penalty), ahead.dtype)
         block, new = _backward(penalty, ahead - size * scale * gradient, old, size * scale)
         blocks.append(block.astype(ahead.dtype))
@@ -232,7 +235,8 @@ def _move(state: State, gradients: Blocks, penalties: Penalties, size: Array) ->
     slope, length, agreement, drift, strength = sum(sums[1:], sums[0])
     # With no penalty at all there is nothing to be relative to, and this is the gradient's norm.
     residual = jnp.sqrt((length / size / size + drift) / jnp.where(strength > 0, strength, 1))
-    return _Move(tuple(blocks), tuple(duals), slope, length, agreement < 0, residual)
+    moved = jax.tree.unflatten(jax.tree.structure(state.blocks), blocks)
+    return _Move(moved, tuple(duals), slope, length, agreement < 0, residual)
 
 
 @partial(jax.jit, static_argnames="loss")

@@ -4,20 +4,18 @@ It follows the penalties' subgradients and never takes a prox, so they must be s
 ones. For those it needs several times fewer iterations than `cmle`. With no l1 it is plain L-BFGS.
 """
 
-from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
-from jlrlm.errors import DivergenceError
 from jlrlm.optim import prox
 from jlrlm.optim.cmle import Info, Loss
-from jlrlm.optim.penalties import Blocks, Entrywise
+from jlrlm.optim.penalties import Blocks, Entrywise, Penalties, by_block
 
 MEMORY = 8  # Moves that the estimate of curvature is made from.
 SUFFICIENT = 1e-4  # The share of the predicted fall that a step must bring.
@@ -28,7 +26,6 @@ _dot = partial(jnp.dot, precision="highest")
 
 
 class _Point(NamedTuple):
-    x: Vector
     blocks: Blocks
     loss: Array
     objective: Array
@@ -47,78 +44,95 @@ class _Memory(NamedTuple):
     inverse_curvature: Array  # Measured along the last move.
 
 
-def iterate(
-    blocks: Sequence[Array], loss: Loss, penalties: Sequence[Entrywise], data: Any = None
-) -> Iterator[tuple[Blocks, Info]]:
-    """The blocks after each step, until rounding leaves no step that lowers the objective.
+class State(NamedTuple):
+    point: _Point
+    memory: _Memory
+    is_stalled: Array  # Whether rounding left the last step no way to lower the objective.
+
+    @property
+    def blocks(self) -> Blocks:
+        return self.point.blocks
+
+
+def init(blocks: Blocks) -> State:
+    """Start from `blocks`. The first step evaluates the loss there, so it is compiled only once."""
+    x, unravel = ravel_pytree(blocks)
+    zeros = jnp.zeros_like(x)
+    unknown = jnp.full((), jnp.inf, x.dtype)
+    moves, changes = (jnp.zeros((MEMORY, len(x)), x.dtype) for _ in range(2))
+    memory = _Memory(moves, changes, jnp.zeros(MEMORY, x.dtype), jnp.int32(0), zeros[0])
+    point = _Point(unravel(x), unknown, unknown, zeros, zeros, unknown)
+    return State(point, memory, jnp.array(False))
+
+
+def step(state: State, loss: Loss, penalties: Penalties, data: Any = None) -> tuple[State, Info]:
+    """One iteration, to be jitted. A loss that is not finite at the start is reported as infinite.
 
     The arguments and the residual are those of `cmle`. Each penalty's scale is the first guess at
     its block's inverse curvature.
 
-    >>> def loss(blocks, target):
-    ...     return jnp.sum((blocks[0] - target) ** 2) / 2
-    >>> *_, (found, _) = iterate([jnp.zeros(2)], loss, [Entrywise(l1=1.0)], jnp.array([3.0, 0.5]))
-    >>> found[0].round(3).tolist()
+    >>> def loss(x, target):
+    ...     return jnp.sum((x - target) ** 2) / 2
+    >>> advance = jax.jit(lambda state: step(state, loss, Entrywise(1.0), jnp.array([3.0, 0.5]))[0])
+    >>> advance(advance(init(jnp.zeros(2)))).blocks.round(3).tolist()
     [2.0, 0.0]
     """
-    shapes = tuple(block.shape for block in blocks)
-    x = np.concatenate(blocks, axis=None)
-
-    def joined(name: str) -> np.ndarray:
-        parts = (
-            np.broadcast_to(getattr(p, name), s) for p, s in zip(penalties, shapes, strict=True)
-        )
-        return np.concatenate(list(parts), axis=None, dtype=x.dtype)
-
-    penalty = Entrywise(joined("l1"), joined("ridge"), scale=joined("scale"))
-    x, penalty, data = jax.device_put((x, penalty, data))
-    point = _evaluate(loss, shapes, x, penalty, data)
-    objective, residual = map(float, jax.device_get((point.objective, point.residual)))
-    if not np.isfinite(objective):
-        raise DivergenceError("The loss is not finite at the start. Check the data.")
-    memory = _empty(point, penalty)
-    while residual > 0:
-        direction = _direction(point, memory, penalty)
-        for halvings in range(HALVINGS):
-            x, predicted = _move(point, direction, 0.5**halvings, penalty)
-            trial = _evaluate(loss, shapes, x, penalty, data)
-            scalars = jax.device_get((predicted, trial.objective, trial.loss, trial.residual))
-            change, reached, value, residual = map(float, scalars)
-            if reached < objective + SUFFICIENT * change:
-                break
-        else:
-            return
-        memory = _remember(memory, point, trial, penalty)
-        point = trial
-        objective = reached
-        yield point.blocks, Info(value, residual)
+    penalty = _joined(state.blocks, penalties)
+    searches = jnp.where(state.memory.stored == 0, 2, 1)  # The first of two stays where it is.
+    state = jax.lax.fori_loop(
+        0, searches, lambda _, last: _search(last, loss, penalty, data), state
+    )
+    return state, Info(state.point.loss, state.point.residual)
 
 
-@partial(jax.jit, static_argnames=("loss", "shapes"))
-def _evaluate(
-    loss: Loss, shapes: tuple[tuple[int, ...], ...], x: Vector, penalty: Entrywise, data: Any
-) -> _Point:
-    ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
-    blocks = tuple(map(jnp.reshape, jnp.split(x, ends[:-1]), shapes))
+def _joined(blocks: Blocks, penalties: Penalties) -> Entrywise:
+    """One penalty on all the blocks, laid end to end."""
+    pairs = list(zip(jax.tree.leaves(blocks), by_block(blocks, penalties), strict=True))
+
+    def joined(name: str) -> Vector:
+        return ravel_pytree([jnp.full_like(x, getattr(penalty, name)) for x, penalty in pairs])[0]
+
+    return Entrywise(joined("l1"), joined("ridge"), scale=joined("scale"))
+
+
+def _search(state: State, loss: Loss, penalty: Entrywise, data: Any) -> State:
+    """Halve a step along the quasi-Newton direction until the objective falls enough."""
+    point, memory, _ = state
+    start, unravel = ravel_pytree(point.blocks)
+    direction = _direction(start, point, memory, penalty)
+
+    def attempt(last: tuple[_Point, Array, Array]) -> tuple[_Point, Array, Array]:
+        halvings = last[2]
+        x = start + 0.5 ** halvings.astype(start.dtype) * direction
+        x = jnp.where((x * start < 0) & jnp.greater(penalty.l1, 0), 0, x)  # None crosses zero.
+        predicted = jnp.minimum(_dot(point.slope, x - start), 0)
+        trial = _evaluate(loss, unravel(x), penalty, data)
+        return trial, trial.objective - point.objective < SUFFICIENT * predicted, halvings + 1
+
+    trial, is_accepted, _ = jax.lax.while_loop(
+        lambda last: ~last[1] & (last[2] < HALVINGS),
+        attempt,
+        (point, jnp.array(False), jnp.int32(0)),
+    )
+    trial = jax.tree.map(partial(jnp.where, is_accepted), trial, point)
+    move = ravel_pytree(trial.blocks)[0] - start
+    return State(trial, _remember(memory, move, point, trial, penalty), ~is_accepted)
+
+
+def _evaluate(loss: Loss, blocks: Blocks, penalty: Entrywise, data: Any) -> _Point:
     value, gradients = jax.value_and_grad(loss)(blocks, data)
-    of_loss = jnp.concatenate(gradients, axis=None)
+    x, _ = ravel_pytree(blocks)
+    of_loss, _ = ravel_pytree(gradients)
     gradient = of_loss + penalty.ridge * x
     at_zero = prox.soft_threshold(gradient, penalty.l1)
     slope = jnp.where(x == 0, at_zero, gradient + penalty.l1 * jnp.sign(x))
     unbalanced, strength = (_dot(penalty.scale * v, v) for v in (slope, slope - of_loss))
     residual = jnp.sqrt(unbalanced / jnp.where(strength > 0, strength, 1))
-    return _Point(x, blocks, value, value + penalty.value(x), gradient, slope, residual)
+    value = value.astype(x.dtype)
+    return _Point(blocks, value, value + penalty.value(x), gradient, slope, residual)
 
 
-@jax.jit
-def _empty(point: _Point, penalty: Entrywise) -> _Memory:
-    ring = jnp.zeros((MEMORY, len(point.x)), point.x.dtype)
-    guess = jax.lax.rsqrt(_dot(penalty.scale * point.slope, point.slope))
-    return _Memory(ring, ring, jnp.zeros(MEMORY, ring.dtype), jnp.int32(0), guess)
-
-
-@jax.jit
-def _direction(point: _Point, memory: _Memory, penalty: Entrywise) -> Vector:
+def _direction(x: Vector, point: _Point, memory: _Memory, penalty: Entrywise) -> Vector:
     """The two-loop recursion. An entry at zero may only leave it downhill."""
 
     def remove(vector: Vector, at: Array) -> tuple[Vector, Array]:
@@ -135,34 +149,22 @@ def _direction(point: _Point, memory: _Memory, penalty: Entrywise) -> Vector:
     vector, _ = jax.lax.scan(
         restore, memory.inverse_curvature * penalty.scale * vector, (oldest_first, shares)
     )
-    return jnp.where(
-        (point.x == 0) & jnp.greater(penalty.l1, 0) & (vector * point.slope >= 0), 0, vector
-    )
+    return jnp.where((x == 0) & jnp.greater(penalty.l1, 0) & (vector * point.slope >= 0), 0, vector)
 
 
-@jax.jit
-def _move(
-    point: _Point, direction: Vector, size: float, penalty: Entrywise
-) -> tuple[Vector, Array]:
-    """A step in which no entry under l1 crosses zero, and the change that the slope predicts."""
-    x = point.x + size * direction
-    x = jnp.where((x * point.x < 0) & jnp.greater(penalty.l1, 0), 0, x)
-    return x, jnp.minimum(_dot(point.slope, x - point.x), 0)
-
-
-@partial(jax.jit, donate_argnames="memory")
-def _remember(memory: _Memory, old: _Point, new: _Point, penalty: Entrywise) -> _Memory:
-    move = new.x - old.x
+def _remember(
+    memory: _Memory, move: Vector, old: _Point, new: _Point, penalty: Entrywise
+) -> _Memory:
     # An entry that is held at zero is no variable, and its gradient says nothing of the others.
     change = jnp.where(move == 0, 0, new.gradient - old.gradient)
     product = _dot(move, change)
+    first_guess = jax.lax.rsqrt(_dot(penalty.scale * new.slope, new.slope))
+    earlier = jnp.where(memory.stored == 0, first_guess, memory.inverse_curvature)
     at = memory.stored % MEMORY
     return _Memory(
         memory.moves.at[at].set(move),
         memory.changes.at[at].set(change),
         memory.weights.at[at].set(jnp.where(product > 0, 1 / product, 0)),
         memory.stored + 1,
-        jnp.where(
-            product > 0, product / _dot(penalty.scale * change, change), memory.inverse_curvature
-        ),
+        jnp.where(product > 0, product / _dot(penalty.scale * change, change), earlier),
     )

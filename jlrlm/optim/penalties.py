@@ -19,7 +19,8 @@ from jlrlm.optim import unfoldings
 from jlrlm.optim.prox import Svd, partial_threshold, singular_value_threshold, soft_threshold
 
 Scalar = float | Array
-Blocks = tuple[Array, ...]  # The variables of a problem: an array for each penalty.
+Blocks = Any  # The variables of a problem: any pytree of arrays.
+Penalties = Any  # A tree of the same structure, with a penalty in the place of each array.
 Duals = tuple[Array, ...]  # A subgradient of each term of one block's penalty.
 
 MOST_DUAL_STEPS = 1000  # For the prox of a sum of nuclear norms, which has no closed form.
@@ -53,6 +54,39 @@ class Splittable(Protocol):
 
     def backward(self, x: Array, duals: Duals, size: Array) -> tuple[Array, Duals]:
         """The next block and duals, from `x` after a gradient step of `size`, already scaled."""
+
+
+def by_block(blocks: Blocks, penalties: Penalties) -> list[Any]:
+    """The penalty of each leaf of `blocks`. At the top, a list matches a tuple.
+
+    >>> by_block({"b": jnp.ones(2), "a": jnp.ones(3)}, {"a": L1(1.0), "b": L1(2.0)})
+    [L1(weight=1.0, scale=1.0), L1(weight=2.0, scale=1.0)]
+    """
+    if {type(blocks), type(penalties)} == {list, tuple}:
+        penalties = type(blocks)(penalties)
+    structure: Any = jax.tree.structure(blocks)
+    try:
+        matched = structure.flatten_up_to(penalties)
+    except ValueError as error:
+        raise SettingError(
+            f"The penalties do not match the blocks, {structure}. Give one in the place of each "
+            f"array, and Entrywise() for none. {str(error)[:120]}"
+        ) from None
+    for (path, _), penalty in zip(jax.tree.leaves_with_path(blocks), matched, strict=True):
+        if not (callable(penalty) or hasattr(penalty, "value")):
+            raise SettingError(
+                f"A {type(penalty).__name__} cannot serve as the penalty of "
+                f"blocks{jax.tree_util.keystr(path)}. Give a pytree, such as a NamedTuple, with "
+                f"the methods value(x) and prox(x, step), or Entrywise() for none."
+            )
+    return matched
+
+
+@jax.jit
+def total(blocks: Blocks, penalties: Penalties) -> Array:
+    """The sum of each penalty's value at its block."""
+    pairs = zip(jax.tree.leaves(blocks), by_block(blocks, penalties), strict=True)
+    return jnp.stack([penalty.value(x) for x, penalty in pairs]).sum()
 
 
 def scale_of(penalty: object) -> Any:
@@ -143,7 +177,7 @@ class Nuclear(NamedTuple):
     values, so under `jit` the SVD is always the full one.
     """
 
-    weight: float
+    weight: Scalar
     key: Array | None = None
     scale: ArrayLike = 1.0
 

@@ -1,23 +1,21 @@
-"""Training a CRF: one convex problem, whose blocks are the parts that the tagger has."""
+"""Training a CRF: from a tagged text to the `solver`'s problem, and from its steps to a model."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import count
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from jlrlm.errors import DivergenceError
 from jlrlm.models.task import Progress, silent
-from jlrlm.optim import cmle, owlqn
+from jlrlm.optim import owlqn
 from jlrlm.optim.convergence import Iterate, Stop, converge
-from jlrlm.optim.penalties import Blocks, Entrywise, Penalty, TensorNuclear
+from jlrlm.optim.penalties import Entrywise, Penalty, TensorNuclear
 from jlrlm.runtime.memory import check_room, check_tensor
-from jlrlm.tagging import batches, likelihood
+from jlrlm.tagging import batches, solver
 from jlrlm.tagging.design import FeatureIndex, Sentences, most_informative, pair_counts
 from jlrlm.tagging.features import Extractor
 from jlrlm.tagging.likelihood import Params, Support
@@ -38,24 +36,9 @@ class Fit(NamedTuple):
     remark: str | None
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Data:
-    """What the loss needs besides the blocks."""
-
-    stacks: tuple[batches.Lanes, ...]
-    support: Support
-    parts: tuple[str, ...] = field(metadata={"static": True})
-
-
-def loss(blocks: Blocks, data: Data) -> Array:
-    weights = likelihood.weights_of(_params(blocks, data.parts), data.support)
-    return likelihood.total_loss(weights, data.stacks)
-
-
-def _params(blocks: Sequence[Array], parts: tuple[str, ...]) -> Params:
-    """The solvers' blocks are the transitions, and then the named parts."""
-    return Params(blocks[0], **dict(zip(parts, blocks[1:], strict=True)))
+_start = jax.jit(solver.start)
+_step = jax.jit(solver.step)
+_step_in_place = jax.jit(solver.step, donate_argnames="state")  # L-BFGS has a large memory.
 
 
 class TrainingText:
@@ -110,7 +93,7 @@ class TrainingText:
         return Support(self.pairs.coords, (self.design.shape[1], len(self.labels) + 1))
 
     @cached_property
-    def data(self) -> Data:
+    def stacks(self) -> tuple[batches.Lanes, ...]:
         size = len(self.labels) + 1
         emitting = None if self.parts == ("tensor",) else self.design
         interacting = None if self.chosen is None else self.design[:, self.chosen]
@@ -119,10 +102,10 @@ class TrainingText:
             batches.stack(places, self.targets, emitting, interacting)
             for places in batches.buckets(self.lengths, self.order, scores)
         )
-        return jax.device_put(Data(stacks, self.support, self.parts))
+        return jax.device_put(stacks)
 
-    def penalties(self, settings: TaggerSettings) -> list[Penalty]:
-        """One for each block. A rare feature has little curvature, and so takes a longer step."""
+    def problem(self, settings: TaggerSettings) -> solver.Problem:
+        """The text with its penalties. A rare feature has little curvature, so a longer step."""
         l1 = settings.l1 / self.index.shares
         steps = _steps(self.design.power(2).sum(axis=0))
         common = _steps(np.asarray(len(self.targets) / len(self.labels)))
@@ -144,58 +127,64 @@ class TrainingText:
         transitions: Penalty = Entrywise(ridge=settings.transition_ridge, scale=common)
         if settings.transition_nuclear:
             transitions = TensorNuclear((settings.transition_nuclear, None), scale=common)
-        return [transitions, *map(of, self.parts)]
+        penalties = Params(transitions, **{part: of(part) for part in self.parts})
+        return jax.device_put(solver.Problem(self.stacks, self.support, penalties))
+
+    def zeros(self) -> Params:
+        """The weights that training starts from."""
+        parts = ("transitions", *self.parts)
+        dtype = jax.dtypes.canonicalize_dtype(float)
+        return Params(**{part: np.zeros(self.shapes[part], dtype) for part in parts})
+
+    def untrained(self) -> Fit:
+        uniform = len(self.targets) * math.log(len(self.labels))
+        return Fit(self.model(self.zeros()), uniform, 0, converged=False, remark=None)
 
     def fit(self, settings: TaggerSettings, progress: Progress = silent) -> Fit:
-        return self.solve(self.penalties(settings), settings, progress)
+        return self.solve(self.problem(settings), settings, progress)
 
     def solve(
-        self, penalties: list[Penalty], settings: TaggerSettings, progress: Progress = silent
+        self, problem: solver.Problem, settings: TaggerSettings, progress: Progress = silent
     ) -> Fit:
         """Step from zero until the objective levels off.
 
         The solvers' residuals would be a poor guide: they are relative to the penalties, and so
         on a large text they stay high long after the tags have settled.
         """
-        penalties = jax.device_put(penalties)
-        shapes = (self.shapes[part] for part in ("transitions", *self.parts))
-        blocks = tuple(jax.device_put(np.zeros(shape)) for shape in shapes)
 
-        def iterates() -> Iterator[Iterate[tuple[Blocks, float]]]:
-            """The blocks and their loss. The error is the objective's last relative change."""
-            yield Iterate((blocks, len(self.targets) * math.log(len(self.labels))))
+        def iterates() -> Iterator[Iterate[tuple[Params, float]]]:
+            """The weights and their loss. The error is the objective's last relative change."""
             before = error = math.inf
-            for done, (moved, info) in enumerate(_iterate(blocks, penalties, self.data), 1):
+            for done, (params, loss) in enumerate(_descend(self.zeros(), problem), 1):
                 if done % PERIOD == 0:
-                    objective = float(info.loss) + float(cmle.total_penalty(moved, penalties))
+                    objective = loss + float(solver.penalty(params, problem))
                     change = abs(before - objective)
                     before = objective
                     error = change / objective if objective > 0 else 0
-                yield Iterate((moved, float(info.loss)), done, error)
+                yield Iterate((params, loss), done, error)
 
         outcome = converge(iterates(), settings.tolerance, settings.iterations, progress)
-        (solution, reached), done, _, stop = outcome
+        (params, reached), done, _, stop = outcome
         remark = outcome.warning(f"the relative gain of the last {PERIOD}")
-        return Fit(self.model(solution), reached, done, stop is not Stop.LIMIT, remark)
+        return Fit(self.model(params).pruned(), reached, done, stop is not Stop.LIMIT, remark)
 
-    def model(self, blocks: Sequence[Array]) -> Crf:
-        params = jax.device_get(_params(blocks, self.parts))
-        return Crf.of(self.labels, self.index, params, self.support, self.chosen).pruned()
+    def model(self, params: Params) -> Crf:
+        return Crf.of(self.labels, self.index, jax.device_get(params), self.support, self.chosen)
 
 
-def _iterate(
-    start: Blocks, penalties: Sequence[Penalty], data: Data
-) -> Iterator[tuple[Blocks, cmle.Info]]:
-    """By L-BFGS or, with a nuclear norm, by CMLE, until rounding leaves no step that helps."""
-    entrywise = [penalty for penalty in penalties if isinstance(penalty, Entrywise)]
-    if len(entrywise) == len(penalties):
-        yield from owlqn.iterate(start, loss, entrywise, data)
-        return
-    state, info = cmle.step(cmle.init(start, penalties), loss, penalties, data)
-    with suppress(DivergenceError):  # Once a step has been taken, the loss is known to be finite.
-        while True:
-            yield state.blocks, info
-            state, info = cmle.step(state, loss, penalties, data)
+def _descend(params: Params, problem: solver.Problem) -> Iterator[tuple[Params, float]]:
+    """The weights and the loss after each step, until rounding leaves no step that helps."""
+    state = _start(params, problem)
+    step = _step_in_place if isinstance(state, owlqn.State) else _step
+    for number in count():
+        state, loss = step(state, problem, number)
+        if not math.isfinite(loss):
+            if number:  # The last weights had a finite loss, so this is rounding.
+                return
+            raise DivergenceError("The loss is not finite at the start. Check the data.")
+        yield solver.finish(state, problem), float(loss)
+        if isinstance(state, owlqn.State) and state.is_stalled:
+            return
 
 
 def _steps(mass: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from jlrlm.errors import InputError, SettingError, notice, suggest
-from jlrlm.models.task import Progress, silent
+from jlrlm.models.task import Progress, Untrained, silent
 from jlrlm.models.tuning import Budget, search
 from jlrlm.tagging.features import FEATURE_SETS, Extractor
 from jlrlm.tagging.layout import Conventions, Request
@@ -70,9 +70,9 @@ def train(
     problem = TrainingText(text.sentences, text.tags, extractor, kind.parts, start)
 
     def trial(trying: TaggerSettings) -> tuple[float, tuple[Tagger, str | None]]:
-        fit = problem.fit(trying, progress)
+        fit = problem.untrained() if isinstance(model, Untrained) else problem.fit(trying, progress)
         summary = {
-            "model": model,
+            "model": str(model),
             "feature_set": features if isinstance(features, str) else CUSTOM,
             "read_as": text.layout and text.layout.description,
             "settings": {name: getattr(trying, name) for name in kind.setting_names()},

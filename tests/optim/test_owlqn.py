@@ -4,7 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jlrlm.errors import DivergenceError
 from jlrlm.optim import cmle, owlqn
 from jlrlm.optim.penalties import Entrywise
 
@@ -25,14 +24,22 @@ def test_it_reaches_the_optimum_of_cvxpy_with_the_same_zeros():
 
     penalties = [Entrywise(l1, 0.1, scale=1 / x.var(axis=0)), Entrywise()]
     with jax.enable_x64(True):
-        *_, (found, info) = owlqn.iterate([np.zeros(12), np.zeros(())], logistic, penalties, (x, y))
+        state, infos = jax.lax.scan(
+            lambda state, _: owlqn.step(state, logistic, penalties, (x, y)),
+            owlqn.init([np.zeros(12), np.zeros(())]),
+            length=200,
+        )
+        found = state.blocks
         assert cmle.objective(found, logistic, penalties, (x, y)) == pytest.approx(optimum, 1e-7)
-    assert info.residual < 1e-5
+    assert np.asarray(infos.residual)[-1] < 1e-5
+    assert state.is_stalled
     is_zero = np.asarray(found[0]) == 0
     assert is_zero.any()
     assert is_zero.tolist() == (abs(weights.value) < 1e-6).tolist()
 
 
-def test_a_loss_that_is_not_finite_is_refused():
-    with pytest.raises(DivergenceError):
-        next(owlqn.iterate([jnp.zeros(1)], lambda x, _: jnp.log(x[0][0]), [Entrywise()]))
+def test_a_loss_that_is_not_finite_is_reported_and_moves_nothing():
+    state, info = owlqn.step(owlqn.init(jnp.zeros(1)), lambda x, _: jnp.log(x[0] - 1), Entrywise())
+    assert info.loss == np.inf
+    assert state.is_stalled
+    assert state.blocks == 0

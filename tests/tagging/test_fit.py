@@ -11,14 +11,12 @@ import pytest
 from scipy.special import logsumexp
 
 from jlrlm import tagging
-from jlrlm.optim import cmle
-from jlrlm.tagging import batches, fit
+from jlrlm.tagging import batches, fit, solver
 from jlrlm.tagging.design import FeatureIndex
 from jlrlm.tagging.features import neighbors
 from jlrlm.tagging.layout import Conventions
-from jlrlm.tagging.likelihood import HISTORY_CONSTANT
+from jlrlm.tagging.likelihood import HISTORY_CONSTANT, Params
 from jlrlm.tagging.settings import TaggerSettings
-from tests.optim.support import assert_runs_on_a_tpu
 from tests.tagging.spelling import pronounced
 
 WORDS = ["abc", "b", "cab", "aa", "bca", "cc", "ab", "ba"]
@@ -65,9 +63,10 @@ def test_loss_gradient_and_best_paths_of_all_parts_together_equal_enumeration(or
     monkeypatch.setattr(batches, "SCORES_AT_ONCE", 128)
     parts, rng = ("sparse", "low_rank", "tensor"), np.random.default_rng(order)
     problem = fit.TrainingText(WORDS, TAGS, features, parts, TaggerSettings(order=order))
-    blocks = tuple(rng.normal(size=problem.shapes[p]) / 2 for p in ("transitions", *parts))
+    blocks = Params(*(rng.normal(size=problem.shapes[p]) / 2 for p in ("transitions", *parts)))
     with jax.enable_x64(True):
-        value, gradients = jax.jit(jax.value_and_grad(fit.loss))(blocks, problem.data)
+        data = problem.problem(TaggerSettings())
+        value, gradients = jax.jit(jax.value_and_grad(solver.total_loss))(blocks, data)
         best = problem.model(blocks).best_labels(problem.design, problem.lengths) + 1
     emissions = blocks[2].copy()
     emissions[problem.pairs.coords] += blocks[1]
@@ -134,23 +133,17 @@ def test_crfsuite_learns_the_same_marginals_and_tags(l1, tmp_path):
 
     settings = TaggerSettings(l1=l1, ridge=0.5, tolerance=1e-9)
     problem = fit.TrainingText(*zip(*text, strict=True), neighbors, ("sparse",), settings)
-    _, penalty = problem.penalties(settings)
     with jax.enable_x64(True):  # CRFsuite gives the transitions the penalty of all the weights.
-        found = problem.solve([replace(penalty, l1=l1, scale=0.1), penalty], settings)
+        usual = problem.problem(settings)
+        penalty = usual.penalties.sparse
+        penalties = Params(replace(penalty, l1=l1, scale=0.1), penalty)
+        found = problem.solve(usual._replace(penalties=penalties), settings)
     ours = tagging.Tagger(found.model, neighbors, Conventions(), {})
     words = [word for word, _ in pronounced(30, seed=1)]
     for word, tags, marginals in zip(words, ours.tag(words), ours.marginals(words), strict=True):
         assert tags == peer.tag(items(word))
         theirs = [[peer.marginal(label, at) for label in ours.labels] for at in range(len(word))]
         np.testing.assert_allclose(marginals, theirs, atol=3e-3)
-
-
-def test_a_training_step_holds_no_float64():
-    settings = TaggerSettings(nuclear=1, l1=0.1)
-    problem = fit.TrainingText(WORDS, TAGS, features, ("sparse", "low_rank", "tensor"), settings)
-    penalties, data = problem.penalties(settings), problem.data
-    state = cmle.init([np.zeros(shape) for shape in problem.shapes.values()], penalties)
-    assert_runs_on_a_tpu(lambda s, p, d: cmle.step(s, fit.loss, p, d), state, penalties, data)
 
 
 @pytest.mark.parametrize("model", ["l1", "sparse-tensor"])
@@ -167,7 +160,7 @@ def test_a_tagger_trains_with_x64_on_and_is_the_same_with_it_off(model, tmp_path
 def test_numpy_and_the_device_find_the_same_paths(monkeypatch):
     problem = fit.TrainingText(WORDS, TAGS, features, ("sparse", "low_rank"), TaggerSettings())
     rng, shapes = np.random.default_rng(0), list(problem.shapes.values())[:3]
-    crf = problem.model([rng.normal(size=shape).astype(np.float32) for shape in shapes])
+    crf = problem.model(Params(*(rng.normal(size=shape).astype(np.float32) for shape in shapes)))
     by_numpy = crf.best_labels(problem.design, problem.lengths)
     monkeypatch.setattr("jlrlm.tagging.model.FEW_TOKENS", 0)
     assert by_numpy.tolist() == crf.best_labels(problem.design, problem.lengths).tolist()
