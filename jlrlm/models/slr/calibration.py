@@ -7,10 +7,16 @@ plus low rank model, and zero weights give Kneser-Ney exactly.
 
 The weights are a convex fit: each held-out word is to be picked out from among words that
 Kneser-Ney draws after the same history. The cost does not depend on the vocabulary.
+
+A blend gives every n-gram a weight. Those that matter least are then set to zero, and the blend is
+fitted again, so that the others make up for them.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -39,6 +45,22 @@ RIDGE = 10.0
 FACTOR_TRUST = 0.7  # The weight of a factor's sparse part, where held-out text is silent on it.
 LEAST_GAIN = 3.0  # Nats that a blend must be expected to save on held-out text, to be believed.
 FEWEST_CHECKED, MOST_CHECKED = 30, 1_000  # Tokens.
+SPARSITY_TRIED = (1.0, 0.8, 0.5)  # Times the setting, until the zeros cost little enough:
+MOST_SPARSITY_COST = 0.0035  # nats for each held-out token.
+DISCOUNT = 0.75  # An n-gram is expected in new text this much less often than in training.
+
+
+class Blend(NamedTuple):
+    """What held-out text decided. With no weights, the model is Kneser-Ney.
+
+    Attributes:
+        sparsity: The share of the n-grams whose weight is zero.
+        dense_weights: The blend without zeros, which says which n-grams those are.
+    """
+
+    weights: tuple[float, ...] = ()
+    sparsity: float = 0.0
+    dense_weights: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,12 +190,14 @@ class Terms:
 
     Attributes:
         stays_sparse: Whether a pair that training set to zero loses Kneser-Ney's weight too.
+        sparsity: If not, the largest share of the n-grams that a blend may set to zero.
     """
 
     trained: SlrModel
     baseline: KneserNey
     layout: Layout
     stays_sparse: bool = False
+    sparsity: float = 0.0
 
     @cached_property
     def of_words(self) -> Float[np.ndarray, "words terms"]:
@@ -200,19 +224,36 @@ class Terms:
         kept = self.trained.parameters.sparse != 0 if self.stays_sparse else None
         return SparseTerms(self.trained, self.layout, hints, counts, kept)
 
-    @cached_property
-    def _start(self) -> Float[np.ndarray, " pairs"]:
-        """The sparse weights of a blend of zeros."""
-        start = self.layout.model.parameters.sparse
-        kept = self.of_pairs.kept
-        return start if kept is None else start * kept
+    def _sparse(
+        self, of_pairs: SparseTerms, weights: tuple[float, ...]
+    ) -> Float[np.ndarray, " pairs"]:
+        """S under a blend's weights."""
+        by_term = np.array(weights[1 + self.of_words.shape[1] :], np.float32)
+        sparse = self.layout.model.parameters.sparse + of_pairs.blended(by_term)
+        return sparse if of_pairs.kept is None else sparse * of_pairs.kept
+
+    def _pruned(self, blend: Blend) -> SparseTerms:
+        """The terms without the n-grams that the blend sets to zero. Factors keep their pairs.
+
+        Zeroing a weight s costs about s - 1 + exp(-s) nats each time that its n-gram occurs.
+        """
+        if not blend.sparsity:
+            return self.of_pairs
+        counts = np.concatenate(self.baseline.counts.counts[1:], dtype=np.float32)
+        sparse = self._sparse(self.of_pairs, blend.dense_weights)
+        of_ngrams = sparse[: len(counts)]
+        costs = (counts - np.float32(DISCOUNT)) * (of_ngrams + np.expm1(-of_ngrams))
+        zeros = min(math.ceil(blend.sparsity * len(costs)), len(costs))
+        kept = np.ones(len(sparse), bool)
+        kept[: len(costs)] = costs > np.partition(costs, zeros - 1)[zeros - 1]
+        return replace(self.of_pairs, kept=kept)
 
     @cached_property
     def _table(self) -> BackoffModel:
         return self.baseline.to_backoff(self.trained.vocabulary)
 
-    def choose(self, task: Task) -> tuple[float, ...]:
-        """The blend's weights; none unless the task's dev text shows a gain over Kneser-Ney.
+    def choose(self, task: Task) -> Blend:
+        """The blend. It has no weights unless the task's dev text shows a gain over Kneser-Ney.
 
         Where training sentences may recur in use, the blend must gain whether or not they do.
         """
@@ -221,54 +262,74 @@ class Terms:
         rng = np.random.default_rng(task.seed)
         assert dev is not None
         new = known_tokens(dev, self.baseline, rng)[:TOKENS]
-        options = self._options(dev, new, rng)
+        of_new = self._options(dev, new, rng)
         prior = np.append(np.zeros(1 + self.of_words.shape[1]), self.of_pairs.prior)
-        fit = _fit(options, prior)
         old = task.recurring(len(new) if share else 0, rng)
-        if share:
-            fit = maximin_fit(options, self._options(task.corpus, old, rng), share, prior)
-        if fit.gain - fit.optimism < LEAST_GAIN:
-            return ()
+        of_old = self._options(task.corpus, old, rng) if share else None
+
+        def fitted(of_pairs: SparseTerms) -> ChoiceFit:
+            if of_old:
+                return maximin_fit(of_new(of_pairs), of_old(of_pairs), share, prior)
+            return _fit(of_new(of_pairs), prior)
+
+        dense = fitted(self.of_pairs)
+        if dense.gain - dense.optimism < LEAST_GAIN:
+            return Blend()
+        blend = Blend(tuple(dense.weights.tolist()))
+        may_prune = self.sparsity and not self.stays_sparse and sum(task.counts.index.sizes[1:])
+        for part in SPARSITY_TRIED if may_prune else ():
+            trial = Blend((), part * self.sparsity, blend.weights)
+            fit = fitted(self._pruned(trial))
+            is_cheap = dense.gain - fit.gain < MOST_SPARSITY_COST * len(new)
+            if is_cheap and fit.gain - fit.optimism >= LEAST_GAIN:
+                blend = trial._replace(weights=tuple(fit.weights.tolist()))
+                break
         # The draws could miss a word that the blend wildly overrates, so check exactly too.
-        model = self.blended(blend := tuple(fit.weights.tolist()))
+        model = self.blended(blend)
         gains = [self._gains(model, dev, new[:MOST_CHECKED])]
         if share:
             recurring = self._gains(model, task.corpus, old[:MOST_CHECKED])
             gains.append(share * recurring + (1 - share) * gains[0])
-        return blend if all(map(_is_no_loss, gains)) else ()
+        return blend if all(map(_is_no_loss, gains)) else Blend()
 
     def _options(
         self, text: Corpus, at: Int[np.ndarray, " tokens"], rng: np.random.Generator
-    ) -> Options:
+    ) -> Callable[[SparseTerms], Options]:
+        """Draw the tokens' negatives once, for any choice of the pairs to keep."""
         histories = text.histories(self.trained.window, at)
         histories.values[hidden(histories.values, rng)] = NOTHING
         words = with_negatives(self.baseline, histories, text.targets[at], rng)
         vectors, contexts = self.trained.read(histories)
         low_rank = low_rank_scores(self.trained, vectors, words)
-        of_words = self.of_words[words]
-        offsets = np.zeros_like(low_rank)
-        if self.stays_sparse:
-            dropped = np.append(self._start - self.layout.model.parameters.sparse, np.float32(0))
-            for slot in contexts.T:
-                offsets += dropped[self.trained.pairs.find(slot[:, None], words)]
-        return np.dstack([low_rank, of_words, self.of_pairs.options(contexts, words), offsets])
+        start = self.layout.model.parameters.sparse
+
+        def options(of_pairs: SparseTerms) -> Options:
+            offsets = np.zeros_like(low_rank)
+            if of_pairs.kept is not None:
+                dropped = np.append(start * ~of_pairs.kept, np.float32(0))
+                for slot in contexts.T:
+                    offsets -= dropped[self.trained.pairs.find(slot[:, None], words)]
+            sparse = of_pairs.options(contexts, words)
+            return np.dstack([low_rank, self.of_words[words], sparse, offsets])
+
+        return options
 
     def _gains(
         self, model: SlrModel, text: Corpus, at: Int[np.ndarray, " tokens"]
     ) -> Float[np.ndarray, " tokens"]:
         return token_log_probs(model, text, at) - token_log_probs(self._table, text, at)
 
-    def blended(self, blend: tuple[float, ...]) -> SlrModel:
+    def blended(self, blend: Blend) -> SlrModel:
         start = self.layout.model.parameters
-        if not blend:
+        if not blend.weights:
             return replace(self.trained, features=FeatureMap(), parameters=start).without_zeros()
-        (low_rank,), of_words, of_pairs = np.split(
-            np.array(blend, np.float32), [1, 1 + self.of_words.shape[1]]
+        (low_rank,), of_words, _ = np.split(
+            np.array(blend.weights, np.float32), [1, 1 + self.of_words.shape[1]]
         )
         parameters = self.trained.parameters._replace(
             word=low_rank * self.trained.parameters.word,
             # With AVX-512, OpenBLAS may warn of a NaN that is not there, given five columns.
             bias=start.bias + np.einsum("wt,t->w", self.of_words, of_words),
-            sparse=self._start + self.of_pairs.blended(of_pairs),
+            sparse=self._sparse(self._pruned(blend), blend.weights),
         )
         return replace(self.trained, parameters=parameters).without_zeros()

@@ -6,7 +6,7 @@ import numpy as np
 
 from jlrlm.errors import SettingError
 from jlrlm.models.slr import continuation, fast, tensor
-from jlrlm.models.slr.calibration import Terms
+from jlrlm.models.slr.calibration import Blend, Terms
 from jlrlm.models.slr.continuation import Pilot
 from jlrlm.models.slr.layout import lay_out
 from jlrlm.models.slr.model import SlrModel
@@ -24,7 +24,7 @@ NO_EVIDENCE = (
 class Carried(NamedTuple):
     """What a pilot model hands on: its calibration, and the state of its training."""
 
-    blend: tuple[float, ...] = ()
+    blend: Blend = Blend()
     pilot: Pilot | None = None
 
 
@@ -41,7 +41,7 @@ def fit(task: Task, settings: SlrSettings) -> Fit:
     model = layout.model
     pilot = None
     has_evidence = task.dev is not None and not _is_bare_list(task)
-    if has_evidence or blend or not settings.calibrate or model.scopes:
+    if has_evidence or blend.weights or not settings.calibrate or model.scopes:
         if settings.solver == "cmle":
             model = model.trained(tensor.train(task, settings, layout))
         else:
@@ -52,12 +52,14 @@ def fit(task: Task, settings: SlrSettings) -> Fit:
     layout = layout._replace(examples=layout.examples.take(np.arange(0)))  # Frees their memory.
     memory.release_freed()
     if not settings.calibrate:
-        return Fit(_finished(model.without_zeros(), settings), settings, carried=Carried((), pilot))
-    terms = Terms(model, task.kneser_ney, layout, settings.stay_sparse)
+        return Fit(
+            _finished(model.without_zeros(), settings), settings, carried=Carried(pilot=pilot)
+        )
+    terms = Terms(model, task.kneser_ney, layout, settings.stay_sparse, settings.sparsity)
     if has_evidence:
         blend = terms.choose(task)
-    if not blend:  # Left unrounded, it is Kneser-Ney exactly.
-        return Fit(terms.blended(()), settings, NO_EVIDENCE, Carried((), pilot))
+    if not blend.weights:  # Left unrounded, it is Kneser-Ney exactly.
+        return Fit(terms.blended(blend), settings, NO_EVIDENCE, Carried(pilot=pilot))
     return Fit(_finished(terms.blended(blend), settings), settings, carried=Carried(blend, pilot))
 
 

@@ -74,7 +74,10 @@ class SlrSettings(RecipeSettings):
     )
     batch_size: int = setting(256, "Tokens in a training step", least=1, most=16384)
     calibrate: bool = setting(True, "Weigh the trained parts against Kneser-Ney on held-out text")
-    stay_sparse: bool = setting(False, "Whether calibration keeps the trainer's zeros in S")
+    sparsity: float = setting(
+        0.5, "Most of S that calibration sets to zero, if held-out text shows little cost", most=1
+    )
+    stay_sparse: bool = setting(False, "Whether calibration keeps the trainer's zeros instead")
     precision: str = setting(
         "int8",
         "Of the large tables; rounding them makes the file several times smaller",

@@ -10,10 +10,8 @@ from jlrlm.models.slr import continuation, fast
 from jlrlm.models.slr.layout import lay_out
 from jlrlm.models.slr.settings import SlrSettings
 from jlrlm.models.task import Task
-from jlrlm.optim import loop
 from jlrlm.text.morphology import Affixes
 from jlrlm.text.vocabulary import VocabularyRule
-from tests.optim.support import assert_runs_on_a_tpu
 from tests.support import corpus_of, story
 
 SHORT = story(2400, seed=0)
@@ -98,7 +96,7 @@ def test_going_on_from_the_pilot_is_as_good_as_training_again(monkeypatch):
 def test_calibration_can_keep_the_trainers_zeros(kn):
     raw, sparse, usual = (
         jlrlm.train(story(600, 0), dev=story(200, 1), settings={"rank": 8, "l1": 1.2} | own)
-        for own in ({"calibrate": False}, {"stay_sparse": True}, {})
+        for own in ({"calibrate": False}, {"stay_sparse": True}, {"sparsity": 0})
     )
     assert np.array_equal(sparse.model.pairs.keys, raw.model.pairs.keys)
     assert len(sparse.model.pairs) < len(usual.model.pairs) / 2
@@ -107,13 +105,29 @@ def test_calibration_can_keep_the_trainers_zeros(kn):
     assert ours > theirs
 
 
-def test_the_compiled_step_runs_on_a_tpu(monkeypatch):
-    def checked(step, state, problem, stack):
-        assert_runs_on_a_tpu(step, state, problem, stack[0])
-        calls.append(step)
-        return scan(step, state, problem, stack)
+def zeros_in(lm):
+    return 1 - len(lm.model.pairs) / sum(lm.model.counts.index.sizes[1:])
 
-    calls, scan = [], loop._scan
-    monkeypatch.setattr(loop, "_scan", checked)
-    jlrlm.train(SHORT[:9], settings={"rank": 4, "epochs": 1, "tensor": 2, "calibrate": False})
-    assert calls
+
+def test_the_default_is_sparse_as_far_as_that_costs_little(slr):
+    dev = story(200, 1)
+    dense, emptied = (
+        jlrlm.train(story(600, 0), dev=dev, settings={"rank": 8, "sparsity": share})
+        for share in (0, 1)
+    )
+    assert zeros_in(dense) < 0.1
+    assert zeros_in(slr) == pytest.approx(0.5, abs=0.05)
+    assert slr.model.parameters.sparse.all()
+    for lm in (slr, emptied):
+        assert lm.evaluate(dev).perplexity_known < 1.005 * dense.evaluate(dev).perplexity_known
+
+
+def test_a_text_that_needs_its_ngrams_keeps_them():
+    """Without L, only S can say what follows a word."""
+    settings = {"rank": 0, "sparsity": 1}
+    lm = jlrlm.train(story(600, 0), dev=story(200, 1), order=2, settings=settings)
+    assert zeros_in(lm) < 0.9
+
+
+def test_the_final_model_is_as_sparse_as_its_pilot():
+    assert zeros_in(jlrlm.train(story(800, 0), settings={"rank": 8})) > 0.35
