@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 import jlrlm
@@ -18,13 +17,6 @@ from experiments.ablation import PLAIN, UNCALIBRATED
 from experiments.bench import Bench, Row, cpu_seconds
 from experiments.corpora import Dataset
 from jlrlm.functional import slr
-from jlrlm.models.slr import fast
-from jlrlm.models.slr.layout import lay_out
-from jlrlm.models.slr.settings import SlrSettings
-from jlrlm.models.task import Task
-from jlrlm.text.corpus import Corpus
-from jlrlm.text.tokenizer import Tokenizer
-from jlrlm.text.vocabulary import VocabularyRule
 
 BATCH = 512
 
@@ -35,33 +27,17 @@ def train_fast(data: Dataset, epochs: int) -> jlrlm.LanguageModel:
 
 
 def train_plainly(data: Dataset, epochs: int) -> jlrlm.LanguageModel:
-    """Only the start and the penalties' counts come from the fast trainer's internals."""
-    corpus = Corpus.collect([[line.split() for line in data.lines("train")]])
-    task, settings = (
-        Task(corpus.restricted(VocabularyRule()), 3),
-        SlrSettings().resolved(len(corpus)),
-    )
-    layout = lay_out(task, settings)
-    start = layout.model.trained(fast.start(task, settings, layout).params)
-    lm, features = jlrlm.LanguageModel("slr", start, Tokenizer()), layout.examples.features
-    history_ridge, word_ridge = (
-        (settings.nuclear or 0) * (counts[:, None] / fast.TYPICAL_COUNT) ** fast.COUNT_WEIGHTING
-        for counts in (np.bincount(features[features >= 0]), task.counts.counts[0])
-    )
-    sparse_ridge = (settings.ridge or 0) * fast.RIDGE_GROWTH**layout.groups
+    """The fast trainer's start and penalties, under a full softmax and dense updates."""
+    lm = slr.untrained(data.path("train"), settings=PLAIN)
+    problem = slr.problem(lm, data.path("train"))
+    assert lm.summary is not None
+    tokens = lm.summary.words + lm.summary.sentences
 
     def objective(params: slr.Params[jax.Array], batch: slr.Batch) -> jax.Array:
-        ridges = (
-            (history_ridge, params.history),
-            (word_ridge, params.word),
-            (sparse_ridge, params.sparse),
-        )
-        penalty = sum(jnp.sum(ridge * table**2) / 2 for ridge, table in ridges)
-        penalty += (settings.l1 or 0) * params.sparse.sum()
-        return BATCH * (slr.loss(params, batch) + penalty / len(corpus))
+        return BATCH * (slr.loss(params, batch) + slr.penalty(params, problem) / tokens)
 
-    steps = epochs * len(corpus) // BATCH
-    optimiser = optax.adagrad(optax.linear_schedule(settings.rate, 0, steps), 0.01)
+    steps = epochs * tokens // BATCH
+    optimiser = optax.adagrad(optax.linear_schedule(lm.summary.settings["rate"], 0, steps), 0.01)
 
     @jax.jit
     def step(params: slr.Params[jax.Array], state: Any, batch: slr.Batch) -> Any:

@@ -142,7 +142,7 @@ def taxonomies(bench: Bench) -> Iterator[Row]:
 
 
 def _objective(tries: Tries, settings: TreeSettings) -> training.Objective:
-    return training.Objective.of(tries, *training.scales_and_strengths(tries, settings))
+    return training.Objective.of(tries, *training.scales_and_strengths(tries, settings), settings)
 
 
 def _milliseconds(tries: Tries) -> Row:
@@ -161,7 +161,7 @@ def _milliseconds(tries: Tries) -> Row:
         return tree_prox.l2(weights, objective.text.layout.features, objective.strengths)
 
     def sweep(weights: jax.Array, objective: training.Objective) -> Any:
-        return training.penalty_of(objective, "tree-l2")(weights, 1.0, 1 / (1 + weights))
+        return training.penalty_of(objective)(weights, 1.0, 1 / (1 + weights))
 
     settings = TreeSettings().resolved(0)
     rounds = training.rounds(objective := _objective(tries, settings), settings)

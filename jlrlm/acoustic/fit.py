@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -27,11 +27,14 @@ from jlrlm.optim.penalties import Entrywise, Penalty, TensorNuclear
 BIAS_SCALE = 10.0  # A bias has less curvature than a weight, and so takes a longer step.
 
 
-class Problem(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
     """The training frames, and a penalty each for the tensor and for the biases."""
 
     frames: TrainingFrames
     penalties: tuple[Penalty, Penalty]
+    shape: tuple[int, ...] = field(metadata={"static": True})  # Of the tensor.
 
 
 class State(NamedTuple):
@@ -110,7 +113,9 @@ class Trainer:
 
     def problem(self, strength: float) -> Problem:
         both = self._penalty(strength), Entrywise(scale=BIAS_SCALE)
-        return jax.device_put(Problem(self.frames, both))
+        return jax.device_put(
+            Problem(self.frames, both, self.kind.shape(self.settings, self.states))
+        )
 
     def untrained(self) -> Fit:
         problem = self.problem(self.strength)

@@ -31,6 +31,11 @@ class Family(NamedTuple):
     def fit(self, task: Task, settings: Settings) -> Fit:
         return resolve_name(f"jlrlm.{self.fit_function}")(task, settings)
 
+    def untrained(self, task: Task, settings: Settings) -> Fit:
+        """The model that `fit` starts from. The families of `jlrlm.functional` have one."""
+        module, _, _ = self.fit_function.partition(":")
+        return resolve_name(f"jlrlm.{module}:untrained")(task, settings)
+
     def restore(self, state: State, vocabulary: Vocabulary) -> Model:
         return resolve_name(f"jlrlm.{self.model_class}").from_state(state, vocabulary)
 

@@ -13,7 +13,7 @@ from jlrlm.core.ngrams import HIGHEST_ORDER
 from jlrlm.errors import SettingError, check_whole, notice
 from jlrlm.models import limits, tuning
 from jlrlm.models.checkpoints import Checkpoints
-from jlrlm.models.task import Progress, Task, silent
+from jlrlm.models.task import Progress, Task, Untrained, silent
 from jlrlm.models.training import Plan
 from jlrlm.runtime.hosts import is_first_process
 from jlrlm.runtime.memory import memory_limit
@@ -162,6 +162,10 @@ def train(
     sources = feature_sources(features, vectors, corpus.vocabulary, tokenizer, encoding, seed)
     progress = progress or silent
     task = Task(corpus, int(order), dev_corpus, int(seed), progress, sources, kept, of_history)
+    if isinstance(model, Untrained):
+        fit = family.untrained(task, start.resolved(len(corpus)))
+        summary = Summary(sentences, words, int(seed), fit.settings.values(), None)
+        return LanguageModel(str(model), fit.model, tokenizer, summary)
     plan = Plan(family.fit, start, tuning_budget, frozenset(changes), with_cache=cache)
     fit, comparison, fitted = plan.run(task, rule, needs_dev=family.needs_dev)
     if fit.remark:

@@ -55,20 +55,28 @@ def rows_at(tables: Factors, coordinates: Coordinates) -> list[Float[Array, "siz
     return [table.at[rows].get(mode="promise_in_bounds") for table, rows in pairs]
 
 
-def normalised(terms: Float[Array, "size rank"]) -> Float[Array, "size rank"]:
-    """Rows that sum to one."""
+class Shares(NamedTuple):
+    """The share that each component takes of each non-zero."""
+
+    probs: Float[Array, "size rank"]
+    log_totals: Float[Array, " size"]  # Of the terms that were normalised.
+
+
+def normalised(terms: Float[Array, "size rank"]) -> Shares:
     if (rank := terms.shape[1]) <= 8:  # On a CPU, a reduction has a high cost for each row.
-        return terms / jnp.matmul(terms, jnp.ones(rank, terms.dtype), precision="highest")[:, None]
-    return terms / terms.sum(axis=1, keepdims=True)
+        totals = jnp.matmul(terms, jnp.ones(rank, terms.dtype), precision="highest")
+    else:
+        totals = terms.sum(axis=1)
+    return Shares(terms / totals[:, None], jnp.log(totals))
 
 
 def expected_counts(
-    responsibilities_fn: Callable[[Coordinates, Memory], tuple[Float[Array, "size rank"], Memory]],
+    responsibilities_fn: Callable[[Coordinates, Memory], tuple[Shares, Memory]],
     tensor: Nonzeros,
     like: Factors,
     memories: Memory,
-) -> tuple[Factors, Memory]:
-    """For each mode, the segment sums of value times responsibility; and the new memories.
+) -> tuple[Factors, Float[Array, ""], Memory]:
+    """Each mode's segment sums of value times responsibility, the log likelihood, new memories.
 
     Args:
         responsibilities_fn: From a chunk's coordinates and memory to the share that each
@@ -78,14 +86,15 @@ def expected_counts(
     """
 
     # The memories are carried, not scanned, so that they are overwritten in place.
-    def visit(number: Array, carry: tuple[Factors, Memory]) -> tuple[Factors, Memory]:
-        sums, memories = carry
+    def visit(number: Array, carry: tuple[Factors, Array, Memory]) -> tuple[Factors, Array, Memory]:
+        sums, log_likelihood, memories = carry
         (coordinates, values), memory = jax.tree.map(lambda x: x[number], (tensor, memories))
         shares, memory = responsibilities_fn(coordinates, memory)
-        amounts = values[:, None] * shares
+        amounts = values[:, None] * shares.probs
         pairs = zip(sums, coordinates, strict=True)
         return (
             tuple(table.at[rows].add(amounts, mode="promise_in_bounds") for table, rows in pairs),
+            log_likelihood + jnp.sum(values * shares.log_totals),
             jax.tree.map(
                 lambda x, new: jax.lax.dynamic_update_index_in_dim(x, new, number, 0),
                 memories,
@@ -93,6 +102,5 @@ def expected_counts(
             ),
         )
 
-    return jax.lax.fori_loop(
-        0, len(tensor.values), visit, (tuple(map(jnp.zeros_like, like)), memories)
-    )
+    start = tuple(map(jnp.zeros_like, like)), jnp.zeros((), like[0].dtype), memories
+    return jax.lax.fori_loop(0, len(tensor.values), visit, start)

@@ -1,7 +1,7 @@
 """What the families share: from a `LanguageModel` to arrays, and from changed arrays back."""
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -13,14 +13,21 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Int
 
+from jlrlm.api.families import family_named
 from jlrlm.api.language_model import LanguageModel
-from jlrlm.core.model import Model
-from jlrlm.errors import SettingError, check_whole
+from jlrlm.api.training import train
+from jlrlm.core.model import Model, scopes_of
+from jlrlm.errors import InputError, SettingError, check_whole
 from jlrlm.models import counted_likelihood
 from jlrlm.models.cache.model import notice_base_only
 from jlrlm.models.counted import CountedModel
 from jlrlm.models.counted_likelihood import Batch, Likelihood
+from jlrlm.models.task import Task, Untrained
+from jlrlm.runtime.memory import memory_limit
 from jlrlm.text.corpus import Corpus, Histories
+from jlrlm.text.factors import Columns
+from jlrlm.text.files import name_of
+from jlrlm.text.reading import read_corpus
 from jlrlm.text.records import Reader, Text
 from jlrlm.text.vocabulary import EOS, NOTHING
 
@@ -56,6 +63,74 @@ def model_of(lm: LanguageModel, kind: type[Kind], family: str) -> Kind:
     return lm.model
 
 
+def check_options(options: Mapping[str, Any]) -> None:
+    """Refuse the options of `train` that ask for a fit."""
+    for name in ("tune", "budget", "cache", "checkpoints"):
+        if options.get(name):
+            raise SettingError(
+                f"`untrained` fits nothing, so it takes no {name!r}. Leave that out."
+            )
+
+
+def untrained(family: str, text: Text, options: dict[str, Any]) -> LanguageModel:
+    check_options(options)
+    if options.pop("model", family) != family:
+        raise SettingError(f"This module makes {family!r} models. Leave 'model' out.")
+    return train(text, model=Untrained(family), **options)
+
+
+def task_of(
+    lm: LanguageModel,
+    text: Text,
+    reader: Reader,
+    weight_column: str | None = None,
+    weights: Mapping[str, float] | None = None,
+) -> tuple[Task, Any]:
+    """The task and the settings that `lm` was made with. The text must be the same."""
+    if lm.summary is None:
+        raise SettingError("This model does not record its settings. Make one with `untrained`.")
+    scopes = scopes_of(lm.model)
+    columns = Columns(scopes.factors, weight_column, weights or {})
+    records = reader.records(text)
+    corpus = read_corpus(records, lm.tokenizer, columns, source=text, memory=memory_limit())
+    task = Task(corpus.with_vocabulary(lm.vocabulary), lm.order, seed=lm.summary.seed)
+    words = len(corpus) - corpus.num_sentences
+    if words != lm.summary.words:
+        raise another_text(text, f"it has {words:,} words, not {lm.summary.words:,}")
+    if corpus.scopes != scopes:
+        raise another_text(text, "its factors have other values")
+    if counts := getattr(lm.model, "counts", None):  # A back-off table keeps none.
+        ours, theirs = ((*x.index.keys, *x.counts) for x in (task.counts, counts))
+        if not all(map(np.array_equal, ours, theirs)):
+            raise another_text(text, "it has other n-grams")
+    return task, family_named(lm.family).settings().updated(lm.summary.settings)
+
+
+def another_text(text: Any, difference: str) -> InputError:
+    return InputError(
+        f"{name_of(text)} is not what the model was made from: {difference}. Give `problem` the "
+        f"same text as `untrained`. To train on another, use `batches` and `loss`."
+    )
+
+
+def check_shapes(params: object, like: object) -> None:
+    """Refuse another model's parameters. JAX would clamp their indices without complaint."""
+    _check_structure(params, like)
+    for (path, array), wanted in zip(
+        jax.tree.leaves_with_path(params), jax.tree.leaves(like), strict=True
+    ):
+        if np.shape(array) != wanted.shape:
+            raise SettingError(
+                f"params{jax.tree_util.keystr(path)} has shape {np.shape(array)}, but this problem "
+                f"needs {wanted.shape}. Take both from the same model."
+            )
+
+
+def shaped(*shape: int) -> Any:
+    """Stands for an array in the `like` of `check_shapes` or `checked`."""
+    return jax.ShapeDtypeStruct(shape, np.float32)
+
+
 def with_model(lm: LanguageModel, model: Model) -> LanguageModel:
     """`lm` around a changed model. The held-out perplexity of the old one is dropped."""
     summary = lm.summary and replace(lm.summary, comparison=None, cache=None)
@@ -67,12 +142,16 @@ def checked(params: object, like: object) -> Any:
 
     The copies have the dtypes of `like`. A refusal names the array.
     """
+    _check_structure(params, like)
+    return jax.tree.map_with_path(_checked_array, params, like)
+
+
+def _check_structure(params: object, like: object) -> None:
     if not operator.eq(jax.tree.structure(params), jax.tree.structure(like)):
         raise SettingError(
             f"Expected parameters like those that `params` returns, {jax.tree.structure(like)}, "
             f"but got {str(jax.tree.structure(params))[:200]}."
         )
-    return jax.tree.map_with_path(_checked_array, params, like)
 
 
 def _checked_array(path: tuple[Any, ...], given: Any, like: Any) -> np.ndarray:
@@ -163,6 +242,10 @@ class Family(Generic[Params]):
     name: str
     model_class: type[CountedModel]
     likelihood_of: Callable[[Any], Likelihood]
+
+    def untrained(self, text: Text, **options: Any) -> LanguageModel:
+        """The model that `jlrlm.train(text, **options)` starts from, for this family."""
+        return untrained(self.name, text, options)
 
     def params(self, lm: LanguageModel) -> Params:
         """The model's parameters: a pytree of float32 arrays, which may take any finite values."""

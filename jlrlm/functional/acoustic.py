@@ -2,34 +2,89 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from jlrlm.acoustic import AcousticModel
+from jlrlm.acoustic import AcousticModel, fit, train
 from jlrlm.acoustic.classifier import nothing_to_score
 from jlrlm.acoustic.features import analyse
+from jlrlm.acoustic.fit import Problem, State, Trainer, finish, step
 from jlrlm.acoustic.likelihood import Batch, Params, log_probs, logits, loss, state_loss
+from jlrlm.acoustic.settings import KINDS
 from jlrlm.acoustic.speech import Speech, SpeechReader
 from jlrlm.core.ngrams import positions
-from jlrlm.errors import SettingError
+from jlrlm.errors import InputError, SettingError
 from jlrlm.functional import _bridge
+from jlrlm.models.task import Untrained
 from jlrlm.optim.unfoldings import n_rank
 from jlrlm.text.files import PathLike
 
 __all__ = [
     "Batch",
     "Params",
+    "Problem",
+    "State",
     "batches",
+    "finish",
     "init",
     "log_probs",
     "logits",
     "loss",
     "params",
+    "penalty",
+    "problem",
+    "start",
     "state_loss",
+    "step",
+    "untrained",
     "with_params",
 ]
+
+
+def untrained(speech: Speech, *, model: str = "low-rank", **options: Any) -> AcousticModel:
+    """The model that `acoustic.train` starts from: its front end and states, and a zero tensor."""
+    _bridge.check_options(options)
+    return train(speech, model=Untrained(model), **options)
+
+
+def problem(
+    model: AcousticModel,
+    speech: Speech,
+    *,
+    alignments: PathLike | None = None,
+    encoding: str | None = None,
+) -> Problem:
+    """The frames of speech that has just the model's states, with the penalty of its settings."""
+    _params(model)
+    classifier = model.classifier
+    states = classifier.states
+    recordings = SpeechReader(model.fold, alignments, encoding).read(speech)
+    corpus = [analyse(recording, model.rate) for recording in recordings]
+    cells = np.concatenate([states.cells(utterance) for utterance in corpus])
+    if not np.array_equal(np.unique(cells[cells >= 0]), states.seen):
+        raise InputError(
+            "The speech has other states than the model. Give `problem` the same speech as "
+            "`untrained`. To train on any other, use `batches` and `state_loss`."
+        )
+    kind = KINDS[model.kind]
+    trainer = Trainer(corpus, states, kind, classifier.settings, projection=classifier.front_end)
+    return trainer.problem(trainer.strength)
+
+
+def start(params: Params, problem: Problem) -> State:
+    """The solver's state at these parameters."""
+    _check_fit(params, problem)
+    return fit.start(params, problem)
+
+
+def penalty(params: Params, problem: Problem) -> Float[Array, ""]:
+    """What training adds to the summed `state_loss`: a ridge, or the unfoldings' nuclear norms."""
+    _check_fit(params, problem)
+    return fit.penalty(params, problem)
 
 
 def params(model: AcousticModel) -> Params:
@@ -83,6 +138,11 @@ def batches(
         return Batch(*jax.device_put(own), *shared)
 
     return map(batch, _bridge.index_batches(len(known), batch_size, seed))
+
+
+def _check_fit(params: Params, problem: Problem) -> None:
+    states = len(problem.frames.layout.seen)
+    _bridge.check_shapes(params, Params(_bridge.shaped(*problem.shape), _bridge.shaped(states)))
 
 
 def _params(model: AcousticModel) -> Params:

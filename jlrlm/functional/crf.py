@@ -8,15 +8,72 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jlrlm.errors import InputError, SettingError
 from jlrlm.functional import _bridge
-from jlrlm.tagging import Tagger
+from jlrlm.models.task import Untrained
+from jlrlm.tagging import Tagger, solver, train
+from jlrlm.tagging.fit import TrainingText
 from jlrlm.tagging.likelihood import Batch, Params, log_probs, loss
 from jlrlm.tagging.model import Crf
+from jlrlm.tagging.settings import kind_named
+from jlrlm.tagging.solver import Problem, State, finish, step
 from jlrlm.tagging.text import Tagged
 
-__all__ = ["Batch", "Params", "batches", "init", "log_probs", "loss", "params", "with_params"]
+__all__ = [
+    "Batch",
+    "Params",
+    "Problem",
+    "batches",
+    "finish",
+    "init",
+    "log_probs",
+    "loss",
+    "params",
+    "penalty",
+    "problem",
+    "start",
+    "step",
+    "untrained",
+    "with_params",
+]
+
+
+def untrained(tagged: Tagged, *, model: str = "l1", **options: Any) -> Tagger:
+    """The tagger that `tagging.train` starts from: all its features, with weights of zero."""
+    _bridge.check_options(options)
+    return train(tagged, model=Untrained(model), **options)
+
+
+def problem(tagger: Tagger, tagged: Tagged, **layout: Any) -> Problem:
+    """The sentences that `untrained` made `tagger` from, with the penalties of its settings."""
+    crf = _crf(tagger)
+    kind = kind_named(tagger.summary["model"])
+    settings = kind.settings(tagger.summary["settings"])
+    text = tagger._read_tagged(tagged, layout)
+    prepared = TrainingText(text.sentences, text.tags, tagger.extractor, kind.parts, settings)
+    if prepared.labels != crf.labels or len(prepared.targets) != tagger.summary["tokens"]:
+        raise _bridge.another_text(tagged, "it has other labels, or another number of tokens")
+    same_pairs = map(np.array_equal, crf.support().pairs, prepared.support.pairs)
+    if prepared.index.columns != crf.index.columns or not all(same_pairs):
+        raise SettingError(
+            "The tagger's features are not the text's. `train` drops those whose weights are "
+            "zero, so make the tagger with `untrained`, from this same text."
+        )
+    return prepared.problem(settings)
+
+
+def start(params: Params, problem: Problem) -> State:
+    """The solver's state: L-BFGS's under l1 and ridge, and CMLE's under a nuclear norm."""
+    _check_fit(params, problem)
+    return solver.start(params, problem)
+
+
+def penalty(params: Params, problem: Problem) -> Float[Array, ""]:
+    """What training adds to the summed loss: each part's l1, ridge or nuclear norms."""
+    _check_fit(params, problem)
+    return solver.penalty(params, problem)
 
 
 def params(tagger: Tagger) -> Params:
@@ -69,6 +126,11 @@ def batches(
         )
 
     return map(batch, groups)
+
+
+def _check_fit(params: Params, problem: Problem) -> None:
+    like = Params(*(shape and _bridge.shaped(*shape) for shape in problem.shapes.parts))
+    _bridge.check_shapes(params, like)
 
 
 def _crf(tagger: Tagger) -> Crf:

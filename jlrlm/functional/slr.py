@@ -1,41 +1,52 @@
 """The sparse plus low rank model as pure functions. See docs/research/functional.md.
 
-`params`, `init`, `batches` and `with_params` run on the host. The others work under `jax.jit`,
-`jax.grad` and `jax.vmap`.
+`untrained`, `problem`, `params`, `init`, `batches` and `with_params` run on the host. The others
+work under `jax.jit` and `jax.vmap`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Bool, Float, Int
 
 from jlrlm.api.language_model import LanguageModel
 from jlrlm.arrays.rows import take_rows
-from jlrlm.errors import check_whole
+from jlrlm.errors import SettingError, check_whole
 from jlrlm.functional import _bridge
-from jlrlm.models.slr import likelihood
+from jlrlm.models.slr import fast, likelihood, trainer
 from jlrlm.models.slr.equations import Params
-from jlrlm.models.slr.layout import Examples, examples_of
+from jlrlm.models.slr.layout import Examples, examples_of, layout_of
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.sampling import Sampler, Support
+from jlrlm.models.slr.trainer import Problem, TrainState, step
 from jlrlm.text.records import Reader, Text
 from jlrlm.text.vocabulary import BOS
 
 __all__ = [
     "Batch",
     "Params",
+    "Problem",
+    "TrainState",
     "batches",
+    "finish",
     "init",
     "log_probs",
     "logits",
     "loss",
     "params",
+    "penalty",
+    "problem",
     "sampled_loss",
+    "start",
+    "step",
+    "untrained",
     "with_params",
 ]
 
@@ -60,6 +71,64 @@ class Batch:
     def mask(self) -> Bool[Array, "*stack batch"]:
         """False for padding."""
         return self._examples.weights > 0
+
+
+def untrained(text: Text, **options: Any) -> LanguageModel:
+    """The model that `jlrlm.train(text, **options)` starts from. It counts, and fits nothing."""
+    return _bridge.untrained("slr", text, options)
+
+
+def problem(
+    lm: LanguageModel,
+    text: Text,
+    *,
+    weight_column: str | None = None,
+    weights: Mapping[str, float] | None = None,
+    format: str | None = None,
+    text_column: str | None = None,
+    encoding: str | None = None,
+) -> Problem:
+    """The text that `lm` was made from, with the penalties and the schedule of its settings.
+
+    The options are those of `jlrlm.train`. A model does not record them, so give them again.
+    """
+    model = _model(lm)
+    reader = Reader(format, text_column, encoding)
+    task, settings = _bridge.task_of(lm, text, reader, weight_column, weights)
+    if settings.solver != "fast":
+        raise SettingError(
+            f"These are the steps of solver=fast, but the model has solver={settings.solver}. "
+            f"For the convex problem, use jlrlm.functional.convex."
+        )
+    return fast.problem(task, settings, layout_of(model, task, settings))
+
+
+def start(params: Params[Array], problem: Problem) -> TrainState:
+    """Adagrad's state at these parameters. S must not be negative."""
+    _check_fit(params, problem)
+    if not isinstance(params.sparse, jax.core.Tracer) and np.any(np.asarray(params.sparse) < 0):
+        raise SettingError(
+            "params.sparse has negative weights, as after calibration, but the trainer keeps S at "
+            "or above zero. Start from `untrained` or calibrate=False, or clip them."
+        )
+    state = trainer.init(jax.tree.map(jnp.asarray, params), problem.setup.is_seen)
+    # Placed as the steps leave it, the state does not have a jitted step compiled twice.
+    return jax.device_put(state, NamedSharding(problem.setup.mesh.grid, PartitionSpec()))
+
+
+def finish(state: TrainState, problem: Problem) -> Params[Array]:
+    """The parameters that the steps have reached, before any calibration or rounding."""
+    return trainer.folded(state.params, problem.setup.word_features)
+
+
+def penalty(params: Params[Array], problem: Problem) -> Float[Array, ""]:
+    """What training adds to the summed loss: ridges on the factors, and l1 and a ridge on S.
+
+    Features of predicted words have rows of W of their own until `finish`. To count those, give
+    `state.params`.
+    """
+    _check_fit(params, problem)
+    return trainer.penalty(params, problem)
 
 
 def params(lm: LanguageModel) -> Params[Array]:
@@ -150,6 +219,27 @@ def sampled_loss(params: Params[Array], batch: Batch, key: Array) -> Float[Array
 
 def _model(lm: LanguageModel) -> SlrModel:
     return _bridge.model_of(lm, SlrModel, "slr")
+
+
+def _check_fit(params: Params[Array], problem: Problem) -> None:
+    shares = problem.setup.penalties
+    words = len(problem.setup.word_features)
+    rows = (
+        len(shares.history_ridge),
+        words,
+        words,
+        len(shares.sparse_l1),
+        len(shares.correction_ridge),
+    )
+    if not isinstance(params, Params):
+        raise SettingError(f"Expected what `params` returns, but got a {type(params).__name__}.")
+    for name, table, needed in zip(Params._fields, params, rows, strict=False):
+        has_features = name == "word" and len(table) == len(shares.word_ridge)
+        if len(table) != needed and not has_features:
+            raise SettingError(
+                f"params.{name} has {len(table):,} rows, but this problem needs {needed:,}. "
+                f"Take both from the same model."
+            )
 
 
 def _checked(params: Params[Array], batch: Batch) -> Batch:

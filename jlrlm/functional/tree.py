@@ -5,21 +5,78 @@ No logits are formed: one sweep over the weights normalises every history.
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jlrlm.api.language_model import LanguageModel
 from jlrlm.core.backoff import BackoffModel
 from jlrlm.errors import SettingError
 from jlrlm.functional import _bridge
+from jlrlm.models.tree import steps
 from jlrlm.models.tree.fit import WordTries, reweighted
 from jlrlm.models.tree.likelihood import Batch, Layout, Params, log_probs, loss
+from jlrlm.models.tree.steps import Problem, finish, step
+from jlrlm.optim.apg import ApgState
 from jlrlm.text.records import Reader, Text
 
-__all__ = ["Batch", "Params", "batches", "init", "log_probs", "loss", "params", "with_params"]
+__all__ = [
+    "Batch",
+    "Params",
+    "Problem",
+    "batches",
+    "finish",
+    "init",
+    "log_probs",
+    "loss",
+    "params",
+    "penalty",
+    "problem",
+    "start",
+    "step",
+    "untrained",
+    "with_params",
+]
+
+
+def untrained(text: Text, **options: Any) -> LanguageModel:
+    """The unigram that `jlrlm.train` starts from, with a weight of zero for each longer n-gram."""
+    return _bridge.untrained("tree", text, options)
+
+
+def problem(
+    lm: LanguageModel,
+    text: Text,
+    *,
+    format: str | None = None,
+    text_column: str | None = None,
+    encoding: str | None = None,
+) -> Problem:
+    """The counts of the text that `untrained` made `lm` from, with the penalty of its settings."""
+    table, tries = _parts(lm)
+    task, settings = _bridge.task_of(lm, text, Reader(format, text_column, encoding))
+    if not all(map(np.array_equal, table.index.keys, task.counts.index.keys)):
+        raise SettingError(
+            "The model's n-grams are not the text's. `train` drops those whose weight is zero, so "
+            "make the model with `untrained`, from this same text."
+        )
+    return Problem.of(task, settings, tries)
+
+
+def start(params: Params, problem: Problem) -> ApgState:
+    """The solver's state at these parameters."""
+    _bridge.check_shapes(params, Params(problem.unseen))
+    return steps.start(params, problem)
+
+
+def penalty(params: Params, problem: Problem) -> Float[Array, ""]:
+    """What training adds to the summed loss: the norm that the setting `penalty` names."""
+    _bridge.check_shapes(params, Params(problem.unseen))
+    return steps.penalty(params, problem)
 
 
 def params(lm: LanguageModel) -> Params:

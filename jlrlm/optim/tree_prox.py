@@ -78,7 +78,9 @@ class TreeL2(NamedTuple):
     scale: ArrayLike = 1.0
 
     def value(self, x: Nodes) -> Array:
-        return jnp.sum(self.weight * jnp.sqrt(self.forest.subtree_sums(x**2)))
+        squares = self.forest.subtree_sums(x**2)
+        is_live = squares > 0  # A dead branch has the subgradient zero, and not NaN.
+        return jnp.sum(self.weight * is_live * jnp.sqrt(jnp.where(is_live, squares, 1)))
 
     def prox(self, x: Nodes, step: Scalar) -> Nodes:
         return l2(x, self.forest, self.weight, 1 / step)

@@ -128,7 +128,12 @@ class TrainingText:
         if settings.transition_nuclear:
             transitions = TensorNuclear((settings.transition_nuclear, None), scale=common)
         penalties = Params(transitions, **{part: of(part) for part in self.parts})
-        return jax.device_put(solver.Problem(self.stacks, self.support, penalties))
+        shapes = tuple(
+            None if x is None else self.shapes[part] for part, x in penalties._asdict().items()
+        )
+        return jax.device_put(
+            solver.Problem(self.stacks, self.support, penalties, solver.Shapes(shapes))
+        )
 
     def zeros(self) -> Params:
         """The weights that training starts from."""

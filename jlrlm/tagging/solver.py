@@ -4,8 +4,10 @@ Under l1 and ridge penalties a step is one of orthant-wise L-BFGS. With a nuclea
 proximal step of CMLE.
 """
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
@@ -18,12 +20,19 @@ from jlrlm.tagging.likelihood import Params, Support
 State = owlqn.State | cmle.State
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Shapes:
+    parts: tuple[tuple[int, ...] | None, ...]  # In the order of `Params`.
+
+
 class Problem(NamedTuple):
     """A tagged text, and in `penalties` a `Params` with the penalty on each part."""
 
     stacks: tuple[Lanes, ...]
     support: Support
     penalties: Any
+    shapes: Shapes
 
 
 def total_loss(params: Params, problem: Problem) -> Float[Array, ""]:

@@ -10,6 +10,7 @@ import pytest
 from jlrlm.arrays import nonzeros
 from jlrlm.arrays.nonzeros import Nonzeros
 from jlrlm.models.lrlm import tensor_em
+from jlrlm.models.lrlm.likelihood import Params
 from jlrlm.models.plre import factoring
 
 ROWS, RANK = 6, 3
@@ -29,7 +30,7 @@ def test_a_block_step_is_tempered_em_on_each_block_alone():
     problem = factoring.BlockMatrix(
         Nonzeros.of(matrix.nonzero(), matrix[matrix > 0], RANK), ranks[blocks], blocks, ranks
     )
-    state = jax.jit(factoring.em_step)(factoring.EmState(left, right), problem, 0.7)
+    state, _ = jax.jit(factoring.em_step)(factoring.EmState(left, right), problem, 0.7, 1)
     sums = np.zeros((2, ROWS, RANK))
     for i, j in zip(*matrix.nonzero(), strict=True):
         terms = (left[i] * right[j]) ** 0.7 * (np.arange(RANK) < ranks[blocks[i]])
@@ -39,14 +40,22 @@ def test_a_block_step_is_tempered_em_on_each_block_alone():
     np.testing.assert_allclose(state.right * masses, sums[1], rtol=1e-5)
 
 
+@jax.jit
+def _first_step(params, problem):
+    return tensor_em.step(tensor_em.start(params, problem), problem, 0)
+
+
 def tensor(modes, alpha, beta, leave_one_out=False):
     rng = np.random.default_rng(modes)
     coordinates, counts = np.unique(
         rng.integers(ROWS, size=(modes, 60)), axis=1, return_counts=True
     )
     bases = tuple(np.bincount(mode, counts, ROWS) / counts.sum() for mode in coordinates)
-    problem = tensor_em.SmoothedTensor(Nonzeros.of(coordinates, counts, RANK), bases, alpha, beta)
-    state = tensor_em.init(coordinates, counts, (ROWS, RANK), rng, 7 if leave_one_out else None)
+    entries = Nonzeros.of(coordinates, counts, RANK)
+    assignment = np.zeros((2, 0), int) if leave_one_out else None
+    problem = tensor_em.Problem(entries, bases, alpha, assignment, beta)
+    params = Params(rng.normal(size=RANK), rng.normal(size=(modes, ROWS, RANK)), np.zeros(0))
+    state, _ = _first_step(params, problem)
     return coordinates, counts, problem, state
 
 
@@ -61,7 +70,7 @@ def test_a_tensor_step_matches_a_loop_over_single_counts(modes, leave_one_out):
         for mode, row in enumerate(coordinates[:, n]):
             terms = terms * (old[mode, row] - own + 2 * problem.bases[mode][row]) / (mass + 2)
         expected[np.arange(modes), coordinates[:, n]] += terms**0.8 / (terms**0.8).sum()
-    actual = jax.jit(tensor_em.step)(state, problem)[0].expected
+    actual = jax.jit(tensor_em.step)(state, problem, 1)[0].expected
     np.testing.assert_allclose(np.array(actual), expected, rtol=1e-4)
 
 
@@ -75,7 +84,7 @@ def test_plain_em_never_lowers_the_likelihood_and_keeps_each_marginal():
     coordinates, counts, problem, state = tensor(3, 0.0, 1.0)
     step, likelihoods = jax.jit(tensor_em.step), []
     for _ in range(12):
-        state = step(state, problem)[0]
+        state = step(state, problem, 1)[0]
         joint = dense(state, problem)
         likelihoods.append(counts @ np.log(joint[tuple(coordinates)]))
         for base, others in zip(problem.bases, [(1, 2), (0, 2), (0, 1)], strict=True):
@@ -96,7 +105,7 @@ def test_an_empty_component_stays_empty_and_finite():
     _, counts, problem, state = tensor(2, 2.0, 0.8)
     emptied = tuple(table * jnp.array([[1, 1, 0]]) for table in state.expected)
     expected = np.array(
-        jax.jit(tensor_em.step)(state._replace(expected=emptied), problem)[0].expected
+        jax.jit(tensor_em.step)(state._replace(expected=emptied), problem, 1)[0].expected
     )
     np.testing.assert_allclose(expected[..., :2].sum(axis=(1, 2)), counts.sum(), rtol=1e-5)
     assert (expected[..., 2] < 1e-15).all()

@@ -4,7 +4,8 @@ Each mixture's points are cut into tiles of one size, so that the work is batche
 whether there is one mixture of thousands of components or thousands of mixtures of a few.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +17,18 @@ from jlrlm.arrays.nonzeros import Nonzeros, chunk_size, in_chunks
 from jlrlm.arrays.segments import TINY
 from jlrlm.models.gaussian import gaussians
 from jlrlm.models.gaussian.gaussians import Gaussians
-from jlrlm.models.gaussian.model import Emissions
+from jlrlm.models.gaussian.model import Points
 from jlrlm.models.gaussian.settings import GaussianSettings
 from jlrlm.models.task import Task
-from jlrlm.optim import loop
 
 SMALLEST_TILE, LARGEST_TILE = 8, 512
 TOKENS_FOR_EACH = 20  # A mixture gets one component for this many tokens.
 DISCOUNT = 0.5  # Taken off each expected count, for the base.
 EMISSION_ITERATIONS = 5
+EMPTY = 1e-6  # A component with less mass has lost its points.
+
+# For each group, the variances that its components share. With None, each has its own.
+Clusters = Int[np.ndarray, " groups"] | None
 
 
 class Sample(NamedTuple):
@@ -59,79 +63,139 @@ class Tiles(NamedTuple):
         return cls(*(in_chunks(part, at_once) for part in (groups, rows, weights)))
 
 
-def expected_sums(
-    gaussians: Gaussians, features: Float[Array, "points features"], tiles: Tiles
-) -> Float[np.ndarray, "components features"]:
-    """Each component's sum of the features, weighted by its responsibility for each point."""
-    sizes = np.bincount(gaussians.groups).astype(np.int32)
-    starts = np.cumsum(sizes, dtype=np.int32) - sizes
-    slots = np.arange(sizes.max(), dtype=np.int32)
-    members = np.where(slots < sizes[:, None], starts[:, None] + slots, len(gaussians.groups))
-    natural = gaussians.natural().astype(np.float32)
-    return np.asarray(_expected_sums(natural, members, features, tiles))
+class Problem(NamedTuple):
+    """The points of every mixture, and how the Gaussians are regularised."""
+
+    points: Float[Array, "points dimensions"]
+    tiles: Tiles
+    members: Int[Array, "groups slots"]  # Each mixture's components, and then one past the last.
+    prior: Float[Array, ""]  # Each mean is shrunk as if it also held so many points at the origin.
+    floor: Float[Array, " dimensions"]  # Of the variances.
+
+    @classmethod
+    def of(
+        cls, settings: GaussianSettings, points: Points, sample: Sample, like: Gaussians
+    ) -> "Problem":
+        sizes = np.bincount(like.groups)
+        slots = np.arange(sizes.max())
+        starts = np.cumsum(sizes) - sizes
+        members = np.where(slots < sizes[:, None], starts[:, None] + slots, len(like.groups))
+        floor = np.maximum(settings.floor, settings.relative_floor * _spread(points, sample))
+        tiles = Tiles.of(sample, max(sizes.max(), like.features(points[:1]).shape[1]))
+        arrays = members.astype(np.int32), np.float32(settings.prior or 0), floor.astype("f")
+        return cls(jnp.asarray(points), tiles, *jax.device_put(arrays))
 
 
-@jax.jit
+def step(
+    state: Gaussians, problem: Problem, number: int | Int[Any, ""]
+) -> tuple[Gaussians, Float[Array, ""]]:
+    """One step of EM, and the points' negative log density under their mixtures before it."""
+    sums, loss = _expected_sums(state, problem)
+    return _estimate(state, sums, problem), loss
+
+
 def _expected_sums(
-    natural: Float[Array, "components features"],
-    members: Int[Array, "groups slots"],  # Past the last component where a slot is spare.
-    features: Float[Array, "points features"],
-    tiles: Tiles,
-) -> Float[Array, "components features"]:
-    def visit(sums: Array, chunk: Tiles) -> tuple[Array, None]:
-        own = members[chunk.groups]
-        points = features[chunk.rows]
-        tables = natural.at[own].get(mode="clip")
-        scores = jnp.einsum("tpf,tsf->tps", points, tables, precision="highest")
-        shares = jax.nn.softmax(jnp.where((own < len(natural))[:, None, :], scores, -1e30))
-        amounts = shares * chunk.weights[:, :, None]
-        totals = jnp.einsum("tps,tpf->tsf", amounts, points, precision="highest")
-        return sums.at[own].add(totals, mode="drop"), None
+    state: Gaussians, problem: Problem
+) -> tuple[Float[Array, "components features"], Float[Array, ""]]:
+    """Each component's sum of the features, weighted by its responsibilities; and the loss."""
+    natural = state.natural()
+    features = state.features(problem.points)
+    # What `natural` leaves out of each log density.
+    squares = problem.points**2 * (not state.has_variances)
+    common = -(squares + math.log(2 * math.pi)).sum(axis=1) / 2
 
-    return jax.lax.scan(visit, jnp.zeros_like(natural), tiles)[0]
+    def visit(sums: Array, chunk: Tiles) -> tuple[Array, Array]:
+        members = problem.members[chunk.groups]
+        points = features[chunk.rows]
+        tables = natural.at[members].get(mode="clip")
+        scores = jnp.einsum("tpf,tsf->tps", points, tables, precision="highest")
+        scores = jnp.where((members < len(natural))[:, None, :], scores, -1e30)
+        peaks = scores.max(axis=2)
+        terms = jnp.exp(scores - peaks[:, :, None])
+        densities = terms.sum(axis=2)
+        amounts = terms * (chunk.weights / densities)[:, :, None]
+        totals = jnp.einsum("tps,tpf->tsf", amounts, points, precision="highest")
+        log_densities = peaks + jnp.log(densities) + common[chunk.rows]
+        loss = -jnp.sum(jnp.where(chunk.weights > 0, chunk.weights * log_densities, 0))
+        return sums.at[members].add(totals, mode="drop"), loss
+
+    sums, losses = jax.lax.scan(visit, jnp.zeros_like(natural), problem.tiles)
+    return sums, losses.sum()
+
+
+def _estimate(
+    like: Gaussians, sums: Float[Array, "components features"], problem: Problem
+) -> Gaussians:
+    """The M-step."""
+    masses, firsts, squares = jnp.split(sums, [1, 1 + like.means.shape[1]], axis=1)
+    means = firsts / jnp.maximum(masses + problem.prior, EMPTY)
+    variances = like.variances
+    if like.has_variances:
+        scatters = squares - means * (2 * firsts - masses * means)
+        pooled = jax.ops.segment_sum(jnp.hstack([masses, scatters]), like.ties, len(variances))
+        variances = pooled[:, 1:] / jnp.maximum(pooled[:, :1], EMPTY)
+        variances = jnp.maximum(variances, problem.floor[None, :])
+    masses = jnp.maximum(masses[:, 0], EMPTY**2)
+    totals = jax.ops.segment_sum(masses, like.groups, len(problem.members))
+    log_weights = jnp.log(masses / totals[like.groups])
+    return like._replace(log_weights=log_weights, means=means, variances=variances)
+
+
+_step = jax.jit(step)
+
+
+def first_mixtures(
+    task: Task, settings: GaussianSettings, points: Points, sample: Sample, clusters: Clusters
+) -> Gaussians:
+    """A mixture for each group of points, before EM. For a start by splitting, of one Gaussian."""
+    sizes = _sizes(settings, sample).clip(0, None if settings.start == "direct" else 1)
+    mixtures = _start(points, sample, sizes, np.random.default_rng(task.seed))
+    if settings.variances != "unit":
+        rows = 1 if clusters is None else clusters.max() + 1
+        spread = _spread(points, sample) * max(settings.relative_floor, 1)
+        mixtures = mixtures._replace(
+            variances=np.tile(np.maximum(spread, settings.floor), (rows, 1))
+        )
+    return _tied(mixtures, clusters)
 
 
 def fit_mixtures(
-    task: Task,
-    settings: GaussianSettings,
-    points: Float[np.ndarray, "points dimensions"],
-    sample: Sample,
-    clusters: Int[np.ndarray, " groups"] | None,
+    task: Task, settings: GaussianSettings, points: Points, sample: Sample, clusters: Clusters
 ) -> Gaussians:
-    """Fit a mixture to each group of points, from a direct start or by splitting.
-
-    Components of groups in one cluster share their variances; with None, each has its own.
-    """
-    tokens, distinct = np.bincount(sample.groups, sample.weights), np.bincount(sample.groups)
-    sizes = np.clip(tokens // TOKENS_FOR_EACH, 1, settings.components).astype(int).clip(0, distinct)
-    shares = np.bincount(sample.rows, sample.weights, len(points)) / tokens.sum()
-    spread = np.maximum(shares @ points**2 - (shares @ points) ** 2, 0)
-    floor = np.maximum(settings.floor, settings.relative_floor * spread)
-
-    def tied(mixtures: Gaussians) -> Gaussians:
-        ties = np.arange(len(mixtures.groups)) if clusters is None else clusters[mixtures.groups]
-        if clusters is None and mixtures.has_variances:
-            mixtures = mixtures._replace(variances=mixtures.variances[mixtures.ties])
-        return mixtures._replace(ties=ties)
-
-    first_sizes = sizes if settings.start == "direct" else sizes.clip(0, 1)
-    mixtures = _start(points, sample, first_sizes, np.random.default_rng(task.seed))
-    if settings.variances != "unit":
-        rows = 1 if clusters is None else clusters.max() + 1
-        mixtures = mixtures._replace(variances=np.tile(np.maximum(spread, floor), (rows, 1)))
-    mixtures = tied(mixtures)
-
-    features = jnp.asarray(mixtures.features(points))
-    tiles = Tiles.of(sample, max(sizes.max(), features.shape[1]))
+    """Fit a mixture to each group of points, from a direct start or by splitting."""
+    mixtures = first_mixtures(task, settings, points, sample, clusters)
+    sizes = _sizes(settings, sample)
     iterations = settings.iterations or 1
     while True:
+        problem = Problem.of(settings, points, sample, mixtures)
         desc = f"Fitting {len(mixtures.groups):,} Gaussians"
-        for _ in task.progress(range(iterations), desc=desc, total=iterations):
-            sums = expected_sums(mixtures, features, tiles)
-            mixtures = gaussians.estimate(mixtures, sums, settings.prior or 0, floor)
+        for number in task.progress(range(iterations), desc=desc, total=iterations):
+            mixtures = jax.device_get(_step(mixtures, problem, number)[0])
         if len(mixtures.groups) == sizes.sum():
-            return mixtures.take(np.flatnonzero(sums[:, 0] > gaussians.EMPTY))
-        mixtures = tied(gaussians.split(mixtures, sizes))
+            tokens = np.bincount(sample.groups, sample.weights)[mixtures.groups]
+            return mixtures.take(np.flatnonzero(np.exp(mixtures.log_weights) * tokens > EMPTY))
+        mixtures = _tied(gaussians.split(mixtures, sizes), clusters)
+
+
+def _sizes(settings: GaussianSettings, sample: Sample) -> Int[np.ndarray, " groups"]:
+    tokens = np.bincount(sample.groups, sample.weights)
+    sizes = np.clip(tokens // TOKENS_FOR_EACH, 1, settings.components).astype(int)
+    return sizes.clip(0, np.bincount(sample.groups))
+
+
+def _spread(points: Points, sample: Sample) -> Float[np.ndarray, " dimensions"]:
+    shares = np.bincount(sample.rows, sample.weights, len(points)) / sample.weights.sum()
+    return np.maximum(shares @ points**2 - (shares @ points) ** 2, 0)
+
+
+def _tied(mixtures: Gaussians, clusters: Clusters) -> Gaussians:
+    """The mixtures in float32, with each component's row of the variances."""
+    groups, log_weights, means, variances, ties = mixtures
+    if clusters is None and mixtures.has_variances:
+        variances = variances[ties]
+    ties = np.arange(len(groups)) if clusters is None else clusters[groups]
+    log_weights, means, variances = (x.astype(np.float32) for x in (log_weights, means, variances))
+    return Gaussians(groups, log_weights, means, variances, ties)
 
 
 def _start(
@@ -148,13 +212,17 @@ def _start(
     return Gaussians(groups, -np.log(sizes[groups]), means, means[:0], np.zeros_like(groups))
 
 
-class TokensNearPool(NamedTuple):
-    """The training tokens, and the Gaussians that lie nearest to each history."""
+class WordsAtPoints(NamedTuple):
+    """The training tokens, from which a pool's Gaussians learn the words that they emit."""
 
-    tokens: Nonzeros  # [words, histories].
-    near: Int[Array, "histories neighbors"]
-    posteriors: Float[Array, "histories neighbors"]  # p(j|y) of those.
-    base: Float[Array, " words"]
+    tokens: Nonzeros  # [words, points].
+    base: Float[Array, " words"]  # It counts distinct n-grams.
+
+    @classmethod
+    def of(cls, by_word: Sample, words: int, neighbors: int) -> "WordsAtPoints":
+        base = np.bincount(by_word.groups, minlength=words) / len(by_word.groups)
+        tokens = Nonzeros.of((by_word.groups, by_word.rows), by_word.weights, neighbors)
+        return cls(tokens, jnp.asarray(base, jnp.float32))
 
 
 class EmissionTable(NamedTuple):
@@ -170,40 +238,44 @@ class EmissionTable(NamedTuple):
         return self.kept[words[:, None], near] + self.backoff[near] * base[words][:, None]
 
 
-def _emission_step(
-    state: EmissionTable, text: TokensNearPool, _: object
-) -> tuple[EmissionTable, Float[Array, ""]]:
-    def visit(counts: Array, chunk: Nonzeros) -> tuple[Array, None]:
-        (words, histories), repeats = chunk
-        near = text.near[histories]
-        joint = text.posteriors[histories] * state.probs(text.base, words, near)
-        scales = repeats[:, None] / jnp.maximum(joint.sum(axis=1, keepdims=True), TINY)
-        return counts.at[words[:, None], near].add(joint * scales), None
+def emissions(
+    pool: Gaussians,
+    beta: Any,
+    points: Float[Array, "points dimensions"],
+    text: WordsAtPoints,
+    neighbors: int,
+) -> EmissionTable:
+    """P(w|j), by EM with absolute discounting. A point is shared by its likeliest Gaussians."""
+    natural = pool.natural(beta)
 
-    counts = jax.lax.scan(visit, jnp.zeros_like(state.kept), text.tokens)[0]
-    kept = jnp.maximum(counts - DISCOUNT, 0)
-    totals = 1 + counts.sum(axis=0)
-    return EmissionTable(kept / totals[None, :], 1 - kept.sum(axis=0) / totals), totals.sum()
+    def nearest(features: Array) -> tuple[Array, Array]:
+        return jax.lax.top_k(jnp.matmul(natural, features, precision="highest"), neighbors)
+
+    at_once = chunk_size(len(points), len(natural) // 4 + 1)
+    scores, near = jax.lax.map(nearest, pool.features(points), batch_size=at_once)
+    return emission_table(text, near, jax.nn.softmax(scores), len(natural))
 
 
-def fit_emissions(
-    by_word: Sample,
-    near: Int[np.ndarray, "histories neighbors"],
-    posteriors: Float[np.ndarray, "histories neighbors"],
-    shape: tuple[int, int],
-) -> Emissions:
-    """P(w|j), the words that each Gaussian of a pool emits, by EM with absolute discounting.
+def emission_table(
+    text: WordsAtPoints,
+    near: Int[Array, "points neighbors"],
+    posteriors: Float[Array, "points neighbors"],
+    pool: int,
+) -> EmissionTable:
+    """`emissions`, given each point's Gaussians and p(j|y) among them."""
 
-    `shape` is the number of words and of Gaussians. The base counts distinct n-grams.
-    """
-    words, pool = shape
-    base = np.bincount(by_word.groups, minlength=words) / len(by_word.groups)
-    tokens = Nonzeros.of((by_word.groups, by_word.rows), by_word.weights, near.shape[1])
-    text = TokensNearPool(tokens, *jax.device_put((near, posteriors.astype("f"), base.astype("f"))))
-    start = EmissionTable(jnp.asarray(np.zeros(shape, "f")), jnp.asarray(np.ones(pool, "f")))
-    kept = np.asarray(
-        loop.run(_emission_step, start, [(text, np.arange(EMISSION_ITERATIONS))]).kept
-    )
-    emitted, gaussians = np.nonzero(kept)
-    order = np.argsort(gaussians, kind="stable")
-    return Emissions((gaussians * words + emitted)[order], kept[emitted, gaussians][order], base)
+    def advance(_: Array, table: EmissionTable) -> EmissionTable:
+        def visit(counts: Array, chunk: Nonzeros) -> tuple[Array, None]:
+            (words, points), repeats = chunk
+            joint = posteriors[points] * table.probs(text.base, words, near[points])
+            scales = repeats[:, None] / jnp.maximum(joint.sum(axis=1, keepdims=True), TINY)
+            return counts.at[words[:, None], near[points]].add(joint * scales), None
+
+        counts = jax.lax.scan(visit, jnp.zeros_like(table.kept), text.tokens)[0]
+        kept = jnp.maximum(counts - DISCOUNT, 0)
+        totals = 1 + counts.sum(axis=0)
+        return EmissionTable(kept / totals[None, :], 1 - kept.sum(axis=0) / totals)
+
+    nothing = jnp.zeros((len(text.base), pool), posteriors.dtype)
+    first = EmissionTable(nothing, jnp.ones(pool, posteriors.dtype))
+    return jax.lax.fori_loop(0, EMISSION_ITERATIONS, advance, first)

@@ -1,4 +1,4 @@
-"""Many mixtures of diagonal Gaussians in one table: their densities and M-step. Free of JAX.
+"""Many mixtures of diagonal Gaussians in one table: their densities, and splitting. Free of JAX.
 
 A log density is linear in the features (1, y, y^2) of a point, and the sums of those features are
 all that the M-step needs. With unit variances the squares are left out of both.
@@ -12,7 +12,6 @@ from jaxtyping import Float, Int
 
 from jlrlm.core.checks import SMALLEST, Arrays, floats, ints, logs, require
 
-EMPTY = 1e-6  # A component with less mass has lost its points.
 SPLIT_SPREAD = 0.2  # In standard deviations, as in HTK.
 
 
@@ -60,28 +59,6 @@ class Gaussians(NamedTuple):
             variances,
             ints(arrays, "ties", len(groups), below=len(variances) or None),
         )
-
-
-def estimate(
-    like: Gaussians,
-    sums: Float[np.ndarray, "components features"],
-    prior: float,
-    floor: Float[np.ndarray, " dimensions"],
-) -> Gaussians:
-    """The M-step. Each mean is shrunk as if it also held `prior` points at the origin."""
-    masses, firsts, squares = np.split(sums.astype(float), [1, 1 + like.means.shape[1]], axis=1)
-    means = firsts / np.maximum(masses + prior, EMPTY)
-    variances = like.variances
-    if like.has_variances:
-        pooled = np.zeros((like.ties.max() + 1, 1 + means.shape[1]))
-        np.add.at(
-            pooled, like.ties, np.hstack([masses, squares - means * (2 * firsts - masses * means)])
-        )
-        variances = np.maximum(pooled[:, 1:] / np.maximum(pooled[:, :1], EMPTY), floor)
-    masses = np.maximum(masses[:, 0], EMPTY**2)
-    log_weights = np.log(masses / np.bincount(like.groups, masses)[like.groups])
-    log_weights, means, variances = (x.astype(np.float32) for x in (log_weights, means, variances))
-    return like._replace(log_weights=log_weights, means=means, variances=variances)
 
 
 def split(gaussians: Gaussians, sizes: Int[np.ndarray, " groups"]) -> Gaussians:

@@ -14,9 +14,10 @@ from jlrlm.arrays.segments import TINY, safe_log, softmax_with_rest, to_dense
 from jlrlm.models.counted import Windows, Words, pad_starts
 from jlrlm.models.gaussian.em import EmissionTable
 from jlrlm.models.gaussian.gaussians import Gaussians
-from jlrlm.models.gaussian.model import GaussianModel, HistoryMap, Pool
+from jlrlm.models.gaussian.model import Emissions, GaussianModel, HistoryMap, Pool
 
 LARGEST_LOG_VARIANCE = 30.0  # Either way. Beyond it, the densities overflow float32.
+NEGLIGIBLE = 10 * TINY  # A model stores no emission below this.
 
 
 class Params(NamedTuple):
@@ -109,7 +110,10 @@ class Likelihood:
         gaussians = own.gaussians._replace(log_weights=weights, means=means, variances=variances)
         own = replace(own, gaussians=gaussians, beta=float(beta))
         if isinstance(own, Pool):
-            own = replace(own, emissions=own.emissions._replace(kept=kept, base=base))
+            is_kept = kept > NEGLIGIBLE
+            own = replace(
+                own, emissions=Emissions(own.emissions.keys[is_kept], kept[is_kept], base)
+            )
         return replace(model, history_map=model.history_map._replace(tables=tables), predictor=own)
 
     def look_up(self, model: GaussianModel, windows: Windows, words: Words) -> Rows:

@@ -20,7 +20,14 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
-from jlrlm.arrays.nonzeros import Coordinates, Nonzeros, expected_counts, normalised, rows_at
+from jlrlm.arrays.nonzeros import (
+    Coordinates,
+    Nonzeros,
+    Shares,
+    expected_counts,
+    normalised,
+    rows_at,
+)
 from jlrlm.core.ngrams import NgramIndex, Rows, distinct, narrow
 from jlrlm.models.plre.factors import Factors, Ragged, groups
 
@@ -74,6 +81,24 @@ class Slices:
         return np.minimum(np.minimum(heights, widths), wanted)
 
 
+class BlockMatrix(NamedTuple):
+    """A block-diagonal matrix, and the rank to which each block is factored."""
+
+    entries: Nonzeros
+    row_ranks: Int[Array, " rows"]  # The rank of each row's block; further components are masked.
+    column_blocks: Int[Array, " columns"]
+    ranks: Int[Array, " blocks"]
+
+
+class Bucket(NamedTuple):
+    """Slices of like rank as one matrix, and the numbers of its rows and columns among all."""
+
+    matrix: BlockMatrix
+    rows: Rows
+    columns: Rows
+    width: int  # Of its factors, which are padded.
+
+
 def factor(
     slices: Slices,
     values: Float[np.ndarray, " ngrams"],
@@ -87,62 +112,74 @@ def factor(
     Args:
         start: Earlier factors of the same ranks to go on from, or the source of random ones.
     """
-    row_ranks = ranks[slices.row_slices] * slices.has_row
-    column_ranks = ranks[slices.column_slices]
-    # Rank one, which most slices have, needs no iteration: every row is the column sums.
-    sums = np.bincount(slices.columns, values, len(column_ranks))
-    factors = Factors(
-        Ragged.filled(row_ranks, np.ones(len(row_ranks))),
-        Ragged.filled(column_ranks, _shares(sums, slices.column_slices)),
-    )
-    for bucket, at in _batches(slices, ranks):
-        rows, row_of = distinct(slices.rows[at])
-        columns, column_of = distinct(slices.columns[at])
-        members, blocks = distinct(slices.column_slices[columns])
-        # Other widths below 32 compile several times more slowly.
-        width = 2**bucket if bucket <= 5 else -(-int(ranks[members].max()) // 8) * 8
-        matrix = BlockMatrix(
-            Nonzeros.of((row_of, column_of), values[at], width),
-            *jax.device_put((row_ranks[rows], blocks, ranks[members])),
-        )
+    factors = rank_one(slices, values, ranks)
+    for matrix, rows, columns, width in buckets(slices, values, ranks):
         if isinstance(start, Factors):
-            sides = [start.left.padded(rows, width), start.right.padded(columns, width)]
+            left, right = start.left.padded(rows, width), start.right.padded(columns, width)
         else:
-            sides = [start.standard_exponential((len(x), width), "f") for x in (rows, columns)]
-        state = EmState(*jax.device_put(sides))
-        left, right = map(np.array, run_em(state, matrix, beta, iterations))
+            left, right = (
+                start.standard_exponential((len(x), width), "f") for x in (rows, columns)
+            )
+        if iterations:
+            state = EmState(*jax.device_put((left, right)))
+            left, right = map(np.array, run_em(state, matrix, beta, iterations))
         # Long sums in float32 drift, so the last normalisation is the host's.
+        blocks = np.asarray(matrix.column_blocks)
         firsts = np.flatnonzero(np.diff(blocks, prepend=-1))
         masses = np.add.reduceat(right, firsts, dtype=np.float64).astype(np.float32)
         right /= np.maximum(masses, FLOOR)[blocks]
+        if not iterations:  # Random factors keep their product, and lose their spare components.
+            left *= masses[np.unique(slices.row_slices[rows], return_inverse=True)[1]]
+            left *= np.arange(width) < factors.left.lengths[rows, None]
         left /= left.sum(axis=1, keepdims=True)
         factors.left.put(rows, left)
         factors.right.put(columns, right)
     return factors
 
 
+def rank_one(
+    slices: Slices, values: Float[np.ndarray, " ngrams"], ranks: Int[np.ndarray, " slices"]
+) -> Factors:
+    """Factors in which every row is the column sums. At rank one, most slices', that is optimal."""
+    row_ranks = ranks[slices.row_slices] * slices.has_row
+    column_ranks = ranks[slices.column_slices]
+    sums = np.bincount(slices.columns, values, len(column_ranks))
+    return Factors(
+        Ragged.filled(row_ranks, np.ones(len(row_ranks))),
+        Ragged.filled(column_ranks, _shares(sums, slices.column_slices)),
+    )
+
+
+def buckets(
+    slices: Slices, values: Float[np.ndarray, " ngrams"], ranks: Int[np.ndarray, " slices"]
+) -> Iterator[Bucket]:
+    """The slices of rank above one, which need EM."""
+    for bits, at in _batches(slices, ranks):
+        rows, row_of = distinct(slices.rows[at])
+        columns, column_of = distinct(slices.columns[at])
+        members, blocks = distinct(slices.column_slices[columns])
+        # Other widths below 32 compile several times more slowly.
+        width = 2**bits if bits <= 5 else -(-int(ranks[members].max()) // 8) * 8
+        matrix = BlockMatrix(
+            Nonzeros.of((row_of, column_of), values[at], width),
+            *jax.device_put((ranks[slices.row_slices[rows]], blocks, ranks[members])),
+        )
+        yield Bucket(matrix, rows, columns, width)
+
+
 def _batches(slices: Slices, ranks: Int[np.ndarray, " slices"]) -> Iterator[tuple[int, Rows]]:
     """The n-grams of slices to factor together, whose ranks have the same ceiling of log2."""
-    buckets = np.where(ranks > 1, np.ceil(np.log2(np.maximum(ranks, NARROWEST))), 0).astype(np.int8)
+    bits = np.where(ranks > 1, np.ceil(np.log2(np.maximum(ranks, NARROWEST))), 0).astype(np.int8)
     heights = np.bincount(slices.row_slices[slices.has_row], minlength=slices.count)
     owners = slices.row_slices[slices.rows]
-    for bucket, at in groups(buckets[owners]):
-        turns = 1 + (np.cumsum(heights * (buckets == bucket)) << bucket) // NUMBERS_TOGETHER
+    for bucket, at in groups(bits[owners]):
+        turns = 1 + (np.cumsum(heights * (bits == bucket)) << bucket) // NUMBERS_TOGETHER
         yield from ((bucket, at[own]) for _, own in groups(narrow(turns)[owners[at]]))
 
 
 def _shares(values: Float[np.ndarray, " n"], owners: Rows) -> Float[np.ndarray, " n"]:
     totals = np.bincount(owners, values)[owners]
     return np.divide(values, totals, out=np.zeros(len(values)), where=totals > 0)
-
-
-class BlockMatrix(NamedTuple):
-    """A block-diagonal matrix, and the rank to which each block is factored."""
-
-    entries: Nonzeros
-    row_ranks: Int[Array, " rows"]  # The rank of each row's block; further components are masked.
-    column_blocks: Int[Array, " columns"]
-    ranks: Int[Array, " blocks"]
 
 
 class EmState(NamedTuple):
@@ -154,25 +191,32 @@ class EmState(NamedTuple):
 
 @partial(jax.jit, donate_argnames="state")
 def run_em(state: EmState, matrix: BlockMatrix, beta: ArrayLike, iterations: ArrayLike) -> EmState:
-    """Take one plain step and then tempered ones. It is compiled once for any `iterations`."""
-
-    def advance(number: Array, state: EmState) -> EmState:
-        return em_step(state, matrix, jnp.where(number == 0, 1.0, beta))
-
-    return jax.lax.fori_loop(0, iterations, advance, state)
+    """Take so many steps. It is compiled once for any `iterations`."""
+    return jax.lax.fori_loop(
+        0, iterations, lambda number, last: em_step(last, matrix, beta, number)[0], state
+    )
 
 
-def em_step(state: EmState, matrix: BlockMatrix, beta: ArrayLike) -> EmState:
-    """Share each non-zero in proportion to `(left * right) ** beta`."""
+def em_step(
+    state: EmState, matrix: BlockMatrix, beta: ArrayLike, number: ArrayLike
+) -> tuple[EmState, Float[Array, ""]]:
+    """Share each non-zero in proportion to `(left * right) ** beta`. Step 0 is not tempered.
+
+    The loss is that before the step. At `beta = 1` it is the sum of -value * ln q(w|h), which
+    differs from the generalised Kullback-Leibler divergence by a constant.
+    """
+    beta = jnp.where(number == 0, 1.0, beta)
     is_active = jnp.arange(state.left.shape[1])[None, :] < matrix.row_ranks[:, None]
     # The power goes on the factors, which are smaller than their products. On a CPU, exp and log
     # are vectorised and pow is not.
     left, right = (jnp.exp(jnp.log(jnp.maximum(side, FLOOR)) * beta) for side in state)
     tempered = (jnp.where(is_active, left, 0), right)
 
-    def shares(coordinates: Coordinates, _: None) -> tuple[Array, None]:
+    def shares(coordinates: Coordinates, _: None) -> tuple[Shares, None]:
         return normalised(jnp.multiply(*rows_at(tempered, coordinates))), None
 
-    (left, right), _ = expected_counts(shares, matrix.entries, state, None)
+    (left, right), log_likelihood, _ = expected_counts(shares, matrix.entries, state, None)
     masses = jax.ops.segment_sum(right, matrix.column_blocks, len(matrix.ranks))
-    return EmState(left, right / jnp.maximum(masses, FLOOR)[matrix.column_blocks])
+    row_sums = jnp.where(is_active, state.left, 0).sum(axis=1)
+    loss = jnp.sum(left.sum(axis=1) * jnp.log(jnp.maximum(row_sums, FLOOR))) - log_likelihood / beta
+    return EmState(left, right / jnp.maximum(masses, FLOOR)[matrix.column_blocks]), loss

@@ -31,10 +31,7 @@ def fit(task: Task, settings: PlreSettings) -> Fit:
     settings = settings.resolved(len(task.corpus))
     dev_set = DevSet.of(task, DEV_TOKENS)
     ensemble = Ensemble(task, settings)
-    splits = task.carried or tuple(
-        Split.good_turing(task.counts.adjusted[depth], settings.powers_at(depth))
-        for depth in range(1, task.order)
-    )
+    splits = task.carried or ensemble.first_splits
     qs: list[Terms] = []
     if settings.rank is None or settings.slice_rank is None:
         settings, qs = _choose_ranks(ensemble, splits, dev_set)
@@ -49,6 +46,15 @@ def fit(task: Task, settings: PlreSettings) -> Fit:
     return Fit(ensemble.model(splits, qs or ensemble.factor_all(splits)), settings, carried=splits)
 
 
+def untrained(task: Task, settings: PlreSettings) -> Fit:
+    """The model that factoring starts from: the paper's cuts, and random factors."""
+    rank, slice_rank = _candidate_ranks(task, settings)[0]
+    settings = replace(settings, rank=rank, slice_rank=slice_rank)
+    ensemble = Ensemble(task, settings)
+    splits = ensemble.first_splits
+    return Fit(ensemble.model(splits, ensemble.factor_all(splits, share=0)), settings)
+
+
 @dataclass(frozen=True, eq=False)
 class Ensemble:
     """Makes the parts of a model. Sequences run from the bigrams up."""
@@ -60,19 +66,28 @@ class Ensemble:
     def slices(self) -> list[Slices]:
         return [Slices.of(self.task.counts.index, depth) for depth in range(1, self.task.order)]
 
+    @cached_property
+    def first_splits(self) -> tuple[Split, ...]:
+        return tuple(
+            Split.good_turing(self.task.counts.adjusted[depth], self.settings.powers_at(depth))
+            for depth in range(1, self.task.order)
+        )
+
+    def schedule(self, depth: int) -> tuple[float, int]:
+        """An order's exponent beta, and its iterations."""
+        settings = self.settings
+        if depth == 1:
+            return settings.beta or 1.0, settings.iterations or 0
+        return settings.slice_beta or 1.0, settings.slice_iterations or 0
+
     def factor_order(
         self, depth: int, split: Split, rank: int, share: float = 1, earlier: Terms = ()
     ) -> Terms:
         """The low-rank distribution of each of an order's terms."""
-        own = self.settings
         slices = self.slices[depth - 1]
-        growth, beta, iterations = (
-            (0, own.beta, own.iterations)
-            if depth == 1
-            else (own.slice_growth, own.slice_beta, own.slice_iterations)
-        )
-        ranks = slices.ranks(rank, growth or 0)
-        steps = max(round(share * (iterations or 0)), 1)
+        ranks = slices.ranks(rank, (self.settings.slice_growth or 0) * (depth > 1))
+        beta, iterations = self.schedule(depth)
+        steps = max(round(share * iterations), 1) if share else 0
         rng = np.random.default_rng([self.task.seed, depth])
         counts = self.task.counts.adjusted[depth]
         inputs = slices.rows, slices.columns, counts, ranks, *_arrays(earlier)
@@ -81,7 +96,7 @@ class Ensemble:
             sides = list(map(Ragged, saved[::2], saved[1::2]))
             return list(map(Factors, sides[::2], sides[1::2]))
         terms = [
-            factor(slices, part, ranks, beta or 1.0, steps, earlier[term] if earlier else rng)
+            factor(slices, part, ranks, beta, steps, earlier[term] if earlier else rng)
             for term, part in enumerate(split.parts(counts)[1:-1])
         ]
         checkpoint.save(_arrays(terms), is_last=True)
@@ -109,22 +124,25 @@ def _arrays(terms: Terms) -> list[np.ndarray]:
     return [array for term in terms for array in term.to_arrays().values()]
 
 
+def _candidate_ranks(task: Task, settings: PlreSettings) -> list[tuple[int, ...]]:
+    """Pairs of `rank` and `slice_rank`, with the paper's in place of any that is open."""
+    ranks = [max(round(share * len(task.corpus.vocabulary)), 1) for share in PAPER_SHARES]
+    ranks = [rank for rank in ranks if rank <= PAPER_HIGHEST_RANK] or [PAPER_HIGHEST_RANK]
+    return list(product(*([x] if x else ranks for x in (settings.rank, settings.slice_rank))))
+
+
 def _choose_ranks(
     ensemble: Ensemble, splits: Sequence[Split], dev_set: DevSet | None
 ) -> tuple[PlreSettings, list[Terms]]:
     """The best of the paper's ranks for those that are open, and the factors that they give."""
     task = ensemble.task
     settings = ensemble.settings
-    ranks = [max(round(share * len(task.corpus.vocabulary)), 1) for share in PAPER_SHARES]
-    ranks = [rank for rank in ranks if rank <= PAPER_HIGHEST_RANK] or [PAPER_HIGHEST_RANK]
     factor_order = cache(ensemble.factor_order)  # An order's factors do not depend on the others.
 
     def factors(pair: tuple[int, ...]) -> list[Terms]:
         return [factor_order(d, split, pair[d > 1]) for d, split in enumerate(splits, 1)]
 
-    pairs = list(
-        product(*([own] if own else ranks for own in (settings.rank, settings.slice_rank)))
-    )
+    pairs = _candidate_ranks(task, settings)
     best = pairs[0]
     if dev_set:
         trials = task.progress(pairs, desc="Trying ranks", total=len(pairs))

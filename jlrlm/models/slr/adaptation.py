@@ -117,7 +117,7 @@ def _trained(
         layout.ngram_groups,
         layout.word_features[:, :0],
     )
-    state = trainer.init(joined.parameters)
+    state = trainer.init(joined.parameters, np.zeros(len(old.word), bool))
     for accumulators, table in zip(state.accumulators, old, strict=True):
         accumulators[: len(table)] = np.inf
     own_counts = np.bincount(corpus.targets, minlength=len(corpus.vocabulary))

@@ -10,7 +10,7 @@ turns on the devices.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -32,18 +32,20 @@ SHARD_BYTES = 1 << 25  # On a CPU, where a shard is a second copy of text that t
 SHARD_SHARE = 0.15  # Of an accelerator's memory. It holds two shards while they change places.
 
 
-class Epoch(NamedTuple):
-    """One pass over one shard. On the mesh, every array has a first axis for the devices."""
+class Passes(NamedTuple):
+    """Some passes over shards that take turns. On the mesh, arrays have a first axis of devices."""
 
-    examples: Examples[Array]  # Lane after lane.
-    order: Int[Array, "*devices steps"]
-    offsets: Int[Array, "*devices lanes"]
+    examples: Examples[Array]  # Shard after shard, and in each lane after lane.
+    order: Int[Array, "*devices passes steps"]
+    offsets: Int[Array, "*devices passes lanes"]
 
     def batch(self, step: Int[Array, ""]) -> Examples[Array]:
         """One device's tokens in a step. Step numbers go on from pass to pass."""
-        steps = len(self.order)
-        lanes = jnp.arange(len(self.offsets))
-        tokens = lanes * steps + (self.order[step % steps] + self.offsets) % steps
+        passes, steps = self.order.shape
+        width = self.offsets.shape[1]
+        turn = step // steps % passes
+        lanes = (turn * width + jnp.arange(width)) % (len(self.examples.targets) // steps)
+        tokens = lanes * steps + (self.order[turn, step % steps] + self.offsets[turn]) % steps
         return jax.tree.map(lambda column: column[tokens], self.examples)
 
 
@@ -88,21 +90,40 @@ class Epochs:
         arrays = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(replicated))
         return arrays + self.lanes * self.steps * self.examples.bytes_a_token
 
-    def dispatched(self, seed: int, first: int = 0) -> Iterator[tuple[Epoch, Int[Array, " steps"]]]:
+    def whole(self, seed: int) -> Passes:
+        """All the passes at once, with all the shards on the devices."""
+        numbers = range(self.count * self.shards)
+        return Passes(self._placed(range(self.shards)), *self._shuffles(seed, numbers))
+
+    def dispatched(
+        self, seed: int, first: int = 0
+    ) -> Iterator[tuple[Passes, Int[Array, " steps"]]]:
         """For each dispatch from `first` on, its pass and the numbers of its steps."""
         count, length = self.dispatches
-        mesh = self.mesh
         examples = None
         for number in range(first // count, self.count * self.shards):
             if examples is None or self.shards > 1:
-                own = self.grid(number % self.shards)[mesh.own]
-                examples = mesh.shard(self.examples.take(own.reshape(len(own), -1)))
-            rng = np.random.default_rng([seed, number])
-            order = np.tile(rng.permutation(self.steps).astype(np.int32), (mesh.size, 1))
-            offsets = self._by_device(rng.integers(self.steps, size=self.batch_size, dtype="i4"), 0)
-            epoch = Epoch(examples, *mesh.shard((order[mesh.own], offsets[mesh.own])))
+                examples = self._placed([number % self.shards])
+            one_pass = Passes(examples, *self._shuffles(seed, [number]))
             for dispatch in range(max(first, number * count), (number + 1) * count):
-                yield epoch, mesh.replicated(dispatch * length + np.arange(length, dtype=np.int32))
+                steps = dispatch * length + np.arange(length, dtype=np.int32)
+                yield one_pass, self.mesh.replicated(steps)
+
+    def _placed(self, shards: Iterable[int]) -> Examples[Array]:
+        tokens = np.hstack([self.grid(shard)[self.mesh.own] for shard in shards])
+        return self.mesh.shard(self.examples.take(tokens.reshape(len(tokens), -1)))
+
+    def _shuffles(self, seed: int, passes: Iterable[int]) -> list[Array]:
+        """The order of the steps and the offsets of the lanes, in the passes with these numbers."""
+        orders = []
+        offsets = []
+        for number in passes:
+            rng = np.random.default_rng([seed, number])
+            orders.append(np.tile(rng.permutation(self.steps).astype("i4"), (self.mesh.size, 1)))
+            offsets.append(
+                self._by_device(rng.integers(self.steps, size=self.batch_size, dtype="i4"), 0)
+            )
+        return self.mesh.shard([np.stack(x, axis=1)[self.mesh.own] for x in (orders, offsets)])
 
     def grid(self, shard: int) -> Int[np.ndarray, "devices lanes steps"]:
         """A shard's tokens, which come from all over the text; -1 pads the lanes evenly."""

@@ -10,14 +10,14 @@ from jaxtyping import Float, Int
 
 from jlrlm.core.ngrams import Rows, occurrences
 from jlrlm.models.slr import trainer
-from jlrlm.models.slr.epochs import Epoch, Epochs
+from jlrlm.models.slr.epochs import Epochs
 from jlrlm.models.slr.equations import Params
 from jlrlm.models.slr.layout import Layout
 from jlrlm.models.slr.likelihood import FIRST_SPREAD
 from jlrlm.models.slr.model import SlrModel
 from jlrlm.models.slr.sampling import Sampler, Support
 from jlrlm.models.slr.settings import SlrSettings
-from jlrlm.models.slr.trainer import Penalties, TrainingSetup, TrainState
+from jlrlm.models.slr.trainer import Penalties, Problem, TrainingSetup, TrainState
 from jlrlm.models.task import Task
 from jlrlm.optim import loop
 from jlrlm.runtime.memory import release_freed
@@ -34,6 +34,7 @@ TYPICAL_COUNT, COUNT_WEIGHTING = 27, 0.25
 # A batch has room for this much more than the most cells that a sample of batches needs.
 SPARE_CELLS = 0.05
 SAMPLED_BATCHES = 64
+WHOLE_SPAN = (0.0, 1.0)  # Of the schedule of learning rates.
 
 
 def rank_of(model: SlrModel, settings: SlrSettings) -> int:
@@ -41,13 +42,14 @@ def rank_of(model: SlrModel, settings: SlrSettings) -> int:
 
 
 def start(task: Task, settings: SlrSettings, layout: Layout) -> TrainState:
-    """The first state: small random factors, and a share of Kneser-Ney's weights.
+    is_seen = _with_features(task.counts.counts[0], layout) > 0
+    return trainer.init(first_params(task, settings, layout), is_seen)
 
-    W has a row for each word, and then one for each of the layout's `word_features`.
-    """
+
+def first_params(task: Task, settings: SlrSettings, layout: Layout) -> Params[np.ndarray]:
+    """Small random factors, and a share of Kneser-Ney's weights."""
     model = layout.model
     rng = np.random.default_rng(task.seed)
-    is_seen = _with_features(task.counts.counts[0], layout) > 0
     rank = rank_of(model, settings)
 
     def random_rows(is_used: np.ndarray) -> np.ndarray:
@@ -59,29 +61,24 @@ def start(task: Task, settings: SlrSettings, layout: Layout) -> TrainState:
     ranks = settings.by_factor("factor_rank", model.scopes.factors)
     own_ranks = np.repeat(np.array(ranks, int)[model.scopes.factor_ids], 2).reshape(-1, 2, 1)
     joint = min(settings.tensor, rank)
-    state = trainer.init(
-        Params(
-            history=random_rows(np.ones(model.features.size, bool)),
-            word=random_rows(is_seen),
-            bias=model.parameters.bias.copy(),
-            sparse=settings.kappa * model.parameters.sparse,
-            correction=random_rows(np.arange(max(ranks, default=0)) < own_ranks),
-            core=np.zeros((joint, joint, rank), np.float32),
-        )
+    return Params(
+        history=random_rows(np.ones(model.features.size, bool)),
+        word=random_rows(task.counts.counts[0] > 0),
+        bias=model.parameters.bias.copy(),
+        sparse=settings.kappa * model.parameters.sparse,
+        correction=random_rows(np.arange(max(ranks, default=0)) < own_ranks),
+        core=np.zeros((joint, joint, rank), np.float32),
     )
-    # A word that the text lacks keeps the share that Kneser-Ney gives it.
-    state.accumulators.word[~is_seen] = np.inf
-    state.accumulators.bias[~is_seen[: len(model.vocabulary)]] = np.inf
-    return state
 
 
 def finished(state: TrainState, layout: Layout) -> Params[np.ndarray]:
-    """The trainer's tables as a model's: S clipped at zero, and word features folded into W."""
-    params = Params(*map(np.asarray, state.params))
-    word, of_features = np.split(params.word, [len(params.bias)])
-    for slot in layout.word_features.T:
-        word = word + of_features[slot] * (slot >= 0)[:, None]
-    return params._replace(word=word, sparse=np.maximum(params.sparse, 0))
+    return trainer.folded(Params(*map(np.asarray, state.params)), _feature_rows(layout))
+
+
+def problem(task: Task, settings: SlrSettings, layout: Layout) -> Problem:
+    """All of training as one pytree. `descend` hands the same out a pass at a time."""
+    setup, epochs = _planned(task, settings, layout, None, WHOLE_SPAN, None, 0)
+    return Problem(setup.mesh.replicated(setup), epochs.whole(task.seed))
 
 
 def descend(
@@ -91,7 +88,7 @@ def descend(
     layout: Layout,
     *,
     tokens: Rows | None = None,
-    span: tuple[float, float] = (0.0, 1.0),
+    span: tuple[float, float] = WHOLE_SPAN,
     word_counts: Int[np.ndarray, " words"] | None = None,
     signed_pairs: int = 0,
 ) -> TrainState:
@@ -104,31 +101,10 @@ def descend(
         word_counts: The counts by which negatives are drawn, if not the text's own.
         signed_pairs: So many sparse weights, the first, are frozen and may be negative.
     """
-    mesh = DataMesh.current()
-    examples = layout.examples
-    rate = settings.rate or 0.0
-    tokens = np.arange(len(examples.targets), dtype=np.int32) if tokens is None else tokens
-    word_counts = task.counts.counts[0] if word_counts is None else word_counts
-    epochs = Epochs(examples, tokens, settings.epochs or 0, settings.batch_size, mesh)
-    sampler = Sampler.of(word_counts, settings.samples)
-    rng = np.random.default_rng(task.seed)
-    index = Support.of(layout.model.pairs, examples.contexts, epochs.lanes, sampler.width)
-    of_words = layout.word_features
-    setup = TrainingSetup(
-        Params(rate, rate, BIAS_RATE, SPARSE_RATE, CORRECTION_SHARE * rate, CORE_SHARE * rate),
-        _penalties(settings, layout, word_counts, sampler, mesh.size),
-        layout.scales,
-        np.where(of_words >= 0, of_words + len(word_counts), NOTHING).astype(np.int32),
-        signed_pairs,
-        replace(index, capacity=_capacity(index, sampler, epochs, rng)),
-        sampler,
-        first_phase=rng.integers(1 << 32, size=(), dtype=np.uint32),
-        first_progress=span[0],
-        progress_per_step=(span[1] - span[0]) / (epochs.count * epochs.shards * epochs.steps),
-        mesh=mesh,
-    )
+    setup, epochs = _planned(task, settings, layout, tokens, span, word_counts, signed_pairs)
+    mesh = setup.mesh
     mesh.check_room(epochs.bytes_needed(state, setup), "Training", "Lower the rank or the order")
-    inputs = (state, setup, examples, tokens)
+    inputs = (state, setup, layout.examples, epochs.tokens)
     schedule = epochs.count, epochs.batch_size, epochs.shards, epochs.dispatches, task.seed
     checkpoint = task.checkpoints.of(*jax.tree.leaves(inputs), *schedule, mesh.size)
     first = 0
@@ -139,15 +115,15 @@ def descend(
     release_freed()
     # The loop donates the state's buffers, so they must be copies.
     state, setup = mesh.replicated((jax.tree.map(jnp.array, state), setup))
-    del inputs, index, saved
+    del inputs, saved
     release_freed()
 
     def watch(done: int, state: TrainState) -> None:
         checkpoint.save([first + done, *jax.tree.leaves(state)])
 
-    def dispatches() -> Iterator[tuple[tuple[TrainingSetup, Epoch], jax.Array]]:
-        for epoch, steps in epochs.dispatched(task.seed, first):
-            yield (setup, epoch), steps
+    def dispatches() -> Iterator[tuple[Problem, jax.Array]]:
+        for one_pass, steps in epochs.dispatched(task.seed, first):
+            yield Problem(setup, one_pass), steps
 
     total = epochs.count * epochs.shards * epochs.dispatches[0]
     progress_bar = task.progress(dispatches(), desc="Training", total=total - first)
@@ -156,18 +132,61 @@ def descend(
     return jax.tree.map(np.asarray, state)
 
 
+def _planned(
+    task: Task,
+    settings: SlrSettings,
+    layout: Layout,
+    tokens: Rows | None,
+    span: tuple[float, float],
+    word_counts: Int[np.ndarray, " words"] | None,
+    signed_pairs: int,
+) -> tuple[TrainingSetup, Epochs]:
+    """What stays fixed, and the passes to make. The arguments are those of `descend`."""
+    mesh = DataMesh.current()
+    examples = layout.examples
+    rate = settings.rate or 0.0
+    tokens = np.arange(len(examples.targets), dtype=np.int32) if tokens is None else tokens
+    word_counts = task.counts.counts[0] if word_counts is None else word_counts
+    epochs = Epochs(examples, tokens, settings.epochs or 0, settings.batch_size, mesh)
+    sampler = Sampler.of(word_counts, settings.samples)
+    rng = np.random.default_rng(task.seed)
+    index = Support.of(layout.model.pairs, examples.contexts, epochs.lanes, sampler.width)
+    setup = TrainingSetup(
+        Params(rate, rate, BIAS_RATE, SPARSE_RATE, CORRECTION_SHARE * rate, CORE_SHARE * rate),
+        _penalties(settings, layout, word_counts, sampler, epochs),
+        layout.scales,
+        _feature_rows(layout),
+        _with_features(word_counts, layout) > 0,
+        signed_pairs,
+        replace(index, capacity=_capacity(index, sampler, epochs, rng)),
+        sampler,
+        first_phase=rng.integers(1 << 32, size=(), dtype=np.uint32),
+        first_progress=span[0],
+        progress_per_step=(span[1] - span[0]) / (epochs.count * epochs.shards * epochs.steps),
+        mesh=mesh,
+    )
+    return setup, epochs
+
+
+def _feature_rows(layout: Layout) -> Int[np.ndarray, "words extra"]:
+    """The rows of W of each word's features, which follow those of the words."""
+    of_words = layout.word_features
+    return np.where(of_words >= 0, of_words + len(of_words), NOTHING).astype(np.int32)
+
+
 def _penalties(
     settings: SlrSettings,
     layout: Layout,
     word_counts: Int[np.ndarray, " words"],
     sampler: Sampler,
-    devices: int,
+    epochs: Epochs,
 ) -> Penalties:
     """Each row's penalty, divided by the number of times that an epoch uses the row."""
     model = layout.model
     examples = layout.examples
-    steps = len(examples.targets) / settings.batch_size * devices  # Each device pays for its draw.
-    draws = _with_features(np.exp(sampler.log_inclusion_probs) * steps, layout)
+    steps = epochs.shards * epochs.steps * epochs.mesh.size  # Each device pays for its draw.
+    steps_in_text = steps * len(examples.targets) / len(epochs.tokens)
+    draws = _with_features(np.exp(sampler.log_inclusion_probs) * steps_in_text, layout)
     feature_counts = _occurrences(examples.features, model.features.size)
     pair_counts = _occurrences(examples.pairs, len(model.pairs))
     value_counts = _occurrences(examples.values, len(model.scopes))

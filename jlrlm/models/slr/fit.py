@@ -63,6 +63,21 @@ def fit(task: Task, settings: SlrSettings) -> Fit:
     return Fit(_finished(terms.blended(blend), settings), settings, carried=Carried(blend, pilot))
 
 
+def untrained(task: Task, settings: SlrSettings) -> Fit:
+    """The model that the solver starts from, with a weight for every pair that it may use."""
+    _check(task, settings)
+    if settings.solver == "cmle":
+        raise SettingError(
+            "solver=cmle starts from a trained model. Use solver=fast with 'tensor'."
+        )
+    if settings.solver != "fast":
+        from jlrlm.models.slr.exact import fit as exact
+
+        return exact.untrained(task, settings)
+    layout = lay_out(task, settings)
+    return Fit(layout.model.trained(fast.first_params(task, settings, layout)), settings)
+
+
 def _check(task: Task, settings: SlrSettings) -> None:
     if task.history_features and (settings.solver != "fast" or not settings.rank):
         raise SettingError(

@@ -5,7 +5,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jlrlm.core.ngrams import NgramCounts, expand, occurrences
+from jlrlm.core.ngrams import NgramCounts, expand, occurrences, search
 from jlrlm.models.slr.equations import Params
 from jlrlm.models.slr.features import (
     Context,
@@ -166,6 +166,19 @@ def lay_out(task: Task, settings: SlrSettings) -> Layout:
     with np.errstate(divide="ignore"):
         parameters.bias[:] = np.log(baseline.levels[0].probs)
     return layout
+
+
+def layout_of(model: SlrModel, task: Task, settings: SlrSettings) -> Layout:
+    """The layout of a model that was made from this text. It may have lost pairs since."""
+    templates = list(model.features.templates), list(model.contexts.templates)
+    layout = tabulate(task.corpus, task.counts, *templates, model.lexicon, settings, task.seed)
+    every = layout.model.pairs.keys
+    numbers = np.append(search(model.pairs.keys, every), NOTHING).astype(np.int32)
+    return layout._replace(
+        model=model,
+        examples=layout.examples._replace(pairs=numbers[layout.examples.pairs]),
+        groups=layout.groups[search(every, model.pairs.keys)],
+    )
 
 
 def tabulate(

@@ -142,7 +142,7 @@ class SlrModel:
         Keywords are read from the phrases' weights, so those follow S if it changed for them.
         """
         phrases = self.phrases
-        pairs = self._phrase_pairs()
+        pairs = self.pairs.find(self.phrase_contexts(), phrases.words)
         old = _take(self.parameters.sparse, pairs)
         new = _take(parameters.sparse, pairs)
         if not np.array_equal(old, new):
@@ -151,8 +151,8 @@ class SlrModel:
         parameters = _single(parameters._replace(bias=bias))
         return replace(self, parameters=parameters, phrases=phrases, trace=())
 
-    def _phrase_pairs(self) -> Int[np.ndarray, " entries"]:
-        """The number of each phrase's pair, or -1 if its weight was zero."""
+    def phrase_contexts(self) -> Int[np.ndarray, " entries"]:
+        """Each phrase's row of S."""
         values, previous, words, *_ = self.phrases
         view = self.view(Histories(previous[:, None], (), values[:, None]))
         contexts = np.full(len(words), NOTHING)
@@ -160,7 +160,7 @@ class SlrModel:
             if isinstance(template, Values):
                 is_covered = (previous >= 0) == bool(template.length)
                 contexts[is_covered] = FeatureMap((template,), (table,)).rows(view)[is_covered, 0]
-        return self.pairs.find(contexts, words)
+        return contexts
 
     def without_zeros(self) -> "SlrModel":
         keep = self.parameters.sparse != 0

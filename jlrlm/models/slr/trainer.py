@@ -1,4 +1,4 @@
-"""The fast trainer: row-sparse Adagrad on the sampled loss plus penalties, as `init` and `step`.
+"""The fast trainer: row-sparse Adagrad on the sampled loss plus penalties, as pure functions.
 
 A step picks its tokens, draws its negatives and finds their sparse weights, all on the device.
 
@@ -7,6 +7,7 @@ minimum. A step touches only its batch's rows, so the penalties are amortised: a
 of its penalty each time that it is used, and the shares add up to the whole over an epoch.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -15,10 +16,10 @@ import numpy as np
 import optax
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float, Int, UInt32
+from jaxtyping import Bool, Float, Int, UInt32
 
-from jlrlm.arrays.rows import peek_rows, take_rows
-from jlrlm.models.slr.epochs import Epoch
+from jlrlm.arrays.rows import add_rows, peek_rows, take_rows
+from jlrlm.models.slr.epochs import Passes
 from jlrlm.models.slr.equations import Params
 from jlrlm.models.slr.layout import Examples
 from jlrlm.models.slr.likelihood import Candidates, sampled_log_probs, touched
@@ -55,6 +56,7 @@ class TrainingSetup(NamedTuple):
     penalties: Penalties
     scales: Float[Floats, " slots"]  # x_f.
     word_features: Int[Floats, "words extra"]  # More rows of W, which add to a word's own.
+    is_seen: Bool[Floats, " rows"]  # Of W's rows, those that the text has. Others are frozen.
     signed_pairs: int  # The first so many sparse weights may be negative. They must be frozen.
     support: Support
     sampler: Sampler
@@ -64,35 +66,71 @@ class TrainingSetup(NamedTuple):
     mesh: DataMesh
 
 
+class Problem(NamedTuple):
+    """A text on the devices, with its penalties and the schedule of its steps."""
+
+    setup: TrainingSetup
+    passes: Passes
+
+    @property
+    def steps(self) -> int:
+        """How many steps training takes. The learning rate is zero after the last."""
+        return math.prod(self.passes.order.shape[-2:])
+
+    def scaled(self, nuclear: Any = 1.0, l1: Any = 1.0, ridge: Any = 1.0) -> "Problem":
+        """The problem with those penalties multiplied. The factors may be traced."""
+        factors = nuclear, nuclear, l1, ridge, nuclear, 1.0
+        penalties = Penalties(*map(jnp.multiply, factors, self.setup.penalties))
+        return self._replace(setup=self.setup._replace(penalties=penalties))
+
+
 class TrainState(NamedTuple):
     params: Params[Any]  # On the host or on the devices.
     accumulators: Params[Any]  # Adagrad's, one for each row. An infinite one freezes its row.
 
 
-def init(params: Params[Any]) -> TrainState:
-    accumulators = jax.tree.map(
-        lambda table, first: np.full(len(table), first, table.dtype), params, FIRST_ACCUMULATORS
+def init(params: Params[Any], is_seen: Bool[Floats, " rows"]) -> TrainState:
+    """The first state, in NumPy or in JAX. W gains a row of zeros for each feature of words."""
+    xp = params.word.__array_namespace__()
+    words = len(params.bias)
+    params = params._replace(
+        word=xp.pad(params.word, ((0, len(is_seen) - len(params.word)), (0, 0)))
     )
-    return TrainState(params, accumulators)
+    sums = jax.tree.map(
+        lambda table, first: xp.full(len(table), first, table.dtype), params, FIRST_ACCUMULATORS
+    )
+    # A word that the text lacks keeps the share that Kneser-Ney gives it.
+    word = xp.where(is_seen, sums.word, np.inf)
+    bias = xp.where(is_seen[:words], sums.bias, np.inf)
+    return TrainState(params, sums._replace(word=word, bias=bias))
+
+
+def folded(params: Params[Any], word_features: Int[Floats, "words extra"]) -> Params[Any]:
+    """The trainer's tables as a model's: S clipped at zero, and word features folded into W."""
+    word = params.word[: len(params.bias)]
+    for rows in word_features.T:
+        word = word + params.word[rows] * (rows >= 0)[:, None]
+    return params._replace(word=word, sparse=params.sparse.clip(min=0))
 
 
 def step(
-    state: TrainState, inputs: tuple[TrainingSetup, Epoch], number: Int[Array, ""]
+    state: TrainState, problem: Problem, number: int | Int[Any, ""]
 ) -> tuple[TrainState, Float[Array, ""]]:
     """Take the step with this number. Returns the new state, and the batch's loss before the step.
 
     Each device takes its part of the batch. They exchange the gradients of the rows that they
     touched, never a whole table's, and then all make the same update.
     """
-    setup, epoch = inputs
+    setup, passes = problem
+    number = jnp.asarray(number, jnp.int32)
     phase = setup.first_phase + number.astype(jnp.uint32) * np.uint32(GOLDEN_STRIDE)
 
-    def on_device(common: tuple[Params[Array], TrainingSetup, Array], part: Epoch) -> Any:
+    def on_device(common: tuple[Params[Array], TrainingSetup, Array], part: Passes) -> Any:
         params, setup, (phase, number) = common
         return gradient(params, setup, part.batch(number), phase)
 
     common = state.params, setup, (phase, number)
-    losses, numbers, gradients = setup.mesh.all_gather(on_device, common, epoch)
+    losses, numbers, gradients = setup.mesh.all_gather(on_device, common, passes)
     pace = SCHEDULE(SCHEDULE_STEPS * (setup.first_progress + number * setup.progress_per_step))
     rates = [pace * rate for rate in setup.rates]
     by_slot, squares = unpooled(gradients.history, numbers.history, state, setup, rates[0])
@@ -180,19 +218,44 @@ def amortised_penalty(
     rows: Params[Array], numbers: Params[Array], examples: Examples[Array], penalties: Penalties
 ) -> Float[Array, ""]:
     """The shares of the penalties, apart from U's, that a batch pays for its gathered `rows`."""
-
-    def ridge(weights: ArrayLike, rows: Array) -> Array:
-        squares = jnp.sum(rows**2, axis=range(jnp.ndim(weights), rows.ndim))
-        return jnp.sum(weights * squares) / 2
-
     size = len(examples.targets)
     own = examples.pairs.ravel()
     is_negative = jnp.arange(len(numbers.word))[:, None] >= size
     sparse = rows.sparse[: len(own)]
     return (
-        ridge(is_negative * take_rows(penalties.word_ridge, numbers.word), rows.word)
-        + ridge(take_rows(penalties.sparse_ridge, own), sparse)
+        _ridge(is_negative * take_rows(penalties.word_ridge, numbers.word), rows.word)
+        + _ridge(take_rows(penalties.sparse_ridge, own), sparse)
         + jnp.sum(take_rows(penalties.sparse_l1, own) * sparse)
-        + ridge(take_rows(penalties.correction_ridge, numbers.correction), rows.correction)
-        + ridge(penalties.core_ridge * jnp.count_nonzero(examples.weights), rows.core)
+        + _ridge(take_rows(penalties.correction_ridge, numbers.correction), rows.correction)
+        + _ridge(penalties.core_ridge * jnp.count_nonzero(examples.weights), rows.core)
     )
+
+
+def penalty(params: Params[Array], problem: Problem) -> Float[Array, ""]:
+    """The whole penalty: each row's share, times the number of times that an epoch uses the row."""
+    setup, (examples, _, offsets) = problem
+    shares = setup.penalties
+
+    def uses(of_rows: Floats, rows: Array) -> Array:
+        return add_rows(jnp.zeros(len(of_rows), jnp.int32), rows, 1)
+
+    draws = jnp.exp(setup.sampler.log_inclusion_probs) * (examples.targets.size / offsets.shape[-1])
+    by_row = jnp.pad(draws, (0, len(shares.word_ridge) - len(draws)))
+    by_row = add_rows(by_row, setup.word_features, draws[:, None])
+    pairs = uses(shares.sparse_l1, examples.pairs)
+    return (
+        _ridge(shares.history_ridge * uses(shares.history_ridge, examples.features), params.history)
+        + _ridge((shares.word_ridge * by_row)[: len(params.word)], params.word)
+        + _ridge(shares.sparse_ridge * pairs, params.sparse)
+        + jnp.sum(shares.sparse_l1 * pairs * jnp.abs(params.sparse))
+        + _ridge(
+            shares.correction_ridge * uses(shares.correction_ridge, examples.values),
+            params.correction,
+        )
+        + _ridge(shares.core_ridge * jnp.count_nonzero(examples.weights), params.core)
+    )
+
+
+def _ridge(weights: ArrayLike, rows: Array) -> Float[Array, ""]:
+    squares = jnp.sum(rows**2, axis=range(jnp.ndim(weights), rows.ndim))
+    return jnp.sum(weights * squares) / 2

@@ -115,6 +115,15 @@ def fit(task: Task, settings: TreeSettings) -> Fit:
     return Fit(_to_table(task, words, solution), settings, solution.remark)
 
 
+def untrained(task: Task, settings: TreeSettings) -> Fit:
+    """The unigram that training starts from, in a table with every n-gram of the text."""
+    words = WordTries.of(task.counts)
+    tries = words.tries
+    seen = task.counts.counts[0][tries.outcomes].astype(float)
+    normalisers = np.full(len(tries.context_parents), float(len(task.corpus)))
+    return Fit(_whole_table(task, words, seen, normalisers), settings)
+
+
 def reweighted(
     table: BackoffModel, words: WordTries, scores: Float[np.ndarray, " features"]
 ) -> BackoffModel:
@@ -135,15 +144,25 @@ def _paths_and_odds(scores: jax.Array, layout: Layout) -> tuple[jax.Array, Odds]
 
 
 def _to_table(task: Task, words: WordTries, solution: Solution) -> BackoffModel:
-    """The solution as a table. Words never seen get Kneser-Ney's unigram probability."""
+    whole = _whole_table(task, words, solution.odds, solution.normalisers)
+    return whole.select(_needed(whole.index, words.by_ngram(solution.scores > 0, False)))
+
+
+def _whole_table(
+    task: Task,
+    words: WordTries,
+    feature_odds: Float[np.ndarray, " features"],
+    normalisers: Float[np.ndarray, " contexts"],
+) -> BackoffModel:
+    """A table of all the features. Words never seen get Kneser-Ney's unigram probability."""
     unigram = task.kneser_ney.levels[0].probs
     is_unseen = task.counts.counts[0] == 0
     unseen = unigram[is_unseen].sum()
-    normalisers = solution.normalisers + solution.normalisers[0] * unseen / (1 - unseen)
-    whole = words.to_table(task.corpus.vocabulary, np.log(solution.odds), np.log(normalisers))
+    normalisers = normalisers + normalisers[0] * unseen / (1 - unseen)
+    whole = words.to_table(task.corpus.vocabulary, np.log(feature_odds), np.log(normalisers))
     with np.errstate(divide="ignore"):  # `<s>` has probability zero.
         whole.listed[0][is_unseen] = np.log(unigram[is_unseen])
-    return whole.select(_needed(whole.index, words.by_ngram(solution.scores > 0, False)))
+    return whole
 
 
 def _needed(

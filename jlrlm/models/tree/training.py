@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from jlrlm.errors import DivergenceError
@@ -38,18 +38,54 @@ class Solution(NamedTuple):
     remark: str | None
 
 
-class Objective(NamedTuple):
-    """The loss of `text`, plus the penalty with a strength for each feature."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Objective:
+    """The loss of `text` plus a penalty with a strength for each feature, and how to descend it."""
 
     text: TextCounts
     strengths: Features
-    start: Features
+    penalty: str = field(metadata={"static": True})
+    solver: str = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, tries: Tries, scales: np.ndarray, strengths: np.ndarray) -> "Objective":
-        """The objective for these tries. Weights start at the outcomes' relative frequencies."""
-        start = np.where(tries.parents < 0, np.log(tries.counts), 0) / scales
-        return cls(TextCounts.of(tries, scales), *jax.device_put((strengths, start)))
+    def of(
+        cls, tries: Tries, scales: np.ndarray, strengths: np.ndarray, settings: TreeSettings
+    ) -> "Objective":
+        text = TextCounts.of(tries, scales)
+        return cls(text, jax.device_put(strengths), settings.penalty, settings.solver)
+
+
+def first_weights(objective: Objective) -> Float[np.ndarray, " features"]:
+    """The outcomes' relative frequencies, with the rarest at zero."""
+    counts = np.asarray(objective.text.counts)
+    roots = counts[: len(objective.text.layout.features.levels[0])]
+    scores = np.pad(np.log(roots / roots.min()), (0, len(counts) - len(roots)))
+    return scores / np.asarray(objective.text.scales)
+
+
+def start(weights: Any, objective: Objective) -> apg.ApgState:
+    """The solver's state, in NumPy or in JAX. It has no weak types, which would compile twice."""
+    xp = weights.__array_namespace__()
+    state = apg.init((weights,))
+    if objective.penalty.startswith("tree"):
+        state = state._replace(memories=(xp.zeros_like(weights),))
+    return jax.tree.map(lambda leaf: xp.asarray(leaf, weights.dtype), state)
+
+
+def step(state: apg.ApgState, objective: Objective) -> apg.ApgState:
+    """One accelerated proximal step, or one of iterative scaling."""
+    text = objective.text
+    penalty = penalty_of(objective)
+    if objective.solver in SCALINGS:
+        weights = SCALINGS[objective.solver](state.blocks[0], text, objective.strengths)
+        value = total_loss(weights, text) + penalty.value(weights)
+        return state._replace(blocks=(weights,), objective=value)
+    smooth = apg.Smooth(
+        lambda blocks: total_loss(blocks[0], text),
+        lambda blocks: (total_loss(blocks[0], text), (gradient(blocks[0], text),)),
+    )
+    return apg.step(state, smooth, [penalty])
 
 
 def train(
@@ -65,11 +101,11 @@ def train(
         if settings.collapse:
             short, runs = tries.collapsed()
             sums = np.bincount(runs, scales), np.bincount(runs, strengths)
-            outcome = _minimise(Objective.of(short, *sums), settings, progress)
+            outcome = _minimise(Objective.of(short, *sums, settings), settings, progress)
             scores = scales * np.asarray(outcome.state)[runs]
             layout = Layout.of(tries)
         else:
-            objective = Objective.of(tries, scales, strengths)
+            objective = Objective.of(tries, scales, strengths, settings)
             outcome = _minimise(objective, settings, progress)
             scores = scales * np.asarray(outcome.state)
             layout = objective.text.layout
@@ -98,26 +134,20 @@ def scales_and_strengths(
 
 def rounds(objective: Objective, settings: TreeSettings) -> Iterator[tuple[Features, float]]:
     """The weights and the objective after each round of iterations."""
-    weights = objective.start
-    state = apg.init((weights,))
-    if settings.penalty.startswith("tree"):
-        state = state._replace(memories=(np.zeros(len(weights)),))
-    state = jax.tree.map(np.asarray, state)  # No weak types, or the second round compiles again.
-    proximal = quick_jit(_proximal_round, len(weights), "penalty")
-    scale = quick_jit(_scaling_round, len(weights), "solver")
+    state = start(first_weights(objective), objective)
+    compiled = quick_jit(_round, len(objective.strengths))
     for done in range(0, settings.iterations, ROUND):
-        steps = min(ROUND, settings.iterations - done)
-        if settings.solver == "apg":
-            state = proximal(state, objective, settings.penalty, steps)
-            weights = state.blocks[0]
-            value = state.objective
-        else:
-            weights, value = scale(weights, objective, settings.solver, steps)
-        yield weights, float(value)
+        state = compiled(state, objective, min(ROUND, settings.iterations - done))
+        yield state.blocks[0], float(state.objective)
 
 
-def penalty_of(objective: Objective, name: str) -> penalties.NonNegative:
-    text, strengths, _ = objective
+def _round(state: apg.ApgState, objective: Objective, steps: int) -> apg.ApgState:
+    return jax.lax.fori_loop(0, steps, lambda _, last: step(last, objective), state)
+
+
+def penalty_of(objective: Objective) -> penalties.NonNegative:
+    text = objective.text
+    strengths = objective.strengths
     # The loss's curvature is about the expected count, which ends near the observed one.
     scale = 1 / (text.scales**2 * text.counts)
     forest = text.layout.features
@@ -127,28 +157,7 @@ def penalty_of(objective: Objective, name: str) -> penalties.NonNegative:
         "tree-l2": tree_prox.TreeL2(forest, strengths, scale),
         "tree-linf": tree_prox.TreeLinf(forest, strengths, scale),
     }
-    return penalties.NonNegative(by_name[name])
-
-
-def _proximal_round(
-    state: apg.ApgState, objective: Objective, penalty: str, steps: int
-) -> apg.ApgState:
-    text = objective.text
-    own = [penalty_of(objective, penalty)]
-    smooth = apg.Smooth(
-        lambda blocks: total_loss(blocks[0], text),
-        lambda blocks: (total_loss(blocks[0], text), (gradient(blocks[0], text),)),
-    )
-    return jax.lax.fori_loop(0, steps, lambda _, last: apg.step(last, smooth, own), state)
-
-
-def _scaling_round(
-    weights: Features, objective: Objective, solver: str, steps: int
-) -> tuple[Features, Array]:
-    text, ridge, _ = objective
-    step = SCALINGS[solver]
-    weights = jax.lax.fori_loop(0, steps, lambda _, last: step(last, text, ridge), weights)
-    return weights, total_loss(weights, text) + penalties.SquaredL2(ridge).value(weights)
+    return penalties.NonNegative(by_name[objective.penalty])
 
 
 def _minimise(

@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.special import softmax
@@ -8,7 +9,7 @@ from scipy.stats import norm
 from jlrlm.errors import SettingError
 from jlrlm.models.counted import DevSet, Padded
 from jlrlm.models.gaussian import mapping
-from jlrlm.models.gaussian.em import Sample, fit_emissions
+from jlrlm.models.gaussian.em import Sample, WordsAtPoints, emission_table
 from jlrlm.models.gaussian.fit import fit
 from jlrlm.models.gaussian.model import GaussianModel
 from jlrlm.models.gaussian.settings import MATRICES, GaussianSettings
@@ -150,7 +151,9 @@ def test_emissions_match_a_loop_over_tokens():
         cut = np.minimum(counts, 0.5)
         table = counts - cut + (1 + cut.sum(axis=1, keepdims=True)) * base
         table /= 1 + counts.sum(axis=1, keepdims=True)
-    actual = dense_emissions(fit_emissions(sample, near, posteriors, (5, 4)), 4)
+    text = WordsAtPoints.of(sample, 5, 2)
+    kept, backoff = emission_table(text, jnp.asarray(near), jnp.asarray(posteriors), 4)
+    actual = kept.T + np.outer(backoff, base)
     np.testing.assert_allclose(actual, table, rtol=1e-4)
 
 

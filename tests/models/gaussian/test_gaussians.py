@@ -1,16 +1,18 @@
 """Mixtures and projections, against SciPy's dense routines."""
 
+import jax
 import numpy as np
 import pytest
 import scipy.linalg
 from scipy import sparse
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 from scipy.stats import norm
 
 from jlrlm.arrays.projections import discriminants, left_singular_vectors
-from jlrlm.models.gaussian import gaussians
-from jlrlm.models.gaussian.em import Sample, Tiles, expected_sums
+from jlrlm.models.gaussian import em, gaussians
+from jlrlm.models.gaussian.em import Sample
 from jlrlm.models.gaussian.gaussians import Gaussians
+from jlrlm.models.gaussian.settings import GaussianSettings
 
 RNG = np.random.default_rng(0)
 POINTS = RNG.standard_normal((30, 3)).astype(np.float32)
@@ -28,8 +30,8 @@ def mixtures(ties):
 
 
 def one_step(start, prior=0.0, floor=NO_FLOOR):
-    sums = expected_sums(start, start.features(POINTS), Tiles.of(SAMPLE, 8))
-    return gaussians.estimate(start, sums, prior, floor)
+    problem = em.Problem.of(GaussianSettings(prior=prior), POINTS, SAMPLE, start)
+    return jax.device_get(jax.jit(em.step)(start, problem._replace(floor=floor), 0))
 
 
 @pytest.mark.parametrize("ties", [[0, 1, 2, 3, 4, 5], [0, 0, 0, 1, 1, 1], [0] * 6], ids=str)
@@ -42,7 +44,8 @@ def test_a_step_of_em_matches_the_textbook(ties):
     means = (shares * points).sum(axis=0) / (masses + 2)
     pooling = np.eye(max(ties) + 1)[ties].T
     variances = pooling @ (shares * (points - means) ** 2).sum(axis=0) / (pooling @ masses)
-    fitted = one_step(start, prior=2, floor=np.array([0, 0, 0.9]))
+    fitted, loss = one_step(start, prior=2, floor=np.array([0, 0, 0.9]))
+    assert loss == pytest.approx(-SAMPLE.weights @ logsumexp(scores, axis=1), rel=1e-5)
     np.testing.assert_allclose(fitted.means, means, atol=1e-5)
     np.testing.assert_allclose(fitted.variances, np.maximum(variances, [0, 0, 0.9]), atol=1e-5)
     tokens = np.bincount(SAMPLE.groups, SAMPLE.weights)[GROUPS]
@@ -52,7 +55,7 @@ def test_a_step_of_em_matches_the_textbook(ties):
 def test_an_empty_component_and_a_lone_point_meet_the_floor():
     start = mixtures(range(6))
     start.means[2] = 1e3
-    fitted = one_step(one_step(start, floor=np.full(3, 0.01)), floor=np.full(3, 0.01))
+    fitted, _ = one_step(one_step(start, floor=np.full(3, 0.01))[0], floor=np.full(3, 0.01))
     assert all(np.isfinite(field).all() for field in fitted)
     assert fitted.log_weights[2] < -15
     np.testing.assert_allclose(fitted.variances[[2, 3]], 0.01)

@@ -110,7 +110,7 @@ def test_an_epoch_visits_each_token_once(batch_size, devices, shard_bytes, monke
     mesh = DataMesh.of(jax.devices()[:devices])
     plan = epochs.Epochs(numbered, np.arange(10, TOKENS), 2, batch_size, mesh)
     assert (plan.shards > 1) == (shard_bytes < 1e9)
-    batches = jax.jit(jax.vmap(jax.vmap(epochs.Epoch.batch, (0, None)), (None, 0)))
+    batches = jax.jit(jax.vmap(jax.vmap(epochs.Passes.batch, (0, None)), (None, 0)))
     visited = np.concatenate([np.ravel(batches(*each).weights) for each in plan.dispatched(0)])
     first, second = visited[visited > 0].reshape(2, -1) - 1
     assert sorted(first) == sorted(second) == list(range(10, TOKENS))
@@ -130,7 +130,9 @@ def test_pooling_the_slots_keeps_the_gradient(joined):
     gradient = jax.grad(loss)(*trainer.pooled(params, features, scales))
     penalties = SimpleNamespace(history_ridge=np.zeros(FEATURES, np.float32))
     problem = SimpleNamespace(scales=scales, penalties=penalties)
-    by_slot, squares = trainer.unpooled(gradient, features, trainer.init(params), problem, 0.1)
+    by_slot, squares = trainer.unpooled(
+        gradient, features, trainer.init(params, COUNTS > 0), problem, 0.1
+    )
     found = add_rows(jnp.zeros_like(expected), features, by_slot)
     np.testing.assert_allclose(found, expected, atol=1e-5)
     np.testing.assert_allclose(squares, np.mean(by_slot**2, axis=2), rtol=1e-5)
@@ -157,7 +159,10 @@ def test_amortised_penalties_add_up_to_the_whole_over_an_epoch():
         numbers = numbers._replace(word=numbers.word[:, None])
         rows = jax.tree.map(take_rows, PARAMS, numbers)
         gradient = jax.grad(trainer.amortised_penalty)(rows, numbers, examples, penalties)
-        state, problem = trainer.init(PARAMS), SimpleNamespace(scales=SCALES, penalties=penalties)
+        state, problem = (
+            trainer.init(PARAMS, COUNTS > 0),
+            SimpleNamespace(scales=SCALES, penalties=penalties),
+        )
         no_loss = jnp.zeros((len(examples.targets), 1, RANK))
         history, _ = trainer.unpooled(no_loss, numbers.history, state, problem, rate=0)
         return jax.tree.map(add_rows, total, numbers, gradient._replace(history=history))

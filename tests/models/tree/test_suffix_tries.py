@@ -74,9 +74,9 @@ def test_a_round_of_default_training_holds_no_float64(penalty):
     settings = TreeSettings(penalty=penalty).resolved(len(CORPUS))
     scales, strengths = training.scales_and_strengths(TRIES, settings)
     assert not training._needs_float64(settings, np.array([1, settings.alpha**19]))
-    objective = training.Objective.of(TRIES, scales, strengths)
-    state = training.apg.init((objective.start,))
-    assert_runs_on_a_tpu(training._proximal_round, state, objective, penalty=penalty, steps=1)
+    objective = training.Objective.of(TRIES, scales, strengths, settings)
+    state = training.start(training.first_weights(objective), objective)
+    assert_runs_on_a_tpu(training.step, state, objective)
 
 
 def test_float32_agrees_with_float64_and_x64_mode_changes_nothing():
@@ -111,7 +111,7 @@ def test_iterative_scaling_descends_to_the_proximal_solvers_optimum(solver):
         settings = settings.updated({"strength": 0.5, "alpha": 0.8}).resolved(len(CORPUS))
         with jax.enable_x64(True):
             objective = training.Objective.of(
-                TRIES, *training.scales_and_strengths(TRIES, settings)
+                TRIES, *training.scales_and_strengths(TRIES, settings), settings
             )
             return zip(*jax.device_get(list(training.rounds(objective, settings))), strict=True)
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jlrlm.core.model_file import pack_json, unpack_json
 from jlrlm.core.ngrams import distinct
@@ -18,7 +19,7 @@ from jlrlm.models.slr.exact.problem import (
     Point,
     by_word,
     certify,
-    loss_and_gradient,
+    observed_counts,
 )
 from jlrlm.models.slr.features import Context, FeatureMap, Template, Words
 from jlrlm.models.slr.layout import Layout, lexicon_for, morph_templates, tabulate, value_templates
@@ -30,6 +31,7 @@ from jlrlm.optim.convergence import Iterate, Outcome, converge
 from jlrlm.runtime.memory import check_room
 from jlrlm.runtime.mesh import DataMesh
 from jlrlm.text.corpus import Histories
+from jlrlm.text.morphology import Lexicon
 from jlrlm.text.vocabulary import BOS, NOTHING
 
 SOLVERS = {"apg": proximal.solve, "factored": factored.solve}
@@ -40,12 +42,13 @@ SINGLE_PRECISION_FROM = 1e-3  # Tolerances this loose let the factored solver us
 _log = logging.getLogger("jlrlm")
 
 
-def fit(task: Task, settings: SlrSettings) -> Fit:
+def _checked_layout(task: Task, settings: SlrSettings) -> tuple[Layout, tuple[int, int]]:
+    """The layout, and the shape of S, if the solver can take them."""
     if any(settings.by_factor("factor_rank", task.corpus.scopes.factors)):
         raise SettingError("Only the fast trainer has low-rank corrections. Set factor_rank=0.")
     if settings.rank and not settings.nuclear:
         raise SettingError("With nuclear=0, L may fit anything. Raise it, or set rank=0 for no L.")
-    layout = lay_out(task, settings)
+    layout = lay_out(task, settings, lexicon_for(task, settings))
     shape = (
         layout.model.contexts.size,
         len(task.corpus.vocabulary) + layout.word_features.max(initial=NOTHING) + 1,
@@ -55,12 +58,33 @@ def fit(task: Task, settings: SlrSettings) -> Fit:
         f"The exact solver works on dense matrices of {shape[0]:,} by {shape[1]:,}, which",
         "Use the fast trainer (solver=fast), lower the order or the vocabulary size",
     )
+    return layout, shape
+
+
+def untrained(task: Task, settings: SlrSettings) -> Fit:
+    """The model with S and L at zero."""
+    layout, _ = _checked_layout(task, settings)
+    model = layout.model
+    general = model.features.size if settings.rank else 0
+    zeros = model.parameters._replace(
+        history=np.zeros((general, 0), np.float32), bias=_base(task, settings).astype(np.float32)
+    )
+    features = model.features if general else FeatureMap()
+    return Fit(replace(model, features=features, parameters=zeros), settings)
+
+
+def fit(task: Task, settings: SlrSettings) -> Fit:
+    layout, shape = _checked_layout(task, settings)
     with jax.enable_x64(True):
         problem = state_problem(task, settings, layout)
         problem.mesh.agree(problem, settings, task.seed)
         general = layout.model.features.size if settings.rank else 0
-        outcome, trace = _solve(problem, _observed_counts(problem, shape), general, task, settings)
-        model = _as_model(outcome.state, problem, layout.model)
+        counts = np.asarray(observed_counts(jnp.zeros(shape, problem.base.dtype), problem))
+        outcome, trace = _solve(problem, counts, general, task, settings)
+        sparse, history, word, *_ = outcome.state
+        # The features of predicted words are folded into each word's own weights.
+        tables = by_word(sparse, problem), history, by_word(word.T, problem).T, problem.base
+        model = with_solution(layout.model, *(np.asarray(table, np.float32) for table in tables))
     model = replace(model, trace=tuple(entry._asdict() for entry in trace))
     return Fit(model, settings, outcome.warning("the duality gap, in nats a token,"))
 
@@ -100,13 +124,12 @@ def _solve(
     return outcome, trace
 
 
-def lay_out(task: Task, settings: SlrSettings) -> Layout:
+def lay_out(task: Task, settings: SlrSettings, lexicon: Lexicon) -> Layout:
     """S and L share the thesis's features: an indicator of each history word, and a constant.
 
     Over a base unigram the constant is a bias, the row of S after the general ones. It is kept out
     of L, where it slows both solvers greatly.
     """
-    lexicon = lexicon_for(task, settings)
     features: list[Template] = [Words(skip=j) for j in range(task.order - 1)]
     if settings.bag:
         features.append(Words(scales=(1.0,) * settings.bag))
@@ -132,12 +155,6 @@ def state_problem(task: Task, settings: SlrSettings, layout: Layout) -> ConvexPr
     spare = -len(histories.words) % (height * mesh.size)
     rows = np.pad(histories.words, ((0, spare), (0, 0)), constant_values=NOTHING)
 
-    base = (
-        np.zeros(size)
-        if settings.base == "uniform"
-        else np.log(np.maximum(task.kneser_ney.levels[0].probs, 1e-300))
-    )
-    base[BOS] = -np.inf
     biases = int(settings.base != "uniform")
     factor_of_rows = np.zeros(model.contexts.size - general - biases, int)
     phrase_rows = model.pairs.keys[len(model.pairs) - len(model.phrases.values) :] // size
@@ -156,7 +173,7 @@ def state_problem(task: Task, settings: SlrSettings, layout: Layout) -> ConvexPr
     floats = {
         "totals": np.bincount(which, examples.weights, len(rows)).reshape(-1, height),
         "counts": np.bincount(event_of, examples.weights),
-        "base": base,
+        "base": _base(task, settings),
         "l1": by_row(settings.l1, 0, "factor_l1"),
         "sparse_ridge": by_row(0 if is_joint else settings.ridge, BIAS_RIDGE, "factor_ridge"),
         "joint_ridge": settings.ridge if is_joint else 0,
@@ -169,36 +186,38 @@ def state_problem(task: Task, settings: SlrSettings, layout: Layout) -> ConvexPr
             np.where(layout.word_features >= 0, layout.word_features + size, NOTHING)
         ),
         mesh=mesh,
-        **{
-            name: jnp.asarray(x, jnp.float32 if is_single else jnp.float64)
-            for name, x in floats.items()
-        },
+        **{name: jnp.asarray(x, jnp.float32 if is_single else float) for name, x in floats.items()},
     )
 
 
-def _observed_counts(problem: ConvexProblem, shape: tuple[int, int]) -> np.ndarray:
-    """The observed counts, which are minus the gradient once the expected counts are zero."""
-    nothing = problem._replace(totals=jnp.zeros_like(problem.totals))
-    return -np.asarray(jax.jit(loss_and_gradient)(jnp.zeros(shape, problem.base.dtype), nothing)[1])
+def _base(task: Task, settings: SlrSettings) -> Float[np.ndarray, " words"]:
+    base = np.zeros(len(task.corpus.vocabulary))
+    if settings.base != "uniform":
+        base = np.log(np.maximum(task.kneser_ney.levels[0].probs, 1e-300))
+    base[BOS] = -np.inf
+    return base
 
 
-def _as_model(point: Point, problem: ConvexProblem, model: SlrModel) -> SlrModel:
-    """Fold the features of predicted words into each word's own weights."""
-    sparse = np.asarray(by_word(point.sparse, problem), np.float32)
-    word = by_word(point.word.T, problem).T
-    is_used = np.asarray(point.history).any(axis=0)
+def with_solution(
+    model: SlrModel,
+    sparse: Float[np.ndarray, "rows words"],
+    history: Float[np.ndarray, "general rank"],
+    word: Float[np.ndarray, "words rank"],
+    base: Float[np.ndarray, " words"],
+) -> SlrModel:
+    """The model with a dense S and the factors of L. It keeps only what is not zero."""
+    is_used = history.any(axis=0)
     keys = np.flatnonzero(sparse)
-    seen = model.pairs.keys[len(model.pairs) - len(model.phrases.words) :]
     parameters = model.parameters._replace(
-        history=np.asarray(point.history, np.float32)[:, is_used],
-        word=np.asarray(word, np.float32)[:, is_used],
-        bias=np.asarray(problem.base, np.float32),
-        sparse=sparse.ravel()[keys],
+        history=history[:, is_used], word=word[:, is_used], bias=base, sparse=sparse.ravel()[keys]
     )
     return replace(
         model,
-        features=model.features if len(point.history) else FeatureMap(),
+        features=model.features if len(history) else FeatureMap(),
         pairs=Pairs(keys, model.pairs.shape),
         parameters=parameters,
-        phrases=model.phrases._replace(weights=sparse.ravel()[seen]),
+        phrases=model.phrases._replace(
+            weights=sparse[model.phrase_contexts(), model.phrases.words]
+        ),
+        trace=(),
     )

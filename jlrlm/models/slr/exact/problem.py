@@ -23,6 +23,8 @@ from jlrlm.arrays.rows import add_rows, take_rows
 from jlrlm.models.slr import equations
 from jlrlm.runtime.mesh import DataMesh
 
+WEAKEST = 1e-4  # A singular value of L below this is rounding.
+
 
 class ConvexProblem(NamedTuple):
     """A text and its penalties, which are the thesis's times the tokens, as the loss is a sum."""
@@ -116,21 +118,31 @@ def ridge(sparse: Array, low_rank: Array, problem: ConvexProblem) -> Float[Array
     return (problem.joint_ridge * joint + own) / 2
 
 
+@jax.custom_vjp
+def _loss(matrix: Float[Array, "rows columns"], problem: ConvexProblem) -> Float[Array, ""]:
+    """Autodiff would keep every block's scores. Compiling drops a gradient that is not used."""
+    return loss_and_gradient(matrix, problem)[0]
+
+
+_loss.defvjp(loss_and_gradient, lambda gradient, by: (by.astype(gradient.dtype) * gradient, None))
+
+
 @jax.jit
 def smooth(blocks: tuple[Array, ...], problem: ConvexProblem) -> Float[Array, ""]:
-    """The loss and the ridge, as a function of (S, L). Compiling drops the unused gradient."""
-    return smooth_and_gradient(blocks, problem)[0]
-
-
-@jax.jit
-def smooth_and_gradient(
-    blocks: tuple[Array, ...], problem: ConvexProblem
-) -> tuple[Array, tuple[Array, ...]]:
+    """The summed negative log likelihood and the ridge, as a function of (S, L)."""
     sparse, low_rank = blocks
-    value, gradient = loss_and_gradient(combined(sparse, low_rank), problem)
-    gradient = combined(gradient, problem.joint_ridge * (sparse[: len(low_rank)] + low_rank))
-    both = gradient + problem.sparse_ridge * sparse, gradient[: len(low_rank)]
-    return value + ridge(sparse, low_rank, problem), both
+    return _loss(combined(sparse, low_rank), problem) + ridge(sparse, low_rank, problem)
+
+
+smooth_and_gradient = jax.jit(jax.value_and_grad(smooth))
+
+
+def observed_counts(
+    like: Float[Array, "rows columns"], problem: ConvexProblem
+) -> Float[Array, "rows columns"]:
+    """How often each entry of S is used: minus the gradient, once the expected counts are zero."""
+    nothing = problem._replace(totals=jnp.zeros_like(problem.totals))
+    return -jax.jit(loss_and_gradient)(jnp.zeros_like(like), nothing)[1]
 
 
 class Certificate(NamedTuple):
@@ -152,7 +164,7 @@ def certify(point: Point, problem: ConvexProblem) -> Certificate:
     scale = 1 / max(1, float(excess), norm / float(problem.nuclear) if norm else 0)
     dual = float(_dual(matrix, gradient, boxed, jnp.asarray(scale, matrix.dtype), problem))
     tokens = float(problem.totals.sum(dtype=float))
-    rank = np.count_nonzero(values > 1e-4)
+    rank = np.count_nonzero(values > WEAKEST)
     non_zeros = jnp.count_nonzero(point.sparse)
     return Certificate(
         iterations, objective / tokens, (objective - dual) / tokens, int(rank), int(non_zeros)
@@ -205,6 +217,15 @@ def _dual(
     joint = scale**2 * jnp.sum((boxed - gradient[: len(boxed)]) ** 2, axis=1) / problem.joint_ridge
     joint = jnp.where(problem.joint_ridge > 0, joint, 0)
     return entropy - (own.sum(dtype=float) + joint.sum(dtype=float)) / 2
+
+
+def factors(
+    low_rank: Float[np.ndarray, "m n"],
+) -> tuple[Float[np.ndarray, "m k"], Float[np.ndarray, "n k"]]:
+    """Balanced factors of L, without the directions that are only rounding."""
+    left, values, right = np.linalg.svd(low_rank, full_matrices=False)
+    roots = np.sqrt(values[values > WEAKEST])
+    return left[:, : len(roots)] * roots, right[: len(roots)].T * roots
 
 
 def singular_values(
