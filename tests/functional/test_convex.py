@@ -27,9 +27,12 @@ def test_the_guides_trainer_reaches_the_optimum_that_train_certifies(tmp_path, m
     certified = theirs.info()["certificate"]
     ours = names["certificate"]
     assert -certified["gap"] <= ours.objective - certified["objective"] <= ours.gap
-    again = convex.certify(convex.params(jlrlm.load("thesis.jlm")), names["problem"])
+    with jax.enable_x64(True):
+        again, theirs_here = (
+            convex.certify(convex.params(lm), names["problem"])
+            for lm in (jlrlm.load("thesis.jlm"), theirs)
+        )
     assert again.objective == pytest.approx(ours.objective, rel=1e-5)
-    theirs_here = convex.certify(convex.params(theirs), names["problem"])
     assert theirs_here.objective == pytest.approx(certified["objective"], rel=1e-5)
 
 
