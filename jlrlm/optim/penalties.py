@@ -67,10 +67,10 @@ def by_block(blocks: Blocks, penalties: Penalties) -> list[Any]:
     structure: Any = jax.tree.structure(blocks)
     try:
         matched = structure.flatten_up_to(penalties)
-    except ValueError as error:
+    except ValueError:
         raise SettingError(
             f"The penalties do not match the blocks, {structure}. Give one in the place of each "
-            f"array, and Entrywise() for none. {str(error)[:120]}"
+            f"array, and Entrywise() for none."
         ) from None
     for (path, _), penalty in zip(jax.tree.leaves_with_path(blocks), matched, strict=True):
         if not (callable(penalty) or hasattr(penalty, "value")):

@@ -5,12 +5,12 @@ takes a step of its own here, which leaves the optimum as it is.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 from itertools import islice
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jlrlm.models.slr.exact.problem import ConvexProblem, Point, smooth, smooth_and_gradient
 from jlrlm.optim import apg
@@ -30,18 +30,25 @@ def solve(
 ) -> Iterator[Point]:
     """Ever better points, after the one with this `memory`. `counts` are the observed ones."""
     start = jnp.zeros(counts.shape), jnp.zeros((general, counts.shape[1]))
-    objective = apg.Smooth(
-        partial(smooth, problem=problem), partial(smooth_and_gradient, problem=problem)
-    )
+    blocks = start if general else start[:1]  # An L with no rows takes no steps.
+
+    def value(moved: tuple[Array, ...]) -> Array:
+        return smooth(moved + start[len(moved) :], problem)
+
+    def value_and_gradient(moved: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+        total, gradients = smooth_and_gradient(moved + start[len(moved) :], problem)
+        return total, gradients[: len(moved)]
+
+    objective = apg.Smooth(value, value_and_gradient)
     # Expected counts, which are the curvature, end near the observed ones or below l1.
     curvature = jnp.asarray(counts + 1) + problem.l1 + problem.sparse_ridge + problem.joint_ridge
     penalties: list[Penalty] = [L1(problem.l1, scale=1 / curvature)]
     if general:
         penalties.append(Nuclear(float(problem.nuclear), jax.random.key(seed)))
-    state = apg.init(start, FIRST_INFLATION)
+    state = apg.init(blocks, FIRST_INFLATION)
     done = 0
     if memory:
-        like = state._replace(memories=(None, Svd(*[start[1]] * 3) if general else None))
+        like = state._replace(memories=(None, Svd(*[start[1]] * 3))[: len(blocks)])
         leaves = (jnp.asarray(leaf) if leaf.ndim else leaf.item() for leaf in memory)
         state, done = jax.tree.unflatten(jax.tree.structure((like, done)), leaves)
     states = enumerate(apg.iterate(state, objective, penalties), done + 1)
