@@ -61,7 +61,8 @@ def languages(bench: Bench) -> Iterator[Row]:
 def sparsity(bench: Bench) -> Iterator[Row]:
     """The share of the seen n-grams whose sparse weight is zero, in trigrams of `ami-100k`."""
     data = bench.dataset("ami-100k")
-    for l1, own in product((0.6, 1.0), (UNCALIBRATED, {"stay_sparse": True}, {})):
+    calibrations: list[Row] = [UNCALIBRATED, {"stay_sparse": True}, {"sparsity": 0}, {}]
+    for l1, own in product((0.6, 1.0), calibrations):
         lm = plain_slr(bench, data.path("train"), own | {"l1": l1}, dev=data.path("dev"))
         info = lm.info()
         yield {
