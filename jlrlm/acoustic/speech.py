@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jlrlm.acoustic import alignments, audio
+from jlrlm.acoustic import alignments
 from jlrlm.acoustic.alignments import Segment
 from jlrlm.acoustic.phones import PhoneTable, folding
 from jlrlm.errors import InputError, notice
 from jlrlm.models.task import Progress, silent
+from jlrlm.text import audio
 from jlrlm.text.files import PathLike
 
 LOWEST_RATE = 4000

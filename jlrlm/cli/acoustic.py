@@ -8,13 +8,14 @@ import click
 
 import jlrlm
 from jlrlm import acoustic
-from jlrlm.acoustic import alignments, audio, grammar
+from jlrlm.acoustic import alignments, grammar
 from jlrlm.acoustic.model import OUTPUTS
 from jlrlm.acoustic.settings import KINDS, AcousticSettings
 from jlrlm.cli.display import plain, progress_bar, report_saved, table, to_json
 from jlrlm.cli.options import FILE, json_option, option, set_option, together
 from jlrlm.errors import InputError
 from jlrlm.models.settings import AUTO
+from jlrlm.text import audio
 from jlrlm.text.files import STANDARD_STREAM, writing_text
 
 model_argument = click.argument("model", type=FILE)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import soundfile
 
-from jlrlm.acoustic.audio import read_audio
 from jlrlm.acoustic.matrices import write_matrices
 from jlrlm.errors import InputError, JlrlmError, SettingError
+from jlrlm.text.audio import read_audio
 
 TONE = 0.5 * np.sin(np.arange(70_000) / 7)  # Longer than a block of the reader.
 ENCODINGS = [

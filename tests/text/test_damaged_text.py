@@ -14,11 +14,11 @@ import pytest
 import soundfile
 
 import jlrlm
-from jlrlm.acoustic import alignments, audio
+from jlrlm.acoustic import alignments
 from jlrlm.acoustic.phones import read_phone_table
 from jlrlm.tagging.layout import Conventions, Request
 from jlrlm.tagging.text import TaggedFile
-from jlrlm.text import word_features
+from jlrlm.text import audio, word_features
 from jlrlm.text.records import FORMATS, Reader
 from jlrlm.text.tokenizer import Tokenizer
 from jlrlm.text.word_lists import read_word_list
