@@ -86,7 +86,7 @@ def _shared_tokenizer(parts: list[LanguageModel]) -> Tokenizer:
         if part.tokenizer != shared and not (is_silent and part.tokenizer.pieces == shared.pieces):
             raise SettingError(
                 f"Model {number} reads {part.tokenizer}, and another reads {shared}. Train them "
-                f"with the same --tokens, --lowercase, --nfc and --alphabet."
+                f"with the same --tokens, --lowercase, --nfc, --numbers and --alphabet."
             )
     return shared
 

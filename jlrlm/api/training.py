@@ -55,6 +55,7 @@ def train(
     lowercase: bool | str = False,
     nfc: bool = False,
     alphabet: Labels | None = None,
+    numbers: str | None = None,
     vocab: PathLike | Iterable[str] | None = None,
     vocab_size: int | None = None,
     min_count: int | None = None,
@@ -93,6 +94,7 @@ def train(
         nfc: Whether to bring all text to Unicode's composed form, now and when scoring.
         alphabet: A recogniser's labels, or their file. All text is rewritten as it would spell it,
             now and when scoring.
+        numbers: A language, such as "en", in which to write digits as words, now and when scoring.
         vocab: A word list, or a file with one word a line. Other words become `<unk>`.
         vocab_size: Keep only this many of the commonest words.
         min_count: Keep only the words seen this often.
@@ -137,7 +139,7 @@ def train(
         records = list(records)
         if not any(Tokenizer().split(record.text) for record in records):
             raise no_text(text)
-    tokenizer = tokenizer_for(tokens, lowercase, nfc, records, alphabet)
+    tokenizer = tokenizer_for(tokens, lowercase, nfc, records, alphabet, numbers)
     word_list = tokenizer.piece_ids if vocab is None else read_word_list(vocab, tokenizer, encoding)
     rule = VocabularyRule(vocab_size, min_count, tuple(word_list) if word_list else None)
 

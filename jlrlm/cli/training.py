@@ -166,6 +166,7 @@ def _weights(_: click.Context, __: click.Parameter, texts: list[str]) -> dict[st
     type=click.UNPROCESSED,
     help="The same, keeping the dotted and the dotless i apart.",
 )
+@click.option("--numbers", metavar="LANGUAGE", help="Write digits as words, as in --numbers en.")
 @click.option("--nfc", is_flag=True, help="Compose accents (Unicode NFC), now and when scoring.")
 @click.option(
     "--alphabet", type=FILE, help="A recogniser's labels. Text is rewritten as it would spell it."

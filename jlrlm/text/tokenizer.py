@@ -9,6 +9,7 @@ from typing import cast
 from jlrlm.text import pieces
 from jlrlm.text.casing import lower_turkish
 from jlrlm.text.fields import Fields
+from jlrlm.text.numbers import spell_numbers
 from jlrlm.text.respelling import respell
 from jlrlm.text.vocabulary import BOS, EOS, MARKS
 
@@ -36,16 +37,20 @@ class Tokenizer:
     pieces: bytes | None = field(default=None, repr=False)  # A SentencePiece model.
     alphabet: str | None = None  # A recogniser's characters, in which all text is then written.
     verbatim: bool = False  # Whether all that `alphabet` spells stays, as it does from format 3 on.
+    numbers: str | None = None  # The language in which digits are written as words.
 
     def __str__(self) -> str:
         unit = f"{len(self.piece_ids)} pieces" if self.piece_ids else self.unit
         case = "lower-cased as Turkish" if self.lowercase == TURKISH else "lower-cased"
         rules = "" if self.verbatim else " without tags, lone dashes and quotes"
         alphabet = [f"in the alphabet {self.alphabet!r:.80}{rules}"] * bool(self.alphabet)
+        unit += f", numbers as words of {self.numbers!r:.20}" * bool(self.numbers)
         return ", ".join([unit, *[case] * bool(self.lowercase), *["in NFC"] * self.nfc, *alphabet])
 
     def options(self) -> dict[str, str | bool]:
         options = {"unit": self.unit, "lowercase": self.lowercase, "nfc": self.nfc}
+        if self.numbers:
+            options["numbers"] = self.numbers
         if self.alphabet:
             options |= {"alphabet": self.alphabet, "verbatim": self.verbatim}
         return options
@@ -55,6 +60,8 @@ class Tokenizer:
         return pieces.piece_ids(self.pieces) if self.pieces else None
 
     def normalise(self, text: str) -> str:
+        if self.numbers:
+            text = spell_numbers(text, self.numbers)
         if self.lowercase == TURKISH:
             text = lower_turkish(text)
         elif self.lowercase:
@@ -65,7 +72,11 @@ class Tokenizer:
 
     def split(self, sentence: str | Sequence[str]) -> list[str]:
         """The tokens of a sentence. A list is taken as already split, and only normalised."""
-        if not isinstance(sentence, str) and self.alphabet and self.unit == "words":
+        if (
+            not isinstance(sentence, str)
+            and (self.alphabet or self.numbers)
+            and self.unit == "words"
+        ):
             sentence = " ".join(sentence)  # Respelling may split a word, or drop it.
         if not isinstance(sentence, str):
             tokens = _unmarked([self._token(token) for token in sentence])

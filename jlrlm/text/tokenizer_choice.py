@@ -9,6 +9,7 @@ from jlrlm.errors import InputError, SettingError, notice, suggest
 from jlrlm.text import pieces
 from jlrlm.text.alphabet_files import Labels, label_ids, read_alphabet, read_piece_model
 from jlrlm.text.files import PathLike, display_name, reading
+from jlrlm.text.numbers import check_language
 from jlrlm.text.records import Record
 from jlrlm.text.respelling import respell_character
 from jlrlm.text.spellings import TURKISH_SHARE
@@ -24,6 +25,7 @@ def tokenizer_for(
     nfc: bool = False,
     sentences: Iterable[Record] | None = None,
     alphabet: Labels | None = None,
+    numbers: str | None = None,
 ) -> Tokenizer:
     """From "words", "chars", a SentencePiece file, or a number of pieces to learn.
 
@@ -32,7 +34,9 @@ def tokenizer_for(
     if isinstance(lowercase, str) and lowercase != TURKISH:
         raise SettingError(f"lowercase is {lowercase!r}; it must be True, False or {TURKISH!r}.")
     name = str(tokens)
-    plain = Tokenizer(name if name in UNITS else "words", lowercase, nfc)
+    if numbers is not None:
+        check_language(numbers)
+    plain = Tokenizer(name if name in UNITS else "words", lowercase, nfc, numbers=numbers)
     if alphabet is not None:
         plain = _rules_for(alphabet, plain, sentences or ())
     if name in UNITS:
@@ -79,7 +83,8 @@ def _rules_for(labels: Labels, tokenizer: Tokenizer, records: Iterable[Record]) 
     is_turkish &= sum("\u0131" in w or "\u0130" in w for w in words) > TURKISH_SHARE * len(words)
     if is_lower and tokenizer.lowercase != TURKISH:
         tokenizer = replace(tokenizer, lowercase=TURKISH if is_turkish else True)
-    characters = "".join(sorted(set(tokenizer.normalise(" ".join(characters))) - {" "}))
+    cased = replace(tokenizer, numbers=None).normalise(" ".join(characters))
+    characters = "".join(sorted(set(cased) - {" "}))
     if alphabet.has_gaps or tokenizer.unit != "chars":
         characters = f" {characters}"
     else:
@@ -99,7 +104,7 @@ def _report(words: Counter[str], plain: Tokenizer, rules: Tokenizer) -> None:
         if MARKS[UNK] in rules.normalise(word):
             lost[word] += count
             continue
-        for character in plain.normalise(word):
+        for character in plain.normalise(word).replace(" ", ""):
             written = (respell_character(character, rules.alphabet) or "").strip()
             if not written:
                 dropped[repr(character)] += count
@@ -116,7 +121,7 @@ def _report(words: Counter[str], plain: Tokenizer, rules: Tokenizer) -> None:
         notice(f"Rewrote {changed.total():,} characters: {_listed(changed)}.")
     if lost:
         shown = _listed(Counter({repr(word): count for word, count in lost.items()}))
-        advice = " Write numbers as words to keep them." * any(map(str.isdigit, "".join(lost)))
+        advice = " To keep numbers, add --numbers LANGUAGE." * any(map(str.isdigit, "".join(lost)))
         notice(f"{lost.total():,} words cannot be spelled, and count as <unk>: {shown}.{advice}")
 
 
