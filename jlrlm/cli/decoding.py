@@ -9,7 +9,15 @@ from typing import Any
 import click
 
 import jlrlm
-from jlrlm.cli.display import number, perplexity_table, plain, progress_bar, table, to_json
+from jlrlm.cli.display import (
+    control_line,
+    number,
+    perplexity_table,
+    plain,
+    progress_bar,
+    table,
+    to_json,
+)
 from jlrlm.cli.guards import check_output
 from jlrlm.cli.options import (
     FILE,
@@ -194,14 +202,16 @@ def rescore(
         write_rows([("utterance", "text"), *result.transcripts.items()], output)
     if as_json:
         fields = {key: getattr(result, key) for key in ("dev_errors", "errors")}
-        click.echo(to_json(result._asdict() | {k: r and r._asdict() for k, r in fields.items()}))
+        fields = {key: rates and rates._asdict() for key, rates in fields.items()}
+        fields["control"] = result.control and result.control.to_dict()
+        click.echo(to_json(result._asdict() | fields))
     elif result.errors or result.dev_errors:
         rates = {"dev": result.dev_errors, "test": result.errors}
         flags = f"--weight {result.weight:g} --word-penalty {result.word_penalty:g}"
         flags += " --open" * options["open"] + " --keep-lm" * options["keep_lm"]
         advice = NO_BASELINE if result.errors and math.isnan(result.errors.before) else ""
         click.echo(
-            f"{error_table(rates)}\n{advice}With {flags}",
+            f"{error_table(rates)}\n{advice}{control_line(result.control)}With {flags}",
             err=not result.errors or str(output) == STANDARD_STREAM,
         )
 

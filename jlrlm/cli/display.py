@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import click
 
 from jlrlm.core.perplexity import Evaluation
+from jlrlm.decoding.word_errors import Control
 from jlrlm.models.comparison import Comparison
 from jlrlm.models.settings import AUTO
 from jlrlm.text.files import STANDARD_STREAM
@@ -102,6 +103,17 @@ def perplexity_table(scores: Mapping[str, Evaluation]) -> str:
         ["", name, number(s.perplexity_known), number(s.perplexity)] for name, s in scores.items()
     ]
     return table([["", "", "known words", "all words"], *rows], "<<>>")
+
+
+def control_line(control: Control | None) -> str:
+    """What the same lists give with no language model, and the model's gain on that."""
+    if control is None:
+        return ""
+    low, high = control.errors.gain_interval
+    return (
+        f"The control, which ranks the lists again with no language model, has "
+        f"{control.errors.before:.2f}. The gain on it is {low:.2f} to {high:.2f}.\n"
+    )
 
 
 def comparison_table(name: str, comparison: Comparison, place: str | None = None) -> str:

@@ -15,6 +15,7 @@ from jlrlm.decoding.hypotheses.reading import Hypotheses
 from jlrlm.decoding.lattice_search import Candidate, LatticeSearch, Weights, first_pass
 from jlrlm.decoding.text_scorer import TextScorer
 from jlrlm.decoding.word_errors import (
+    Control,
     ErrorRates,
     error_rates,
     notice_unwritable,
@@ -148,6 +149,22 @@ class Rescorer:
 
         return scaled(fit_weights(search, PRIOR))
 
+    def without_model(self) -> "Rescorer":
+        """The lists, as if the model gave every hypothesis the same probability."""
+        lists: dict[str, list[Candidate] | LatticeSearch] = {
+            name: [candidate._replace(log_prob=0.0) for candidate in _candidates(own, [])]
+            for name, own in self.utterances.items()
+        }
+        return replace(self, utterances=lists)
+
+    def control(
+        self, texts: Sequence[str], references: Sequence[str], word_penalty: float
+    ) -> Control:
+        """The errors of `texts`, beside those of the lists ranked with a word penalty alone."""
+        weights = Weights(0.0, word_penalty)
+        rates = self._rates(self.choose(weights), texts, list(map(self._scored, references)))
+        return Control(weights._asdict(), rates)
+
     def error_rates(
         self, texts: Sequence[str], references: Sequence[str], baseline: Sequence[str] | None = None
     ) -> ErrorRates:
@@ -161,6 +178,19 @@ class Rescorer:
             notice("The references share no word with the hypotheses. Check their letter case.")
         else:
             notice_unwritable(references, "".join(self.words))
+        rates = self._rates(baseline or map(_first, self.utterances.values()), texts, references)
+        if self.has_lattices and not self.keeps_lm and rates.after > rates.before:
+            notice(
+                "The model does worse than the recogniser's own, whose place it takes in a "
+                "lattice. To use the two together, add --keep-lm."
+            )
+        if self.has_lattices and not baseline:
+            return rates._replace(before=math.nan, gain_interval=(math.nan, math.nan))
+        return rates
+
+    def _rates(
+        self, before: Iterable[str], after: Iterable[str], references: Sequence[str]
+    ) -> ErrorRates:
         oracle = []
         for own, reference in zip(self.utterances.values(), references, strict=True):
             if isinstance(own, LatticeSearch):
@@ -171,16 +201,8 @@ class Rescorer:
         def errors(texts: Iterable[str]) -> list[int]:
             return list(map(word_errors, map(self._scored, texts), references))
 
-        before = errors(baseline or map(_first, self.utterances.values()))
-        rates = error_rates(before, errors(texts), oracle, list(map(reference_length, references)))
-        if self.has_lattices and not self.keeps_lm and rates.after > rates.before:
-            notice(
-                "The model does worse than the recogniser's own, whose place it takes in a "
-                "lattice. To use the two together, add --keep-lm."
-            )
-        if self.has_lattices and not baseline:
-            return rates._replace(before=math.nan, gain_interval=(math.nan, math.nan))
-        return rates
+        lengths = list(map(reference_length, references))
+        return error_rates(errors(before), errors(after), oracle, lengths)
 
     def _notice_unknown_words(self) -> None:
         """Judge by the recogniser's best texts, since a lattice is full of words nobody said."""

@@ -12,7 +12,7 @@ from jlrlm.decoding.recordings import recordings_of
 from jlrlm.decoding.references import read_references, read_transcripts
 from jlrlm.decoding.rescorer import Rescorer
 from jlrlm.decoding.text_scorer import TextScorer
-from jlrlm.decoding.word_errors import ErrorRates
+from jlrlm.decoding.word_errors import Control, ErrorRates
 from jlrlm.errors import SettingError, notice
 from jlrlm.text.files import PathLike
 
@@ -27,6 +27,9 @@ class Rescoring(NamedTuple):
 
     In those, `before` is the rate of the recogniser's own transcripts. A lattice does not hold
     them, so for lattices `before` and the gain are NaN unless `baseline` is given.
+
+    For lists with references, `control` ranks them again with no language model. Its word penalty
+    is fitted if the weights are, and is otherwise 0.
     """
 
     transcripts: dict[str, str]
@@ -34,6 +37,7 @@ class Rescoring(NamedTuple):
     word_penalty: float
     errors: ErrorRates | None
     dev_errors: ErrorRates | None
+    control: Control | None = None
 
 
 def rescore(
@@ -76,12 +80,9 @@ def rescore(
             "Give either --dev and --dev-references, to fit the weights, or else --weight "
             "and perhaps --word-penalty."
         )
-    weights = Weights(weight or 0.0, word_penalty or 0.0)
-    if not (all(abs(own) <= LARGEST_WEIGHT for own in weights) and beam > 0):
-        raise SettingError(
-            f"The weight and the word penalty must be numbers within ±{LARGEST_WEIGHT:g}, and the "
-            f"beam above 0."
-        )
+    weights = checked_weights(weight, word_penalty)
+    if not beam > 0:
+        raise SettingError(f"The beam is {beam!r}; it must be a margin above 0, in nats.")
     if baseline is not None and references is None:
         raise SettingError("To count the errors of --baseline, give --references too.")
     lm = lm if isinstance(lm, LanguageModel) else load(lm)
@@ -111,11 +112,25 @@ def rescore(
     if not test.has_lattices and (keep_lm or beam != BEAM):
         notice("--beam and --keep-lm change only the search of a lattice, and these are lists.")
     dev_errors = None
+    control_penalty = 0.0
     if dev is not None:
         tuning, dev_said = read(dev, dev_references)
         tuning = carried(tuning, None)
         weights = tuning.fit(dev_said)
         dev_errors = tuning.error_rates(tuning.choose(weights), dev_said)
+        if said and not (test.has_lattices or tuning.has_lattices):
+            control_penalty = tuning.without_model().fit(dev_said).word_penalty
     texts = carried(test, weights).choose(weights)
     errors = test.error_rates(texts, said, own_texts) if said else None
-    return Rescoring(dict(zip(test.utterances, texts, strict=True)), *weights, errors, dev_errors)
+    control = test.control(texts, said, control_penalty) if said and not test.has_lattices else None
+    transcripts = dict(zip(test.utterances, texts, strict=True))
+    return Rescoring(transcripts, *weights, errors, dev_errors, control)
+
+
+def checked_weights(weight: float | None, word_penalty: float | None) -> Weights:
+    weights = Weights(weight or 0.0, word_penalty or 0.0)
+    if not all(abs(own) <= LARGEST_WEIGHT for own in weights):
+        raise SettingError(
+            f"The weight and the word penalty must be numbers within ±{LARGEST_WEIGHT:g}."
+        )
+    return weights

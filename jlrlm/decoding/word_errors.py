@@ -39,6 +39,20 @@ class ErrorRates(NamedTuple):
     utterances: int
 
 
+class Control(NamedTuple):
+    """What ranking n-best lists again achieves with no language model, by their lengths alone.
+
+    Attributes:
+        errors: `before` is the control's rate, so the interval is of the model's gain on it.
+    """
+
+    weights: dict[str, float]
+    errors: ErrorRates
+
+    def to_dict(self) -> dict[str, object]:
+        return {**self.weights, "errors": self.errors._asdict()}
+
+
 class Errors(NamedTuple):
     """In each, `before` is greedy decoding's rate, and `oracle` the best of a short list's."""
 

@@ -267,3 +267,19 @@ def test_letter_case_is_blamed_only_when_it_is_the_cause(tiny, tmp_path, caplog)
     (tmp_path / "u.slf").write_text(SMALL.replace("red", "RED").replace("fox", "FOX"))
     jlrlm.rescore(tiny, tmp_path, weight=1)
     assert "are in lower case" in caplog.text
+
+
+def test_the_control_gains_what_a_word_penalty_can_and_no_more(run, tiny):
+    """Half of the lists begin with a word too many, and half with a wrong word."""
+    firsts = ["red fox fox", "hen fox"] * 10
+    rows = (f"u{n}\t-1\t{first}\nu{n}\t-1.2\tred fox\n" for n, first in enumerate(firsts))
+    Path("lists.tsv").write_text("utterance\tscore\ttext\n" + "".join(rows))
+    Path("said.txt").write_text("".join(f"u{n} red fox\n" for n in range(20)))
+    tiny.save("lm.jlm")
+    command = "rescore", "lm.jlm", "lists.tsv", "--references", "said.txt"
+    fitted = "--dev", "lists.tsv", "--dev-references", "said.txt"
+    result = json.loads(run(*command, *fitted, "--json").stdout)
+    control = result["control"]["errors"]
+    assert (result["errors"]["before"], control["before"], control["after"]) == (50, 25, 0)
+    assert 0 < control["gain_interval"][0] < 25 < control["gain_interval"][1]
+    assert "no language model, has 50.00" in run(*command, "--weight", 1).stdout
