@@ -4,6 +4,7 @@ nav:
   - install.md
   - Guides:
       - guides/decoding.md
+      - guides/handwriting.md
       - guides/from-kenlm.md
       - guides/keyboards.md
       - guides/filtering.md

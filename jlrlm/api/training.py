@@ -98,7 +98,8 @@ def train(
         vocab: A word list, or a file with one word a line. Other words become `<unk>`.
         vocab_size: Keep only this many of the commonest words.
         min_count: Keep only the words seen this often.
-        format: "text", "tsv", "csv", "jsonl", "conllu", "kaldi" or "trn", if a name does not tell.
+        format: "text", "tsv", "csv", "jsonl", "conllu", "kaldi", "trn" or "xml" (PAGE or ALTO),
+            if a name does not tell.
         text_column: The column of a table that holds the text, if it is not "text".
         encoding: Of files without a byte-order mark, if it is not UTF-8.
         checkpoints: A folder to keep progress in, from which the same call goes on after a kill.

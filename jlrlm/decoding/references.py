@@ -1,15 +1,18 @@
-"""A transcript for each utterance, as tables, Kaldi, sclite, HTK and Moses keep them."""
+"""Each utterance's transcript, as tables, Kaldi, sclite, HTK, Moses, PAGE and ALTO keep it."""
 
+import os
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 
 from jlrlm.decoding.hypotheses.slf import unescaped
 from jlrlm.decoding.hypotheses.utterance_tables import MLF_HEADER, opening_of, text_rows
+from jlrlm.decoding.page_references import page_entries, pages_in
 from jlrlm.errors import InputError
 from jlrlm.text import tables
 from jlrlm.text.files import PathLike, display_name
 from jlrlm.text.lines import Lines
+from jlrlm.text.page_xml import is_page_xml
 
 # The two columns of a table: as we call them, in NeMo's manifests, and in Common Voice.
 TABLES = (("utterance", "text"), ("audio_filepath", "text"), ("path", "sentence"))
@@ -90,7 +93,11 @@ def _entries(
     find: Callable[[str], str | None],
 ) -> Iterable[Entry]:
     """The first line tells the format, by where it names an utterance."""
+    if os.path.isdir(path):  # noqa: PTH112 - Path raises on a long name.
+        return page_entries(pages_in(path, encoding), names)
     lines = Lines(path, encoding)
+    if is_page_xml(lines):
+        return page_entries([lines], names)
     first = opening_of(lines).partition("\n")[0]
     placed = ((f"{lines.name}, line {n}", line.strip()) for n, line in enumerate(lines, 1))
     last = _NAME_LAST.search(first)

@@ -12,7 +12,7 @@ from itertools import chain, count, repeat
 from typing import Any, NamedTuple
 
 from jlrlm.errors import InputError, SettingError, notice, suggest
-from jlrlm.text import tables
+from jlrlm.text import page_xml, tables
 from jlrlm.text.cells import match_column
 from jlrlm.text.files import COMPRESSED_SUFFIXES, PathLike
 from jlrlm.text.lines import BOM, LONGEST_LINE, Lines, too_long
@@ -20,7 +20,7 @@ from jlrlm.text.tables import Row, reject_row
 
 Text = PathLike | Iterable[PathLike | Sequence[str] | Mapping[str, Any]]
 
-FORMATS = ("text", "tsv", "csv", "jsonl", "conllu", "kaldi", "trn")
+FORMATS = ("text", "tsv", "csv", "jsonl", "conllu", "kaldi", "trn", "xml")
 DEFAULT_COLUMN = "text"
 _CONLLU_SUFFIXES = (".conllu", ".conllup")
 CONLLU_COLUMNS = ("id", "form", "lemma", "upos", "xpos", "feats", "head", "deprel", "deps", "misc")
@@ -39,7 +39,7 @@ _NOT_SENTENCES = {  # By how the file begins.
     r"(;;.*\n)*+(\S+ +\w+ +(\S+ +)?\d+\.\d+ +\d+\.\d+ .*\n){2}": "time-marked text (CTM or STM)",
     r"-DOCSTART-": "tagged text",
 }
-_FILE_SUFFIXES = (".txt", ".trn", *tables.SUFFIXES, *_CONLLU_SUFFIXES, *COMPRESSED_SUFFIXES)
+_FILE_SUFFIXES = (".txt", ".trn", ".xml", *tables.SUFFIXES, *_CONLLU_SUFFIXES, *COMPRESSED_SUFFIXES)
 
 
 class Record(NamedTuple):
@@ -125,6 +125,7 @@ class Reader:
             records: Iterator[Record] = map(Record, lines, repeat(lines.name), count(1))
         else:
             read = {"conllu": _read_conllu, "kaldi": _read_kaldi, "trn": _read_trn}.get(kind)
+            read = page_xml.read_rows if kind == "xml" else read
             rows = read(lines) if read else tables.read_rows(lines, kind, [self.column])
             records = (self._from_row(row, lines.name, line) for line, row in rows)
         if lines.is_live:
@@ -132,6 +133,8 @@ class Reader:
         return records
 
     def _format_of(self, lines: Lines) -> str:
+        if page_xml.is_page_xml(lines):
+            return "xml"
         if lines.suffix == ".trn":  # It is also a name for any training text.
             if any(map(_ends_in_id, lines.top)):
                 return "trn"
