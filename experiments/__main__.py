@@ -27,6 +27,7 @@ EXPERIMENTS = {
     "decode-cost": "decoding_cost:cost",
     "decode-tuning": "decoding_cost:self_tuning",
     "decode-long": "decoding_cost:long_utterance",
+    "kenlm-speed": "kenlm_speed:speed",
     "open-bits": "decoding:bits",
     "cache-perplexity": "cache:perplexity",
     "cache-keystrokes": "cache:keystrokes",
