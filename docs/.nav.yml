@@ -3,6 +3,7 @@ nav:
   - Start: index.md
   - install.md
   - Guides:
+      - guides/transcribing.md
       - guides/decoding.md
       - guides/handwriting.md
       - guides/from-kenlm.md

@@ -26,6 +26,8 @@ from jlrlm.decoding.ctc.transcripts import Transcript
 from jlrlm.decoding.decoder import Decoder
 from jlrlm.decoding.demo import demo_text
 from jlrlm.decoding.rescoring import rescore
+from jlrlm.decoding.speech.transcripts import TimedTranscript, TimedWord, Transcription
+from jlrlm.decoding.transcribing import transcribe
 from jlrlm.errors import DivergenceError, InputError, JlrlmError, SettingError
 from jlrlm.inference.bootstrap import Interval
 from jlrlm.inference.completion import Prediction
@@ -51,7 +53,10 @@ __all__ = [
     "Prediction",
     "SentenceScore",
     "SettingError",
+    "TimedTranscript",
+    "TimedWord",
     "Transcript",
+    "Transcription",
     "__version__",
     "adapt",
     "classify",
@@ -70,5 +75,6 @@ __all__ = [
     "skipping_bad_rows",
     "sweep_ranks",
     "train",
+    "transcribe",
     "vectors",
 ]

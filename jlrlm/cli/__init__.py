@@ -15,6 +15,7 @@ from jlrlm.cli import (
     scoring,
     tagger,
     training,
+    transcribe,
 )
 from jlrlm.cli.display import StderrHandler
 from jlrlm.cli.guards import guard
@@ -31,7 +32,12 @@ TASKS: dict[str, list[click.Command]] = {  # The sections of --help.
         training.models,
         training.benchmark,
     ],
-    "Correct a recogniser": [decoding.decode, decoding.rescore, decoding.export],
+    "Correct a recogniser": [
+        transcribe.transcribe,
+        decoding.decode,
+        decoding.rescore,
+        decoding.export,
+    ],
     "Score and predict text": [
         scoring.evaluate,
         scoring.score,

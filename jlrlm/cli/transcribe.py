@@ -1,0 +1,171 @@
+"""The command that goes from recordings to text: `transcribe`."""
+
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+
+import jlrlm
+from jlrlm.cli.decoding import error_table, write_rows
+from jlrlm.cli.display import control_line, progress_bar, to_json
+from jlrlm.cli.options import FILE, cache_options, model_argument, notice_no_effect, together
+from jlrlm.decoding.ctc.weighted_lists import read_weighted
+from jlrlm.decoding.decoder import BEAM, BEAM_WIDTH, HOT_WEIGHT
+from jlrlm.decoding.speech import subtitles
+from jlrlm.decoding.speech.audio_files import named_files
+from jlrlm.errors import InputError
+from jlrlm.text.files import STANDARD_STREAM, plain_suffix, writing_text
+
+FORMATS = ("tsv", "json", "srt", "vtt", "ctm")
+SUBTITLES = {"srt": subtitles.srt, "vtt": subtitles.webvtt}
+
+decoder_options: Callable[[Callable[..., None]], Callable[..., None]] = together(
+    click.option("--weight", type=float, help="Of ln p(text).  [default: tuned on RECORDINGS]"),
+    click.option("--word-penalty", type=float, help="Added for each word."),
+    click.option("--letter-penalty", type=float, help="Added for each letter."),
+    click.option("--spelling-penalty", type=float, help="Added for each unknown word."),
+    click.option(
+        "--surprisal-bonus", type=float, help="Added for each nat of the letters' rarity."
+    ),
+    click.option("--beam-width", default=BEAM_WIDTH, show_default=True, help="Hypotheses to keep."),
+    click.option("--beam", default=BEAM, show_default=True, help="How far behind, in nats."),
+    click.option("--words", type=FILE, help="More words that exist, one a line."),
+    click.option("--hot-word", multiple=True, metavar="PHRASE[ :NATS]", help="A phrase to favour."),
+    click.option("--hot-words", type=FILE, help="Such phrases, one a line."),
+    click.option("--hot-weight", default=HOT_WEIGHT, show_default=True, help="Their usual bonus."),
+    click.option("--gap", metavar="LABEL", help="The label between words, if it is unusual."),
+    click.option("--encoding", metavar="NAME", help="Of references and lists.  [default: utf-8]"),
+)
+
+
+@click.command(short_help="Turn recordings into text, with a recogniser of transformers.")
+@model_argument
+@cache_options
+@click.argument("recordings", nargs=-1, required=True, type=FILE)
+@click.option(
+    "--recogniser",
+    "--recognizer",
+    required=True,
+    metavar="NAME|FOLDER",
+    help="A CTC model of transformers, or Whisper.",
+)
+@click.option("--language", metavar="CODE", help="For MMS, as in tur; for Whisper, as in tr.")
+@click.option("-o", "--output", type=FILE, help="Write the transcripts here.")
+@click.option(
+    "--format", type=click.Choice(FORMATS), help="Of the output.  [default: its suffix, or tsv]"
+)
+@click.option("--json", "as_json", is_flag=True, help="The same as --format json.")
+@click.option("--timings", is_flag=True, help="In a table, a row for each word, with its seconds.")
+@click.option("--references", type=FILE, help="What was said; then error rates are printed.")
+@click.option("--dev", type=FILE, multiple=True, help="Recordings to fit the weights on.")
+@click.option("--dev-references", type=FILE, help="What was said in those.")
+@click.option(
+    "--posteriors", type=FILE, metavar="FOLDER", help="Keep the network's outputs, and reuse them."
+)
+@click.option(
+    "--length-weight", type=float, help="For Whisper: 1 ranks by the mean score, and 0 by the sum."
+)
+@decoder_options
+def transcribe(
+    lm: jlrlm.LanguageModel,
+    recordings: tuple[Path, ...],
+    output: Path | None,
+    format: str | None,
+    as_json: bool,
+    timings: bool,
+    dev: tuple[Path, ...],
+    hot_word: tuple[str, ...],
+    hot_words: Path | None,
+    **options: Any,
+) -> None:
+    """Transcribe RECORDINGS, which are audio files or folders of them, with the help of MODEL.
+
+    A CTC recogniser's output is decoded, and Whisper's n-best lists are rescored. Without --dev or
+    --weight, the weights are set from RECORDINGS themselves, and printed.
+
+    A file that cannot be read is named and left out, and the exit status is then 1.
+    """
+    kind = _format(output, format, as_json, timings, len(named_files(recordings)))
+    bonuses: dict[str, float] = {}
+    for source in (hot_words or (), hot_word):
+        bonuses |= read_weighted(source, options["hot_weight"], options["encoding"])
+    result = jlrlm.transcribe(
+        lm, recordings, dev=dev or None, hot_words=bonuses, progress=progress_bar, **options
+    )
+
+    # As in `decode`, references ask for the error rates in place of the plain table.
+    only_errors = bool(result.errors) and not (output or format or as_json or timings)
+    if kind != "tsv":
+        with writing_text(output or STANDARD_STREAM) as stream:
+            stream.writelines(line.encode() for line in _lines(result, kind))
+    elif not only_errors:
+        write_rows(_rows(result, timings), output)
+    is_stdout_free = only_errors or str(output or STANDARD_STREAM) != STANDARD_STREAM
+    click.echo(_summary(result), err=not (result.errors and is_stdout_free))
+    if result.failures:
+        raise InputError(
+            f"{len(result.failures):,} of the files could not be read, as noted above. The "
+            f"others were transcribed."
+        )
+
+
+def _format(
+    output: Path | None, named: str | None, as_json: bool, timings: bool, recordings: int
+) -> str:
+    if as_json and named not in (None, "json"):
+        raise click.UsageError(f"Give either --json or --format {named}.")
+    suffix = plain_suffix(output or "")[1:]
+    kind = named or ("json" if as_json else suffix if suffix in FORMATS else "tsv")
+    if kind in SUBTITLES and recordings > 1:
+        raise click.UsageError(
+            f"Subtitles are for one recording, and there are {recordings:,}. Run the command for "
+            f"each, or write a CTM file or JSON."
+        )
+    if timings and kind != "tsv":
+        notice_no_effect("--timings", f"in {kind.upper()}, which always has times")
+    return kind
+
+
+def _rows(result: jlrlm.Transcription, timings: bool) -> Iterator[tuple[str, ...]]:
+    if not timings:
+        yield "utterance", "text"
+        yield from ((own.name, own.text) for own in result)
+        return
+    yield "utterance", "start", "end", "confidence", "word"
+    for own in result:
+        for word, start, end, confidence in own.words:
+            yield own.name, f"{start:.2f}", f"{end:.2f}", f"{confidence:.3f}", word
+
+
+def _lines(result: jlrlm.Transcription, kind: str) -> Iterable[str]:
+    if kind in SUBTITLES:
+        return SUBTITLES[kind](result[0])
+    return subtitles.ctm(result) if kind == "ctm" else [f"{to_json(_fields(result))}\n"]
+
+
+def _fields(result: jlrlm.Transcription) -> dict[str, Any]:
+    """With the names that `decode` and `rescore` give them."""
+    fields: dict[str, Any] = {
+        "transcripts": {own.name: own.text for own in result},
+        "words": {own.name: [word._asdict() for word in own.words] for own in result},
+        "failures": result.failures,
+        "control": result.control and result.control.to_dict(),
+    }
+    for prefix, errors in (("", result.errors), ("dev_", result.dev_errors)):
+        fields[f"{prefix}errors"] = errors and errors.words._asdict()
+        fields[f"{prefix}character_errors"] = errors and errors.characters._asdict()
+    return fields | result.weights
+
+
+def _summary(result: jlrlm.Transcription) -> str:
+    flags = " ".join(f"--{name.replace('_', '-')} {x:g}" for name, x in result.weights.items())
+    sets = {"dev": result.dev_errors, "test": result.errors}
+    errors = {name: own for name, own in sets.items() if own}
+    if not errors:
+        return f"With {flags}"
+    return (
+        f"{error_table({name: own.words for name, own in errors.items()})}\n"
+        f"{error_table({name: own.characters for name, own in errors.items()}, 'CER %')}\n"
+        f"{control_line(result.control)}Before is the recogniser alone. With {flags}"
+    )

@@ -1,0 +1,1 @@
+"""What `transcribe` adds to decoding: recordings, the networks that hear them, and subtitles."""
