@@ -3,7 +3,9 @@ nav:
   - Start: index.md
   - install.md
   - Guides:
+      - guides/transcribing.md
       - guides/decoding.md
+      - guides/handwriting.md
       - guides/from-kenlm.md
       - guides/keyboards.md
       - guides/filtering.md

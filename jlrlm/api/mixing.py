@@ -89,8 +89,8 @@ def _shared_tokenizer(parts: list[LanguageModel]) -> Tokenizer:
         if own != shared and not is_silent:
             raise SettingError(
                 f"Model {number} reads {part.tokenizer}, and another reads {shared}. Train them "
-                f"with the same --tokens, --lowercase or --lowercase-turkish, --no-nfc and "
-                f"--alphabet."
+                f"with the same --tokens, --lowercase or --lowercase-turkish, --no-nfc, --numbers "
+                f"and --alphabet."
             )
     return shared
 

@@ -59,6 +59,7 @@ def train(
     alphabet: Labels | None = None,
     blank: int | str | None = None,
     gap: str | None = None,
+    numbers: str | None = None,
     vocab: PathLike | Iterable[str] | None = None,
     vocab_size: int | None = None,
     min_count: int | None = None,
@@ -100,10 +101,12 @@ def train(
             now and when scoring.
         blank: Of the `alphabet`, as for `Decoder`. It is saved with the model, as `gap` is.
         gap: The `alphabet`'s label between words, if it has no usual name.
+        numbers: A language, such as "en", in which to write digits as words, now and when scoring.
         vocab: A word list, or a file with one word a line. Other words become `<unk>`.
         vocab_size: Keep only this many of the commonest words.
         min_count: Keep only the words seen this often.
-        format: "text", "tsv", "csv", "jsonl", "conllu", "kaldi" or "trn", if a name does not tell.
+        format: "text", "tsv", "csv", "jsonl", "conllu", "kaldi", "trn" or "xml" (PAGE or ALTO),
+            if a name does not tell.
         text_column: The column of a table that holds the text, if it is not "text".
         encoding: Of files without a byte-order mark, if it is not UTF-8.
         checkpoints: A folder to keep progress in, from which the same call goes on after a kill.
@@ -147,7 +150,7 @@ def train(
         if not any(Tokenizer().split(record.text) for record in records):
             raise no_text(text)
     listing = None if alphabet is None else Listing.read(alphabet, blank, gap)
-    tokenizer = tokenizer_for(tokens, lowercase, nfc, records, listing)
+    tokenizer = tokenizer_for(tokens, lowercase, nfc, records, listing, numbers)
     word_list: Collection[str] | None = tokenizer.piece_ids
     if vocab is not None:
         tokenizer, word_list = _with_word_list(tokenizer, vocab, encoding)

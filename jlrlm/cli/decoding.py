@@ -2,13 +2,22 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
 import jlrlm
-from jlrlm.cli.display import number, perplexity_table, progress_bar, table, to_json, tsv_line
+from jlrlm.cli.display import (
+    control_line,
+    number,
+    perplexity_table,
+    progress_bar,
+    table,
+    to_json,
+    tsv_line,
+)
 from jlrlm.cli.guards import check_output
 from jlrlm.cli.options import (
     FILE,
@@ -124,9 +133,7 @@ def decode(
         raise click.UsageError("--surprisal-bonus goes with a weight. Give --weight too.")
     check_jobs(jobs)
     check_list_length(1 if nbest is None else nbest)
-    encoding, bonuses = options["encoding"], dict[str, float]()
-    for source in (hot_words or (), hot_word):
-        bonuses |= read_weighted(source, options["hot_weight"], encoding)
+    encoding, bonuses = options["encoding"], hot_word_bonuses(hot_word, hot_words, options)
     if lm.cache and not (recordings or lm.document):
         notice("Each utterance is decoded alone. To carry the cache along, add --recordings.")
     if options["alphabet"]:
@@ -174,7 +181,7 @@ def decode(
         is_free = said and (str(output) != STANDARD_STREAM if output else not asked)
         click.echo(summary(errors, decoder.weights), err=not is_free)
     elif tunes_itself:
-        click.echo(f"With {_flags(decoder.weights)}", err=True)
+        click.echo(f"With {flags_of(decoder.weights)}", err=True)
     if (timings or confidences) and not decoder.is_calibrated:
         notice("The confidences only rank. To make them probabilities, give --dev.")
 
@@ -206,6 +213,7 @@ def decode(
 )
 @click.option("-o", "--output", type=FILE, help="Write the transcripts here, as TSV.")
 @click.option("--encoding", metavar="NAME", help="Of the files.  [default: utf-8]")
+@jobs_option
 @skip_option
 @json_option
 def rescore(
@@ -227,14 +235,16 @@ def rescore(
         write_rows([("utterance", "text"), *result.transcripts.items()], output)
     if as_json:
         fields = {key: getattr(result, key) for key in ("dev_errors", "errors")}
-        click.echo(to_json(result._asdict() | {k: r and r._asdict() for k, r in fields.items()}))
+        fields = {key: rates and rates._asdict() for key, rates in fields.items()}
+        fields["control"] = result.control and result.control.to_dict()
+        click.echo(to_json(result._asdict() | fields))
     elif result.errors or result.dev_errors:
         rates = {"dev": result.dev_errors, "test": result.errors}
         flags = f"--weight {result.weight:g} --word-penalty {result.word_penalty:g}"
         flags += " --open" * options["open"] + " --keep-lm" * options["keep_lm"]
         advice = NO_BASELINE if result.errors and math.isnan(result.errors.before) else ""
         click.echo(
-            f"{error_table(rates)}\n{advice}With {flags}",
+            f"{error_table(rates)}\n{advice}{control_line(result.control)}With {flags}",
             err=not result.errors or str(output) == STANDARD_STREAM,
         )
 
@@ -276,17 +286,25 @@ def export(lm: jlrlm.LanguageModel, output: Path, **options: Any) -> None:
         click.echo("\n".join(lines), err=str(output) == STANDARD_STREAM)
 
 
+def hot_word_bonuses(
+    phrases: Iterable[str], file: Path | None, options: Mapping[str, Any]
+) -> dict[str, float]:
+    """Those of --hot-words and --hot-word together."""
+    read = partial(read_weighted, default=options["hot_weight"], encoding=options["encoding"])
+    return read(file or ()) | read(phrases)
+
+
 def summary(errors: Mapping[str, Errors], weights: Mapping[str, float]) -> str:
     """The error rates, and the options that give them again."""
     lines = [
         error_table({name: own.words for name, own in errors.items()}),
         error_table({name: own.characters for name, own in errors.items()}, "CER %"),
-        f"Before is greedy decoding. With {_flags(weights)}",
+        f"Before is greedy decoding. With {flags_of(weights)}",
     ]
     return "\n".join(lines)
 
 
-def _flags(weights: Mapping[str, float]) -> str:
+def flags_of(weights: Mapping[str, float]) -> str:
     return " ".join(f"--{name.replace('_', '-')} {value:g}" for name, value in weights.items())
 
 

@@ -176,6 +176,7 @@ def _lowercase(_: click.Context, __: click.Parameter, is_wanted: bool) -> bool |
     default=True,
     help="Compose accents and drop invisible characters, now and when scoring (default).",
 )
+@click.option("--numbers", metavar="LANGUAGE", help="Write digits as words, as in --numbers en.")
 @click.option(
     "--alphabet", type=FILE, help="A recogniser's labels. Text is rewritten as it would spell it."
 )

@@ -9,6 +9,7 @@ from jlrlm.decoding.hypotheses.lattice import Lattice
 from jlrlm.decoding.text_scorer import LOG_ZERO, History, Step, TextScorer
 
 MOST_HISTORIES = 200  # At one node, whatever the beam.
+Steps = dict[Step, tuple[History, float]]  # Where each leads, and its log probability.
 
 
 class Weights(NamedTuple):
@@ -50,7 +51,7 @@ class LatticeSearch:
 
     def __init__(self, lattice: Lattice, scorer: TextScorer, beam: float, *, keep_lm: bool) -> None:
         self.lattice, self.scorer, self.beam, self.keep_lm = lattice, scorer, beam, keep_lm
-        self._steps: dict[Step, tuple[History, float]] = {}
+        self.steps: Steps = {}
 
     def best(self, weights: Weights) -> Candidate:
         paths: dict[int, dict[History, _Path]] = defaultdict(dict, {0: {(): _Path(0, 0, 0, ())}})
@@ -67,7 +68,7 @@ class LatticeSearch:
                 own_words = link.word.split() if link.word else []
                 for history, (total, score, log_prob, words) in alive:
                     if link.word:
-                        history, own = self._steps[history, link.word]
+                        history, own = self.steps[history, link.word]
                         total += weights.weight * own + weights.word_penalty * len(own_words)
                         log_prob, words = log_prob + own, (*words, *own_words)
                     total += gain
@@ -76,15 +77,15 @@ class LatticeSearch:
         ends = paths[self.lattice.end]
         self._score((history, None) for history in ends)
         candidates = (
-            Candidate(" ".join(p.words), p.score, p.log_prob + self._steps[history, None][1])
+            Candidate(" ".join(p.words), p.score, p.log_prob + self.steps[history, None][1])
             for history, p in ends.items()
         )
         return max(candidates, key=lambda candidate: candidate.total(weights))
 
     def _score(self, wanted: Iterable[Step]) -> None:
         """Ask the model, in one batch, for the steps that are new."""
-        if steps := [step for step in dict.fromkeys(wanted) if step not in self._steps]:
-            self._steps.update(zip(steps, self.scorer.steps(steps), strict=True))
+        if steps := [step for step in dict.fromkeys(wanted) if step not in self.steps]:
+            self.steps.update(zip(steps, self.scorer.steps(steps), strict=True))
 
 
 def first_pass(lattice: Lattice) -> str:

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -12,9 +13,10 @@ from jlrlm.core.model import Contextual
 from jlrlm.decoding.fitting import Choice, Pool, Prior, fit_weights
 from jlrlm.decoding.hypotheses.lattice import Lattice
 from jlrlm.decoding.hypotheses.reading import Hypotheses
-from jlrlm.decoding.lattice_search import Candidate, LatticeSearch, Weights, first_pass
+from jlrlm.decoding.lattice_search import Candidate, LatticeSearch, Steps, Weights, first_pass
 from jlrlm.decoding.text_scorer import TextScorer
 from jlrlm.decoding.word_errors import (
+    Control,
     ErrorRates,
     error_rates,
     notice_unwritable,
@@ -24,6 +26,7 @@ from jlrlm.decoding.word_errors import (
     word_errors,
 )
 from jlrlm.errors import notice
+from jlrlm.runtime.workers import ordered_map
 from jlrlm.text.casing import advice_on_case, case_that_matches
 from jlrlm.text.fillers import SILENCES, find_fillers
 
@@ -44,6 +47,7 @@ class Rescorer:
     words: frozenset[str]  # Those of all hypotheses, normalised.
     silences: frozenset[str]  # Named by the user. Errors are counted without them.
     fillers: frozenset[str]  # Labels that the model does not score.
+    jobs: int = 1  # Processes that search the lattices.
 
     @classmethod
     def of(
@@ -99,7 +103,7 @@ class Rescorer:
 
     def choose(self, weights: Weights) -> list[str]:
         """The best text of each utterance."""
-        return [_best(own, weights) for own in self.utterances.values()]
+        return [_highest(listed, weights) for listed in self._all_candidates([weights])]
 
     def along(
         self, recordings: Sequence[str], start: Contextual, weights: Weights | None
@@ -122,12 +126,12 @@ class Rescorer:
             utterances[name], said = own, _first(own) if weights is None else _best(own, weights)
             tokens = scorer.tokenizer.split(self._spoken(said))
             models[recording] = models[recording].after([tokens])
-        return replace(self, utterances=utterances)
+        return replace(self, utterances=utterances, jobs=1)  # Each has a model of its own.
 
     def fit(self, references: Sequence[str]) -> Weights:
         """The weights that make the fewest word errors."""
         references = list(map(self._scored, references))
-        initial = [_candidates(own, INITIAL_WEIGHTS) for own in self.utterances.values()]
+        initial = self._all_candidates(INITIAL_WEIGHTS)
         spreads = np.array([np.std([c.terms for c in listed], axis=0) for listed in initial])
         of_scores, of_model = (np.median(s[s > 0]) if s.any() else 1.0 for s in spreads.T[:2])
         unit = float(of_scores / of_model)
@@ -136,10 +140,9 @@ class Rescorer:
             return Weights(*(float(f"{unit * number:.3g}") for number in numbers))
 
         def search(numbers: list[float]) -> Iterator[Pool]:
-            for own, listed, said in zip(
-                self.utterances.values(), initial, references, strict=True
-            ):
-                candidates = list({*listed, *_candidates(own, [scaled(numbers)])})
+            latest = self._all_candidates([scaled(numbers)])
+            for listed, more, said in zip(initial, latest, references, strict=True):
+                candidates = list({*listed, *more})
                 errors = self._errors((candidate.text for candidate in candidates), said)
                 yield {
                     c.text: Choice(c.score / unit, c.terms[1:], count)
@@ -147,6 +150,22 @@ class Rescorer:
                 }
 
         return scaled(fit_weights(search, PRIOR))
+
+    def without_model(self) -> "Rescorer":
+        """The lists, as if the model gave every hypothesis the same probability."""
+        lists: dict[str, list[Candidate] | LatticeSearch] = {
+            name: [candidate._replace(log_prob=0.0) for candidate in _candidates(own, [])]
+            for name, own in self.utterances.items()
+        }
+        return replace(self, utterances=lists)
+
+    def control(
+        self, texts: Sequence[str], references: Sequence[str], word_penalty: float
+    ) -> Control:
+        """The errors of `texts`, beside those of the lists ranked with a word penalty alone."""
+        weights = Weights(0.0, word_penalty)
+        rates = self._rates(self.choose(weights), texts, list(map(self._scored, references)))
+        return Control(weights._asdict(), rates)
 
     def error_rates(
         self, texts: Sequence[str], references: Sequence[str], baseline: Sequence[str] | None = None
@@ -161,6 +180,19 @@ class Rescorer:
             notice("The references share no word with the hypotheses. Check their letter case.")
         else:
             notice_unwritable(references, "".join(self.words))
+        rates = self._rates(baseline or map(_first, self.utterances.values()), texts, references)
+        if self.has_lattices and not self.keeps_lm and rates.after > rates.before:
+            notice(
+                "The model does worse than the recogniser's own, whose place it takes in a "
+                "lattice. To use the two together, add --keep-lm."
+            )
+        if self.has_lattices and not baseline:
+            return rates._replace(before=math.nan, gain_interval=(math.nan, math.nan))
+        return rates
+
+    def _rates(
+        self, before: Iterable[str], after: Iterable[str], references: Sequence[str]
+    ) -> ErrorRates:
         oracle = []
         for own, reference in zip(self.utterances.values(), references, strict=True):
             if isinstance(own, LatticeSearch):
@@ -171,16 +203,21 @@ class Rescorer:
         def errors(texts: Iterable[str]) -> list[int]:
             return list(map(word_errors, map(self._scored, texts), references))
 
-        before = errors(baseline or map(_first, self.utterances.values()))
-        rates = error_rates(before, errors(texts), oracle, list(map(reference_length, references)))
-        if self.has_lattices and not self.keeps_lm and rates.after > rates.before:
-            notice(
-                "The model does worse than the recogniser's own, whose place it takes in a "
-                "lattice. To use the two together, add --keep-lm."
-            )
-        if self.has_lattices and not baseline:
-            return rates._replace(before=math.nan, gain_interval=(math.nan, math.nan))
-        return rates
+        lengths = list(map(reference_length, references))
+        return error_rates(errors(before), errors(after), oracle, lengths)
+
+    def _all_candidates(self, tried: list[Weights]) -> list[list[Candidate]]:
+        """Each utterance's. A worker gives back the model's scores, for the later searches."""
+        searches = [own for own in self.utterances.values() if isinstance(own, LatticeSearch)]
+        if self.jobs == 1 or len(searches) < len(self.utterances):
+            return [_candidates(own, tried) for own in self.utterances.values()]
+        search = partial(_searched, self.scorer, searches[0].beam, searches[0].keep_lm, tried)
+        results = ordered_map(search, ((own.lattice, own.steps) for own in searches), self.jobs)
+        candidates = []
+        for own, (listed, steps) in zip(searches, results, strict=True):
+            own.steps = steps
+            candidates.append(listed)
+        return candidates
 
     def _notice_unknown_words(self) -> None:
         """Judge by the recogniser's best texts, since a lattice is full of words nobody said."""
@@ -219,8 +256,24 @@ def _candidates(
     return hypotheses
 
 
+def _searched(
+    scorer: TextScorer,
+    beam: float,
+    keep_lm: bool,
+    tried: list[Weights],
+    task: tuple[Lattice, Steps],
+) -> tuple[list[Candidate], Steps]:
+    search = LatticeSearch(task[0], scorer, beam, keep_lm=keep_lm)
+    search.steps = task[1]
+    return _candidates(search, tried), search.steps
+
+
+def _highest(candidates: list[Candidate], weights: Weights) -> str:
+    return max(candidates, key=lambda candidate: candidate.total(weights)).text
+
+
 def _best(hypotheses: list[Candidate] | LatticeSearch, weights: Weights) -> str:
-    return max(_candidates(hypotheses, [weights]), key=lambda choice: choice.total(weights)).text
+    return _highest(_candidates(hypotheses, [weights]), weights)
 
 
 def _fillers(scorer: TextScorer, labels: Collection[str], silences: Collection[str]) -> set[str]:

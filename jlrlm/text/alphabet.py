@@ -20,7 +20,9 @@ GAPS = ("<space>", " ", "<sp>", "<spc>", "|", WORD_START)
 # Labels that write nothing. The last is SentencePiece's sign for <unk>.
 SPECIAL = re.compile(r"<.+>|\[.+\]|\{.+\}|\+\+.+\+\+|__.+__|\u2047")
 # Those of them that stand for nothing either, so that no text is lost with them.
-_SILENT = re.compile(r"\W*(/?s|[bes]os|sos/eos|cls|sep|mask|sil|silence|unused|\w*noise)\W*|", re.I)
+_SILENT = re.compile(
+    r"\W*(/?s|[bes]os|sos/eos|cls|sep|mask|sil|silence|unused\d*|\w*noise)\W*|", re.I
+)
 _BYTE = re.compile(r"<0x([0-9A-F]{2})>")
 # As Python's surrogateescape holds them: the bytes of a character that is not yet complete.
 LOOSE_BYTES = re.compile("[\udc80-\udcff]+")

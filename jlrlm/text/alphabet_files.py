@@ -17,6 +17,7 @@ from jlrlm.text import pieces
 from jlrlm.text.alphabet import Alphabet, blank_column, gap_among
 from jlrlm.text.files import PathLike, name_of, plain_suffix, reading
 from jlrlm.text.lines import read_lines
+from jlrlm.text.recognisers import load_tokenizer
 
 Labels = Any  # A path, a list of labels, a mapping from label to id, a tokenizer or a `Listing`.
 
@@ -26,6 +27,8 @@ FAIRSEQ_FIRST = ("<s>", "<pad>", "</s>", "<unk>")  # Its dictionaries leave thes
 _NUMBERED = re.compile(r"[ \t]*(\S+| )[ \t]+([0-9]{1,12})\s*")
 _PIECE_MODEL = re.compile(rb"\n.\n.{2,40}\x15", re.DOTALL)  # A first piece, then its score's tag.
 _SPEECHBRAIN = re.compile(r"(['\"]).*\1 => [0-9]+")
+_RECOGNISER = re.compile(r"\w[\w.-]*/[\w.-]+")  # As in facebook/wav2vec2-base-960h.
+_FILE_SUFFIXES = (".json", ".txt", ".model", ".vocab", ".tsv", ".csv")
 _DISAMBIGUATION = re.compile(r"#[0-9]+")  # k2 lists these after the labels; they have no columns.
 
 
@@ -51,7 +54,7 @@ class Listing:
             return replace(
                 source, blank=source.blank if blank is None else blank, gap=gap or source.gap
             )
-        source = getattr(source, "tokenizer", source)  # A processor holds one.
+        source = _tokenizer_in(source) or source
         labels = tuple(read_labels(source))
         if blank is None and getattr(source, "pad_token", None) in labels:
             blank = source.pad_token
@@ -107,6 +110,18 @@ def read_labels(source: Labels) -> list[str]:
     elif not isinstance(labels, list) and plain_suffix(path) != ".json":
         labels = _from_lines(lines)
     return _by_id(labels, name_of(path))
+
+
+def _tokenizer_in(source: Labels) -> Any:
+    """That of a processor, or of a recogniser that is given by its name or its folder."""
+    if not isinstance(source, str | os.PathLike):
+        return getattr(source, "tokenizer", None)
+    name, _, language = Path(source).as_posix().partition("#")
+    path = Path(name)
+    is_name = _RECOGNISER.fullmatch(name) and not os.path.exists(path.parent)  # noqa: PTH110
+    if os.path.isdir(path) or (is_name and plain_suffix(path) not in _FILE_SUFFIXES):  # noqa: PTH112
+        return load_tokenizer(name, language or None)
+    return None
 
 
 def read_piece_model(source: Labels) -> bytes | None:

@@ -12,6 +12,7 @@ from jlrlm.text import pieces
 from jlrlm.text.alphabet_files import Listing, label_ids, read_piece_model
 from jlrlm.text.casing import looks_turkish
 from jlrlm.text.files import PathLike, display_name, reading
+from jlrlm.text.numbers import check_language
 from jlrlm.text.records import Record
 from jlrlm.text.respelling import is_punctuation, respell_character
 from jlrlm.text.spellings import are_composed
@@ -29,6 +30,7 @@ def tokenizer_for(
     nfc: bool = False,
     sentences: Iterable[Record] | None = None,
     alphabet: Listing | None = None,
+    numbers: str | None = None,
 ) -> Tokenizer:
     """From "words", "chars", a SentencePiece file, or a number of pieces to learn.
 
@@ -37,8 +39,12 @@ def tokenizer_for(
     if isinstance(lowercase, str) and lowercase != TURKISH:
         raise SettingError(f"lowercase is {lowercase!r}; it must be True, False or {TURKISH!r}.")
     name = str(tokens)
+    if numbers is not None:
+        check_language(numbers)
     composes = bool(nfc) and alphabet is None  # An alphabet has a form of its own.
-    plain = Tokenizer(name if name in UNITS else "pieces", lowercase or False, composes)
+    plain = Tokenizer(
+        name if name in UNITS else "pieces", lowercase or False, composes, numbers=numbers
+    )
     if alphabet is not None:
         plain = _rules_for(alphabet, plain, sentences or ())
     if name in UNITS:
@@ -110,7 +116,8 @@ def _rules_for(listing: Listing, tokenizer: Tokenizer, records: Iterable[Record]
     is_turkish = not {"\u0131", "\u0130"}.isdisjoint(characters) and looks_turkish(words)
     if is_lower and tokenizer.lowercase != TURKISH:
         tokenizer = replace(tokenizer, lowercase=TURKISH if is_turkish else True)
-    characters = "".join(sorted(set(tokenizer.normalise(" ".join(characters))) - {" "}))
+    cased = replace(tokenizer, numbers=None).normalise(" ".join(characters))
+    characters = "".join(sorted(set(cased) - {" "}))
     if alphabet.has_gaps or tokenizer.unit != "chars":
         characters = f" {characters}"
     else:
@@ -134,7 +141,7 @@ def _report(words: Counter[str], plain: Tokenizer, rules: Tokenizer) -> None:
         if of_words and MARKS[UNK] in rules.normalise(word):
             lost[word] += count
             continue
-        for character in in_form_of(rules.alphabet, plain.normalise(word)):
+        for character in in_form_of(rules.alphabet, plain.normalise(word).replace(" ", "")):
             written = respell_character(character, rules.alphabet)
             if written is None:
                 lost[character] += count
@@ -157,7 +164,7 @@ def _report(words: Counter[str], plain: Tokenizer, rules: Tokenizer) -> None:
         notice(f"Rewrote {changed.total():,} characters: {_listed(changed)}.")
     if lost:
         shown = _listed(Counter({repr(word): count for word, count in lost.items()}))
-        advice = " Write numbers as words to keep them." * any(map(str.isdigit, "".join(lost)))
+        advice = " To keep numbers, add --numbers LANGUAGE." * any(map(str.isdigit, "".join(lost)))
         notice(f"{lost.total():,} {kind} cannot be spelled, and count as <unk>: {shown}.{advice}")
 
 

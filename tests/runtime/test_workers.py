@@ -12,6 +12,7 @@ from jlrlm.errors import notice
 from jlrlm.runtime.workers import ordered_map
 from jlrlm.text import reading
 from tests.decoding.ctc import LABELS, TEXT, heard
+from tests.decoding.test_rescoring import random_lattice
 from tests.support import story
 
 
@@ -47,4 +48,13 @@ def test_score(run, slr, monkeypatch):
     slr.save("lm.jlm")
     Path("test.txt").write_text("\n".join(story(40, seed=5)))
     command = "score", "lm.jlm", "test.txt", "--open"
+    assert run(*command, "--jobs", 2).stdout == run(*command).stdout
+
+
+def test_rescore(run, kn):
+    kn.save("lm.jlm")
+    Path("in").mkdir()
+    for seed in range(3):
+        Path(f"in/u{seed}.slf").write_text(random_lattice(seed, on_nodes=False)[0])
+    command = "rescore", "lm.jlm", "in", "--weight", 1.5, "--word-penalty", 4
     assert run(*command, "--jobs", 2).stdout == run(*command).stdout
