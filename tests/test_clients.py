@@ -124,5 +124,6 @@ def test_the_pyctcdecode_example_in_the_docs_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = (Path(__file__).parents[1] / "docs/guides/from-kenlm.md").read_text("utf-8")
     names = {}
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    blocks = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    exec(next(block for block in blocks if "pyctcdecode" in block), names)
     assert (names["without"], names["with_model"]) == ("THE RETURN VALUA", "THE RETURN VALUE")

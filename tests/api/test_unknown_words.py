@@ -48,7 +48,8 @@ def test_what_the_alphabet_cannot_spell_scores_below_english(tokens, is_open, st
     scored = list(lm.score_tokens(CRAWL, open=is_open))
     english, junk = scored[:2], scored[2:]
     assert max(line.perplexity for line in english) < min(line.perplexity for line in junk)
-    assert [line.unknown for line in scored] == [0, 0, 7, 5, 3]
+    unknown = {"words": [0, 0, 7, 5, 3], "chars": [0, 0, 33, 12, 3]}
+    assert [line.unknown for line in scored] == unknown[tokens]
     if is_open:
         totals = [line.log10_probability for line in scored]
         assert min(totals[:2]) > max(totals[2:])

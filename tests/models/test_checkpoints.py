@@ -34,8 +34,8 @@ def test_an_interrupted_run_ends_with_the_same_file(options, saves, tmp_path, mo
     monkeypatch.setitem(epochs.STEPS_A_DISPATCH, "cpu", 16)
     written, write = [], model_file.write_model
 
-    def write_then_stop(path, state):
-        write(path, state)
+    def write_then_stop(path, *contents):
+        write(path, *contents)
         written.append(path)
         if len(written) == saves:
             raise KeyboardInterrupt

@@ -140,7 +140,7 @@ def test_two_processes_score_as_one_does(pair):
     Path("wide.txt").write_text("\n".join(lines))
     lm = jlrlm.train(lines, dev=["d0 d0"], settings={"rank": 2, "epochs": 1, "calibrate": False})
     lm.save("lm.jlm")
-    first, _ = finish(pair("eval lm.jlm wide.txt --json"))
+    first, _ = finish(pair("eval lm.jlm wide.txt --format text --json"))
     assert json.loads(first) == pytest.approx(lm.evaluate(lines).to_dict(), 1e-9)
 
 
