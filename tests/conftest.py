@@ -24,6 +24,7 @@ os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "true"
 if jax.__version_info__ < (0, 11):  # These compile twice as fast. A later XLA may lack the flag.
     os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.devices()  # Until JAX starts, any test that asks for a number of devices would settle it.
 settings.register_profile(
     "seeded",
     derandomize=True,

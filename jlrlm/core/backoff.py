@@ -36,6 +36,8 @@ class BackoffModel:
     listed: tuple[Float[np.ndarray, " ngrams"], ...]
     backoffs: tuple[Float[np.ndarray, " ngrams"], ...]
 
+    reads_novel_words = False
+
     @property
     def order(self) -> int:
         return self.index.order

@@ -99,3 +99,8 @@ class Contextual(Model, Protocol):
 def scopes_of(model: Model) -> Scopes:
     """The factor values that a model knows. One that takes any has them as `scopes`."""
     return getattr(model, "scopes", Scopes())
+
+
+def reads_novel_words(model: Model) -> bool:
+    """Whether its scores may depend on how unknown words are spelled, or on which they are."""
+    return getattr(model, "reads_novel_words", True)

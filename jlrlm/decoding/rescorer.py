@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
+from itertools import chain, groupby, islice
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from jlrlm.core.model import Contextual
 from jlrlm.decoding.fitting import Choice, Pool, Prior, fit_weights
 from jlrlm.decoding.hypotheses.lattice import Lattice
 from jlrlm.decoding.hypotheses.reading import Hypotheses
-from jlrlm.decoding.lattice_search import Candidate, LatticeSearch, Steps, Weights, first_pass
+from jlrlm.decoding.lattice_search import Candidate, LatticeSearch, Weights, batches, first_pass
 from jlrlm.decoding.text_scorer import TextScorer
 from jlrlm.decoding.word_errors import (
     Control,
@@ -37,13 +37,16 @@ PRIOR = Prior(means=(1.0, 0.0), strengths=(0.5, 0.05), tolerances=(0.05, 0.25))
 LEAST_KNOWN_SHARE = 0.05  # Of the hypotheses' words. Below it, the model is for other text.
 UTTERANCES_JUDGED = 200
 
+Scored = list[Candidate] | Lattice
+
 
 @dataclass(frozen=True, eq=False)
 class Rescorer:
-    """Each utterance's hypotheses: a list with the model's scores, or a search of its lattice."""
+    """Each utterance's hypotheses: a list with the model's scores, or a lattice to search."""
 
     scorer: TextScorer
-    utterances: dict[str, list[Candidate] | LatticeSearch]
+    utterances: dict[str, Scored]
+    searches: dict[str, LatticeSearch]  # Of the utterances that have lattices.
     words: frozenset[str]  # Those of all hypotheses, normalised.
     silences: frozenset[str]  # Named by the user. Errors are counted without them.
     fillers: frozenset[str]  # Labels that the model does not score.
@@ -82,24 +85,27 @@ class Rescorer:
             Candidate(text, score, log_prob, len(text.split()) - len(words))
             for (text, score), log_prob, words in zip(listed, log_probs, spoken, strict=True)
         )
-        searches = {
-            name: LatticeSearch(own.without(fillers), scorer, beam, keep_lm=keep_lm)
+        scored = {
+            name: own.without(fillers)
             if isinstance(own, Lattice)
             else [next(candidates) for _ in own]
             for name, own in utterances.items()
         }
+        search = LatticeSearch(scorer, beam, keep_lm)
+        searches = {name: search for name, own in scored.items() if isinstance(own, Lattice)}
         words = frozenset(map(scorer.tokenizer.normalise, (in_lattices | in_lists) - fillers))
-        rescorer = cls(scorer, searches, words, frozenset(silences or ()), frozenset(fillers))
+        named = frozenset(silences or ())
+        rescorer = cls(scorer, scored, searches, words, named, frozenset(fillers))
         rescorer._notice_unknown_words()
         return rescorer
 
     @property
     def has_lattices(self) -> bool:
-        return any(isinstance(own, LatticeSearch) for own in self.utterances.values())
+        return bool(self.searches)
 
     @property
     def keeps_lm(self) -> bool:
-        return any(getattr(own, "keep_lm", False) for own in self.utterances.values())
+        return any(search.keep_lm for search in self.searches.values())
 
     def choose(self, weights: Weights) -> list[str]:
         """The best text of each utterance."""
@@ -115,18 +121,27 @@ class Rescorer:
             start: The model before a recording's first utterance.
             weights: They choose those transcripts. Without any, the recogniser's own are taken.
         """
-        utterances, models = {}, dict.fromkeys(recordings, start)
+        utterances: dict[str, Scored] = {}
+        searches: dict[str, LatticeSearch] = {}
+        models = dict.fromkeys(recordings, start)
         for (name, own), recording in zip(self.utterances.items(), recordings, strict=True):
             scorer = replace(self.scorer, model=models[recording])
-            if isinstance(own, LatticeSearch):
-                own = LatticeSearch(own.lattice, scorer, own.beam, keep_lm=own.keep_lm)
+            if isinstance(own, Lattice):
+                searches[name] = replace(self.searches[name], scorer=scorer)
             else:
                 scores = scorer.sentences([self._spoken(c.text) for c in own]).tolist()
                 own = [c._replace(log_prob=score) for c, score in zip(own, scores, strict=True)]
-            utterances[name], said = own, _first(own) if weights is None else _best(own, weights)
+            utterances[name] = own
+            if weights is None:
+                said = _first(own)
+            elif isinstance(own, Lattice):
+                said = searches[name].best([weights], [own])[0][0].text
+            else:
+                said = _highest(own, weights)
             tokens = scorer.tokenizer.split(self._spoken(said))
             models[recording] = models[recording].after([tokens])
-        return replace(self, utterances=utterances, jobs=1)  # Each has a model of its own.
+        # Each utterance has a model of its own, which is not worth sending to a worker.
+        return replace(self, utterances=utterances, searches=searches, jobs=1)
 
     def fit(self, references: Sequence[str]) -> Weights:
         """The weights that make the fewest word errors."""
@@ -153,9 +168,10 @@ class Rescorer:
 
     def without_model(self) -> "Rescorer":
         """The lists, as if the model gave every hypothesis the same probability."""
-        lists: dict[str, list[Candidate] | LatticeSearch] = {
-            name: [candidate._replace(log_prob=0.0) for candidate in _candidates(own, [])]
+        lists: dict[str, Scored] = {
+            name: [candidate._replace(log_prob=0.0) for candidate in own]
             for name, own in self.utterances.items()
+            if not isinstance(own, Lattice)
         }
         return replace(self, utterances=lists)
 
@@ -195,8 +211,8 @@ class Rescorer:
     ) -> ErrorRates:
         oracle = []
         for own, reference in zip(self.utterances.values(), references, strict=True):
-            if isinstance(own, LatticeSearch):
-                oracle.append(oracle_errors(own.lattice, reference, self._scored))
+            if isinstance(own, Lattice):
+                oracle.append(oracle_errors(own, reference, self._scored))
             else:
                 oracle.append(min(self._errors((c.text for c in own), reference)))
 
@@ -207,17 +223,17 @@ class Rescorer:
         return error_rates(errors(before), errors(after), oracle, lengths)
 
     def _all_candidates(self, tried: list[Weights]) -> list[list[Candidate]]:
-        """Each utterance's. A worker gives back the model's scores, for the later searches."""
-        searches = [own for own in self.utterances.values() if isinstance(own, LatticeSearch)]
-        if self.jobs == 1 or len(searches) < len(self.utterances):
-            return [_candidates(own, tried) for own in self.utterances.values()]
-        search = partial(_searched, self.scorer, searches[0].beam, searches[0].keep_lm, tried)
-        results = ordered_map(search, ((own.lattice, own.steps) for own in searches), self.jobs)
-        candidates = []
-        for own, (listed, steps) in zip(searches, results, strict=True):
-            own.steps = steps
-            candidates.append(listed)
-        return candidates
+        """Each list's entries, and each lattice's best path under each of the weights."""
+        lattices = {name: own for name, own in self.utterances.items() if isinstance(own, Lattice)}
+        found: list[list[Candidate]] = []
+        for search, names in groupby(lattices, self.searches.__getitem__):
+            tasks = batches(map(lattices.__getitem__, names), len(tried))
+            found += chain.from_iterable(ordered_map(partial(search.best, tried), tasks, self.jobs))
+        paths = iter(found)
+        return [
+            list(dict.fromkeys(next(paths))) if isinstance(own, Lattice) else own
+            for own in self.utterances.values()
+        ]
 
     def _notice_unknown_words(self) -> None:
         """Judge by the recogniser's best texts, since a lattice is full of words nobody said."""
@@ -241,39 +257,12 @@ class Rescorer:
         return [word_errors(self._scored(text), reference) for text in texts]
 
 
-def _first(hypotheses: list[Candidate] | LatticeSearch) -> str:
-    if isinstance(hypotheses, LatticeSearch):
-        return first_pass(hypotheses.lattice)
-    return hypotheses[0].text
-
-
-def _candidates(
-    hypotheses: list[Candidate] | LatticeSearch, tried: list[Weights]
-) -> list[Candidate]:
-    """A list's entries, or a lattice's best path under each of the weights."""
-    if isinstance(hypotheses, LatticeSearch):
-        return list(dict.fromkeys(map(hypotheses.best, tried)))
-    return hypotheses
-
-
-def _searched(
-    scorer: TextScorer,
-    beam: float,
-    keep_lm: bool,
-    tried: list[Weights],
-    task: tuple[Lattice, Steps],
-) -> tuple[list[Candidate], Steps]:
-    search = LatticeSearch(task[0], scorer, beam, keep_lm=keep_lm)
-    search.steps = task[1]
-    return _candidates(search, tried), search.steps
+def _first(hypotheses: Scored) -> str:
+    return first_pass(hypotheses) if isinstance(hypotheses, Lattice) else hypotheses[0].text
 
 
 def _highest(candidates: list[Candidate], weights: Weights) -> str:
     return max(candidates, key=lambda candidate: candidate.total(weights)).text
-
-
-def _best(hypotheses: list[Candidate] | LatticeSearch, weights: Weights) -> str:
-    return _highest(_candidates(hypotheses, [weights]), weights)
 
 
 def _fillers(scorer: TextScorer, labels: Collection[str], silences: Collection[str]) -> set[str]:

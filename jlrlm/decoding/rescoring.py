@@ -76,7 +76,7 @@ def rescore(
             takes that one's place.
         fillers: The labels that mark silence, in place of `sil`, `sp` and `SILENCE`.
         beam: In a lattice, how far a history may fall behind, in nats of the language model.
-        jobs: How many processes search lattices, as for `Decoder.decode_batch`.
+        jobs: How many processes read and search lattices, as for `Decoder.decode_batch`.
     """
     is_fitted = None not in (dev, dev_references) and weight is None and word_penalty is None
     if not is_fitted and (dev or dev_references or weight is None):
@@ -101,7 +101,7 @@ def rescore(
 
     def read(paths: Paths, said: PathLike | None) -> tuple[Rescorer, list[str]]:
         paths = [paths] if isinstance(paths, str | os.PathLike) else paths
-        utterances = read_utterances(paths, encoding, scorer.is_known)
+        utterances = read_utterances(paths, encoding, scorer.is_known, jobs)
         places = {name: own.place for name, own in utterances.items()}
         texts = [] if said is None else read_references(said, places, encoding, places)
         found = {name: own.hypotheses for name, own in utterances.items()}

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float, Int
 
-from jlrlm.core.model import Model
+from jlrlm.core.model import Model, reads_novel_words
 from jlrlm.core.perplexity import token_log_probs
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.tokenizer import SPACE, Tokenizer
+from jlrlm.text.vocabulary import MARKS, UNK
 
 LOG_ZERO = -1e9  # Stands for minus infinity, which a weight of zero would turn into NaN.
 
@@ -25,6 +26,13 @@ class TextScorer:
 
     def is_known(self, word: str) -> bool:
         return self.tokenizer.normalise(word) in self.model.vocabulary
+
+    def as_read(self, word: str) -> tuple[str, ...]:
+        """Its tokens as the model sees them. Words that are read alike get the same scores."""
+        tokens = self.tokenizer.split(word)
+        if reads_novel_words(self.model):
+            return tuple(tokens)
+        return tuple(token if token in self.model.vocabulary else MARKS[UNK] for token in tokens)
 
     def sentences(self, texts: Sequence[str]) -> Float[np.ndarray, " texts"]:
         """The natural log probability of each text, as a whole sentence."""

@@ -5,7 +5,9 @@ A reference may offer several readings, in sclite's notation: `{ um / uh / @ }`,
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import cache, partial, reduce
+from itertools import groupby
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -154,12 +156,25 @@ def reference_length(reference: str) -> int:
 
 def oracle_errors(lattice: Lattice, reference: str, normalise: Callable[[str], str]) -> int:
     """The edit distance of the closest path: one row of the usual table at each node."""
-    readings, words = _Readings(reference), {w: normalise(w).split() for w in lattice.words}
+    readings = _Readings(reference)
+    said = set(reference.split())
+    # All wrong words cost the same, so a node's many links need few different rows.
+    words = {
+        label: tuple(word if word in said else "" for word in normalise(label).split())
+        for label in lattice.words
+    }
     rows = {0: readings.first_row()}
-    for link in lattice.links:
-        row = reduce(readings.advance, words[link.word] if link.word else [], rows[link.source])
-        rows[link.target] = list(map(min, rows.get(link.target, row), row))
+    for source, links in groupby(lattice.links, attrgetter("source")):
+        advanced = cache(partial(_advanced, readings, rows.pop(source)))
+        for link in links:
+            row = advanced(words[link.word] if link.word else ())
+            if (other := rows.setdefault(link.target, row)) != row:
+                rows[link.target] = list(map(min, other, row))
     return rows[lattice.end][-1]
+
+
+def _advanced(readings: "_Readings", row: list[int], words: tuple[str, ...]) -> list[int]:
+    return reduce(readings.advance, words, row)
 
 
 class _Readings:
@@ -170,9 +185,8 @@ class _Readings:
         depths = np.cumsum([0, *((word == "{") - (word == "}") for word in words)])
         has_alternations = "/" in words and depths.min() == depths[-1] == 0
         self.arcs: list[tuple[int, int, str | None]] = []  # Source, target and word; by target.
-        forks: list[
-            tuple[int, list[int]]
-        ] = []  # Where each open `{` began, and its branches' ends.
+        # Where each open `{` began, and its branches' ends.
+        forks: list[tuple[int, list[int]]] = []
         node = 0
         for target, word in enumerate(words, 1):
             sources: list[int] = [node]

@@ -8,8 +8,10 @@ import pytest
 from rapidfuzz.distance import Levenshtein
 
 import jlrlm
+from jlrlm.api.language_model import full_model, value_ids
 from jlrlm.decoding import lattice_search as lattices
 from jlrlm.decoding.hypotheses.reading import read_utterances
+from jlrlm.decoding.text_scorer import TextScorer
 from jlrlm.decoding.word_errors import reference_length, word_errors
 from tests.support import story
 
@@ -22,10 +24,10 @@ def best_path(folder):
     return lattices.first_pass(utterance.hypotheses)
 
 
-def random_lattice(seed, on_nodes):
+def random_lattice(seed, on_nodes, choices=WORDS):
     """Its text, and each of its paths as (words, acoustic score, first-pass score)."""
     rng, size = np.random.default_rng(seed), 7
-    node_words = ["!NULL", *rng.choice(WORDS, size - 1)]
+    node_words = ["!NULL", *rng.choice(choices, size - 1)]
     edges = [
         (a, b)
         for a in range(size)
@@ -34,7 +36,7 @@ def random_lattice(seed, on_nodes):
         if b == a + 1 or rng.random() < 0.2
     ]
     links = [
-        (a, b, node_words[b] if on_nodes else rng.choice(WORDS), *(-3 * rng.random(2)))
+        (a, b, node_words[b] if on_nodes else rng.choice(choices), *(-3 * rng.random(2)))
         for a, b in edges
     ]
     names = rng.permutation(size)
@@ -80,6 +82,38 @@ def test_the_best_path_and_the_oracle_equal_enumeration(request, tmp_path, model
     assert result.transcripts == {"u1": texts[totals.argmax()]}
     assert result.errors.oracle == 20 * min(word_errors(text, reference) for text in texts)
     assert best_path(tmp_path) == texts[np.argmax(first_pass)]
+
+
+@pytest.mark.parametrize("is_open", [False, True])
+@pytest.mark.parametrize("model", ["kn", "slr", "affixes"])
+def test_lattices_and_weights_that_share_a_search_each_get_their_best_path(
+    request, tmp_path, model, is_open
+):
+    """Their unknown words differ, which some models can tell and others cannot."""
+    if model == "affixes":
+        words = ["walked", "walks", "talked", "talks", "jumped", "jumps"]
+        text = [f"{word} {'d0' if word.endswith('ed') else 'n1'}" for word in words] * 20
+        lm = jlrlm.train(text, settings={"affixes": True, "calibrate": False, "epochs": 5})
+    else:
+        lm = request.getfixturevalue(model)
+    choices = ["d0", "n1", "barked", "barks", "zzz", "!NULL"]
+    made = [random_lattice(seed, on_nodes=False, choices=choices) for seed in range(4)]
+    for number, (text, _) in enumerate(made):
+        (tmp_path / f"u{number}.slf").write_text(text)
+    found = [
+        own.hypotheses for own in read_utterances([tmp_path], None, choices.__contains__).values()
+    ]
+    scorer = TextScorer(full_model(lm, is_open), lm.tokenizer, value_ids(lm))
+    tried = [lattices.Weights(0.2, -1), lattices.Weights(3, 9), lattices.Weights(9, 60)]
+    results = lattices.LatticeSearch(scorer, 1e9, keep_lm=False).best(tried, found)
+    for (_, paths), candidates in zip(made, results, strict=True):
+        texts, acoustic, _ = zip(*paths, strict=True)
+        log_probs = math.log(10) * lm.score(texts, open=is_open)
+        lengths = np.array([len(text.split()) for text in texts])
+        for weights, best in zip(tried, candidates, strict=True):
+            totals = acoustic + weights.weight * log_probs + weights.word_penalty * lengths
+            assert best.total(weights) == pytest.approx(totals.max(), abs=1e-3)
+            assert best.log_prob == pytest.approx(log_probs[texts.index(best.text)], abs=1e-4)
 
 
 def noisy_lists(seed):
@@ -252,7 +286,9 @@ def test_the_language_model_is_recovered_from_pocketsphinxs_posteriors(tiny, tmp
     fox, hen = np.exp(acoustic / 20 + language) / np.exp(acoustic / 20 + language).sum()
     links = f"J=0 S=0 E=1 W=fox a=-30 p={fox}\nJ=1 S=0 E=1 W=hen a=-18 p={hen}"
     (tmp_path / "u.slf").write_text(f"I=0\nI=1\n{links}")
-    (lattice,) = (own.hypotheses for own in read_utterances([tmp_path], None, bool).values())
+    (lattice,) = (
+        own.hypotheses for own in read_utterances([tmp_path], None, choices.__contains__).values()
+    )
     first, second = (link for link in lattice.links if link.word)
     assert first.language - second.language == pytest.approx(9.5)
     assert jlrlm.rescore(tiny, tmp_path, weight=0, keep_lm=True).transcripts == {"u": "hen"}

@@ -21,12 +21,6 @@ EXACT = {"solver": "factored", "iterations": 25, "tolerance": 1e-6}
 DIED = "Another process has died|another task died"  # Ours or, if it notices first, JAX's.
 
 
-@pytest.fixture(autouse=True)
-def four_devices():
-    """Until JAX starts, asking for a number of devices would settle it for all later tests."""
-    assert jax.local_device_count() == 4
-
-
 @pytest.mark.parametrize("count", [1, 3])
 def test_stochastic_training_lands_within_a_seeds_noise_of_one_device(slr, count):
     with jlrlm.devices(count) as working:

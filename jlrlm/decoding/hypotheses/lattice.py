@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Collection, Container, Iterable, Mapping
 from graphlib import CycleError, TopologicalSorter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jlrlm.errors import InputError
 
@@ -42,6 +42,14 @@ class Lattice(NamedTuple):
         """The same paths and scores, with no word on the links that held one of `fillers`."""
         return Lattice([x._replace(word=None) if x.word in fillers else x for x in self.links])
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Columns go to a worker process several times faster than a named tuple for each link."""
+        return _from_columns, tuple(zip(*self.links, strict=True))
+
+
+def _from_columns(*columns: Iterable[Any]) -> Lattice:
+    return Lattice(list(map(Link, *columns)))
+
 
 # A file numbers its nodes from 0 up, so a reader may join its first and last nodes to these.
 START, END = -1, -2
@@ -78,7 +86,7 @@ def connect(placed: Iterable[tuple[str, Link]], place: str) -> Lattice:
     numbers = {node: number for number, node in enumerate(filter(useful.__contains__, order))}
     return Lattice(
         [
-            link._replace(source=numbers[node], target=numbers[link.target])
+            Link(numbers[node], numbers[link.target], *link[2:])
             for node in numbers
             for link in leaving[node]
             if link.target in useful

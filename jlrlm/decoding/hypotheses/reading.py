@@ -1,7 +1,8 @@
 """A recogniser's output, as n-best lists or lattices. A file's first lines tell its format."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from jlrlm.decoding.hypotheses.lattice import Lattice
 from jlrlm.decoding.hypotheses.slf import read_slf
 from jlrlm.decoding.hypotheses.utterance_tables import opening_of, text_rows
 from jlrlm.errors import InputError
+from jlrlm.runtime.workers import ordered_map
 from jlrlm.text import tables
 from jlrlm.text.files import COMPRESSED_SUFFIXES, PathLike, display_name, plain_suffix
 from jlrlm.text.lines import Lines
@@ -37,20 +39,26 @@ class Utterance(NamedTuple):
 
 
 def read_utterances(
-    paths: Sequence[PathLike], encoding: str | None, is_known: Callable[[str], bool]
+    paths: Sequence[PathLike], encoding: str | None, is_known: Callable[[str], bool], jobs: int = 1
 ) -> dict[str, Utterance]:
-    """Utterances by name, from files and folders. `is_known` tells the model's words."""
+    """Utterances by name, from files and folders. `is_known` tells the model's words.
+
+    Where each lattice has a file of its own, `jobs` processes share the reading.
+    """
+    files = list(chain.from_iterable(map(_files, paths)))
+    are_lattices = all(plain_suffix(Path(file)) in LATTICE_SUFFIXES for file in files)
+    read = partial(_read, encoding=encoding, is_known=is_known)
+    contents = ordered_map(read, files, jobs if are_lattices and len(files) > 1 else 1)
     utterances: dict[str, Utterance] = {}
-    for path in chain.from_iterable(map(_files, paths)):
-        before = len(utterances)
-        for place, key, hypotheses in _read(path, encoding, is_known):
+    for path, entries in zip(files, contents, strict=True):
+        for place, key, hypotheses in entries:
             if key in utterances:
                 raise InputError(
                     f"{place}: utterance {key!r} is also at {utterances[key].place}. "
                     f"Give each once."
                 )
             utterances[key] = Utterance(place, hypotheses)
-        if len(utterances) == before:
+        if not entries:
             raise InputError(
                 f"{display_name(path)} holds no hypotheses. Give an n-best list or a lattice."
             )
@@ -61,7 +69,7 @@ def read_utterances(
 
 def _read(
     path: PathLike, encoding: str | None, is_known: Callable[[str], bool]
-) -> Iterable[tuple[str, str, Hypotheses]]:
+) -> Sequence[tuple[str, str, Hypotheses]]:
     lines, file = Lines(path, encoding), Path(path)
     name, opening = lines.name, opening_of(lines)
     stem = (file.with_suffix("") if file.suffix in COMPRESSED_SUFFIXES else file).stem
@@ -71,13 +79,13 @@ def _read(
             utterance, lattice = read_slf(lines, name, encoding, is_known)
             return [(f"{name}, line 1", utterance or stem, lattice)]
         case "kaldi":
-            return read_kaldi_lattices(lines, name, is_known)
+            return list(read_kaldi_lattices(lines, name, is_known))
         case "moses":
-            return nbest.gather(nbest.moses_entries(lines, name))
+            return list(nbest.gather(nbest.moses_entries(lines, name)))
         case "srilm":
-            return nbest.gather(nbest.srilm_entries(lines, name, stem))
+            return list(nbest.gather(nbest.srilm_entries(lines, name, stem)))
     rows = text_rows(lines, tables.table_format(lines, COLUMNS) or "tsv", COLUMNS)
-    return nbest.gather(nbest.table_entries(rows))
+    return list(nbest.gather(nbest.table_entries(rows)))
 
 
 def _files(path: PathLike) -> Sequence[PathLike]:

@@ -7,8 +7,12 @@ penalty, which the base does not apply to, is added for every link that has a la
 import math
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from itertools import compress
 from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
 
 from jlrlm.decoding.hypotheses.lattice import (
     END,
@@ -23,7 +27,11 @@ from jlrlm.errors import InputError, notice
 from jlrlm.text.fillers import EMPTY, SENTENCE_END, SENTENCE_START
 
 _FIELD = re.compile(
-    r"""\s*([^\s=]+)=((?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\=])*')(?=\s|$)|(?:\\ |[^ \t])*)"""
+    r"""\s*([^\s=]+)=(
+        (?: "(?:\\.|[^"\\])*" | '(?:\\.|[^'\\=])*' ) (?=\s|$)  # A value in quotes,
+        | [^ \t]* (?: (?<=\\)[ ] [^ \t]* )*  # or one in which only escaped spaces occur.
+    ) | .+  # The rest of a line that is not fields.""",
+    re.VERBOSE | re.DOTALL,
 )
 _ESCAPE = re.compile(r"\\([0-3][0-7]{2}|.)")
 _PRONUNCIATION_NUMBER = re.compile(r"(?<=.)\(\d+\)$")  # As in Sphinx's read(2).
@@ -63,30 +71,33 @@ class _File(NamedTuple):
     header: dict[str, _Line]  # The line that holds each field.
     nodes: dict[int, _Line]
     links: list[_Line]
+    ends: list[tuple[int, int]]  # Each link's source and target.
 
     def setting(self, key: str, default: float) -> float:
         return self.header[key].number(key) if key in self.header else default
 
-    def holder(self, link: _Line, key: str) -> _Line | None:
-        """The line with a link's word or score: its own, or else that of its end node."""
-        line = link if key in link.fields else self.nodes[link.node("E")]
-        return line if key in line.fields else None
+    def holders(self, key: str) -> list[_Line | None]:
+        """For each link, the line with its word or score: its own, or else its end node's."""
+        of_nodes = {node: line for node, line in self.nodes.items() if key in line.fields}
+        return [
+            link if key in link.fields else of_nodes.get(target)
+            for link, (_, target) in zip(self.links, self.ends, strict=True)
+        ]
 
-    def label(self, link: _Line) -> str:
-        return line.fields["W"] if (line := self.holder(link, "W")) else ""
-
-    def log_score(self, link: _Line, key: str) -> float:
-        if (line := self.holder(link, key)) is None:
-            return 0.0
-        base, value = self.setting("base", 1), line.number(key)
-        if base != 0:
-            return value if base == 1 else value * math.log(base)  # To HTK, 1 means e.
-        if value < 0:
+    def log_scores(self, key: str, absent: float = 0.0) -> Float[np.ndarray, " links"]:
+        """Each link's score of one kind, as a natural log."""
+        holders = self.holders(key)
+        values = np.array([line.number(key) if line else np.nan for line in holders])
+        if (base := self.setting("base", 1)) != 0:
+            logs = values if base == 1 else values * math.log(base)  # To HTK, 1 means e.
+        elif negative := next(compress(holders, values < 0), None):
             raise InputError(
-                f"{line.place}: {key}= is negative, but base=0 says that scores are not "
+                f"{negative.place}: {key}= is negative, but base=0 says that scores are not "
                 f"logarithms. Mend the header."
             )
-        return math.log(max(value, _LEAST_PROBABILITY))
+        else:
+            logs = np.log(np.maximum(values, _LEAST_PROBABILITY))
+        return np.where(np.isnan(values), absent, logs)
 
 
 def read_slf(
@@ -99,28 +110,35 @@ def read_slf(
             taken as it stands.
     """
     file = _parse(lines, name)
-    _check(file, name)
+
+    words: dict[str, str | None] = {}  # By label.
 
     def word(line: _Line | None) -> str | None:
         if line is None or "W" not in line.fields:
             return None
-        if not is_known(label := line.fields["W"]):
-            label = _PRONUNCIATION_NUMBER.sub("", unescaped(label, encoding, line.place))
-        return None if EMPTY.fullmatch(label := " ".join(label.split())) else label
+        if (label := line.fields["W"]) not in words:
+            text = label
+            if not is_known(label):
+                text = _PRONUNCIATION_NUMBER.sub("", unescaped(label, encoding, line.place))
+            words[label] = None if EMPTY.fullmatch(text := " ".join(text.split())) else text
+        return words[label]
 
-    links, posteriors = [], _transition_log_probs(file)
-    for at, line in enumerate(file.links):
-        label = word(file.holder(line, "W"))
-        acoustic = file.setting("acscale", 1) * file.log_score(line, "a")
-        acoustic += file.setting("prscale", 1) * file.log_score(line, "r")
-        if (posterior := posteriors[at] if posteriors else None) is not None:
-            language = SPHINX_LM_SCALE * (posterior - acoustic / SPHINX_ACOUSTIC_SCALE)
-        else:
-            language = file.log_score(line, "l" if file.holder(line, "l") else "n")
-            language *= file.setting("lmscale", 1)
-            language += file.setting("wdpenalty", 0) * bool(label)
-        link = Link(line.node("S"), line.node("E"), label, acoustic, language, posterior)
-        links.append((line.place, link))
+    labels = list(map(word, file.holders("W")))
+    acoustic = file.setting("acscale", 1) * file.log_scores("a")
+    acoustic += file.setting("prscale", 1) * file.log_scores("r")
+    if (posteriors := _transition_log_probs(file)) is not None:
+        language = SPHINX_LM_SCALE * (posteriors - acoustic / SPHINX_ACOUSTIC_SCALE)
+    else:
+        language = file.log_scores("l", absent=np.nan)
+        language = np.where(np.isnan(language), file.log_scores("n"), language)
+        language *= file.setting("lmscale", 1)
+        language += file.setting("wdpenalty", 0) * np.array(labels, bool)
+    columns = acoustic.tolist(), language.tolist()
+    of_links = [None] * len(labels) if posteriors is None else posteriors.tolist()
+    links = [
+        (line.place, Link(*ends, *rest))
+        for line, ends, *rest in zip(file.links, file.ends, labels, *columns, of_links, strict=True)
+    ]
     starts, ends = _terminals(file, "start"), _terminals(file, "end")
     links += [(name, Link(START, node, word(file.nodes[node]), 0, 0)) for node in starts]
     links += [(name, Link(node, END, None, 0, 0)) for node in ends]
@@ -133,47 +151,54 @@ def read_slf(
 
 
 def _parse(lines: Iterable[str], name: str) -> _File:
-    file = _File({}, {}, [])
+    header: dict[str, _Line] = {}
+    nodes: dict[int, _Line] = {}
+    links = []
     for number, text in enumerate(map(str.strip, lines), 1):
         if not text or text.startswith("#"):
             continue
-        line, at = _Line(f"{name}, line {number}", {}), 0
-        while field := _FIELD.match(text, at):
-            line.fields[_SHORT_NAMES.get(field[1], field[1])], at = field[2], field.end()
-        if at < len(text):
+        fields = {_SHORT_NAMES.get(key, key): value for key, value in _FIELD.findall(text)}
+        line = _Line(f"{name}, line {number}", fields)
+        if "" in fields:
             raise InputError(f"{line.place}: expected fields such as J=0 S=0 E=1. Mend that line.")
-        if "SUBLAT" in line.fields or {"I", "L"} <= line.fields.keys():
+        if "SUBLAT" in fields or ("I" in fields and "L" in fields):
             raise InputError(f"{line.place}: sub-lattices are not read. Expand them first.")
-        if "J" in line.fields:
-            file.links.append(line)
-        elif "I" not in line.fields:
-            file.header.update(dict.fromkeys(line.fields, line))
-        elif file.nodes.setdefault(line.node("I"), line) is not line:
+        if "J" in fields:
+            links.append(line)
+        elif "I" not in fields:
+            header.update(dict.fromkeys(fields, line))
+        elif nodes.setdefault(line.node("I"), line) is not line:
             raise InputError(
                 f"{line.place}: node {line.node('I')} is defined twice. Keep one lattice to a file."
             )
-    return file
+    _check_header(header, len(nodes), len(links), name)
+
+    def node_in(line: _Line, key: str) -> int:
+        if (node := line.node(key)) not in nodes:
+            raise InputError(f"{line.place}: there is no node {node}. Mend that line.")
+        return node
+
+    for key in ("start", "end"):
+        if key in header:
+            node_in(header[key], key)
+    ends = [(node_in(line, "S"), node_in(line, "E")) for line in links]
+    return _File(header, nodes, links, ends)
 
 
-def _check(file: _File, name: str) -> None:
-    header = file.header
-    for key, found, what in (("N", len(file.nodes), "nodes"), ("L", len(file.links), "links")):
-        if file.setting(key, found) != found:
+def _check_header(header: Mapping[str, _Line], nodes: int, links: int, name: str) -> None:
+    for key, found, what in (("N", nodes, "nodes"), ("L", links, "links")):
+        if key in header and header[key].number(key) != found:
             raise InputError(
                 f"{header[key].place}: the header declares {header[key].fields[key]} {what} but "
                 f"the file holds {found:,}. If it was cut short, copy it again."
             )
-    if not file.nodes:
+    if not nodes:
         raise InputError(f"{name}, line 1: the lattice has no nodes. Write it again.")
-    if (base := file.setting("base", 1)) < 1 and base != 0:
+    if "base" in header and (base := header["base"].number("base")) < 1 and base != 0:
         raise InputError(
             f"{header['base'].place}: the base is {base:g}. It must be above 1, or 0 for scores "
             f"that are not logarithms."
         )
-    named = [(header[key], key) for key in ("start", "end") if key in header]
-    for line, key in [*named, *((link, key) for link in file.links for key in "SE")]:
-        if line.node(key) not in file.nodes:
-            raise InputError(f"{line.place}: there is no node {line.node(key)}. Mend that line.")
 
 
 def unescaped(value: str, encoding: str | None, place: str) -> str:
@@ -196,24 +221,20 @@ def unescaped(value: str, encoding: str | None, place: str) -> str:
         ) from None
 
 
-def _transition_log_probs(file: _File) -> list[float] | None:
+def _transition_log_probs(file: _File) -> Float[np.ndarray, " links"] | None:
     """For a lattice with posteriors in place of language model scores, as pocketsphinx writes.
 
     A link's posterior counts every path through it. Divided by the posterior of its source, it is
     the probability of taking the link from there, and these multiply to a path's probability.
     """
-    if any("p" not in link.fields or file.log_score(link, "l") for link in file.links):
+    if not (file.links and all("p" in link.fields for link in file.links)):
         return None
-    posteriors = [link.number("p") for link in file.links]
-    if min(posteriors, default=0) < 0:
+    posteriors = np.array([link.number("p") for link in file.links])
+    if file.log_scores("l").any() or posteriors.min() < 0:
         return None
-    at_source: dict[int, float] = defaultdict(float)
-    for link, posterior in zip(file.links, posteriors, strict=True):
-        at_source[link.node("S")] += posterior
-    return [
-        math.log(max(posterior and posterior / at_source[link.node("S")], _LEAST_PROBABILITY))
-        for link, posterior in zip(file.links, posteriors, strict=True)
-    ]
+    _, sources = np.unique([source for source, _ in file.ends], return_inverse=True)
+    at_source = np.bincount(sources, posteriors)[sources]
+    return np.log(np.maximum(posteriors / np.where(at_source, at_source, 1), _LEAST_PROBABILITY))
 
 
 def _terminals(file: _File, side: str) -> list[int]:
@@ -225,13 +246,14 @@ def _terminals(file: _File, side: str) -> list[int]:
     if side in file.header:
         return [file.header[side].node(side)]
     outer, inner, mark, sign = (
-        ("E", "S", SENTENCE_END, 1) if side == "end" else ("S", "E", SENTENCE_START, -1)
+        (1, 0, SENTENCE_END, 1) if side == "end" else (0, 1, SENTENCE_START, -1)
     )
-    inside = {link.node(inner) for link in file.links}
+    inside = {ends[inner] for ends in file.ends}
     labels: dict[int, list[str]] = defaultdict(list)
-    for link in file.links:
-        if (node := link.node(outer)) not in inside:
-            labels[node] += [file.label(link), *filter(None, [file.nodes[node].fields.get("W")])]
+    for ends, holder in zip(file.ends, file.holders("W"), strict=True):
+        if (node := ends[outer]) not in inside:
+            labels[node].append(holder.fields["W"] if holder else "")
+            labels[node] += filter(None, [file.nodes[node].fields.get("W")])
     if not file.links:
         return list(file.nodes)[:1]
     if len(labels) < 2:
