@@ -25,6 +25,8 @@ EXPERIMENTS = {
     "decode-cache": "decoding:cached",
     "decode-peers": "decoding:peers",
     "decode-cost": "decoding_cost:cost",
+    "decode-speed": "decoding_cost:speed",
+    "jobs-speed": "decoding_cost:jobs",
     "decode-tuning": "decoding_cost:self_tuning",
     "decode-long": "decoding_cost:long_utterance",
     "transcribe-ctc": "transcribing:ctc",

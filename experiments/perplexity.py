@@ -60,7 +60,7 @@ def slr_default(bench: Bench) -> Iterator[Row]:
 
 
 def slr_tuned(bench: Bench) -> Iterator[Row]:
-    """`slr` with `--tune` but no affixes or bag, and on `ptb` also with a long bag."""
+    """`slr` with `--tune`, starting from the defaults; and on `ptb` also from a larger model."""
     cases: list[tuple[str, int, int, Row]] = [(name, order, 8, {}) for name, order in SMALL]
     cases += [
         ("ptb", 3, 2, {}),
@@ -68,9 +68,10 @@ def slr_tuned(bench: Bench) -> Iterator[Row]:
         ("ptb", 5, 2, {"bag": 24, "rank": 256, "samples": 512}),
     ]
     for name, order, trials, settings in bench.chosen(cases):
-        row, lm = _against_kn(bench, name, order, budget=trials, settings=PLAIN | settings)
+        row, lm = _against_kn(bench, name, order, budget=trials, settings=settings)
         assert lm.summary
-        start = SlrSettings().updated(PLAIN | settings)
+        by_statistics = {key: lm.summary.settings[key] for key in PLAIN}
+        start = SlrSettings().updated(by_statistics | settings)
         defaults = start.resolved(lm.summary.words + lm.summary.sentences).values()
         chosen = {
             key: value for key, value in lm.summary.settings.items() if value != defaults[key]

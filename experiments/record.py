@@ -13,6 +13,12 @@ from experiments.bench import Row
 RESULTS = Path(__file__).parent / "results"
 DOCS = Path(__file__).parents[1] / "docs"
 FIGURES = DOCS / "figures"
+HEADLINES = {
+    ("tl", 3): "Tagalog news, 76k tokens",
+    ("tr", 3): "Turkish, 93k",
+    ("ami-100k", 5): "English meetings, 100k",
+    ("ptb", 5): "Penn Treebank, 930k",
+}
 
 
 def machine() -> Row:
@@ -37,7 +43,32 @@ def save(path: Path, rows: list[Row], *, merge: bool) -> None:
 
 
 def saved(name: str) -> list[Row]:
+    if name == "headline-perplexity":
+        return headline_perplexity()
     return json.loads((RESULTS / f"{name}.json").read_text("utf-8"))["rows"]
+
+
+def headline_perplexity() -> list[Row]:
+    """The README's rows of `slr-default`, with those of `cache-perplexity` beside them."""
+    defaults = {(row["corpus"], row["order"]): row for row in saved("slr-default")}
+    rows = []
+    for (corpus, order), text in HEADLINES.items():
+        own = defaults[corpus, order]
+        cached = (
+            str(row["with the cache, across sentences"])
+            for row in saved("cache-perplexity")
+            if row["corpus"] == corpus
+        )
+        rows.append(
+            {
+                "text": text,
+                "order": order,
+                "Kneser-Ney, as in KenLM": own["kn"],
+                "jlrlm": own["slr"],
+                "both with a cache, across sentences": ", and ".join(cached),
+            }
+        )
+    return rows
 
 
 def markdown(rows: list[Row]) -> str:

@@ -6,6 +6,7 @@ from pathlib import Path
 import jlrlm
 from experiments.bench import Bench, Row
 from experiments.ctc_sets import CtcSet
+from jlrlm.decoding.rescoring import Rescoring
 from jlrlm.decoding.word_errors import ErrorRates
 
 
@@ -44,14 +45,20 @@ def lists(bench: Bench) -> Iterator[Row]:
             }
 
 
-def _recognise(data: CtcSet, split: str) -> Path:
-    """Have pocketsphinx fill a folder with a split's lattices and its own `transcripts`."""
+def lattices_of(data: CtcSet, split: str) -> Path:
+    """The folder that `write_lattices` fills. That of an earlier run is used again."""
+    folder = data.bench.scratch / f"lattices-{split}"
+    if not (folder / "transcripts").exists():
+        write_lattices(data, split)
+    return folder
+
+
+def write_lattices(data: CtcSet, split: str) -> None:
+    """Have pocketsphinx write a split's lattices, and its own `transcripts`."""
     import soundfile
     from pocketsphinx import Decoder
 
     folder = data.bench.scratch / f"lattices-{split}"
-    if (folder / "transcripts").exists():  # From an earlier run with the same scratch folder.
-        return folder
     folder.mkdir(exist_ok=True)
     decoder, transcripts = Decoder(loglevel="ERROR"), []
     for name in data.names(split):
@@ -62,24 +69,28 @@ def _recognise(data: CtcSet, split: str) -> Path:
         transcripts.append(f"{name} {decoder.hyp().hypstr}\n")  # This computes the posteriors too.
         decoder.get_lattice().write_htk(str(folder / f"{name}.slf"))
     (folder / "transcripts").write_text("".join(transcripts))
-    return folder
+
+
+def rescored_lattices(data: CtcSet, lm: jlrlm.LanguageModel, is_open: bool = False) -> Rescoring:
+    """The test set's, with the weights fitted on dev."""
+    test = lattices_of(data, "test")
+    return jlrlm.rescore(
+        lm,
+        test,
+        data.folder / "test.ref.tsv",
+        dev=lattices_of(data, "dev"),
+        dev_references=data.folder / "dev.ref.tsv",
+        baseline=test / "transcripts",
+        open=is_open,
+    )
 
 
 def lattices(bench: Bench) -> Iterator[Row]:
     """Lattices that pocketsphinx writes for an4 with its general model, rescored with trigrams."""
     data = CtcSet(bench, "an4")
-    dev, test = _recognise(data, "dev"), _recognise(data, "test")
     lm = jlrlm.train(data.lines(), model="kn")
     for is_open in (False, True):
-        result = jlrlm.rescore(
-            lm,
-            test,
-            data.folder / "test.ref.tsv",
-            dev=dev,
-            dev_references=data.folder / "dev.ref.tsv",
-            baseline=test / "transcripts",
-            open=is_open,
-        )
+        result = rescored_lattices(data, lm, is_open)
         assert result.errors
         yield {
             "model": "kn" + ", `--open`" * is_open,

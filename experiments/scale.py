@@ -1,15 +1,13 @@
 """Large synthetic corpora, several cores and devices, and whole distributions inside `jit`."""
 
-import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 
 import jax
 import numpy as np
 
 import jlrlm
 from experiments.ablation import PLAIN_FLAGS
-from experiments.bench import Bench, Cost, Row, cpu_seconds, fair_perplexity, median_cost
+from experiments.bench import Bench, Cost, Row, cpu_seconds, fair_perplexity, median_cost, pinned
 from experiments.synthetic import synthetic
 from jlrlm.text.corpus import Corpus
 
@@ -56,25 +54,15 @@ def largest(bench: Bench) -> Iterator[Row]:
         }
 
 
-@contextmanager
-def _pinned(cores: int) -> Iterator[None]:
-    before = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, sorted(before)[:cores])
-    try:
-        yield
-    finally:
-        os.sched_setaffinity(0, before)
-
-
 def cores(bench: Bench) -> Iterator[Row]:
     """`slr` on `ptb` at order 5, on one core and on two. Do not pin this one."""
     data, model = bench.dataset("ptb"), bench.scratch / "lm.jlm"
     train, dev, test = (data.for_kenlm(s, bench.scratch) for s in ("train", "dev", "test"))
-    with _pinned(1):
+    with pinned(1):
         peer = median_cost(bench.lmplz(train, 5, bench.scratch / "kenlm.arpa") for _ in range(3))
     alone = None
     for count in (1, 2):
-        with _pinned(count):
+        with pinned(count):
             ours = bench.jlrlm("train", train, "-o", model, "--dev", dev, *ENOUGH)
         alone = alone or ours
         yield {
