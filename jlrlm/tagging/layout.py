@@ -15,8 +15,8 @@ from jlrlm.text.records import conllu_columns, is_conllu
 
 FORMATS = ("conllu", "columns", "table", "text")
 NO_TAG = ("", "_", "?")
-REMARK = re.compile(r"\s*(#(\s|$)|#\w+ =|-DOCSTART-)")
-_SURE_REMARK = re.compile(r"\s*(# ?[\w. ]+ =|-DOCSTART-)")
+REMARK = re.compile(r"\s*(#(\s|$)|#\w+ =|'?-DOCSTART-)")
+_SURE_REMARK = re.compile(r"\s*(# ?[\w. ]+ =|'?-DOCSTART-)")
 SEQUENCE_NAMES = ("letters", "tokens", "words")
 TOKEN_NAMES = (*SEQUENCE_NAMES, "token", "word", "form", "letter", "text", "sentence")
 TAG_NAMES = ("phones", "phonemes", "tags", "labels", "tag", "label", "phone", "upos", "pos")

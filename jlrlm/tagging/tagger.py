@@ -63,7 +63,10 @@ class Tagger:
         return result
 
     def tag_file(self, path: PathLike, output: PathLike, **layout: Any) -> None:
-        """Copy a file with only its tags changed; one without tags gains a column of them."""
+        """Copy a file with new tags; one without tags gains a column of them.
+
+        In a table for a spreadsheet, a cell that would be a formula follows an apostrophe.
+        """
         file = self._open(path, layout)
         content = file.with_tags(self.tag(sentence.tokens for sentence in file.sentences))
         with writing_text(output) as stream:

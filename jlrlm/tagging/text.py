@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from jlrlm.errors import InputError, notice
 from jlrlm.tagging.layout import NO_TAG, Layout, Request, find_layout
-from jlrlm.text.cells import SPACES, guarded, tsv_cell, unguarded
+from jlrlm.text.cells import SPACES, Dialect, guarded, tsv_cell, tsv_cells, unguarded
 from jlrlm.text.files import PathLike, display_name, name_of, reading
 from jlrlm.text.lines import BOM, choose_encoding, read_blocks
 from jlrlm.text.records import NOT_A_WORD
@@ -29,7 +29,7 @@ class Sentence(NamedTuple):
 
 
 class TaggedFile:
-    """A file, held whole so that all but its tags can be written back byte for byte."""
+    """A file, held whole so that it can be written back with other tags."""
 
     def __init__(self, path: PathLike, request: Request) -> None:
         self.name = display_name(path)
@@ -63,7 +63,10 @@ class TaggedFile:
         return sentences
 
     def with_tags(self, tags: Iterable[Sequence[str]]) -> bytes:
-        """The file with these tags for its sentences, in its own encoding and line ends."""
+        """The file with these tags for its sentences, in its own encoding and line ends.
+
+        Nothing else changes, except that a sheet's cells are guarded as in every table we write.
+        """
         layout = self.layout
         cells: dict[int, str] = {}
         if layout.header_line is not None and layout.tag_column == layout.width:
@@ -79,15 +82,10 @@ class TaggedFile:
             joined = new if len(sentence.lines) > 1 else [" ".join(new)]
             cells.update(zip(sentence.lines, joined, strict=True))
         pieces = re.split(r"(\r\n?|\n)", self._content.decode(self._encoding))
-        for number, cell in cells.items():
-            line = pieces[2 * number].lstrip(BOM)
-            marks = pieces[2 * number].removesuffix(line)
-            if layout.format == "text":
-                pieces[2 * number] = f"{marks}{tsv_cell(line)}\t{tsv_cell(cell)}"
-            else:
-                if layout.is_sheet:
-                    cell = guarded(cell) if layout.dialect.quoted else tsv_cell(cell)
-                pieces[2 * number] = marks + layout.dialect.replaced(line, layout.tag_column, cell)
+        for number, piece in enumerate(pieces[::2]):
+            line = piece.lstrip(BOM)
+            marks = piece.removesuffix(line)
+            pieces[2 * number] = marks + self._written(line, cells.get(number))
         try:
             return "".join(pieces).encode(self._encoding)
         except UnicodeEncodeError as error:
@@ -95,6 +93,19 @@ class TaggedFile:
                 f"{self.name} is in {self._encoding}, which lacks the "
                 f"{error.object[error.start]!r} of a tag. Save it as UTF-8."
             ) from None
+
+    def _written(self, line: str, tags: str | None) -> str:
+        """One line of the output, with the cell of tags if the line has one."""
+        layout = self.layout
+        if layout.format == "text":
+            return line if tags is None else "\t".join(map(tsv_cell, [*line.split("\t"), tags]))
+        if layout.is_sheet:
+            line = _guarded_row(line, layout.dialect)
+        if tags is None:
+            return line
+        if layout.is_sheet:
+            tags = guarded(tags) if layout.dialect.quoted else tsv_cell(tags)
+        return layout.dialect.replaced(line, layout.tag_column, tags)
 
     def _plain(self) -> Iterator[Sentence]:
         for number, line in enumerate(self._lines):
@@ -165,7 +176,7 @@ class TaggedFile:
                 elif len(cells) == least - 1 > layout.token_column == 0 and line[0] == " ":
                     cells.insert(0, "")  # The token is a space, and so is the delimiter.
                 if layout.is_sheet or layout.format == "table":
-                    cells = list(map(unguarded, cells))
+                    cells = [unguarded(cell).lstrip(" ") for cell in cells]
                 if least <= len(cells) <= layout.width:
                     yield number, cells + [""] * (layout.width + 1 - len(cells))
                 else:
@@ -184,6 +195,16 @@ class TaggedFile:
 
     def _place(self, number: int) -> str:
         return f"{self.name}, line {number + 1}"
+
+
+def _guarded_row(line: str, dialect: Dialect) -> str:
+    """A row in which no cell is a formula. One that is guarded already stays as it is."""
+    if not dialect.quoted:
+        return "\t".join(map(tsv_cell, tsv_cells(line)))
+    for column, cell in enumerate(dialect.cells(line)):
+        if (safe := guarded(unguarded(cell))) != cell:
+            line = dialect.replaced(line, column, safe)
+    return line
 
 
 class TaggedText(NamedTuple):

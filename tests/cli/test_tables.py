@@ -14,6 +14,8 @@ import jlrlm
 from jlrlm import tagging
 from jlrlm.cli.display import tsv_line
 from jlrlm.decoding.references import read_references
+from jlrlm.tagging.layout import Conventions, Request
+from jlrlm.tagging.text import TaggedFile
 from jlrlm.text.cells import tsv_cells
 from jlrlm.text.records import Reader
 from jlrlm.text.word_features import read_features
@@ -23,8 +25,8 @@ FOLDER = CASES / "recognisers/classify-documents"
 ODD = ["=1+1", '"play some', '"a" b', "@ann +x", "- and", "'=1", "'tis", "\uff1dx -y"]
 
 
-def safe_rows(table):
-    rows = list(csv.reader(io.StringIO(table), delimiter="\t"))
+def safe_rows(table, delimiter="\t"):
+    rows = list(csv.reader(io.StringIO(table), delimiter=delimiter))
     assert len(rows) == table.count("\n") > 0
     for cell in (cell for row in rows for cell in row):
         assert cell.lstrip()[:1] not in tuple("=+-@\uff1d") or re.fullmatch(r"-[0-9.e-]+", cell)
@@ -111,3 +113,28 @@ def test_tags_in_a_table_are_guarded_and_those_in_conll_are_not(run):
     Path("in.conll").write_text("a\tY\nb\tY\n\na\tY\nb\tY\n")
     tagger.tag_file("in.conll", "out.conll")
     assert Path("out.conll").read_text().startswith("a\t-X\n")
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "tokens"),
+    [
+        ("in.tsv", 'word\t@note\n=1\t+x\n"=2"\t\n -\t-1\n"\t\n', ["=1", '"=2"', "-", '"']),
+        ("in.csv", 'word,@note\n-DOCSTART-,\n=1,"+x,y"\n"=2",-1\n\'=3,\n', ["=1", "=2", "=3"]),
+    ],
+)
+def test_the_cells_that_a_tagger_copies_are_guarded_once(run, name, content, tokens):
+    def tagged(text):
+        Path(name).write_text(text)
+        file = TaggedFile(name, Request(needs_tags=False, conventions=Conventions(("X",))))
+        assert [sentence.tokens for sentence in file.sentences] == [tokens]
+        return file.with_tags([["X"] * len(tokens)]).decode()
+
+    table = tagged(content)
+    safe_rows(table, "," if name == "in.csv" else "\t")
+    assert tagged(table) == table
+
+
+def test_a_tab_in_a_taggers_plain_text_starts_no_formula(run):
+    Path("in.txt").write_text("=a\t=1+1\n")
+    file = TaggedFile("in.txt", Request("text", needs_tags=False))
+    assert safe_rows(file.with_tags([["X", "X"]]).decode()) == [["'=a", "'=1+1", "X X"]]

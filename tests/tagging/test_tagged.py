@@ -32,6 +32,7 @@ CONLLU = """\
 
 """.replace("|", "\t")
 TABS = 'The\t{}\ncafé\t{}\n,\t{}\n\n#\t{}\n"\t{}\n'
+SHEET = TABS.replace('"', '""""')
 TABLE = "word\tletters\tphones\nnée\tn é e\t{} {} {}\na\ta\t{}\nox\to x\t{} {}\n"
 
 # Each has a gap for every tag.
@@ -42,16 +43,16 @@ FILES = {
     "unparted.conllu": CONLLU.replace("\n\n", "\n"),
     "plus.conllup": "# global.columns = FORM UPOS X:Y\n" + TABS.replace("{}", "{}\t_"),
     "tabs.tsv": TABS,
-    "header.tsv": "Token\tTag\n" + TABS,
-    "joined.tsv": "word\tpos\n" + TABS.replace("\n\n", "\n\nword\tpos\n"),
+    "header.tsv": "Token\tTag\n" + SHEET,
+    "joined.tsv": "word\tpos\n" + SHEET.replace("\n\n", "\n\nword\tpos\n"),
     "padded.txt": TABS.replace("\t", " \t ").replace("\n\n", "\n \t\n\n"),
     "remarks.txt": "# Made by a script\n" + TABS.replace("\n\n", "\n\n# id = 2\n"),
     "ner.txt": "-DOCSTART- -X- O\n\n" + TABS.replace("\t", " X "),
     "numbered.txt": '1 The {}\n2 café {}\n3 , {}\n\n1 # {}\n2 " {}',
-    "sheet.tsv": TABS.replace('"', '""""').replace("\n\n", "\n\t\n"),
+    "sheet.tsv": SHEET.replace("\n\n", "\n\t\n"),
     "sheet.csv": 'Tags\nsentence,tag,token\n1,{},The\n,,\n1,{},café\n1,{},","\n2,{},#\n2,{},""""',
     "once.csv": 'Sentence #;Word;Tag\nS 1;The;{}\n;café;{}\n;,;{}\nS 2;#;{}\n;"""";{}\n',
-    "last.tsv": 'tag\tword\n{}\tThe\n{}\tcafé\n{}\t,\n\n{}\t#\n{}\t"\n',
+    "last.tsv": 'tag\tword\n{}\tThe\n{}\tcafé\n{}\t,\n\n{}\t#\n{}\t""""\n',
     "sentences.tsv": 'tokens\ttags\nThe café ,\t{} {} {}\n# "\t{} {}\n',
     "g2p.tsv": TABLE,
     "g2p.csv": "sep=,\n" + TABLE.replace("\t", ", "),
