@@ -27,6 +27,7 @@ from jlrlm.cli.options import (
     json_option,
     label_options,
     model_argument,
+    model_path,
     reading_options,
     recordings_option,
     skip_option,
@@ -36,10 +37,17 @@ from jlrlm.cli.scoring import open_option
 from jlrlm.decoding.ctc.posteriors import Utterances
 from jlrlm.decoding.ctc.transcripts import check_list_length
 from jlrlm.decoding.ctc.weighted_lists import read_weighted
-from jlrlm.decoding.ctc.weights import Weights
-from jlrlm.decoding.decoder import BEAM, BEAM_WIDTH, HOT_WEIGHT
+from jlrlm.decoding.decoder import (
+    BEAM,
+    BEAM_WIDTH,
+    HOT_WEIGHT,
+    OPTIONS,
+    ORACLE_LIST,
+    check_tuning,
+    read_saved,
+)
 from jlrlm.decoding.rescoring import BEAM as LATTICE_BEAM
-from jlrlm.decoding.word_errors import ErrorRates, Errors, unwritten_marks
+from jlrlm.decoding.word_errors import Control, ErrorRates, Errors, unwritten_marks
 from jlrlm.errors import notice
 from jlrlm.export.arpa_file import lexicon_path
 from jlrlm.export.decoders import DECODERS
@@ -47,7 +55,6 @@ from jlrlm.runtime.workers import check_jobs
 from jlrlm.text.casing import CASES
 from jlrlm.text.files import STANDARD_STREAM, writing_text
 
-ORACLE_LIST = 10
 NO_PUNCTUATION = "test, without punctuation"
 NO_BASELINE = "To measure the gain, give the recogniser's own transcripts with --baseline.\n"
 
@@ -71,6 +78,9 @@ decoder_options = together(
     click.option("--hot-words", type=FILE, help="Such phrases, one a line."),
     click.option("--hot-weight", default=HOT_WEIGHT, show_default=True, help="Their usual bonus."),
     click.option("--known-only", is_flag=True, help="Write only known and listed words."),
+    click.option(
+        "--save", type=FILE, help="Write the tuned decoder here, with its model and lists."
+    ),
 )
 
 
@@ -79,7 +89,10 @@ decoder_options = together(
 @cache_options
 @click.argument("posteriors", nargs=-1, required=True, type=FILE)
 @click.option(
-    "--alphabet", type=FILE, help="The recogniser's labels, unless MODEL is a saved decoder."
+    "--alphabet",
+    type=FILE,
+    metavar="FILE|NAME",
+    help="The recogniser's labels or its name, unless MODEL is a saved decoder.",
 )
 @click.option("-o", "--output", type=FILE, help="Write the transcripts here, as TSV.")
 @click.option("--references", type=FILE, help="What was said; then error rates are printed.")
@@ -92,18 +105,16 @@ decoder_options = together(
 @click.option("--confidences", is_flag=True, help="Write each utterance's confidence too.")
 @label_options
 @jobs_option
-@click.option("--save", type=FILE, help="Write the tuned decoder here, with its model and lists.")
 @click.option("--encoding", metavar="NAME", help="Of references and lists.  [default: utf-8]")
 @json_option
 def decode(
     lm: jlrlm.LanguageModel,
     posteriors: tuple[Path, ...],
+    alphabet: Path | None,
     output: Path | None,
     references: Path | None,
     dev: tuple[Path, ...],
     dev_references: Path | None,
-    hot_word: tuple[str, ...],
-    hot_words: Path | None,
     recordings: str | None,
     nbest: int | None,
     timings: bool,
@@ -118,31 +129,28 @@ def decode(
     They are .npz files with an array for each utterance, .npy files, Kaldi archives, or folders
     of those. An array is [frames, labels] of logits, log probabilities or probabilities.
 
-    Without --dev or --weight, the weights are tuned on POSTERIORS themselves, and printed.
+    Without --dev or --weight, the weights are tuned on POSTERIORS themselves, and printed. If MODEL
+    is a saved decoder, leave out --alphabet, and its own weights and lists are used.
+
     Confidences are probabilities with --dev; without it they only rank.
     """
-    if bool(dev) != bool(dev_references):
-        raise click.UsageError("To fit the weights, give both --dev and --dev-references.")
-    if dev and any(options[name] is not None for name in Weights._fields):
-        raise click.UsageError("Give either --dev, to fit the weights, or the weights; not both.")
+    check_tuning(typed_options(options), dev or None, dev_references)
     tables = {"--nbest": nbest is not None, "--timings": timings, "--confidences": confidences}
     asked = [option for option, is_asked in tables.items() if is_asked]
     if len(asked) > 1 and (output or not as_json):
         raise click.UsageError(f"{' and '.join(asked)} are different tables. Give one, or --json.")
-    if options["weight"] is None and options["surprisal_bonus"] is not None:
-        raise click.UsageError("--surprisal-bonus goes with a weight. Give --weight too.")
     check_jobs(jobs)
     check_list_length(1 if nbest is None else nbest)
-    encoding, bonuses = options["encoding"], hot_word_bonuses(hot_word, hot_words, options)
+    encoding = options["encoding"]
     if lm.cache and not (recordings or lm.document):
         notice("Each utterance is decoded alone. To carry the cache along, add --recordings.")
-    if options["alphabet"]:
-        decoder = jlrlm.Decoder(lm, hot_words=bonuses, **options)
+    if alphabet and read_saved(model_path()):
+        notice("With --alphabet, a saved decoder's weights and lists are not used, only its model.")
+    if alphabet:
+        decoder = jlrlm.Decoder(lm, alphabet, **decoder_arguments(options))
     else:
-        typed = {name: value for name, value in options.items() if is_typed(name)}
-        path = click.get_current_context().params["model"]
-        decoder = jlrlm.Decoder.load(path, lm, hot_words=bonuses, **typed)
-    tunes_itself = options["alphabet"] and options["weight"] is None and not dev
+        decoder = saved_decoder(lm, options)
+    tunes_itself = alphabet and options["weight"] is None and not dev
     test, errors = Utterances.of(posteriors), dict[str, Errors]()
     said = references and test.references(references, encoding)
     decoding: dict[str, Any] = {
@@ -286,20 +294,34 @@ def export(lm: jlrlm.LanguageModel, output: Path, **options: Any) -> None:
         click.echo("\n".join(lines), err=str(output) == STANDARD_STREAM)
 
 
-def hot_word_bonuses(
-    phrases: Iterable[str], file: Path | None, options: Mapping[str, Any]
-) -> dict[str, float]:
-    """Those of --hot-words and --hot-word together."""
-    read = partial(read_weighted, default=options["hot_weight"], encoding=options["encoding"])
-    return read(file or ()) | read(phrases)
+def typed_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of `Decoder`'s options that are on the command line."""
+    return {name: options[name] for name in OPTIONS if is_typed(name)}
 
 
-def summary(errors: Mapping[str, Errors], weights: Mapping[str, float]) -> str:
+def decoder_arguments(options: Mapping[str, Any], hot_weight: float = HOT_WEIGHT) -> dict[str, Any]:
+    """The typed options, with --hot-words and --hot-word read into one list."""
+    typed = typed_options(options)
+    default = typed.get("hot_weight", hot_weight)
+    read = partial(read_weighted, default=default, encoding=options["encoding"])
+    return typed | {"hot_words": read(options["hot_words"] or ()) | read(options["hot_word"])}
+
+
+def saved_decoder(lm: jlrlm.LanguageModel, options: Mapping[str, Any]) -> jlrlm.Decoder:
+    """The decoder in MODEL, with the typed options in place of its own."""
+    saved = read_saved(model_path())
+    hot_weight = saved.hot_weight if saved else HOT_WEIGHT
+    return jlrlm.Decoder.load(model_path(), lm, **decoder_arguments(options, hot_weight))
+
+
+def summary(
+    errors: Mapping[str, Errors], weights: Mapping[str, float], control: Control | None = None
+) -> str:
     """The error rates, and the options that give them again."""
     lines = [
         error_table({name: own.words for name, own in errors.items()}),
         error_table({name: own.characters for name, own in errors.items()}, "CER %"),
-        f"Before is greedy decoding. With {flags_of(weights)}",
+        f"{control_line(control)}Before is the recogniser alone. With {flags_of(weights)}",
     ]
     return "\n".join(lines)
 

@@ -245,6 +245,11 @@ def model_argument(command: Callable[..., None]) -> Callable[..., None]:
     return click.argument("model", type=FILE)(loading_options(with_model))
 
 
+def model_path() -> Path:
+    """The file that `model_argument` has loaded."""
+    return click.get_current_context().params["model"]
+
+
 def whole_model_argument(command: Callable[..., None]) -> Callable[..., None]:
     """As `model_argument`, for a command that shows the model under all factor values."""
 

@@ -178,7 +178,10 @@ def _lowercase(_: click.Context, __: click.Parameter, is_wanted: bool) -> bool |
 )
 @click.option("--numbers", metavar="LANGUAGE", help="Write digits as words, as in --numbers en.")
 @click.option(
-    "--alphabet", type=FILE, help="A recogniser's labels. Text is rewritten as it would spell it."
+    "--alphabet",
+    type=FILE,
+    metavar="FILE|NAME",
+    help="A recogniser's labels or its name. Text is rewritten as it would spell it.",
 )
 @label_options
 @click.option("--vocab", type=FILE, help="A word list, one a line; other words become <unk>.")

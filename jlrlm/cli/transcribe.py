@@ -7,15 +7,28 @@ from typing import Any
 import click
 
 import jlrlm
-from jlrlm.cli.decoding import decoder_options, error_table, flags_of, hot_word_bonuses, write_rows
-from jlrlm.cli.display import control_line, progress_bar, to_json
-from jlrlm.cli.options import FILE, cache_options, model_argument, notice_no_effect
+from jlrlm.cli.decoding import (
+    decoder_arguments,
+    decoder_options,
+    flags_of,
+    saved_decoder,
+    summary,
+    typed_options,
+    write_rows,
+)
+from jlrlm.cli.display import progress_bar, to_json
+from jlrlm.cli.options import FILE, cache_options, model_argument, model_path, notice_no_effect
+from jlrlm.decoding.decoder import check_tuning, read_saved
 from jlrlm.decoding.speech import subtitles
-from jlrlm.decoding.speech.audio_files import named_files
+from jlrlm.decoding.speech.audio_files import SUFFIXES, named_files
 from jlrlm.errors import InputError
 from jlrlm.text.files import STANDARD_STREAM, plain_suffix, writing_text
 
 FORMATS = ("tsv", "json", "srt", "vtt", "ctm")
+PASSED_ON = (  # To `jlrlm.transcribe`, as they are.
+    *("references", "recogniser", "language", "dev_references"),
+    *("posteriors", "save", "length_weight", "encoding"),
+)
 SUBTITLES = {"srt": subtitles.srt, "vtt": subtitles.webvtt}
 
 
@@ -57,21 +70,31 @@ def transcribe(
     as_json: bool,
     timings: bool,
     dev: tuple[Path, ...],
-    hot_word: tuple[str, ...],
-    hot_words: Path | None,
     **options: Any,
 ) -> None:
     """Transcribe RECORDINGS, which are audio files or folders of them, with the help of MODEL.
 
     A CTC recogniser's output is decoded, and Whisper's n-best lists are rescored. Without --dev or
-    --weight, the weights are set from RECORDINGS themselves, and printed.
+    --weight, the weights are set from RECORDINGS themselves, and printed. If MODEL is a saved
+    decoder, its own weights and lists are used.
 
     A file that cannot be read is named and left out, and the exit status is then 1.
     """
+    for path in filter(None, (output, options["save"])):
+        if plain_suffix(path) in SUFFIXES:  # As in -o *.wav, where the first would be lost.
+            raise InputError(
+                f"{path} is a recording's name, and is not written to. Name another output."
+            )
     kind = _format(output, format, as_json, timings, len(named_files(recordings)))
-    bonuses = hot_word_bonuses(hot_word, hot_words, options)
+    check_tuning(typed_options(options), dev or None, options["dev_references"])
+    arguments = {name: options[name] for name in PASSED_ON}
+    model: jlrlm.LanguageModel | jlrlm.Decoder = lm
+    if read_saved(model_path()):
+        model = saved_decoder(lm, options)
+    else:
+        arguments |= decoder_arguments(options)
     result = jlrlm.transcribe(
-        lm, recordings, dev=dev or None, hot_words=bonuses, progress=progress_bar, **options
+        model, recordings, dev=dev or None, progress=progress_bar, **arguments
     )
 
     # As in `decode`, references ask for the error rates in place of the plain table.
@@ -139,13 +162,7 @@ def _fields(result: jlrlm.Transcription) -> dict[str, Any]:
 
 
 def _summary(result: jlrlm.Transcription) -> str:
-    flags = flags_of(result.weights)
     sets = {"dev": result.dev_errors, "test": result.errors}
-    errors = {name: own for name, own in sets.items() if own}
-    if not errors:
-        return f"With {flags}"
-    return (
-        f"{error_table({name: own.words for name, own in errors.items()})}\n"
-        f"{error_table({name: own.characters for name, own in errors.items()}, 'CER %')}\n"
-        f"{control_line(result.control)}Before is the recogniser alone. With {flags}"
-    )
+    if errors := {name: own for name, own in sets.items() if own}:
+        return summary(errors, result.weights, result.control)
+    return f"With {flags_of(result.weights)}"

@@ -1,8 +1,9 @@
 """`Decoder`: from a CTC recogniser's posteriors to text."""
 
 import copy
+import inspect
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from itertools import chain, islice, starmap
@@ -30,11 +31,12 @@ from jlrlm.errors import InputError, SettingError, check_whole, notice
 from jlrlm.models.task import Progress, silent
 from jlrlm.runtime.workers import check_jobs, ordered_map
 from jlrlm.text.alphabet_files import Labels, Listing
-from jlrlm.text.files import PathLike, display_name
+from jlrlm.text.files import STANDARD_STREAM, PathLike, display_name, is_stream, reading
 
 BEAM_WIDTH, WIDEST_BEAM, BEAM = 32, 100_000, 12.0
 HOT_WEIGHT = 5.0
 LARGEST_WEIGHT = 1e6
+ORACLE_LIST = 10  # The oracle's error rate is that of the best of so many hypotheses.
 
 
 class Decoder:
@@ -47,8 +49,8 @@ class Decoder:
     Args:
         lm: A model of words, characters or subwords, or its file. If it has a cache, `lm.after`
             gives the text that came before.
-        alphabet: The recogniser's labels: a list, a mapping to their columns, a file, or a
-            tokenizer or processor of transformers.
+        alphabet: The recogniser's labels: a list, a mapping to their columns, or a file. A
+            recogniser of transformers may be given by its name, folder, tokenizer or processor.
         weight: Of the model. 0 leaves the recogniser alone.
         word_penalty: Added for each word.
         letter_penalty: Added for each letter.
@@ -102,13 +104,13 @@ class Decoder:
         _check_numbers(self._given | {"hot_weight": hot_weight}, beam)
         check_whole("The beam's width", beam_width, 1, WIDEST_BEAM)
         self.lm = lm = lm if isinstance(lm, LanguageModel) else load(lm)
-        self._listing = lm.tokenizer.listing(alphabet, blank, gap)
+        self.listing = lm.tokenizer.listing(alphabet, blank, gap)
         self._hot_weight, self._encoding = hot_weight, encoding
         scoring = Scoring.of(
             lm.model,
             lm.tokenizer,
             value_ids(lm),
-            self._listing.alphabet(),
+            self.listing.alphabet(),
             beam_width,
             beam,
             known_only,
@@ -271,8 +273,8 @@ class Decoder:
         It is a model file too, which `jlrlm.load` opens.
         """
         scoring, transcriber = self._scoring, self._transcriber
-        saved = _Saved(
-            self._listing,
+        saved = Saved(
+            self.listing,
             self.weights,
             transcriber.calibration._asdict(),
             dict(scoring.words),
@@ -294,14 +296,14 @@ class Decoder:
             lm: The model in that file, if it is loaded already, or has been `given` values.
             changes: Arguments of `Decoder`, in place of the saved ones. Hot words are added.
         """
-        with model_file.opening(path, model_file.LANGUAGE) as state:
-            if "decoder" not in state.header:
-                raise InputError(
-                    f"{display_name(path)} is a model, and not a saved decoder. Give the "
-                    f"recogniser's labels too, with --alphabet."
-                )
-            saved = _saved_in(state)
-            calibration, weights = Calibration(**saved.calibration), Weights(**saved.weights)
+        if (saved := read_saved(path)) is None:
+            raise InputError(
+                f"{display_name(path)} is not a saved decoder's file. With a language model, give "
+                f"the recogniser's labels too: --alphabet, or Decoder(lm, alphabet) in Python."
+            )
+        with model_file.reporting_damage(display_name(path)):
+            calibration = Calibration(**saved.calibration)
+            weights = Weights(**saved.weights)
         settings = {name: getattr(saved, name) for name in _SETTINGS}
         if "weight" not in changes:
             settings |= weights._asdict()
@@ -328,11 +330,22 @@ class Decoder:
         return decoder
 
 
+OPTIONS = tuple(inspect.getfullargspec(Decoder).kwonlyargs)
 _SETTINGS = ("hot_weight", "beam_width", "beam", "known_only")
 
 
+def check_tuning(options: Mapping[str, Any], dev: object, dev_references: object) -> None:
+    """Refuse to get the weights in two ways, or half of one. `options` are those given."""
+    if (dev is None) != (dev_references is None):
+        raise SettingError("To fit the weights, give both --dev and --dev-references.")
+    if dev is not None and options.keys() & {*Weights._fields, "length_weight"}:
+        raise SettingError("Give either --dev, to fit the weights, or the weights; not both.")
+    if "surprisal_bonus" in options and "weight" not in options:
+        raise SettingError("--surprisal-bonus goes with a weight. Give --weight too.")
+
+
 @dataclass(frozen=True)
-class _Saved:
+class Saved:
     """What a decoder adds to its model's file. The lists are in the model's spelling."""
 
     listing: Listing
@@ -346,11 +359,24 @@ class _Saved:
     known_only: bool
 
 
-def _saved_in(state: model_file.State) -> _Saved:
-    return checks.typed(state.header["decoder"], _Saved, "decoder")
+def read_saved(path: PathLike) -> Saved | None:
+    """None for any file but a decoder's, and for a pipe, which only the model is read from."""
+    if os.fspath(path) == STANDARD_STREAM or is_stream(path):
+        return None
+    name = display_name(path)
+    with reading(path) as (head, stream):
+        if not model_file.is_model_file(head):
+            return None
+        state = model_file.read_model(head, stream, name)
+    with model_file.reporting_damage(name):
+        return _saved_in(state) if "decoder" in state.header else None
 
 
-def _restored(state: model_file.State) -> tuple[storage.Parts, _Saved]:
+def _saved_in(state: model_file.State) -> Saved:
+    return checks.typed(state.header["decoder"], Saved, "decoder")
+
+
+def _restored(state: model_file.State) -> tuple[storage.Parts, Saved]:
     return storage.from_state(state), _saved_in(state)
 
 

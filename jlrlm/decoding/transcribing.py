@@ -1,6 +1,5 @@
 """`transcribe`: from recordings to text, with a recogniser of transformers and a language model."""
 
-import inspect
 import tempfile
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,7 +10,14 @@ from jlrlm.api.language_model import LanguageModel, load
 from jlrlm.decoding.ctc.posteriors import References, Utterances
 from jlrlm.decoding.ctc.transcripts import Transcript
 from jlrlm.decoding.ctc.weighted_lists import read_weighted
-from jlrlm.decoding.decoder import HOT_WEIGHT, Decoder
+from jlrlm.decoding.decoder import (
+    HOT_WEIGHT,
+    OPTIONS,
+    ORACLE_LIST,
+    Decoder,
+    check_tuning,
+    read_saved,
+)
 from jlrlm.decoding.rescoring import LARGEST_WEIGHT, checked_weights
 from jlrlm.decoding.speech.audio_files import Recordings, named_files
 from jlrlm.decoding.speech.hearing import Listener, identity_of, read_segments
@@ -23,15 +29,14 @@ from jlrlm.decoding.speech.whisper_rescoring import Weights, WhisperLists
 from jlrlm.errors import SettingError, notice, suggest
 from jlrlm.models.task import Progress, silent
 from jlrlm.text.alphabet import Alphabet
-from jlrlm.text.files import PathLike
+from jlrlm.text.alphabet_files import Listing
+from jlrlm.text.files import PathLike, check_writable
 
-ORACLE_LIST = 10
-WEIGHTS = ("weight", "word_penalty", "letter_penalty", "spelling_penalty", "surprisal_bonus")
 WHISPER_OPTIONS = ("weight", "word_penalty", "hot_words", "hot_weight", "encoding")
 
 
 def transcribe(
-    lm: LanguageModel | PathLike,
+    lm: LanguageModel | Decoder | PathLike,
     recordings: Recordings,
     references: References | None = None,
     *,
@@ -40,6 +45,7 @@ def transcribe(
     dev: Recordings | None = None,
     dev_references: References | None = None,
     posteriors: PathLike | None = None,
+    save: PathLike | None = None,
     length_weight: float | None = None,
     progress: Progress | None = None,
     **options: Any,
@@ -50,28 +56,30 @@ def transcribe(
     rescored. A file that cannot be read is left out with a notice, and is listed in `failures`.
 
     Args:
+        lm: A model, a decoder, or the file of either. A decoder keeps its weights, calibration and
+            lists, and must have been made for the recogniser's labels.
         recordings: Audio files, or folders of them, at any rate and with any number of channels.
         references: What was said, to report error rates: a file, a mapping by name, or a list.
         recogniser: A CTC model of transformers or Whisper, by its name or its folder.
         language: One of the recogniser's codes, such as "tur" for MMS or "tr" for Whisper.
-        dev: Other recordings, to fit the weights on. Without them or a `weight`, the weights are
-            set from `recordings` themselves.
+        dev: Other recordings, to fit the weights on. Without them, a `weight` or a decoder, the
+            weights are set from `recordings` themselves.
         dev_references: What was said in those.
         posteriors: A folder in which to keep the network's outputs. Those that it already holds
             for the same recording and recogniser are used again.
+        save: A file in which to keep the tuned decoder, as `Decoder.save` does. Not for Whisper.
         length_weight: For Whisper. At 1, the default, a hypothesis counts by the mean of its
             tokens' log probabilities, as in Whisper itself; at 0, by their sum.
         progress: Wraps each long loop; pass `tqdm` to see progress bars.
-        options: Those of `Decoder`: weights, the beam, `words` and `hot_words`.
+        options: Those of `Decoder`: weights, the beam, `words` and `hot_words`. With a decoder's
+            file, they take the place of the saved ones, as in `Decoder.load`.
     """
     options = _given(options)
-    if (dev is None) != (dev_references is None):
-        raise SettingError("To fit the weights, give both --dev and --dev-references.")
-    if dev is not None and (options.keys() & WEIGHTS or length_weight is not None):
-        raise SettingError("Give either --dev, to fit the weights, or the weights; not both.")
-    if "surprisal_bonus" in options and "weight" not in options:
-        raise SettingError("--surprisal-bonus goes with a weight. Give --weight too.")
-    lm = lm if isinstance(lm, LanguageModel) else load(lm)
+    for_whisper = {} if length_weight is None else {"length_weight": length_weight}
+    check_tuning(options | for_whisper, dev, dev_references)
+    if save is not None:
+        check_writable(save)
+    lm = _opened(lm, options)
     test = _Set.of(recordings, references, options.get("encoding"))
     tuning = None if dev is None else _Set.of(dev, dev_references, options.get("encoding"))
     progress = progress or silent
@@ -79,13 +87,23 @@ def transcribe(
     # What follows each kind of network checks its options before the long work begins.
     second_pass: _Decoding | _Rescoring
     if is_whisper(recogniser):
+        if isinstance(lm, Decoder) or save is not None:
+            raise SettingError(
+                f"A saved decoder is for a CTC recogniser, and {recogniser} is Whisper. Give a "
+                f"model that train wrote, and leave out --save."
+            )
         second_pass = _Rescoring(lm, options, 1.0 if length_weight is None else length_weight)
         network: CtcNetwork | WhisperNetwork = WhisperNetwork(recogniser, language)
     else:
         if length_weight is not None:
             notice("--length-weight has no effect with a CTC recogniser.")
         network = CtcNetwork(recogniser, language)
-        second_pass = _Decoding(lm, network, options, progress)
+        if isinstance(lm, Decoder) and not lm.listing.agrees_with(Listing.read(network.labels)):
+            raise SettingError(
+                f"The decoder was made for other labels than those of {recogniser}. Give the "
+                f"recogniser and language that it was made for, or a model that train wrote."
+            )
+        second_pass = _Decoding(lm, network, options, save, progress)
     listener = Listener(network, identity_of(recogniser, language), progress)
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary if posteriors is None else posteriors)
@@ -96,12 +114,22 @@ def transcribe(
 
 
 def _given(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options of `Decoder` that differ from their defaults."""
-    parameters = inspect.signature(Decoder).parameters.values()
-    defaults = {own.name: own.default for own in parameters if own.kind is own.KEYWORD_ONLY}
-    for name in options.keys() - defaults.keys():
-        raise SettingError(f"There is no option {name!r}. {suggest(name, defaults)}")
-    return {name: value for name, value in options.items() if value != defaults[name]}
+    """The options of `Decoder` that have a value."""
+    for name in options.keys() - OPTIONS:
+        raise SettingError(f"There is no option {name!r}. {suggest(name, OPTIONS)}")
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _opened(
+    lm: LanguageModel | Decoder | PathLike, options: Mapping[str, Any]
+) -> LanguageModel | Decoder:
+    if isinstance(lm, Decoder) and (idle := sorted(options.keys() - {"encoding"})):
+        raise SettingError(
+            f"A Decoder cannot be changed. Give {idle[0]} to Decoder or Decoder.load instead."
+        )
+    if isinstance(lm, LanguageModel | Decoder):
+        return lm
+    return Decoder.load(lm, **options) if read_saved(lm) else load(lm)
 
 
 class _Set(NamedTuple):
@@ -131,13 +159,21 @@ class _Decoding:
     """From a CTC recogniser's posteriors to transcripts."""
 
     def __init__(
-        self, lm: LanguageModel, network: CtcNetwork, options: dict[str, Any], progress: Progress
+        self,
+        lm: LanguageModel | Decoder,
+        network: CtcNetwork,
+        options: dict[str, Any],
+        save: PathLike | None,
+        progress: Progress,
     ) -> None:
-        self._decoder = Decoder(lm, network.labels, **options)
-        self._alphabet = Alphabet.of(network.labels, options.get("blank"), options.get("gap"))
+        self._decoder = lm if isinstance(lm, Decoder) else Decoder(lm, network.labels, **options)
+        self._alphabet = Alphabet.of(
+            network.labels, options.get("blank"), self._decoder.listing.gap
+        )
         self._frame_seconds = network.frame_seconds
-        self._has_cache = lm.cache is not None
-        self._has_weight = "weight" in options
+        self._has_cache = self._decoder.lm.cache is not None
+        self._tunes_itself = not isinstance(lm, Decoder) and "weight" not in options
+        self._save = save
         self._progress = progress
 
     def __call__(self, test: _Set, dev: _Set | None) -> Transcription:
@@ -146,8 +182,10 @@ class _Decoding:
         if dev:
             decoder = decoder.tuned(list(dev.files.values()), dev.said, progress=self._progress)
             dev_errors = decoder.errors(self._decoded(decoder, dev)[1], dev.said)
-        elif not self._has_weight:
+        elif self._tunes_itself:
             decoder = decoder.tuned(self._passages(test))
+        if self._save is not None:
+            decoder.save(self._save)
         passages, transcripts = self._decoded(decoder, test)
         errors = decoder.errors(transcripts, test.said) if test.said else None
         return Transcription(

@@ -14,8 +14,8 @@ from typing import Any
 
 from jlrlm.errors import InputError, suggest
 from jlrlm.text import pieces
-from jlrlm.text.alphabet import Alphabet, blank_column, gap_among
-from jlrlm.text.files import PathLike, name_of, plain_suffix, reading
+from jlrlm.text.alphabet import SPECIAL, Alphabet, blank_column, gap_among
+from jlrlm.text.files import STANDARD_STREAM, PathLike, name_of, plain_suffix, reading, status
 from jlrlm.text.lines import read_lines
 from jlrlm.text.recognisers import load_tokenizer
 
@@ -28,7 +28,8 @@ _NUMBERED = re.compile(r"[ \t]*(\S+| )[ \t]+([0-9]{1,12})\s*")
 _PIECE_MODEL = re.compile(rb"\n.\n.{2,40}\x15", re.DOTALL)  # A first piece, then its score's tag.
 _SPEECHBRAIN = re.compile(r"(['\"]).*\1 => [0-9]+")
 _RECOGNISER = re.compile(r"\w[\w.-]*/[\w.-]+")  # As in facebook/wav2vec2-base-960h.
-_FILE_SUFFIXES = (".json", ".txt", ".model", ".vocab", ".tsv", ".csv")
+_RECOGNISER_FILES = ("config.json", "tokenizer_config.json")
+_FILE_SUFFIX = re.compile(r"\.[a-z]{3,}")  # Not the end of whisper-tiny.en or parakeet-ctc-0.6b.
 _DISAMBIGUATION = re.compile(r"#[0-9]+")  # k2 lists these after the labels; they have no columns.
 
 
@@ -69,6 +70,10 @@ class Listing:
         """Tells these labels from another recogniser's."""
         return zlib.crc32(json.dumps(self.labels).encode())
 
+    def agrees_with(self, other: "Listing") -> bool:
+        """Whether both have the same letters in the same columns. Special labels may differ."""
+        return self._letter_ids() == other._letter_ids()
+
     def gap_label(self) -> str | None:
         """The label between words. One that has only a column is a space."""
         if self.gap is None:
@@ -81,6 +86,9 @@ class Listing:
         if self.blank not in (None, "first", "last", len(self.labels)):
             ids.pop(self.labels[blank_column(self.labels, self.blank or 0)], None)
         return ids
+
+    def _letter_ids(self) -> dict[str, int]:
+        return {label: n for label, n in self.ids().items() if not SPECIAL.fullmatch(label)}
 
 
 def label_ids(source: Labels) -> dict[str, int]:
@@ -116,12 +124,27 @@ def _tokenizer_in(source: Labels) -> Any:
     """That of a processor, or of a recogniser that is given by its name or its folder."""
     if not isinstance(source, str | os.PathLike):
         return getattr(source, "tokenizer", None)
-    name, _, language = Path(source).as_posix().partition("#")
+    if os.fspath(source) == STANDARD_STREAM:
+        return None
+    name, language = Path(source).as_posix(), None
+    if "#" in name and not status(name):
+        name, _, language = name.rpartition("#")
     path = Path(name)
-    is_name = _RECOGNISER.fullmatch(name) and not os.path.exists(path.parent)  # noqa: PTH110
-    if os.path.isdir(path) or (is_name and plain_suffix(path) not in _FILE_SUFFIXES):  # noqa: PTH112
+    if any(status(path / file) for file in _RECOGNISER_FILES):
         return load_tokenizer(name, language or None)
-    return None
+    if status(source) or _FILE_SUFFIX.fullmatch(plain_suffix(path)):
+        return None  # Reading it as a file says what is wrong.
+    missing = f"{os.fspath(source)}: there is no such file or folder."
+    # A mistyped path within a folder that exists is not looked up on the network.
+    if not _RECOGNISER.fullmatch(name) or status(path.parent):
+        raise InputError(
+            f"{missing} Give a file of labels, or a recogniser's folder or full name, such as "
+            f"facebook/wav2vec2-base-960h."
+        )
+    try:
+        return load_tokenizer(name, language or None)
+    except InputError as error:
+        raise InputError(f"{missing} {error}") from None
 
 
 def read_piece_model(source: Labels) -> bytes | None:

@@ -264,3 +264,54 @@ def test_one_of_several_languages_is_named(tmp_path):
         read_labels(path)
     folder = CASES / "toolkits" / "alphabet-space-with-id"
     assert read_labels(folder / "tokens.txt") == read_labels(folder / "labels.json")
+
+
+@pytest.fixture
+def looked_up(monkeypatch):
+    """The recognisers that were asked for. None of them is found."""
+    asked = []
+
+    def load_tokenizer(name, language):
+        asked.append((name, language))
+        raise jlrlm.InputError(f"The recogniser {name} cannot be loaded.")
+
+    monkeypatch.setattr("jlrlm.text.alphabet_files.load_tokenizer", load_tokenizer)
+    return asked
+
+
+@pytest.mark.parametrize(
+    ("alphabet", "message"),
+    [
+        ("vocab.jsn", "vocab.jsn: there is no such file. Check"),
+        ("absent/vocab.jsn", "absent/vocab.jsn: there is no such file. Check"),
+        ("absent/vocab.json#tur", "absent/vocab.json: there is no such file. Check"),
+        ("wav2vec2-base-960h", "or full name, such as facebook/"),
+        ("data/labels", "data/labels: there is no such file or folder"),
+        ("data", "data is a folder. Name the files inside it"),
+    ],
+)
+def test_a_mistyped_alphabet_is_named_and_not_looked_up(run, files, looked_up, alphabet, message):
+    Path("data").mkdir()
+    assert message in run.refusal(*DECODE[:-1], alphabet)
+    assert not looked_up
+
+
+@pytest.mark.parametrize(
+    ("alphabet", "name", "language"),
+    [
+        ("owner/ctc-0.6b", "owner/ctc-0.6b", None),
+        ("owner/tiny.en", "owner/tiny.en", None),
+        ("owner/mms#tur", "owner/mms", "tur"),
+    ],
+)
+def test_an_alphabet_may_be_a_recognisers_name(run, files, looked_up, alphabet, name, language):
+    refusal = run.refusal(*DECODE[:-1], alphabet)
+    assert "there is no such file or folder. The recogniser" in refusal
+    assert looked_up == [(name, language)]
+
+
+def test_a_saved_decoder_is_not_passed_over_in_silence(run, lm, files):
+    run(*DECODE, "--save", "decoder.jlm")
+    assert "only its model" in run("decode", "decoder.jlm", *DECODE[2:]).stderr
+    lm.export("lm.arpa")
+    assert "--alphabet" in run.refusal("decode", "lm.arpa", "test.npz")

@@ -11,6 +11,7 @@ import pytest
 
 import jlrlm
 from experiments.transcribing import WAV2VEC2, WHISPER, untrained_wav2vec2
+from jlrlm.decoding.decoder import read_saved
 from jlrlm.decoding.speech.networks import CtcNetwork
 from jlrlm.decoding.word_errors import word_errors
 from jlrlm.text.recognisers import load_tokenizer
@@ -67,7 +68,8 @@ def test_wav2vec2_transcribes_a_long_recording_with_its_times(run, talk):
 
     assert "WER %" in run(*command, *options, "-o", "talk.srt").stdout
     assert Path("talk.srt").read_text().count(" --> ") == 2 * len(SAID)
-    decoded = run("decode", "lm.jlm", "kept", "--alphabet", "kept/vocab.json", "--weight", 0.8)
+    run("train", "text.txt", "--model", "kn", "--alphabet", WAV2VEC2, "--lowercase", "-o", "w.jlm")
+    decoded = run("decode", "w.jlm", "kept", "--alphabet", WAV2VEC2, "--weight", 0.8)
     assert word_errors(rows(decoded.stdout)[1][1], said) < 0.2 * len(said.split())
 
 
@@ -157,10 +159,62 @@ def test_a_dev_set_fits_the_weights(run, noises, untrained):
     assert result["weight"] != jlrlm.Decoder("lm.jlm", LABELS).weights["weight"]
 
 
+def test_a_saved_decoder_transcribes_as_it_did_and_as_decode_does(run, noises, untrained):
+    Path("said.txt").write_text("n0 a b c\nn1 a\nn2 b\n")
+    Path("words.txt").write_text("cab\n")
+    hearing = "in", "--recogniser", untrained, "--posteriors", "kept", "--json"
+    tuning = "--dev", "in", "--dev-references", "said.txt"
+    lists = "--words", "words.txt", "--hot-word", "bc", "--hot-weight", 9, "--beam", 9
+    first = run("transcribe", "lm.jlm", *hearing, *tuning, *lists, "--save", "first.jlm")
+    again = run("transcribe", "first.jlm", *hearing, "--save", "again.jlm")
+    decoded = json.loads(run("decode", "first.jlm", "kept", "--json").stdout)
+    expected = json.loads(first.stdout) | {"dev_errors": None, "dev_character_errors": None}
+    assert json.loads(again.stdout) == expected
+    assert decoded["transcripts"] == expected["transcripts"]
+    assert Path("again.jlm").read_bytes() == Path("first.jlm").read_bytes()
+    for decoder in ("first.jlm", jlrlm.Decoder.load("first.jlm")):
+        result = jlrlm.transcribe(decoder, "in", recogniser=untrained, posteriors="kept")
+        assert [word._asdict() for word in result[0].words] == expected["words"]["n0"]
+
+    changes = "--hot-word", "ca", "--beam", 12, "--weight", 0.5
+    run("transcribe", "first.jlm", *hearing, *changes, "--save", "transcribed.jlm")
+    run("decode", "first.jlm", "kept", *changes, "--save", "decoded.jlm")
+    changed = read_saved("transcribed.jlm")
+    assert changed == read_saved("decoded.jlm")
+    assert (changed.hot_words, changed.words) == ({"bc": 9, "ca": 9}, {"cab": 1})
+    assert (changed.beam, changed.weights["weight"]) == (12, 0.5)
+
+
+def test_a_decoder_that_does_not_suit_the_recogniser_is_refused(run, noises, untrained):
+    jlrlm.Decoder("lm.jlm", LABELS | {"a": 7, "c": 5}).save("other.jlm")
+    command = "transcribe", "other.jlm", "in", "--recogniser"
+    assert "made for other labels" in run.refusal(*command, untrained)
+    transformers.WhisperConfig().save_pretrained("whisper")
+    assert "is for a CTC recogniser" in run.refusal(*command, "whisper")
+    saving = "transcribe", "lm.jlm", "in", "--recogniser", "whisper", "--save", "new.jlm"
+    assert "leave out --save" in run.refusal(*saving)
+    with pytest.raises(jlrlm.SettingError, match=r"Give weight to Decoder"):
+        jlrlm.transcribe(jlrlm.Decoder("lm.jlm", LABELS), "in", recogniser=untrained, weight=1)
+
+
+def test_a_recognisers_folder_is_an_alphabet(run, noises, untrained):
+    Path("text.txt").write_text("A cab, b\n")
+    shutil.copytree(untrained, "run#2")
+    run("train", "text.txt", "--model", "kn", "--alphabet", "run#2", "-o", "cab.jlm")
+    assert jlrlm.load("cab.jlm").tokenizer.split("A cab, d") == ["a", "cab", "<unk>"]
+    jlrlm.Decoder("cab.jlm", untrained).save("decoder.jlm")
+    assert jlrlm.transcribe("decoder.jlm", "in/n0.wav", recogniser=untrained)[0].text
+
+
 def test_requests_that_cannot_be_met_are_refused_and_lose_nothing(run, noises, untrained):
     before = Path("in/n0.wav").read_bytes()
     command = "transcribe", "lm.jlm", "in", "--recogniser"
-    assert "both read and written" in run.refusal(*command, untrained, "-o", "in/n0.wav")
+    assert "both read and written" in run.refusal(*command, untrained, "--save", "lm.jlm")
+    for option in ("-o", "--save"):
+        forgetful = "transcribe", "lm.jlm", "--recogniser", untrained, option, "in/n0.wav"
+        assert "is a recording's name" in run.refusal(*forgetful, "in/n1.wav")
+    shutil.copy("in/n0.wav", "sound")
+    assert "both read and written" in run.refusal(*command, untrained, "sound", "-o", "sound")
     assert Path("in/n0.wav").read_bytes() == before
     assert "for one recording" in run.attempt(*command, untrained, "-o", "a.srt").stderr
     assert "cannot be loaded" in run.refusal(*command, "in")
@@ -196,7 +250,7 @@ def test_a_language_picks_its_alphabet_and_its_adapter_as_in_mms(noises):
     adapter |= {"lm_head.weight": torch.zeros(6, 16), "lm_head.bias": 30 * torch.eye(6)[5]}
     save_file(adapter, folder / "adapter.tur.safetensors")
 
-    assert load_tokenizer(folder, "tur").get_vocab() == turkish
+    assert jlrlm.Decoder("lm.jlm", "mms#tur").listing.labels == tuple(turkish)
     result = jlrlm.transcribe("lm.jlm", "in/n0.wav", recogniser=folder, language="tur", weight=0)
     assert result[0].text == "\u015f"
     with pytest.raises(jlrlm.SettingError, match="Did you mean 'tur'"):
