@@ -124,5 +124,5 @@ def test_the_pyctcdecode_example_in_the_docs_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = (Path(__file__).parents[1] / "docs/guides/from-kenlm.md").read_text("utf-8")
     names = {}
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    exec(re.search(r"## With pyctcdecode.*?```python\n(.*?)```", page, re.DOTALL)[1], names)
     assert (names["without"], names["with_model"]) == ("THE RETURN VALUA", "THE RETURN VALUE")

@@ -83,7 +83,8 @@ def test_no_input_is_an_output_under_any_name(run, line):
 def test_every_option_that_writes_is_known_to_the_guards():
     for command in guards.leaves(commands):
         for param in command.params:
-            assert ("-o" in param.opts or "--plot" in param.opts) == (param.name in guards.OUTPUTS)
+            writes = not {"-o", "--plot", "--save"}.isdisjoint(param.opts)
+            assert writes == (param.name in guards.OUTPUTS)
 
 
 def test_standard_output_by_name_is_appended_to(run):
