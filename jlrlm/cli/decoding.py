@@ -59,6 +59,12 @@ NO_PUNCTUATION = "test, without punctuation"
 NO_BASELINE = "To measure the gain, give the recogniser's own transcripts with --baseline.\n"
 
 
+def _decoder_file(_: click.Context, __: click.Parameter, path: Path | None) -> Path | None:
+    if str(path) == STANDARD_STREAM:
+        raise click.BadParameter("A decoder cannot go to standard output. Name a file.")
+    return path
+
+
 decoder_options = together(
     click.option("--weight", type=float, help="Of ln p(text).  [default: tuned on the input]"),
     click.option("--word-penalty", type=float, help="Added for each word."),
@@ -79,7 +85,10 @@ decoder_options = together(
     click.option("--hot-weight", default=HOT_WEIGHT, show_default=True, help="Their usual bonus."),
     click.option("--known-only", is_flag=True, help="Write only known and listed words."),
     click.option(
-        "--save", type=FILE, help="Write the tuned decoder here, with its model and lists."
+        "--save",
+        type=FILE,
+        callback=_decoder_file,
+        help="Write the tuned decoder here, with its model and lists.",
     ),
 )
 
@@ -172,8 +181,10 @@ def decode(
     found = decoder.decode_batch(posteriors, nbest=listed, **decoding)
     if said:
         errors["test"] = decoder.errors(found, said)
-        if unwritten := unwritten_marks([transcript.greedy for transcript in found], said):
-            errors[NO_PUNCTUATION] = decoder.errors(found, said, punctuation=False)
+        unwritten = unwritten_marks([transcript.greedy for transcript in found], said)
+        unpunctuated = unwritten and decoder.errors(found, said, punctuation=False)
+        if unpunctuated and unpunctuated != errors["test"]:
+            errors[NO_PUNCTUATION] = unpunctuated
             notice(
                 f"The references have punctuation that the recogniser never wrote ({unwritten}), "
                 f"so the error rates are given without punctuation too."

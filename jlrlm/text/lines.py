@@ -28,6 +28,10 @@ _NOT_TEXT = {
     rb"PK\x03\x04.{26}jlrlm": "a jlrlm model, not text. Check the order of the arguments",
     rb"PK\x03\x04": "a zip archive or an office document. Unpack it, or save it as text or CSV",
     rb"mmap lm http": "a KenLM binary model. Use the ARPA file or the text that it was built from",
+    rb"RIFF.{4}WAVE|fLaC[\0\x80]|OggS\0|ID3[\x02-\x04]\0": (
+        "a recording. Check the order of the arguments"
+    ),
+    rb"\x93NUMPY": "a NumPy array. Check the order of the arguments",
     rb"%PDF-": "a PDF document. Extract its text first",
     rb"PAR1\x15": "a Parquet table. Save it as JSON Lines, TSV or CSV",
     rb"\x28\xb5\x2f\xfd": "compressed with zstd. Pipe it through zstdcat and name the file '-'",

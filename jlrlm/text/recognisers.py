@@ -64,6 +64,6 @@ def loading(name_or_folder: PathLike) -> Iterator[None]:
             ) from None
         reason = str(error).strip().partition("\n")[0].rstrip(".")
         raise InputError(
-            f"The recogniser {name} cannot be loaded ({reason:.200}). Give the name of a model on "
-            f"Hugging Face, or a folder that save_pretrained wrote."
+            f"The recogniser {name} cannot be loaded ({reason:.200}). Check its spelling: it must "
+            f"be a model's name on Hugging Face, or a folder that save_pretrained wrote."
         ) from None

@@ -176,6 +176,12 @@ def test_dev_fits_weights_that_the_printed_options_give_again(run, files):
     assert again.startswith("utterance\ttext\nu0\tthe red zebra ran\nu1\ta gnu sat down\n")
 
 
+def test_punctuation_that_the_model_drops_is_not_reported(run, files):
+    jlrlm.train(TEXT, model="kn", alphabet=LABELS).save("lm.jlm")
+    Path("ref.txt").write_text(Path("ref.txt").read_text().replace("\n", ".\n"))
+    assert "punctuation" not in run(*DECODE, "--references", "ref.txt", "--weight", 0).output
+
+
 def test_rescore_reads_the_lists_and_agrees(run, files):
     run(*DECODE, "--nbest", 5, "--weight", 0.3, "--word-penalty", 1, "-o", "lists.tsv")
     rescored = run("rescore", "lm.jlm", "lists.tsv", "--open", "--weight", 0.3, "--word-penalty", 1)
@@ -230,6 +236,9 @@ def test_other_mistakes_get_one_message(run, files):
     assert "also in" in refusal("test.npz", "test.npz")
     assert "cannot spell the hot word 'r2d2'" in refusal("test.npz", "--hot-word", "r2d2")
     assert "weight is nan" in refusal("test.npz", "--weight", "nan")
+    assert "Name a file" in run.attempt(*DECODE, "--save", "-").stderr
+    np.save("u.npy", DOUBTFUL)
+    assert "Check the order" in run.refusal("decode", "u.npy", "lm.jlm")
     assert "--gap" in run.refusal(*DECODE[:-1], "odd.json")
     assert "--blank" in run.refusal(*DECODE[:-1], "odd.json", "--gap", "+")
 

@@ -218,6 +218,7 @@ def test_requests_that_cannot_be_met_are_refused_and_lose_nothing(run, noises, u
     assert Path("in/n0.wav").read_bytes() == before
     assert "for one recording" in run.attempt(*command, untrained, "-o", "a.srt").stderr
     assert "cannot be loaded" in run.refusal(*command, "in")
+    assert "no such file" in run.refusal("transcribe", "lm.jlm", "n0.wav", "--recogniser", "in")
     with pytest.raises(jlrlm.SettingError, match="Did you mean 'weight'"):
         jlrlm.transcribe("lm.jlm", "in", recogniser=untrained, wieght=1)
     shutil.copytree(untrained, "headless")
@@ -225,6 +226,13 @@ def test_requests_that_cannot_be_met_are_refused_and_lose_nothing(run, noises, u
     assert "lacks weights such as lm_head" in run.refusal(*command, "headless")
     transformers.BertConfig().save_pretrained("bert")
     assert "is a bert model" in run.refusal(*command, "bert")
+
+
+@pytest.mark.parametrize("name", ["talk.wav", "talk.flac", "talk.ogg"])
+def test_a_recording_in_the_models_place_is_called_one(run, noises, name):
+    soundfile.write(name, np.zeros(800), 16000)
+    refusal = run.refusal("transcribe", name, "lm.jlm", "--recogniser", "in")
+    assert f"{name} is a recording. Check the order" in refusal
 
 
 def test_a_models_own_code_is_never_run(run, noises):

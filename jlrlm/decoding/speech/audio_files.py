@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jlrlm.errors import InputError, import_extra
 from jlrlm.text import audio
-from jlrlm.text.files import STANDARD_STREAM, PathLike, display_name, is_stream, on_reading
+from jlrlm.text.files import STANDARD_STREAM, PathLike, display_name, is_stream, on_reading, status
 from jlrlm.text.recognisers import EXTRA
 
 Recordings = PathLike | Iterable[PathLike]
@@ -41,6 +41,9 @@ def named_files(recordings: Recordings) -> dict[str, Path]:
         if not is_pipe(file):
             on_reading.get()(file)  # A command refuses now a recording that is also its output.
         named[name] = file
+    # Say so before a recogniser is downloaded.
+    if not any(is_pipe(file) or status(file) for file in named.values()):
+        raise InputError(f"{paths[0]}: there is no such file. Check its name and folder.")
     return named
 
 
