@@ -176,6 +176,12 @@ def test_dev_fits_weights_that_the_printed_options_give_again(run, files):
     assert again.startswith("utterance\ttext\nu0\tthe red zebra ran\nu1\ta gnu sat down\n")
 
 
+def test_punctuation_that_the_model_drops_is_not_reported(run, files):
+    jlrlm.train(TEXT, model="kn", alphabet=LABELS).save("lm.jlm")
+    Path("ref.txt").write_text(Path("ref.txt").read_text().replace("\n", ".\n"))
+    assert "punctuation" not in run(*DECODE, "--references", "ref.txt", "--weight", 0).output
+
+
 def test_rescore_reads_the_lists_and_agrees(run, files):
     run(*DECODE, "--nbest", 5, "--weight", 0.3, "--word-penalty", 1, "-o", "lists.tsv")
     rescored = run("rescore", "lm.jlm", "lists.tsv", "--open", "--weight", 0.3, "--word-penalty", 1)
@@ -230,6 +236,9 @@ def test_other_mistakes_get_one_message(run, files):
     assert "also in" in refusal("test.npz", "test.npz")
     assert "cannot spell the hot word 'r2d2'" in refusal("test.npz", "--hot-word", "r2d2")
     assert "weight is nan" in refusal("test.npz", "--weight", "nan")
+    assert "Name a file" in run.attempt(*DECODE, "--save", "-").stderr
+    np.save("u.npy", DOUBTFUL)
+    assert "Check the order" in run.refusal("decode", "u.npy", "lm.jlm")
     assert "--gap" in run.refusal(*DECODE[:-1], "odd.json")
     assert "--blank" in run.refusal(*DECODE[:-1], "odd.json", "--gap", "+")
 
@@ -264,3 +273,54 @@ def test_one_of_several_languages_is_named(tmp_path):
         read_labels(path)
     folder = CASES / "toolkits" / "alphabet-space-with-id"
     assert read_labels(folder / "tokens.txt") == read_labels(folder / "labels.json")
+
+
+@pytest.fixture
+def looked_up(monkeypatch):
+    """The recognisers that were asked for. None of them is found."""
+    asked = []
+
+    def load_tokenizer(name, language):
+        asked.append((name, language))
+        raise jlrlm.InputError(f"The recogniser {name} cannot be loaded.")
+
+    monkeypatch.setattr("jlrlm.text.alphabet_files.load_tokenizer", load_tokenizer)
+    return asked
+
+
+@pytest.mark.parametrize(
+    ("alphabet", "message"),
+    [
+        ("vocab.jsn", "vocab.jsn: there is no such file. Check"),
+        ("absent/vocab.jsn", "absent/vocab.jsn: there is no such file. Check"),
+        ("absent/vocab.json#tur", "absent/vocab.json: there is no such file. Check"),
+        ("wav2vec2-base-960h", "or full name, such as facebook/"),
+        ("data/labels", "data/labels: there is no such file or folder"),
+        ("data", "data is a folder. Name the files inside it"),
+    ],
+)
+def test_a_mistyped_alphabet_is_named_and_not_looked_up(run, files, looked_up, alphabet, message):
+    Path("data").mkdir()
+    assert message in run.refusal(*DECODE[:-1], alphabet)
+    assert not looked_up
+
+
+@pytest.mark.parametrize(
+    ("alphabet", "name", "language"),
+    [
+        ("owner/ctc-0.6b", "owner/ctc-0.6b", None),
+        ("owner/tiny.en", "owner/tiny.en", None),
+        ("owner/mms#tur", "owner/mms", "tur"),
+    ],
+)
+def test_an_alphabet_may_be_a_recognisers_name(run, files, looked_up, alphabet, name, language):
+    refusal = run.refusal(*DECODE[:-1], alphabet)
+    assert "there is no such file or folder. The recogniser" in refusal
+    assert looked_up == [(name, language)]
+
+
+def test_a_saved_decoder_is_not_passed_over_in_silence(run, lm, files):
+    run(*DECODE, "--save", "decoder.jlm")
+    assert "only its model" in run("decode", "decoder.jlm", *DECODE[2:]).stderr
+    lm.export("lm.arpa")
+    assert "--alphabet" in run.refusal("decode", "lm.arpa", "test.npz")
