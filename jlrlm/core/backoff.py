@@ -36,7 +36,7 @@ class BackoffModel:
     listed: tuple[Float[np.ndarray, " ngrams"], ...]
     backoffs: tuple[Float[np.ndarray, " ngrams"], ...]
 
-    reads_novel_words = False
+    reads_spellings = False
 
     @property
     def order(self) -> int:

@@ -101,6 +101,6 @@ def scopes_of(model: Model) -> Scopes:
     return getattr(model, "scopes", Scopes())
 
 
-def reads_novel_words(model: Model) -> bool:
-    """Whether its scores may depend on how unknown words are spelled, or on which they are."""
-    return getattr(model, "reads_novel_words", True)
+def reads_spellings(model: Model) -> bool:
+    """Whether it may tell unknown words apart. One that never does says so, which speeds a search."""
+    return getattr(model, "reads_spellings", True)

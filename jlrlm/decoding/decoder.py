@@ -43,7 +43,7 @@ class Decoder:
     """CTC prefix search with a language model whose vocabulary is open. It is immutable.
 
     It finds the text with the highest `ln p_ctc + weight * ln p(text)` plus the other terms. Its
-    default weights are cautious: they do no harm, and give only part of the gain. `tuned` finds
+    default weights are cautious: they seldom do harm, and give only part of the gain. `tuned` finds
     better ones, with or without references.
 
     Args:
@@ -234,6 +234,8 @@ class Decoder:
             scoring = replace(self._scoring, hot_words={}, known_only=False)
             weights = fit_to_posteriors(scoring, starmap(scoring.search(Weights()).frames, spread))
             penalties = {name: x for name, x in self._given.items() if name.endswith("penalty")}
+            if len(self._given) == len(Weights._fields):  # As `weights` has them, zeros and all.
+                penalties = {name: x for name, x in penalties.items() if x}
             return self._with(weights.overridden(penalties), self._transcriber.calibration)
         said = utterances.references(references, self._encoding)
         frames = list(starmap(self._scoring.search(Weights()).frames, utterances))
@@ -308,6 +310,8 @@ class Decoder:
         if "weight" not in changes:
             settings |= weights._asdict()
         decoder = cls(lm or path, saved.listing, **settings | changes)
+        if calibration != TEMPERED:  # The saved weights were fitted, and no user chose them.
+            decoder._given = {name: x for name, x in decoder._given.items() if name in changes}
         scoring = decoder._scoring
         words = scoring.words if "words" in changes else saved.words
         scoring = replace(scoring, words=words, hot_words={**saved.hot_words, **scoring.hot_words})

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float, Int
 
-from jlrlm.core.model import Model, reads_novel_words
+from jlrlm.core.model import Model, reads_spellings
 from jlrlm.core.perplexity import token_log_probs
 from jlrlm.text.corpus import Corpus
 from jlrlm.text.tokenizer import SPACE, Tokenizer
@@ -30,7 +30,7 @@ class TextScorer:
     def as_read(self, word: str) -> tuple[str, ...]:
         """Its tokens as the model sees them. Words that are read alike get the same scores."""
         tokens = self.tokenizer.split(word)
-        if reads_novel_words(self.model):
+        if reads_spellings(self.model):
             return tuple(tokens)
         return tuple(token if token in self.model.vocabulary else MARKS[UNK] for token in tokens)
 

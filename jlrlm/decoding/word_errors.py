@@ -3,6 +3,7 @@
 A reference may offer several readings, in sclite's notation: `{ um / uh / @ }`, where `@` is none.
 """
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cache, partial, reduce
@@ -32,6 +33,7 @@ class ErrorRates(NamedTuple):
     Attributes:
         oracle: Of the hypotheses that are closest to the references.
         gain_interval: Holds `before - after` with 95% confidence, by a bootstrap over utterances.
+            It is NaN if there is only one.
     """
 
     before: float
@@ -227,7 +229,7 @@ def error_rates(
     rng, saved, sizes = np.random.default_rng(0), np.subtract(before, after), np.array(lengths)
     samples = (rng.integers(len(sizes), size=len(sizes)) for _ in range(RESAMPLES))
     gains = [100 * saved[sample].sum() / max(sizes[sample].sum(), 1) for sample in samples]
-    low, high = np.percentile(gains, [2.5, 97.5]).tolist()
+    low, high = np.percentile(gains, [2.5, 97.5]).tolist() if len(sizes) > 1 else [math.nan] * 2
     first, second, least = (
         100 * sum(errors) / max(sum(lengths), 1) for errors in (before, after, oracle)
     )

@@ -64,6 +64,8 @@ class CountedModel(ABC):
         unseen = float(task.kneser_ney.levels[0].gamma[0]) / (len(vocabulary) - 1)
         return cls(vocabulary, task.counts, unseen, *fields)
 
+    reads_spellings = False
+
     @property
     def order(self) -> int:
         return self.counts.index.order

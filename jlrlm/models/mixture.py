@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jlrlm.core.model import Model, scopes_of
+from jlrlm.core.model import Model, reads_spellings, scopes_of
 from jlrlm.core.model_file import State, nest
 from jlrlm.core.perplexity import TOKENS_AT_ONCE
 from jlrlm.models.saving import pack
@@ -90,6 +90,10 @@ class Mixture:
     @property
     def window(self) -> int:
         return max(model.window for _, model in self.components)
+
+    @property
+    def reads_spellings(self) -> bool:
+        return any(reads_spellings(model) for _, model in self.components)
 
     @cached_property
     def widened(self) -> list[Widened]:

@@ -52,6 +52,27 @@ def test_the_right_text_gains_without_references_and_the_wrong_text_does_no_harm
     assert word_error(jlrlm.Decoder(foreign, CHARACTERS, weight=0.75), weak).after > greedy + 10
 
 
+def test_a_saved_decoder_tunes_again_as_a_new_one_does(lm, weak, tmp_path):
+    path, few = tmp_path / "decoder.jlm", weak[:25]
+    new = jlrlm.Decoder(lm, CHARACTERS)
+    expected = new.tuned(few).weights
+    assert expected["surprisal_bonus"] > 0
+    assert jlrlm.Decoder(lm, CHARACTERS, **expected).tuned(few).weights == expected
+    for earlier in (new, new.tuned(weak[:5], SAID[:5])):
+        earlier.save(path)
+        assert jlrlm.Decoder.load(path).tuned(few).weights == expected
+    chosen = expected | {"spelling_penalty": -3}
+    assert jlrlm.Decoder.load(path, spelling_penalty=-3).tuned(few).weights == chosen
+    jlrlm.Decoder(lm, CHARACTERS, spelling_penalty=-3).save(path)
+    assert jlrlm.Decoder.load(path).tuned(few).weights == chosen
+
+
+def test_one_utterance_gives_no_interval(lm, weak):
+    decoder = jlrlm.Decoder(lm, CHARACTERS)
+    errors = decoder.errors(decoder.decode_batch(weak[:1]), SAID[:1])
+    assert np.isnan(errors.words.gain_interval).all()
+
+
 def test_a_strong_recogniser_is_left_alone():
     """Its rivals are 4 nats behind, and they spell what the model would rather read."""
     lm = jlrlm.train(TEXT, model="kn")

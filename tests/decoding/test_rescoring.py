@@ -217,7 +217,7 @@ def test_a_gain_on_lattices_is_only_over_the_recognisers_own_transcripts(run, ti
     Path("said").write_text("u red hen\n")
     Path("own").write_text("red hen (u -3412)\n")  # As pocketsphinx writes it.
     result = jlrlm.rescore(tiny, "u.slf", "said", baseline="own", weight=1)
-    assert (result.transcripts, result.errors) == ({"u": "red fox"}, (0, 50, 50, (-50, -50), 2, 1))
+    assert (result.transcripts, result.errors[:3]) == ({"u": "red fox"}, (0, 50, 50))
     command = ["rescore", "lm.jlm", "u.slf", "--weight", "1", "--references", "said"]
     alone = json.loads(run(*command, "--json").stdout)["errors"]
     assert (alone["before"], alone["after"], alone["gain_interval"]) == (None, 50, [None, None])
@@ -286,9 +286,7 @@ def test_the_language_model_is_recovered_from_pocketsphinxs_posteriors(tiny, tmp
     fox, hen = np.exp(acoustic / 20 + language) / np.exp(acoustic / 20 + language).sum()
     links = f"J=0 S=0 E=1 W=fox a=-30 p={fox}\nJ=1 S=0 E=1 W=hen a=-18 p={hen}"
     (tmp_path / "u.slf").write_text(f"I=0\nI=1\n{links}")
-    (lattice,) = (
-        own.hypotheses for own in read_utterances([tmp_path], None, choices.__contains__).values()
-    )
+    (lattice,) = (own.hypotheses for own in read_utterances([tmp_path], None, bool).values())
     first, second = (link for link in lattice.links if link.word)
     assert first.language - second.language == pytest.approx(9.5)
     assert jlrlm.rescore(tiny, tmp_path, weight=0, keep_lm=True).transcripts == {"u": "hen"}

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jlrlm.core.automaton import Automaton, automaton_of
-from jlrlm.core.model import Model
+from jlrlm.core.model import Model, reads_spellings
 from jlrlm.decoding.ctc.confidence import Features, word_features
 from jlrlm.decoding.ctc.frames import Frames
 from jlrlm.decoding.ctc.fusion import Fusion, token_rows
@@ -172,7 +172,7 @@ class Scoring:
         vocabulary, match = self.model.vocabulary, self.match
         if self.tokenizer.unit == "words":
             penalty = _unweighted_spelling_penalty(weights)
-            reads = _reads_spellings(self.model.model)
+            reads = reads_spellings(self.model.model)
             return WordFusion(
                 self.model, self.values, self._lexicon, penalty, reads, match.is_by_label
             )
@@ -235,9 +235,3 @@ def _estimated(model: Model) -> Model:
         parts = tuple(part._replace(model=_estimated(part.model)) for part in model.components)
         return replace(model, components=parts)
     return EstimatedSlr.of(model) if isinstance(model, SlrModel) else model
-
-
-def _reads_spellings(model: Model) -> bool:
-    if isinstance(model, Mixture):
-        return any(_reads_spellings(part.model) for part in model.components)
-    return isinstance(model, SlrModel) and bool(model.lexicon.names)

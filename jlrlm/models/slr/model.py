@@ -18,7 +18,7 @@ from jlrlm.core.model_file import State, nest, unnest
 from jlrlm.core.ngrams import NgramCounts
 from jlrlm.models.slr import equations
 from jlrlm.models.slr.equations import Params
-from jlrlm.models.slr.features import FeatureMap, Morphs, Values, View
+from jlrlm.models.slr.features import FeatureMap, Values, View
 from jlrlm.models.slr.pairs import Pairs
 from jlrlm.models.slr.phrases import Phrases
 from jlrlm.runtime import accelerator, forks
@@ -66,9 +66,8 @@ class SlrModel:
         return max(self.features.window, self.contexts.window)
 
     @property
-    def reads_novel_words(self) -> bool:
-        templates = (*self.features.templates, *self.contexts.templates)
-        return any(isinstance(template, Morphs) for template in templates)
+    def reads_spellings(self) -> bool:
+        return bool(self.lexicon.names)
 
     def view(self, histories: Histories) -> View:
         return View(histories, self.counts.index, self.lexicon)
