@@ -17,6 +17,7 @@ from jlrlm.errors import notice
 from jlrlm.models.cache.signals import (
     LONGEST_MATCH,
     SIGNALS,
+    TOPIC_SCALES,
     Recent,
     Signal,
     cached_signals,
@@ -79,9 +80,13 @@ class Block:
     def cosines(self) -> list[Float[np.ndarray, "batch words"]]:
         """The signals that every word has: how near it lies to the document's topic."""
         table = self.cache.words
-        vectors = np.pad(table.vectors, ((0, len(self.words) - len(table.vectors)), (0, 0)))
-        weighted = vectors[self.cached] * table.idf.take(self.cached, mode="clip")[:, None]
-        return [topic @ vectors.T for topic in topic_vectors(self.recent, weighted)]
+        topical = len(table.vectors)
+        idf = np.where(self.cached < topical, table.idf.take(self.cached, mode="clip"), 0)
+        weighted = table.vectors.take(self.cached, axis=0, mode="clip") * idf[:, None]
+        topics = np.concatenate(topic_vectors(self.recent, weighted))
+        cosines = np.zeros((len(topics), len(self.words)), np.float32)
+        np.matmul(topics, table.vectors.T, out=cosines[:, :topical])
+        return np.split(cosines, len(TOPIC_SCALES))
 
     @cached_property
     def _floored(self) -> Signal:

@@ -117,16 +117,16 @@ def cached_signals(
     base = np.exp(log_base)
     surprise = -log_base / NAT_SCALE
     ages = recent.last_ages()
-    log_counts = {scale: np.log1p(counts[scale]) for scale in SCALES}
+    log_counts = {scale: _log1p(counts[scale]) for scale in SCALES}
     ngrams = [recent.ngram_counts(*ngram) for ngram in NGRAMS]
 
     # Frequency and recency.
     yield is_cached
     yield from log_counts.values()
-    yield np.log1p(ages) / NAT_SCALE
-    yield np.log1p(ngrams[0])
-    yield from (np.log1p(WORD_SHARE / s * counts[s] / base) for s in (DOCUMENT, PASSAGE))
-    yield from (np.log1p(counts[s] * (WORD_SHARE / s / unigram)[None, :]) for s in SCALES)
+    yield _log1p(ages) / NAT_SCALE
+    yield _log1p(ngrams[0])
+    yield from (_log1p(WORD_SHARE / s * counts[s] / base) for s in (DOCUMENT, PASSAGE))
+    yield from (_log1p(counts[s] * (WORD_SHARE / s / unigram)[None, :]) for s in SCALES)
     yield from ((ages == age).astype(np.float32) for age in (1, 2))  # Stutters and restarts.
 
     # What the base model expects already needs less of a boost.
@@ -135,7 +135,12 @@ def cached_signals(
     yield from (is_cached * cosine for cosine in cosines)
 
     # What followed the same words before.
-    yield from map(np.log1p, ngrams[1:])
+    yield from map(_log1p, ngrams[1:])
     for own in ngrams:
-        yield np.log1p(own * (NGRAM_SHARE / (1 + own.sum(axis=1, keepdims=True))) / base)
-    yield is_cached * np.log1p(ngrams[0].sum(axis=1, keepdims=True))
+        yield _log1p(own * (NGRAM_SHARE / (1 + own.sum(axis=1, keepdims=True))) / base)
+    yield is_cached * _log1p(ngrams[0].sum(axis=1, keepdims=True))
+
+
+def _log1p(x: Signal) -> Signal:
+    """ln(1 + x), to within 1e-7. `np.log1p` is several times slower, for digits that add nothing."""
+    return np.log(x + 1)
