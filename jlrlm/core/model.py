@@ -102,5 +102,5 @@ def scopes_of(model: Model) -> Scopes:
 
 
 def reads_spellings(model: Model) -> bool:
-    """Whether it may tell unknown words apart. One that never does says so, which speeds a search."""
+    """Whether the model may tell unknown words apart. A search is faster if it never does."""
     return getattr(model, "reads_spellings", True)

@@ -142,5 +142,5 @@ def cached_signals(
 
 
 def _log1p(x: Signal) -> Signal:
-    """ln(1 + x), to within 1e-7. `np.log1p` is several times slower, for digits that add nothing."""
+    """ln(1 + x), to within 1e-7. `np.log1p` is more exact, but several times slower."""
     return np.log(x + 1)
