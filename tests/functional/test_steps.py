@@ -1,5 +1,6 @@
 """Every family's `untrained`, `problem`, `start`, `step` and `finish`, against `train`."""
 
+import re
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -155,6 +156,15 @@ def test_a_step_suits_an_accelerator(name):
     assert "f32>" in program
     for sign in ("f64>", "callback", "infeed", "outfeed", "<?", "x?"):
         assert sign not in program
+
+
+def test_a_step_of_slr_copies_no_table():
+    """So its cost follows the batch, however large the model is."""
+    _, model, problem = prepared("slr")
+    state = slr.start(slr.params(model), problem)
+    program = jax.jit(slr.step, donate_argnums=0).lower(state, problem, 0).compile().as_text()
+    copied = {int(rows) for rows in re.findall(r"= f32\[(\d+)\S* copy\(", program)}
+    assert not copied & {len(table) for table in state.params if table.size}
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name != "plre"])

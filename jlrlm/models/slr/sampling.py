@@ -267,9 +267,19 @@ def _expand(
     """The members of all ranges in turn, each with the entry of `rows` for its range; then -1."""
     if not (starts.size and capacity):
         return jnp.zeros(0, jnp.int32), jnp.zeros(0, jnp.int32)
-    ends = jnp.cumsum((stops - starts).ravel())
+    ends = _cumsum((stops - starts).ravel())
     places = jnp.arange(capacity, dtype=jnp.int32)
-    owners = jnp.cumsum(add_rows(jnp.zeros_like(places), ends, jnp.ones_like(ends)))
+    owners = _cumsum(add_rows(jnp.zeros_like(places), ends, jnp.ones_like(ends)))
     members = places + (stops.ravel() - ends).at[owners].get(mode="clip")
     rows_of = jnp.asarray(rows.repeat(starts.shape[1]), jnp.int32).at[owners].get(mode="clip")
     return rows_of, jnp.where(places < ends[-1], members, NOTHING)
+
+
+def _cumsum(counts: Int[Array, " n"]) -> Int[Array, " n"]:
+    """`jnp.cumsum`. On a CPU, a plain loop is eight times as fast as XLA's parallel algorithm."""
+
+    def loop(counts: Array) -> Array:
+        zero = jnp.zeros_like(counts[0])
+        return jax.lax.scan(lambda total, n: (total + n, total + n), zero, counts, unroll=8)[1]
+
+    return jax.lax.platform_dependent(counts, cpu=loop, default=jnp.cumsum)

@@ -211,7 +211,10 @@ def unpooled(
     of_loss, of_row = (factor / (1 + steps * ridge) for factor in (x, ridge))
     rows = peek_rows(state.params.history, features)
     by_slot = of_loss[:, :, None] * own + of_row[:, :, None] * rows
-    return by_slot, x**2 * jnp.mean(gradients**2, axis=2)[:, parts]
+    squares = x**2 * jnp.mean(gradients**2, axis=2)[:, parts]
+    # Depending on `steps` makes XLA read the accumulators before it adds the squares to them.
+    # Otherwise it copies all of them twice in every step.
+    return by_slot, jnp.where(steps > 0, squares, 0)
 
 
 def amortised_penalty(
