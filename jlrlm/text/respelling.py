@@ -26,6 +26,18 @@ _SCRIPT_VARIANTS = (  # Arabic, Persian and Urdu keyboards have their own yeh, k
     "\u0647\u06c1\u06d5",
     "\u0629\u06c3",
 )
+JOINER = "\u200d"
+# Malayalam's chillus and Bengali's khanda ta. Older text has a consonant, a virama and JOINER.
+_JOINED_LETTERS = {
+    "\u0d7a": "\u0d23\u0d4d",
+    "\u0d7b": "\u0d28\u0d4d",
+    "\u0d7c": "\u0d30\u0d4d",
+    "\u0d7d": "\u0d32\u0d4d",
+    "\u0d7e": "\u0d33\u0d4d",
+    "\u0d7f": "\u0d15\u0d4d",
+    "\u09ce": "\u09a4\u09cd",
+}
+_LIGATURES = {"\u0153": "oe", "\u0152": "Oe", "\u00e6": "ae", "\u00c6": "Ae"}
 _STRETCHERS = "\u0640\u07fa\u180a"  # The tatweel and its like lengthen a line, and spell nothing.
 _QUOTED = re.compile(r"(?<!\w)(?:\u2018(\w.{0,300}?)\u2019|'(\w[^\s']*)')(?!\w)")
 
@@ -57,6 +69,9 @@ def respell(
         return match[0] if stays else match[1] or match[2]
 
     text = in_form_of(alphabet, text) if verbatim else unicodedata.normalize("NFC", text)
+    if verbatim and JOINER in text and JOINER not in alphabet:
+        for letter in _JOINED_LETTERS.keys() & set(alphabet):
+            text = text.replace(_JOINED_LETTERS[letter] + JOINER, letter)
     words = _QUOTED.sub(unquoted, text).split()
     unknown = (
         {"chars": UNKNOWN_CHARACTER, "pieces": f" {MARKS[UNK]} "}.get(unit) if verbatim else None
@@ -131,10 +146,8 @@ def _in_its_script(character: str, alphabet: str) -> str | None:
     if character.isdecimal():
         same = (x for x in alphabet if x.isdecimal() and int(x) == int(character))
         return next(same, None)
-    parts = unicodedata.normalize("NFKD", character)
-    if parts != character and not all(
-        map(_jamo, parts)
-    ):  # A presentation form, or a marked letter.
+    parts = _taken_apart(character)
+    if parts != character and not all(map(_jamo, parts)):
         spellings = [respell_character(part, alphabet) for part in parts]
         is_spelled = character.isalpha() and None not in spellings
         return "".join(filter(None, spellings)) if is_spelled else None
@@ -142,6 +155,18 @@ def _in_its_script(character: str, alphabet: str) -> str | None:
     jamo = "".join(map(_jamo, parts))
     spellings = [*alike, *filter(None, [jamo])]
     return next((x for x in spellings if x and all(letter in alphabet for letter in x)), None)
+
+
+def _taken_apart(character: str) -> str:
+    """The letters and marks of a ligature, a presentation form or a marked letter.
+
+    NFKD leaves some of those whole, such as a Latin letter with a stroke.
+    """
+    if character in _JOINED_LETTERS:
+        return _JOINED_LETTERS[character] + JOINER
+    parts = unicodedata.normalize("NFKD", _LIGATURES.get(character, character))
+    stroked = re.fullmatch(r"(LATIN \w+ LETTER \w) WITH STROKE", unicodedata.name(character, ""))
+    return unicodedata.lookup(stroked[1]) if stroked else parts
 
 
 def _jamo(part: str) -> str:
