@@ -228,14 +228,15 @@ class _Rescoring:
 
     def __call__(self, test: _Set, dev: _Set | None) -> Transcription:
         lists = self._lists(test)
-        weights = lists.default_weights(self._given.get("weight"))._replace(**self._given)
-        control = Weights(length_weight=weights.length_weight)
         dev_errors = None
         if dev:
             tuning = self._lists(dev)
             weights = tuning.fit(dev.said)
             control = tuning.fit(dev.said, with_model=False)
             dev_errors = tuning.errors(weights, dev.said)
+        else:
+            weights = lists.default_weights(self._given.get("weight"))._replace(**self._given)
+            control = Weights(length_weight=weights.length_weight)
         return Transcription(
             tuple(lists.transcripts(weights)),
             weights._asdict(),

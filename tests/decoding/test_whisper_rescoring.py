@@ -73,3 +73,20 @@ def test_with_no_weights_the_choice_is_whispers_own():
     )
     assert lists.transcripts(Weights())[0].text == "C-A-T"
     assert lists.transcripts(Weights(length_weight=0))[0].text == "CAT"
+
+
+@pytest.mark.parametrize("options", [{}, {"alphabet": LETTERS}, {"tokens": "chars"}])
+@pytest.mark.parametrize(
+    ("first", "second", "chosen"),
+    [
+        ("Call the office, dial 3 5.", "Call the office, dial 3 9.", 1),
+        ("Hire a clean flat near Nice.", "Hire a call the office.", 0),
+        ("\u041c\u0438\u0440 \u0432\u0430\u043c.", "Call the office.", 0),
+    ],
+)
+def test_by_default_only_a_model_that_fits_the_speech_is_used(options, first, second, chosen):
+    heard = {"u": [segment((first, -1.0), (second, -1.01))]}
+    heard |= {f"{n}": [segment((TEXT[n] if chosen else first, -1.0))] for n in range(6)}
+    lists = lists_of(heard, **options)
+    assert lists.transcripts(lists.default_weights())[0].text == (first, second)[chosen]
+    assert lists.default_weights(weight=0.3).weight == 0.3

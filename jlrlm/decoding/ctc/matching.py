@@ -54,7 +54,7 @@ class Match:
         unigram: Float[np.ndarray, " vocabulary"],
         tokenizer: Tokenizer,
     ) -> "Match":
-        letters, characters = _letter_probs(vocabulary, unigram, tokenizer), alphabet.characters
+        letters, characters = letter_probs_of(vocabulary, unigram, tokenizer), alphabet.characters
 
         known, spaced = "".join(letters), " ".join(characters)
 
@@ -156,9 +156,10 @@ class Match:
             )
 
 
-def _letter_probs(
+def letter_probs_of(
     vocabulary: Vocabulary, unigram: Float[np.ndarray, " vocabulary"], tokenizer: Tokenizer
 ) -> dict[str, float]:
+    """The share of each character in the model's text."""
     masses = defaultdict[str, float](float)
     for token, prob in zip(vocabulary.words[len(MARKS) :], unigram[len(MARKS) :], strict=True):
         for letter in tokenizer.join([token]).strip():
@@ -176,7 +177,7 @@ def _is_punctuated(
     """Not if the text has only stray marks, as in `a.m.`, nor if it sets them apart as words."""
     if tokenizer.unit == "words":
         unigram = unigram * [any(map(str.isalnum, word)) for word in vocabulary]
-    letters = _letter_probs(vocabulary, unigram, tokenizer)
+    letters = letter_probs_of(vocabulary, unigram, tokenizer)
     return sum(letters.get(mark, 0) for mark in stops) >= FEW_MARKS
 
 

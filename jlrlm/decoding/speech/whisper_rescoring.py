@@ -4,26 +4,33 @@ The model reads each as it would be spoken. The transcript stays as Whisper wrot
 capitals, punctuation and digits.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from jlrlm.api.language_model import LanguageModel, full_model, value_ids
+from jlrlm.decoding.ctc.matching import letter_probs_of
+from jlrlm.decoding.ctc.scoring import WORD_END_SURPRISAL
 from jlrlm.decoding.fitting import Choice, Pool, Prior, fit_weights
 from jlrlm.decoding.speech.transcripts import TimedTranscript
 from jlrlm.decoding.speech.whisper import Entry, Segment
 from jlrlm.decoding.text_scorer import LOG_ZERO, TextScorer
 from jlrlm.decoding.word_errors import Control, Errors, word_errors
 from jlrlm.errors import notice
+from jlrlm.models.novelty import novelty_of
 from jlrlm.text import numbers
 from jlrlm.text.fillers import is_tag
 from jlrlm.text.respelling import APOSTROPHES, is_punctuation
-from jlrlm.text.tokenizer import Tokenizer
+from jlrlm.text.tokenizer import SPACE, Tokenizer
 from jlrlm.text.vocabulary import MARKS
 
 # Without references, the model has the weight at which it charges this much for a usual word, in
 # nats. So it counts for less the worse it fits. Chosen on dev, with fitting and unfitting text.
 WORD_COST, HIGHEST_WEIGHT = 0.5, 0.3
+# The model is not used if it charges more than this share of the letters' surprisal. On dev, text
+# that gained had 0.57 or less, and text of the wrong kind that did harm had 0.69 or more.
+HIGHEST_COST = 0.65
 TIE = 1e-6  # Keeps Whisper's own choice ahead.
 PRIOR = Prior(means=(0.2, 0.0, 1.0), strengths=(0.5, 0.05, 0.5), tolerances=(0.05, 0.25, 0.05))
 
@@ -47,15 +54,19 @@ class Scored(NamedTuple):
     Attributes:
         score: Whisper's, with the bonuses of any hot words.
         log_prob: The model's, for the likeliest way to say the entry.
-        words: How many it has, with its numbers in their usual reading.
+        spoken: Its plain words, with its numbers in their usual reading.
         for_length: What its score gains by being taken at the length of the list's first entry.
     """
 
     entry: Entry
     score: float
     log_prob: float
-    words: int
+    spoken: str
     for_length: float
+
+    @property
+    def words(self) -> int:
+        return len(self.spoken.split())
 
     def total(self, weights: Weights) -> float:
         terms = self.log_prob, self.words, self.for_length
@@ -92,6 +103,7 @@ class Recording(NamedTuple):
 
 @dataclass(frozen=True)
 class WhisperLists:
+    lm: LanguageModel
     recordings: list[Recording]
 
     @classmethod
@@ -112,13 +124,20 @@ class WhisperLists:
         written = {r.language for r in recordings if numbers.has_digits(_text(r.firsts))}
         for language in sorted(written.difference(numbers.languages())):
             notice(f"Numbers cannot be written as words in {language!r}, so digits stay digits.")
-        return cls(recordings)
+        return cls(lm, recordings)
 
     def default_weights(self, weight: float | None = None) -> Weights:
         """The word penalty refunds a usual word, or the model would prefer the shortest text."""
         firsts = [own[0] for r in self.recordings for own in r.lists if own[0].log_prob > LOG_ZERO]
-        cost = -sum(first.log_prob for first in firsts) / max(sum(f.words + 1 for f in firsts), 1)
+        total = -sum(first.log_prob for first in firsts)
+        cost = total / max(sum(first.words + 1 for first in firsts), 1)
         if weight is None:
+            if total > HIGHEST_COST * _surprisal([first.spoken for first in firsts], self.lm):
+                notice(
+                    "The language model predicts these recordings poorly, so Whisper's own choices "
+                    "are kept. Train it on text like theirs, or give --dev or --weight."
+                )
+                return Weights()
             weight = round(min(WORD_COST / max(cost, TIE), HIGHEST_WEIGHT), 3)
         return Weights(weight, round(weight * cost, 2))
 
@@ -208,8 +227,20 @@ def _scored(
     stretched = entry.score * first.length / entry.length
     if entry is not first:
         stretched = min(stretched, first.score - TIE)
-    count = len(plain_words(spoken[0]).split())
-    return Scored(entry, entry.score + bonus, log_prob, count, stretched - entry.score)
+    usual = plain_words(spoken[0])
+    return Scored(entry, entry.score + bonus, log_prob, usual, stretched - entry.score)
+
+
+def _surprisal(texts: Sequence[str], lm: LanguageModel) -> float:
+    """The texts' cost under the letter frequencies of the model's text, as CTC tuning counts it."""
+    tokenizer = _spoken_tokenizer(lm)
+    probs = letter_probs_of(lm.vocabulary, novelty_of(lm.model).unigram, tokenizer)
+    rarest = min(probs.values(), default=1.0)
+    words = [word for word in tokenizer.normalise(" ".join(texts)).split() if word not in MARKS]
+    letters = "".join(words)
+    has_gaps = tokenizer.unit != "chars" or SPACE in lm.vocabulary
+    of_ends = WORD_END_SURPRISAL * len(words if has_gaps else letters)
+    return of_ends - sum(math.log(probs.get(letter, rarest)) for letter in letters)
 
 
 def _loses_digits(text: str, tokenizer: Tokenizer) -> bool:
