@@ -56,7 +56,10 @@ def slr_default(bench: Bench) -> Iterator[Row]:
     for name, order in bench.chosen([*SMALL, ("ptb", 3), ("ptb", 5)]):
         row, lm = _against_kn(bench, name, order)
         assert lm.summary
-        yield row | {"chose": ", ".join(key for key in PLAIN if lm.summary.settings[key])}
+        row["chose"] = ", ".join(key for key in PLAIN if lm.summary.settings[key])
+        if row["chose"]:
+            row["slr without that"] = _against_kn(bench, name, order, settings=PLAIN)[0]["slr"]
+        yield row
 
 
 def slr_tuned(bench: Bench) -> Iterator[Row]:
