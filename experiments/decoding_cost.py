@@ -71,7 +71,7 @@ def speed(bench: Bench) -> Iterator[Row]:
 
 
 def jobs(bench: Bench) -> Iterator[Row]:
-    """Wall seconds of whole commands with one process and with two. Do not pin this one."""
+    """Median wall seconds of whole commands, with one process and two. Do not pin this one."""
     hooker, an4, ami = CtcSet(bench, "hooker"), CtcSet(bench, "an4"), bench.dataset("ami-100k")
     models = {
         "decode": hooker.trained("kn"),
@@ -80,15 +80,25 @@ def jobs(bench: Bench) -> Iterator[Row]:
     }
     inputs: dict[str, list[object]] = {
         "decode": [hooker.folder / "test.npz", "--alphabet", hooker.vocab, "--weight", 0.9],
-        "rescore": [lattices_of(an4, "test"), "--weight", 14, "--word-penalty", 25],
+        "rescore": [
+            lattices_of(an4, "dev"),
+            lattices_of(an4, "test"),
+            "--weight",
+            14,
+            "--word-penalty",
+            25,
+        ],
         "score": [bench.dataset("ami-all").path("train")],
     }
     for (command,) in bench.chosen(product(inputs)):
         models[command].save(model := bench.scratch / "lm.jlm")
-        arguments = command, model, *inputs[command], "-o", bench.scratch / "out.tsv"
-        with pinned(1):
-            one = bench.jlrlm(*arguments).wall_seconds
-        two = bench.jlrlm(*arguments, "--jobs", 2).wall_seconds
+        arguments = command, model, *inputs[command]
+        pairs = []
+        for _ in bench.few(range(3)):
+            with pinned(1):
+                alone = bench.jlrlm(*arguments).wall_seconds
+            pairs.append((alone, bench.jlrlm(*arguments, "--jobs", 2).wall_seconds))
+        one, two = np.median(pairs, axis=0).tolist()
         yield {
             "command": command,
             "one core, s": round(one, 1),

@@ -70,17 +70,15 @@ class _Graph(NamedTuple):
         words = ["", "", *sorted(set().union(*(lattice.words for lattice in lattices)))]
         numbers = {word: number for number, word in enumerate(words) if word}
         bounds = np.cumsum([0, *(lattice.end + 2 for lattice in lattices)])
-        links = []
+        parts = []
         for lattice, first in zip(lattices, bounds.tolist(), strict=False):
-            for source, target, word, acoustic, language, _ in lattice.links:
-                label = numbers[word] if word else NO_WORD
-                links.append((first + source, first + target, label, acoustic + language * keep_lm))
-            links.append((first + lattice.end, first + lattice.end + 1, SENTENCE_END, 0.0))
-        levels = [0] * bounds[-1]
-        for source, target, _, _ in links:
-            levels[target] = max(levels[target], levels[source] + 1)
-        sources, targets, labels, scores = map(np.array, zip(*links, strict=True))
-        return cls(sources, targets, labels, scores, np.take(levels, targets), words, bounds)
+            links, end = lattice.table, first + lattice.end
+            labels = np.array([numbers[word] if word else NO_WORD for word in lattice.labels])
+            scores = links["acoustic"] + links["language"] * keep_lm
+            ends = first + links["source"], first + links["target"]
+            parts.append((*ends, labels[links["word"]], scores, lattice.levels[links["target"]]))
+            parts.append(([end], [end + 1], [SENTENCE_END], [0.0], [lattice.levels[-1] + 1]))
+        return cls._make([*map(np.concatenate, zip(*parts, strict=True)), words, bounds])
 
     def by_level(self) -> list[Rows]:
         """The links that lead to the nodes of each level."""
@@ -215,7 +213,7 @@ def batches(lattices: Iterable[Lattice], trials: int) -> Iterator[list[Lattice]]
     links = 0
     for lattice in lattices:
         batch.append(lattice)
-        links += len(lattice.links) * trials
+        links += len(lattice.table) * trials
         if links >= LINKS_AT_ONCE:
             yield batch
             batch, links = [], 0

@@ -13,6 +13,8 @@ from concurrent.futures.process import BrokenProcessPool
 from logging.handlers import BufferingHandler
 from typing import Any, TypeVar
 
+from threadpoolctl import threadpool_limits
+
 from jlrlm.errors import JlrlmError, check_whole, notice
 
 Item = TypeVar("Item")
@@ -72,6 +74,7 @@ def _start(pickled: bytes) -> None:
     os.environ["JAX_PLATFORMS"] = "cpu"  # Several processes cannot share an accelerator's memory.
     logging.getLogger("jlrlm").addHandler(_notices)
     _function = pickle.loads(pickled)
+    threadpool_limits(1)  # Otherwise one worker's idle BLAS threads spin on the next one's core.
 
 
 def _end_with_parent() -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info
 
 import jlrlm
 from jlrlm.errors import notice
@@ -28,6 +29,15 @@ def test_notices_and_refusals_reach_the_parent(caplog):
     assert caplog.text.count("Mind this.") == 1
     with pytest.raises(jlrlm.InputError, match=r"absent\.jlm"):
         list(ordered_map(jlrlm.load, ["absent.jlm"], 2))
+
+
+def blas_threads(_):
+    return {pool["num_threads"] for pool in threadpool_info()}
+
+
+def test_a_worker_keeps_to_one_thread(monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
+    assert all(threads <= {1} for threads in ordered_map(blas_threads, range(2), 2))
 
 
 def test_decode(run, monkeypatch):

@@ -3,8 +3,12 @@
 import math
 from collections import defaultdict
 from collections.abc import Collection, Container, Iterable, Mapping
+from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int, Shaped
 
 from jlrlm.errors import InputError
 
@@ -17,38 +21,60 @@ class Link(NamedTuple):
     word: str | None
     acoustic: float  # The natural log likelihood, with any pronunciation score.
     language: float  # What the recogniser's language model added to that, scaled as it was.
-    log_posterior: float | None = None  # Of taking this link from its source, if the file says.
+    log_posterior: float = math.nan  # Of taking this link from its source, if the file says.
 
     @property
     def first_pass(self) -> float:
         """The score by which the lattice itself ranks its paths."""
-        return self.acoustic + self.language if self.log_posterior is None else self.log_posterior
+        is_unknown = math.isnan(self.log_posterior)
+        return self.acoustic + self.language if is_unknown else self.log_posterior
 
 
-class Lattice(NamedTuple):
-    """An acyclic graph from node 0 to its last node. Links ascend by source; all lie on a path."""
+_ROW = np.dtype(list(zip(Link._fields, ["i4", "i4", "i4", "f8", "f8", "f8"], strict=True)))
 
-    links: list[Link]
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """An acyclic graph from node 0 to its last node. Links ascend by source; all lie on a path.
+
+    It is held in arrays, which are small and go quickly to a worker process.
+
+    Attributes:
+        table: A row for each `Link`, whose word is a number in `labels`.
+        levels: The length of the longest path to each node.
+    """
+
+    table: Shaped[np.ndarray, " links"]
+    labels: tuple[str | None, ...]
+    levels: Int[np.ndarray, " nodes"]
+
+    @classmethod
+    def of(cls, links: Iterable[Link], nodes: int) -> "Lattice":
+        numbers: dict[str | None, int] = {}
+        levels = [0] * nodes
+        rows = []
+        for source, target, word, *scores in links:
+            levels[target] = max(levels[target], levels[source] + 1)
+            rows.append((source, target, numbers.setdefault(word, len(numbers)), *scores))
+        return cls(np.array(rows, _ROW), tuple(numbers), np.array(levels))
+
+    @property
+    def links(self) -> list[Link]:
+        columns = {name: self.table[name].tolist() for name in Link._fields}
+        columns["word"] = [self.labels[number] for number in columns["word"]]
+        return list(map(Link, *columns.values()))
 
     @property
     def end(self) -> int:
-        return self.links[-1].target
+        return len(self.levels) - 1
 
     @property
     def words(self) -> set[str]:
-        return {link.word for link in self.links if link.word}
+        return set(filter(None, self.labels))
 
     def without(self, fillers: Container[str | None]) -> "Lattice":
         """The same paths and scores, with no word on the links that held one of `fillers`."""
-        return Lattice([x._replace(word=None) if x.word in fillers else x for x in self.links])
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Columns go to a worker process several times faster than a named tuple for each link."""
-        return _from_columns, tuple(zip(*self.links, strict=True))
-
-
-def _from_columns(*columns: Iterable[Any]) -> Lattice:
-    return Lattice(list(map(Link, *columns)))
+        return replace(self, labels=tuple(None if x in fillers else x for x in self.labels))
 
 
 # A file numbers its nodes from 0 up, so a reader may join its first and last nodes to these.
@@ -84,14 +110,13 @@ def connect(placed: Iterable[tuple[str, Link]], place: str) -> Lattice:
         if node in reached and any(link.target in useful for link in leaving[node]):
             useful.add(node)
     numbers = {node: number for number, node in enumerate(filter(useful.__contains__, order))}
-    return Lattice(
-        [
-            Link(numbers[node], numbers[link.target], *link[2:])
-            for node in numbers
-            for link in leaving[node]
-            if link.target in useful
-        ]
+    links = (
+        Link(numbers[node], numbers[link.target], *link[2:])
+        for node in numbers
+        for link in leaving[node]
+        if link.target in useful
     )
+    return Lattice.of(links, len(numbers))
 
 
 def _topological_order(

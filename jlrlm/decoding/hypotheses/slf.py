@@ -134,7 +134,7 @@ def read_slf(
         language *= file.setting("lmscale", 1)
         language += file.setting("wdpenalty", 0) * np.array(labels, bool)
     columns = acoustic.tolist(), language.tolist()
-    of_links = [None] * len(labels) if posteriors is None else posteriors.tolist()
+    of_links = [np.nan] * len(labels) if posteriors is None else posteriors.tolist()
     links = [
         (line.place, Link(*ends, *rest))
         for line, ends, *rest in zip(file.links, file.ends, labels, *columns, of_links, strict=True)
