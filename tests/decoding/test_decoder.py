@@ -1,5 +1,6 @@
 """What users of CTC decoders bring, and what they have reported of other decoders."""
 
+import gc
 import json
 import pickle
 import re
@@ -324,3 +325,14 @@ def test_a_saved_decoder_is_not_passed_over_in_silence(run, lm, files):
     assert "only its model" in run("decode", "decoder.jlm", *DECODE[2:]).stderr
     lm.export("lm.arpa")
     assert "--alphabet" in run.refusal("decode", "lm.arpa", "test.npz")
+
+
+@pytest.mark.parametrize("is_enabled", [True, False])
+def test_the_garbage_collector_is_left_as_it_was(is_enabled):
+    decoder = jlrlm.Decoder(jlrlm.train(TEXT, model="kn"), LABELS)
+    try:
+        (gc.enable if is_enabled else gc.disable)()
+        assert decoder.decode(heard(SAID)).text == SAID
+        assert gc.isenabled() == is_enabled
+    finally:
+        gc.enable()

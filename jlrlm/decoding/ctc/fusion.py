@@ -1,7 +1,7 @@
 """What the search asks of a model that scores its prefixes, and helpers for such models."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
@@ -17,7 +17,22 @@ Labels = Int[np.ndarray, " batch"]
 Gains = Float[np.ndarray, " batch"]
 Keys = Int[np.ndarray, " batch"]
 
-_MIXER = np.uint64(0x9E3779B97F4A7C15).view(np.int64)
+MIXER = np.uint64(0x9E3779B97F4A7C15).view(np.int64)
+
+
+class Partials(NamedTuple):
+    """The partial words of a batch. Strings are slow to work on, and many hypotheses share one.
+
+    Attributes:
+        which: The row of `distinct` that each hypothesis has.
+    """
+
+    distinct: Strings
+    which: Rows | slice
+
+    @property
+    def each(self) -> Strings:
+        return self.distinct[self.which]
 
 
 class Fusion(Protocol[State]):
@@ -29,7 +44,7 @@ class Fusion(Protocol[State]):
 
     def start(self, count: int) -> State: ...
 
-    def add_label(self, state: State, labels: Labels, partials: Strings) -> tuple[State, Gains]:
+    def add_label(self, state: State, labels: Labels, partials: Partials) -> tuple[State, Gains]:
         """Write each label's letters, if it has any. `partials` are the words so far, with them."""
 
     def end_word(self, state: State, words: Strings) -> tuple[State, Gains]: ...
@@ -45,10 +60,10 @@ def hashed(first: Keys, *others: Keys) -> Keys:
     """One 64-bit hash of several columns of integers. The products overflow on purpose."""
     key = first.astype(np.int64, copy=False)
     for other in others:
-        key = key * _MIXER
+        key = key * MIXER
         key ^= key >> 29
         key += other
-        key += _MIXER
+        key += MIXER
     return key
 
 

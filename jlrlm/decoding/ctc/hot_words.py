@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jlrlm.decoding.ctc.fusion import Gains, Keys, Labels, Strings
+from jlrlm.decoding.ctc.fusion import Gains, Keys, Labels, Partials, Strings
 
 MOST_REMEMBERED = 1 << 17  # Pairs of a state and a word's letters.
 
@@ -46,9 +46,9 @@ class HotWordFusion:
         return HotWordState(np.full(count, self._ids[self._gap]), np.zeros(count))
 
     def add_label(
-        self, state: HotWordState, labels: Labels, partials: Strings
+        self, state: HotWordState, labels: Labels, partials: Partials
     ) -> tuple[HotWordState, Gains]:
-        _, gained = self._read(state, partials)
+        _, gained = self._read(state, partials.each)
         return state._replace(gained=gained), gained - state.gained
 
     def end_word(self, state: HotWordState, words: Strings) -> tuple[HotWordState, Gains]:

@@ -4,8 +4,10 @@ The hypotheses of many utterances lie in one table and take their steps together
 few operations on long arrays, and each model is asked once for all of them.
 """
 
+import gc
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -18,9 +20,11 @@ from jlrlm.core.ngrams import Rows, expand
 from jlrlm.decoding.ctc import layout
 from jlrlm.decoding.ctc.frames import LEAST_LOG_PROB, Frames
 from jlrlm.decoding.ctc.fusion import (
+    MIXER,
     Fusion,
     Keys,
     Labels,
+    Partials,
     Strings,
     concatenate,
     hashed,
@@ -44,7 +48,7 @@ FEWEST_LABELS, HYPOTHESES_A_LABEL = 8, 4
 HYPOTHESES_AT_ONCE, STEPS_AT_ONCE = 1 << 14, 1 << 17  # These bound a batch's memory.
 # A strict search keeps at least this margin, and takes every label to be within half of it.
 STRICT_MARGIN = 30.0
-FEWEST_TO_SHARE = 256  # Hypotheses, among which it pays to look for equal partial words.
+LARGE_BEAM = 256  # Hypotheses, from which it pays to share partial words and to sort packed keys.
 _arcs = np.frompyfunc(Arc, 4, 1)
 
 
@@ -85,6 +89,18 @@ class Beam(NamedTuple):
     blank: LogProbs
     nonblank: LogProbs
     prefixes: Prefixes
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A lattice has no cycles. Python's garbage collector would search it for them many times."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,6 +174,7 @@ class Search:
         )
         return Beam(np.arange(count), zeros - 1, np.zeros(count), np.full(count, -np.inf), prefixes)
 
+    @_collector_paused()
     def advance(self, beam: Beam, utterances: Sequence[Frames]) -> Beam:
         """The beam after some more frames of each utterance."""
         frames = Frames.concatenate(utterances)
@@ -257,39 +274,33 @@ class Search:
         is_in_word = prefixes.spelled[parents] != 0
         ends_word = is_in_word & (self._starts_word[labels] | self._ends_word[beam.last[parents]])
         own = take(*self._with_words_ended(prefixes, parents, ends_word))
-        partials, spelled, read = self._with_letters(own, labels)
+        partials = self._with_letters(own, labels)
+        spelled = hashes(partials.distinct)[partials.which]
+        read = partials._replace(distinct=self._read(partials.distinct))
         fusions = zip(self.fusions, own.states, strict=True)
         states, gains = zip(*(f.add_label(s, labels, read) for f, s in fusions), strict=True)
         if self.read:  # Marks that are not read begin no word.
-            begins_word = read.astype(bool) & ~self._read(own.partials).astype(bool)
+            begins_word = read.each.astype(bool) & ~self._read(own.partials).astype(bool)
         else:
             begins_word = (spelled != 0) & (own.spelled == 0)
         scores = own.scores + np.column_stack([begins_word, self.amounts[labels], *gains])
         starts = np.where(own.spelled != 0, own.starts, times)
         return Prefixes(
-            own.nodes, own.finished, partials, spelled, starts, times + 1, scores, states
+            own.nodes, own.finished, partials.each, spelled, starts, times + 1, scores, states
         )
 
-    def _with_letters(self, prefixes: Prefixes, labels: Labels) -> tuple[Strings, Keys, Strings]:
-        """Each partial word with its label's letters: as written, as a hash, and as read.
-
-        Strings are slow to make and to hash, and many hypotheses share their partial word.
-        """
+    def _with_letters(self, prefixes: Prefixes, labels: Labels) -> Partials:
+        """Each partial word with its label's letters."""
         rows: Rows | slice = slice(None)
         which = rows
-        if len(labels) >= FEWEST_TO_SHARE:
+        if len(labels) >= LARGE_BEAM:
             order, firsts, groups = _grouped(hashed(prefixes.spelled, labels))
             rows, which = order[firsts], np.empty_like(order)
             which[order] = groups
         partials = prefixes.partials[rows] + self._letters[labels[rows]]
         if self.alphabet.combines:
             partials = np.frompyfunc(self.alphabet.spelling, 1, 1)(partials)
-        written = partials[which]
-        return (
-            written,
-            hashes(partials)[which],
-            self._read(partials)[which] if self.read else written,
-        )
+        return Partials(partials, which)
 
     def _with_words_ended(
         self, prefixes: Prefixes, rows: Rows, ends_word: np.ndarray
@@ -398,7 +409,11 @@ class Search:
 
 def _grouped(keys: Keys) -> tuple[Rows, Rows, Rows]:
     """An order that puts equal keys together, where each group starts in it, and each's group."""
-    order = keys.argsort()
+    if len(keys) < LARGE_BEAM:
+        order = keys.argsort()
+    else:  # Sorting is several times faster than `argsort`, so a hash's low bits carry its row.
+        low_bits = (1 << len(keys).bit_length()) - 1
+        order = np.sort(keys * MIXER & ~low_bits | np.arange(len(keys))) & low_bits
     ascending, is_first = keys[order], np.ones(len(keys), bool)
     is_first[1:] = ascending[1:] != ascending[:-1]
     return order, is_first.nonzero()[0], is_first.cumsum() - 1

@@ -14,6 +14,7 @@ from jlrlm.decoding.ctc.fusion import (
     Gains,
     Keys,
     Labels,
+    Partials,
     Strings,
     finite,
     hashed,
@@ -56,7 +57,7 @@ class LetterFusion:
         return _settled(self.automaton.start(count))
 
     def add_label(
-        self, state: TokenState, labels: Labels, partials: Strings
+        self, state: TokenState, labels: Labels, partials: Partials
     ) -> tuple[TokenState, Gains]:
         latest, log_probs = read_rows(self.automaton, state.latest, self.letters[labels])
         is_gap = self.letters[labels, 0] < 0
@@ -107,17 +108,18 @@ class PieceFusion:
         return PieceState(_settled(self.automaton.start(count)), zeros, zeros > 0)
 
     def add_label(
-        self, state: PieceState, labels: Labels, partials: Strings
+        self, state: PieceState, labels: Labels, partials: Partials
     ) -> tuple[PieceState, Gains]:
         settled, done = state.tokens.settled.copy(), state.done.copy()
         gains = -state.tokens.tentative
-        lengths = np.fromiter(map(len, partials), int, len(partials))
+        words = partials.each
+        lengths = np.fromiter(map(len, words), int, len(words))
         while len(long := np.flatnonzero(lengths - done > LONGEST_SPLIT)):
-            rows = self._tokens(partials[long], done[long], state.follows_word[long])
+            rows = self._tokens(words[long], done[long], state.follows_word[long])
             settled[long], log_probs = read_rows(self.automaton, settled[long], rows)
             gains[long] += finite(log_probs)
             done[long] += LONGEST_SPLIT
-        rows = self._tokens(partials, done, state.follows_word)
+        rows = self._tokens(words, done, state.follows_word)
         latest, log_probs = read_rows(self.automaton, settled, rows)
         tokens = TokenState(settled, latest, finite(log_probs))
         return PieceState(tokens, done, state.follows_word), gains + tokens.tentative
@@ -177,7 +179,7 @@ class ListedFusion:
         return ListedState(self.model.start(count), np.zeros(count))
 
     def add_label(
-        self, state: ListedState, labels: Labels, partials: Strings
+        self, state: ListedState, labels: Labels, partials: Partials
     ) -> tuple[ListedState, Gains]:
         inner, gains = self.model.add_label(state.inner, labels, partials)
         return ListedState(inner, state.spelled + gains), gains

@@ -16,7 +16,16 @@ from jlrlm.core.automaton import (
     read_rows,
     remembering,
 )
-from jlrlm.decoding.ctc.fusion import Gains, Keys, Labels, Strings, finite, hashed, token_rows
+from jlrlm.decoding.ctc.fusion import (
+    Gains,
+    Keys,
+    Labels,
+    Partials,
+    Strings,
+    finite,
+    hashed,
+    token_rows,
+)
 from jlrlm.models.open_vocabulary import LEAST_ODDS, OpenVocabulary
 from jlrlm.models.speller import Speller
 from jlrlm.models.word_forms import WordForms, prefix_masses
@@ -136,13 +145,14 @@ class WordFusion:
         return self._between_words(WindowAutomaton(self.model, self.values).start(count))
 
     def add_label(
-        self, state: WordState, labels: Labels, partials: Strings
+        self, state: WordState, labels: Labels, partials: Partials
     ) -> tuple[WordState, Gains]:
         lexicon = self.lexicon
         letters, gains = read_rows(lexicon.speller, state.letters, lexicon.letters[labels])
         spellings = state.spellings + gains
         spelled = spellings + (np.log(lexicon.spelled) + self.spelling_penalty)
-        lookaheads = np.logaddexp(logs_of(lexicon.mass, partials), spelled)
+        known = logs_of(lexicon.mass, partials.distinct)[partials.which]
+        lookaheads = np.logaddexp(known, spelled)
         lookaheads[spellings == 0] = 0  # After a gap there is no partial word.
         later = WordState(state.histories, state.keys, letters, spellings, lookaheads)
         return later, lookaheads - state.lookaheads
@@ -200,4 +210,4 @@ class WordFusion:
 
 def logs_of(probability: Callable[[str, float], float], strings: Strings) -> Gains:
     with np.errstate(divide="ignore"):
-        return np.log(np.fromiter(map(probability, strings, repeat(0)), float, len(strings)))
+        return np.log(np.fromiter(map(probability, strings, repeat(0.0)), float, len(strings)))
