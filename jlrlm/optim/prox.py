@@ -61,7 +61,7 @@ def partial_svd(x: Float[Array, "m n"], start: Float[Array, "n k"], sweeps: int 
         return left, *jnp.linalg.qr(_matmul(left.T, x).T)
 
     left, right, triangle = sweep(jax.lax.fori_loop(1, sweeps, lambda _, r: sweep(r)[1], start))
-    inner_left, values, inner_right = jnp.linalg.svd(triangle.T)
+    inner_left, values, inner_right = jnp.linalg.svd(triangle.T, full_matrices=False)
     return Svd(_matmul(left, inner_left), values, _matmul(right, inner_right.T))
 
 

@@ -110,5 +110,6 @@ def _is_tall(matrix: Array) -> bool:
 def _left_spectrum(wide: Float[Array, "m n"]) -> tuple[Float[Array, "m m"], Float[Array, " m"]]:
     """Left singular vectors and singular values, the largest first."""
     triangle = jnp.linalg.qr(wide.T, mode="r")
-    vectors, values, _ = jnp.linalg.svd(triangle.T)
+    # The matrix is square, but JAX 0.8 differentiates only the reduced SVD.
+    vectors, values, _ = jnp.linalg.svd(triangle.T, full_matrices=False)
     return vectors, values
